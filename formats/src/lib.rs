@@ -1,0 +1,1 @@
+//! The trace file and the encoding of Vulkan calls.
