@@ -1,0 +1,128 @@
+# shellcheck shell=bash
+# Unpacks test drivers into $VKREPLAY_LAB. Nothing here touches the system's drivers or apt's configuration.
+#
+#   drivers/NAME.json   a manifest for VK_DRIVER_FILES     lib/      newer libraries that Mesa 25 needs
+#   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
+#   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
+
+# Raise this when a part's contents change, so that existing labs unpack it again.
+LAB_LAYOUT=1
+
+# What both Mesa versions take from the system.
+MESA_LIBRARIES=(
+    libLLVM-15.so.1=libllvm15 libdrm.so.2=libdrm2 libelf.so.1=libelf1 libexpat.so.1=libexpat1
+    libwayland-client.so.0=libwayland-client0 libX11-xcb.so.1=libx11-xcb1 libxcb-dri3.so.0=libxcb-dri3-0
+    libxcb-present.so.0=libxcb-present0 libxcb-randr.so.0=libxcb-randr0 libxcb-shm.so.0=libxcb-shm0
+    libxcb-sync.so.1=libxcb-sync1 libxcb-xfixes.so.0=libxcb-xfixes0 libxshmfence.so.1=libxshmfence1
+)
+
+# The address that this machine's apt uses for the Debian archive with the given label.
+mirror() {
+    # shellcheck disable=SC2016 # apt expands these
+    apt-get indextargets --format '$(REPO_URI)' "Label: $1" | sed -n 1p
+}
+
+private_apt() {
+    apt-get -qq -o Dir::Etc::SourceList="$scratch/sources.list" -o Dir::Etc::SourceParts=- \
+        -o Dir::State::Lists="$scratch/lists" -o Dir::Cache="$scratch/cache" \
+        -o APT::Sandbox::User="$(id -un)" "$@"
+}
+
+fetch_package_lists() {
+    [ ! -d "$scratch/lists" ] || return 0
+    local main security key='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
+    [ -n "$(mirror Debian)" ] || update_package_lists
+    main=$(mirror Debian)
+    security=$(mirror Debian-Security)
+    [ -n "$main" ] || die "apt's sources name no Debian mirror"
+    {
+        echo "deb $key $main bookworm main"
+        echo "deb $key $main bookworm-backports main"
+        [ -z "$security" ] || echo "deb $key $security bookworm-security main"
+    } >"$scratch/sources.list"
+    mkdir -p "$scratch/lists/partial" "$scratch/cache/archives/partial"
+    private_apt update
+}
+
+# Downloads packages and extracts them into an empty $scratch/root.
+extract() {
+    local package
+    fetch_package_lists
+    rm -rf "$scratch/debs" "$scratch/root"
+    mkdir "$scratch/debs"
+    (cd "$scratch/debs" && private_apt download "$@")
+    for package in "$scratch"/debs/*.deb; do dpkg -x "$package" "$scratch/root"; done
+}
+
+# keep FOLDER FILE...: moves extracted files into the lab.
+keep() {
+    mkdir -p "$VKREPLAY_LAB/$1"
+    mv -f "${@:2}" "$VKREPLAY_LAB/$1/"
+}
+
+# driver NAME API_VERSION LIBRARY
+driver() {
+    keep "drivers/$1" "$3"
+    cat >"$VKREPLAY_LAB/drivers/$1.json" <<JSON
+{"file_format_version": "1.0.0", "ICD": {"library_path": "./$1/${3##*/}", "api_version": "$2"}}
+JSON
+}
+
+unpack_lavapipe() {
+    extract {mesa-vulkan-drivers,libdrm2,libdrm-amdgpu1}/bookworm-backports
+    driver lavapipe 1.4.305 "$scratch"/root/usr/lib/*/libvulkan_lvp.so
+    keep lib "$scratch"/root/usr/lib/*/libdrm*.so.*
+}
+
+unpack_zink() {
+    local packages=(mesa-libgallium libglx-mesa0 libgl1-mesa-dri)
+    [ "$(dpkg --print-architecture)" != amd64 ] || packages+=(libdrm-intel1)
+    extract "${packages[@]/%//bookworm-backports}"
+    rm -rf "$VKREPLAY_LAB/zink"
+    keep zink "$scratch"/root/usr/lib/*/*.so* "$scratch"/root/usr/lib/*/dri
+}
+
+unpack_lavapipe22() {
+    extract mesa-vulkan-drivers/bookworm
+    driver lavapipe22 1.3.230 "$scratch"/root/usr/lib/*/libvulkan_lvp.so
+}
+
+# Chromium's package carries SwiftShader, the null driver, and a loader and validation layer that know Vulkan 1.4.
+unpack_chromium() {
+    local from=$scratch/root/usr/lib/chromium layers=share/vulkan/explicit_layer.d
+    extract chromium-common
+    driver swiftshader 1.3.0 "$from/libvk_swiftshader.so"
+    driver null 1.4.0 "$from/libVkICD_mock_icd.so"
+    keep loader "$from/libvulkan.so.1"
+    ln -sf libvulkan.so.1 "$VKREPLAY_LAB/loader/libvulkan.so"
+    keep "$layers" "$from/libVkLayer_khronos_validation.so"
+    cat >"$VKREPLAY_LAB/$layers/validation.json" <<'JSON'
+{"file_format_version": "1.2.0", "layer": {
+  "name": "VK_LAYER_KHRONOS_validation", "type": "GLOBAL", "description": "Khronos validation layer",
+  "library_path": "./libVkLayer_khronos_validation.so", "api_version": "1.4.0", "implementation_version": "1",
+  "instance_extensions": [
+    {"name": "VK_EXT_debug_report", "spec_version": "9"}, {"name": "VK_EXT_debug_utils", "spec_version": "1"},
+    {"name": "VK_EXT_layer_settings", "spec_version": "2"}, {"name": "VK_EXT_validation_features", "spec_version": "2"}
+  ]
+}}
+JSON
+}
+
+# need_lab PART...: unpacks each of lavapipe, zink, lavapipe22 and chromium that is named and not there yet.
+need_lab() (
+    need "${MESA_LIBRARIES[@]}"
+    mkdir -p "$VKREPLAY_LAB/ready"
+    exec 9>"$VKREPLAY_LAB/lock"
+    flock 9
+    scratch=$VKREPLAY_LAB/scratch
+    rm -rf "$scratch"
+    mkdir "$scratch"
+    trap 'rm -rf "$scratch"' EXIT
+    for part in "$@"; do
+        [ ! -e "$VKREPLAY_LAB/ready/$part.$LAB_LAYOUT" ] || continue
+        is_debian_12 || die "the test drivers ($*) come from Debian 12's packages; set VKREPLAY_LAB to a lab made there"
+        say "unpacking $part into $VKREPLAY_LAB"
+        "unpack_$part"
+        touch "$VKREPLAY_LAB/ready/$part.$LAB_LAYOUT"
+    done
+)
