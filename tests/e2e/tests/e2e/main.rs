@@ -1,0 +1,3 @@
+//! End-to-end tests, one module a topic. They form one binary so that the harness is linked once.
+
+mod judges;

@@ -1,0 +1,105 @@
+//! What a lab can run: any command, our samples, and the table of real programs.
+
+use std::ffi::{OsStr, OsString};
+
+use crate::Lab;
+use crate::built::{built, vkreplay_binary};
+
+/// The names that [`Program::real`] takes, beside `vkcube-wayland`.
+pub const REAL_PROGRAMS: [&str; 6] = ["vkcube", "vkd3d-gears", "mpv", "glxgears", "glmark2", "neverball"];
+
+/// A command line, with the environment that it needs.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub(crate) words: Vec<OsString>,
+    pub(crate) env: Vec<(OsString, OsString)>,
+    pub(crate) uses_zink: bool,
+    /// The witness ends the program after this many frames.
+    pub(crate) stop_after: Option<usize>,
+}
+
+impl Program {
+    pub fn new(executable: impl AsRef<OsStr>) -> Self {
+        Self { words: vec![executable.as_ref().into()], env: Vec::new(), uses_zink: false, stop_after: None }
+    }
+
+    pub fn vkreplay(arguments: &[&str]) -> Self {
+        Self::new(vkreplay_binary()).args(arguments)
+    }
+
+    /// One of [`sample_names`].
+    pub fn sample(name: &str) -> Self {
+        Self::new(built("vkreplay-samples", "vkreplay-samples")).args([name])
+    }
+
+    /// One of [`REAL_PROGRAMS`], stopped after 30 frames. OpenGL programs use Zink with descriptor sets.
+    pub fn real(name: &str) -> Self {
+        let program = Self::new(name).stop_after(30);
+        match name {
+            "vkcube" | "vkcube-wayland" | "vkd3d-gears" => program,
+            "mpv" => program
+                .args(["--no-config", "--really-quiet", "--ao=null", "--vo=gpu-next", "--gpu-api=vulkan"])
+                .args([&format!("--vulkan-device={}", lavapipe_name()), "av://lavfi:testsrc2"]),
+            "glxgears" => program.zink("lazy"),
+            "glmark2" => program.args(["--size", "320x240", "-b", "refract:duration=600"]).zink("lazy"),
+            "neverball" => program.env("SDL_AUDIODRIVER", "dummy").zink("lazy"),
+            _ => panic!("{name} is not in the table of real programs"),
+        }
+    }
+
+    /// vkcube, ending by itself after `frames` frames. It draws the same pictures on every run.
+    pub fn vkcube(frames: usize) -> Self {
+        Self::new("vkcube").args(["--c", &frames.to_string()])
+    }
+
+    pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.words.extend(arguments.into_iter().map(|argument| argument.as_ref().into()));
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.env.push((name.into(), value.as_ref().into()));
+        self
+    }
+
+    /// Runs OpenGL on Vulkan, with descriptor sets (`lazy`) or descriptor buffers (`db`).
+    pub fn zink(mut self, descriptors: &str) -> Self {
+        self.uses_zink = true;
+        self.env("LIBGL_ALWAYS_SOFTWARE", "1")
+            .env("__GLX_VENDOR_LIBRARY_NAME", "mesa")
+            .env("MESA_LOADER_DRIVER_OVERRIDE", "zink")
+            .env("GALLIUM_DRIVER", "zink")
+            .env("ZINK_DESCRIPTORS", descriptors)
+    }
+
+    /// Has the witness send SIGTERM, or the signal in `WITNESS_SIGNAL`, once `frames` frames are on screen.
+    pub fn stop_after(mut self, frames: usize) -> Self {
+        self.stop_after = Some(frames);
+        self
+    }
+
+    /// This program, started by `launcher`, whose arguments come first.
+    pub fn under(mut self, launcher: Program) -> Self {
+        self.words.splice(..0, launcher.words);
+        self.env.splice(..0, launcher.env);
+        self
+    }
+
+    /// This program under `vkreplay capture -o TRACE OPTIONS --`.
+    pub fn captured(self, trace: &str, options: &[&str]) -> Self {
+        self.under(Self::vkreplay(&["capture", "-o", trace]).args(options).args(["--"]))
+    }
+}
+
+/// mpv takes a software device only by its full name, which depends on the processor.
+fn lavapipe_name() -> String {
+    let summary = Lab::new().run(&Program::new("vulkaninfo").args(["--summary"])).succeeds().stdout;
+    let name = summary.lines().find(|line| line.contains("deviceName")).and_then(|line| line.split_once("= "));
+    name.expect("vulkaninfo names the device").1.to_owned()
+}
+
+/// The names of our sample programs.
+pub fn sample_names() -> Vec<String> {
+    let list = Lab::new().run(&Program::sample("--list")).succeeds().stdout;
+    list.lines().filter_map(|line| line.split_whitespace().next()).map(str::to_owned).collect()
+}
