@@ -23,13 +23,13 @@ mirror() {
 }
 
 private_apt() {
-    apt-get -qq -o Dir::Etc::SourceList="$scratch/sources.list" -o Dir::Etc::SourceParts=- \
-        -o Dir::State::Lists="$scratch/lists" -o Dir::Cache="$scratch/cache" \
+    apt-get -qq -o Dir::Etc::SourceList="$downloads/sources.list" -o Dir::Etc::SourceParts=- \
+        -o Dir::State::Lists="$downloads/lists" -o Dir::Cache="$downloads/cache" \
         -o APT::Sandbox::User="$(id -un)" "$@"
 }
 
 fetch_package_lists() {
-    [ ! -d "$scratch/lists" ] || return 0
+    [ ! -d "$downloads/lists" ] || return 0
     local main security key='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
     [ -n "$(mirror Debian)" ] || update_package_lists
     main=$(mirror Debian)
@@ -39,19 +39,19 @@ fetch_package_lists() {
         echo "deb $key $main bookworm main"
         echo "deb $key $main bookworm-backports main"
         [ -z "$security" ] || echo "deb $key $security bookworm-security main"
-    } >"$scratch/sources.list"
-    mkdir -p "$scratch/lists/partial" "$scratch/cache/archives/partial"
+    } >"$downloads/sources.list"
+    mkdir -p "$downloads/lists/partial" "$downloads/cache/archives/partial"
     private_apt update
 }
 
-# Downloads packages and extracts them into an empty $scratch/root.
+# Downloads packages and extracts them into an empty $downloads/root.
 extract() {
     local package
     fetch_package_lists
-    rm -rf "$scratch/debs" "$scratch/root"
-    mkdir "$scratch/debs"
-    (cd "$scratch/debs" && private_apt download "$@")
-    for package in "$scratch"/debs/*.deb; do dpkg -x "$package" "$scratch/root"; done
+    rm -rf "$downloads/debs" "$downloads/root"
+    mkdir "$downloads/debs"
+    (cd "$downloads/debs" && private_apt download "$@")
+    for package in "$downloads"/debs/*.deb; do dpkg -x "$package" "$downloads/root"; done
 }
 
 # keep FOLDER FILE...: moves extracted files into the lab.
@@ -70,8 +70,8 @@ JSON
 
 unpack_lavapipe() {
     extract {mesa-vulkan-drivers,libdrm2,libdrm-amdgpu1}/bookworm-backports
-    driver lavapipe 1.4.305 "$scratch"/root/usr/lib/*/libvulkan_lvp.so
-    keep lib "$scratch"/root/usr/lib/*/libdrm*.so.*
+    driver lavapipe 1.4.305 "$downloads"/root/usr/lib/*/libvulkan_lvp.so
+    keep lib "$downloads"/root/usr/lib/*/libdrm*.so.*
 }
 
 unpack_zink() {
@@ -79,17 +79,17 @@ unpack_zink() {
     [ "$(dpkg --print-architecture)" != amd64 ] || packages+=(libdrm-intel1)
     extract "${packages[@]/%//bookworm-backports}"
     rm -rf "$VKREPLAY_LAB/zink"
-    keep zink "$scratch"/root/usr/lib/*/*.so* "$scratch"/root/usr/lib/*/dri
+    keep zink "$downloads"/root/usr/lib/*/*.so* "$downloads"/root/usr/lib/*/dri
 }
 
 unpack_lavapipe22() {
     extract mesa-vulkan-drivers/bookworm
-    driver lavapipe22 1.3.230 "$scratch"/root/usr/lib/*/libvulkan_lvp.so
+    driver lavapipe22 1.3.230 "$downloads"/root/usr/lib/*/libvulkan_lvp.so
 }
 
 # Chromium's package carries SwiftShader, the null driver, and a loader and validation layer that know Vulkan 1.4.
 unpack_chromium() {
-    local from=$scratch/root/usr/lib/chromium layers=share/vulkan/explicit_layer.d
+    local from=$downloads/root/usr/lib/chromium layers=share/vulkan/explicit_layer.d
     extract chromium-common
     driver swiftshader 1.3.0 "$from/libvk_swiftshader.so"
     driver null 1.4.0 "$from/libVkICD_mock_icd.so"
@@ -114,10 +114,10 @@ need_lab() (
     mkdir -p "$VKREPLAY_LAB/ready"
     exec 9>"$VKREPLAY_LAB/lock"
     flock 9
-    scratch=$VKREPLAY_LAB/scratch
-    rm -rf "$scratch"
-    mkdir "$scratch"
-    trap 'rm -rf "$scratch"' EXIT
+    downloads=$VKREPLAY_LAB/downloads
+    rm -rf "$downloads"
+    mkdir "$downloads"
+    trap 'rm -rf "$downloads"' EXIT
     for part in "$@"; do
         [ ! -e "$VKREPLAY_LAB/ready/$part.$LAB_LAYOUT" ] || continue
         is_debian_12 || die "the test drivers ($*) come from Debian 12's packages; set VKREPLAY_LAB to a lab made there"
