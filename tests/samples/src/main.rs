@@ -1,0 +1,54 @@
+//! Runs or lists the samples.
+
+use std::process::ExitCode;
+use vkreplay_samples::{Failure, samples};
+
+const USAGE: &str = "\
+usage: vkreplay-samples NAME [--frames N] [--unchecked]
+       vkreplay-samples --list | --list-all
+
+  --frames N   how many frames to show (default 12)
+  --unchecked  do not check results, for a driver that does no work
+  --list       print NAME<TAB>GROUP for each sample; --list-all adds the heavy ones
+
+Exit codes: 0 done, 1 wrong result, 2 wrong usage, 77 the device cannot run the sample.";
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    run(&arguments).unwrap_or_else(|problem| {
+        eprintln!("vkreplay-samples: {problem}\n{USAGE}");
+        ExitCode::from(2)
+    })
+}
+
+fn run(arguments: &[String]) -> Result<ExitCode, String> {
+    let (mut sample, mut frames, mut checked) = (None, 12, true);
+    let mut arguments = arguments.iter();
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--list" | "--list-all" => {
+                let listed = samples::all().filter(|(_, sample)| !sample.heavy || argument == "--list-all");
+                print!("{}", listed.map(|(group, sample)| format!("{}\t{group}\n", sample.name)).collect::<String>());
+                return Ok(ExitCode::SUCCESS);
+            }
+            "--help" | "-h" => {
+                println!("{USAGE}");
+                return Ok(ExitCode::SUCCESS);
+            }
+            "--frames" => frames = arguments.next().and_then(|n| n.parse().ok()).ok_or("--frames needs a number")?,
+            "--unchecked" => checked = false,
+            name if sample.is_none() => {
+                sample = Some(samples::find(name).ok_or(format!("there is no sample {name:?}"))?)
+            }
+            extra => return Err(format!("unexpected argument {extra:?}")),
+        }
+    }
+    let sample = sample.ok_or("name a sample")?;
+    Ok(sample.run(frames, checked).map_or_else(
+        |failure| {
+            eprintln!("{}: {failure}", sample.name);
+            ExitCode::from(if matches!(failure, Failure::Lacks(_)) { 77 } else { 1 })
+        },
+        |()| ExitCode::SUCCESS,
+    ))
+}

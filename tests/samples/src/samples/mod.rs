@@ -1,0 +1,52 @@
+//! The samples, by group.
+
+mod api;
+mod descriptors;
+mod drawing;
+mod ignored;
+mod memory;
+mod threads;
+
+use crate::{Gpu, Need, Outcome, Screen};
+
+pub struct Sample {
+    pub name: &'static str,
+    pub needs: &'static [Need],
+    /// Takes too much time or memory to run with every test.
+    pub heavy: bool,
+    body: fn(&Gpu, &mut Screen) -> Outcome,
+}
+
+impl Sample {
+    pub const fn new(name: &'static str, needs: &'static [Need], body: fn(&Gpu, &mut Screen) -> Outcome) -> Self {
+        Self { name, needs, heavy: false, body }
+    }
+
+    /// Whether it opens a window and presents. Only a few samples do not.
+    pub fn presents(&self) -> bool {
+        self.needs.iter().all(|need| !need.windowless)
+    }
+
+    pub fn run(&self, frames: u32, checked: bool) -> Outcome {
+        let gpu = Gpu::new(self.needs)?;
+        let mut screen = Screen::new(&gpu, frames)?;
+        screen.checked = checked;
+        (self.body)(&gpu, &mut screen)
+    }
+}
+
+const GROUPS: &[(&str, &[Sample])] = &[
+    ("memory", memory::SAMPLES),
+    ("threads", threads::SAMPLES),
+    ("api", api::SAMPLES),
+    ("descriptors", descriptors::SAMPLES),
+];
+
+/// Every sample, after the name of its group.
+pub fn all() -> impl Iterator<Item = (&'static str, &'static Sample)> {
+    GROUPS.iter().flat_map(|&(group, samples)| samples.iter().map(move |sample| (group, sample)))
+}
+
+pub fn find(name: &str) -> Option<&'static Sample> {
+    all().map(|(_, sample)| sample).find(|sample| sample.name == name)
+}
