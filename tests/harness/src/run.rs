@@ -51,7 +51,10 @@ impl Run {
     #[track_caller]
     pub fn exits_with(self, code: i32) -> Self {
         assert!(self.status.code() == Some(code), "expected exit code {code}\n{self}");
-        assert!(!self.stderr.contains("panicked at"), "a panic reached the user\n{self}");
+        assert!(
+            !["panicked at", "internal error"].iter().any(|text| self.stderr.contains(text)),
+            "a panic reached the user\n{self}"
+        );
         self
     }
 

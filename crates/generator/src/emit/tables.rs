@@ -1,0 +1,156 @@
+//! The tables of commands, structures and enums that the codecs interpret.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+
+use anyhow::Result;
+
+use super::{calls, providers, variant};
+use crate::api::Api;
+use crate::fields::{Field, Len, Shape, Ty};
+use crate::layout;
+
+fn field_list<'a>(fields: impl IntoIterator<Item = &'a Field>) -> Result<String> {
+    let mut text = String::from("&[");
+    for field in fields {
+        let ty = match &field.ty {
+            Ty::Plain(name) => (*name).to_owned(),
+            Ty::Enum(name) => format!("Enum(EnumId::{})", variant(name)),
+            Ty::Flags(name, wide) => format!("Flags{}(EnumId::{})", if *wide { "64" } else { "" }, variant(name)),
+            Ty::Handle(object_type) => format!("Handle(ObjectType::from_raw({object_type}))"),
+            Ty::AnyHandle(offset) => format!("AnyHandle({offset})"),
+            Ty::Struct(name) => format!("Struct(StructId::{})", variant(name)),
+        };
+        let shape = match &field.shape {
+            Shape::Inline => "Inline".to_owned(),
+            Shape::Pointer(Len::One) => "Pointer(Len::One)".to_owned(),
+            Shape::Pointer(Len::Count(offset, wide)) => {
+                format!("Pointer(Len::Count{}({offset}))", if *wide { "64" } else { "" })
+            }
+            Shape::Pointer(Len::Other(len)) => format!("Pointer(Len::{len})"),
+            Shape::Other(shape) => shape.clone(),
+        };
+        let Field { name, offset, nullable, unchecked, .. } = field;
+        let live = field.live.as_deref().unwrap_or("Always");
+        write!(text, "\n  f({name:?}, {offset}, Ty::{ty}, Shape::{shape}, Live::{live}, {nullable}, {unchecked}),")?;
+    }
+    Ok(text + "]")
+}
+
+fn id_enum<'a>(doc: &str, name: &str, items: impl Iterator<Item = &'a str>) -> String {
+    let variants: String = items.map(|item| format!("  {},\n", variant(item))).collect();
+    format!(
+        "/// {doc}\n#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]\n#[repr(u16)]\npub enum {name} {{\n{variants}}}\n"
+    )
+}
+
+pub fn commands(api: &Api) -> Result<String> {
+    let mut text = String::from("use super::prelude::*;\n");
+    text += &id_enum(
+        "A captured Vulkan command; its aliases share it.",
+        "Command",
+        api.commands.keys().map(String::as_str),
+    );
+    writeln!(text, "pub static COMMANDS: [CommandDef; {}] = [", api.commands.len())?;
+    let signatures = calls::signatures(api);
+    for (name, fields) in &api.commands {
+        let command = &api.registry.commands[name];
+        let aliases: Vec<&String> =
+            api.registry.aliases.keys().filter(|alias| api.registry.canonical(alias) == name).collect();
+        let level = match command.params[0].type_name.as_str() {
+            "VkInstance" | "VkPhysicalDevice" | "VkInstanceCreateInfo" => "Instance",
+            _ => "Device",
+        };
+        let makes_handles = fields.iter().any(|field| field.output && matches!(field.ty, Ty::Handle(_)));
+        let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| variant(name).starts_with(prefix));
+        let class = match () {
+            () if starts(&["Cmd"]) => "Record",
+            () if api.rules.early.contains(name) => "Early",
+            () if makes_handles && starts(&["Create", "Allocate", "Register"]) => "Create",
+            () if starts(&["Destroy", "Free"]) => "Destroy",
+            () if starts(&["Get", "Enumerate"]) => "Query",
+            () => "Action",
+        };
+        let returns = match (command.returns.as_str(), layout::of_type(api.registry, &command.returns).size) {
+            ("void", _) => "Nothing",
+            ("VkResult", _) => "Result",
+            (_, 8) => "U64",
+            _ => "U32",
+        };
+        let signature = signatures.iter().position(|known| *known == calls::Signature::of(api, name));
+        writeln!(
+            text,
+            "CommandDef {{ command: Command::{}, name: {name:?}, aliases: &{aliases:?}, providers: {}, level: Level::{level}, \
+             class: Class::{class}, returns: Returns::{returns}, hot: {}, outputs_survive_errors: {}, signature: {}, \
+             inputs: {}, outputs: {} }},",
+            variant(name),
+            providers(api, name),
+            api.rules.hot.contains(name),
+            api.rules.outputs_survive_errors.contains(name),
+            signature.unwrap_or_default(),
+            field_list(fields.iter().filter(|field| !field.output))?,
+            field_list(fields.iter().filter(|field| field.output))?,
+        )?;
+    }
+    text += "];\n/// Every name and alias, sorted.\npub static COMMAND_NAMES: &[(&str, Command)] = &[\n";
+    for name in api.commands.keys().chain(api.registry.aliases.keys()).collect::<BTreeSet<_>>() {
+        let canonical = api.registry.canonical(name);
+        if api.commands.contains_key(canonical) {
+            writeln!(text, "  ({name:?}, Command::{}),", variant(canonical))?;
+        }
+    }
+    Ok(text + "];\n")
+}
+
+pub fn structs(api: &Api) -> Result<String> {
+    let mut text = String::from("use super::prelude::*;\n");
+    text += &id_enum("A Vulkan structure that a trace can hold.", "StructId", api.structs.keys().map(String::as_str));
+    writeln!(text, "pub static STRUCTS: [StructDef; {}] = [", api.structs.len())?;
+    let chainable: BTreeSet<&str> = api.structs.keys().flat_map(|name| api.extenders(name)).collect();
+    let mut by_type = String::new();
+    for (name, fields) in &api.structs {
+        let ty = &api.registry.types[name];
+        let structure_type = ty.members[0].values.as_deref().and_then(|value| api.registry.value(value));
+        if let Some(value) = structure_type.filter(|_| chainable.contains(name.as_str())) {
+            writeln!(by_type, "  {value} => StructId::{},", variant(name))?;
+        }
+        let bases =
+            ty.extends.iter().map(|base| api.registry.canonical(base)).filter(|base| api.structs.contains_key(*base));
+        writeln!(
+            text,
+            "StructDef {{ id: StructId::{}, name: {name:?}, size: {}, structure_type: {structure_type:?}, extends: &[{}], providers: {}, fields: {} }},",
+            variant(name),
+            layout::of_type(api.registry, name).size,
+            bases.map(|base| format!("StructId::{}", variant(base))).collect::<Vec<_>>().join(", "),
+            providers(api, name),
+            field_list(fields)?,
+        )?;
+    }
+    Ok(text
+        + &format!(
+            "];\npub fn chainable(structure_type: u32) -> Option<StructId> {{ Some(match structure_type {{\n{by_type}  _ => return None,\n}}) }}\n"
+        ))
+}
+
+pub fn enums(api: &Api) -> Result<String> {
+    let fields = api.commands.values().chain(api.structs.values()).flatten();
+    let used = fields.filter_map(|field| match &field.ty {
+        Ty::Enum(name) | Ty::Flags(name, _) => Some(name.as_str()),
+        _ => None,
+    });
+    let names: BTreeSet<&str> = used.chain(["VkResult"]).collect();
+    let mut text = String::from("use super::prelude::*;\n");
+    text += &id_enum("A Vulkan enum or set of flag bits.", "EnumId", names.iter().copied());
+    writeln!(text, "pub static ENUMS: [EnumDef; {}] = [", names.len())?;
+    for name in names {
+        writeln!(text, "EnumDef {{ name: {name:?}, values: &[")?;
+        let mut values: Vec<_> =
+            api.registry.enums[name].iter().map(|item| (api.registry.values[item], item)).collect();
+        values.sort();
+        for (value, item) in values {
+            writeln!(text, "  e({value}, {item:?}, {}),", providers(api, item))?;
+        }
+        text += "] },\n";
+    }
+    Ok(text + "];\n")
+}

@@ -1,0 +1,251 @@
+//! Decides how each member and parameter is recorded. The types mirror `vkreplay_formats::schema`.
+
+use crate::api::Api;
+use crate::layout;
+use crate::registry::{Command, Declaration};
+
+#[derive(Clone, PartialEq)]
+pub enum Ty {
+    /// A variant of `schema::Ty` that takes no argument.
+    Plain(&'static str),
+    Enum(String),
+    Flags(String, bool),
+    Handle(i64),
+    /// A handle whose type is in the field at this offset.
+    AnyHandle(usize),
+    Struct(String),
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Len {
+    One,
+    /// The value at an offset, and whether it is 64 bits wide.
+    Count(usize, bool),
+    /// Another variant of `schema::Len`, as source text.
+    Other(String),
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Shape {
+    Inline,
+    Pointer(Len),
+    /// Another variant of `schema::Shape`, as source text.
+    Other(String),
+}
+
+#[derive(Clone)]
+pub struct Field {
+    pub name: String,
+    pub offset: usize,
+    pub ty: Ty,
+    pub shape: Shape,
+    /// A `schema::Live`, as source text.
+    pub live: Option<String>,
+    pub nullable: bool,
+    pub unchecked: bool,
+    pub output: bool,
+}
+
+/// The members of one structure or the parameters of one command.
+struct Owner<'a> {
+    api: &'a Api<'a>,
+    name: &'a str,
+    declarations: &'a [Declaration],
+    offsets: Vec<usize>,
+    is_command: bool,
+}
+
+pub fn of_command(api: &Api, name: &str, command: &Command, problems: &mut Vec<String>) -> Vec<Field> {
+    let offsets = (0..command.params.len()).map(|index| index * 8).collect();
+    let mut fields =
+        Owner { api, name, declarations: &command.params, offsets, is_command: true }.fields(true, problems);
+    fields.sort_by_key(|field| field.output);
+    fields
+}
+
+/// A structure that is never an input keeps no pointers: the driver may not have filled them.
+pub fn of_struct(api: &Api, name: &str, is_input: bool, problems: &mut Vec<String>) -> Vec<Field> {
+    let offsets = layout::of_type(api.registry, name).offsets;
+    let declarations = &api.registry.types[name].members;
+    Owner { api, name, declarations, offsets, is_command: false }.fields(is_input, problems)
+}
+
+impl Owner<'_> {
+    fn fields(&self, keep_pointers: bool, problems: &mut Vec<String>) -> Vec<Field> {
+        let mut fields = Vec::new();
+        for (declaration, &offset) in self.declarations.iter().zip(&self.offsets) {
+            if matches!(declaration.name.as_str(), "sType" | "pNext" | "pAllocator")
+                || (declaration.pointer_depth() > 0 && !keep_pointers)
+            {
+                continue;
+            }
+            let result = match &declaration.selector {
+                Some(selector) => self.variants(declaration, offset, selector),
+                None => self.field(declaration, offset).map(Vec::from_iter),
+            };
+            match result {
+                Ok(more) => fields.extend(more),
+                Err(problem) => problems.push(format!("{}.{}: {problem}", self.name, declaration.name)),
+            }
+        }
+        fields
+    }
+
+    /// A union with a selector becomes one conditional field for each of its members.
+    fn variants(&self, union: &Declaration, offset: usize, selector: &str) -> Result<Vec<Field>, String> {
+        let mut fields = Vec::new();
+        for member in &self.api.registry.type_of(union).members {
+            let Some(mut field) = self.field(member, offset)? else { continue };
+            field.live = Some(self.when(selector, member.selection.iter().flat_map(|list| list.split(',')))?);
+            if field.shape == Shape::Inline {
+                field.shape = Shape::Other("Variant".to_owned());
+            }
+            fields.push(field);
+        }
+        Ok(fields)
+    }
+
+    fn field(&self, declaration: &Declaration, offset: usize) -> Result<Option<Field>, String> {
+        let rule = self.api.rules.fields.get(&format!("{}.{}", self.name, declaration.name));
+        let rule: Vec<&str> = rule.iter().flat_map(|text| text.split(' ')).collect();
+        let is_pointer = declaration.pointer_depth() > 0;
+        let output = is_pointer && !declaration.is_const();
+        let raw_output = output && declaration.type_name == "void" && self.is_command;
+        let Some(mut ty) = self.ty(declaration)?.filter(|_| rule != ["omit"] && !(raw_output && rule.is_empty()))
+        else {
+            return Ok(None);
+        };
+        if declaration.decoration.contains(':') {
+            return Err("bit fields cannot be recorded".to_owned());
+        }
+        if rule.is_empty() && is_pointer && (declaration.unchecked || (output && !self.is_command)) {
+            return Err("a pointer that may be ignored or written needs a rule".to_owned());
+        }
+        let shape = match rule[..] {
+            ["template"] => {
+                ty = Ty::Struct("VkWriteDescriptorSet".to_owned());
+                Shape::Other(format!("Template({})", self.sibling("descriptorUpdateTemplate")?.1))
+            }
+            ["texels"] => Shape::Pointer(Len::Other("Texels".to_owned())),
+            ["geometries"] => {
+                Shape::Other(format!("PerGeometry({}, {})", self.sibling("infoCount")?.1, self.sibling("pInfos")?.1))
+            }
+            _ => self.shape(declaration, &ty)?,
+        };
+        let live = match rule[..] {
+            ["when", selector, ref values @ ..] => Some(self.when(selector, values.iter().copied())?),
+            ["if", condition] => Some(format!("If(Condition::{condition})")),
+            [] | ["live" | "template" | "texels" | "geometries"] => None,
+            _ => return Err("the rule is malformed".to_owned()),
+        };
+        let (name, unchecked) = (declaration.name.clone(), declaration.unchecked);
+        Ok(Some(Field { name, offset, ty, shape, live, nullable: declaration.optional, unchecked, output }))
+    }
+
+    /// `None` for what has no meaning outside the capturing process: callbacks and the window system's types.
+    fn ty(&self, declaration: &Declaration) -> Result<Option<Ty>, String> {
+        let registry = self.api.registry;
+        let name = registry.canonical(&declaration.type_name);
+        let ty = registry.type_of(declaration);
+        if let Some(type_field) = &declaration.object_type {
+            return Ok(Some(Ty::AnyHandle(self.sibling(type_field)?.1)));
+        }
+        Ok(Some(match (ty.category.as_str(), name) {
+            (_, "char") if declaration.pointer_depth() > 0 => Ty::Plain("String"),
+            (_, "char") => Ty::Plain("Char"),
+            (_, "void" | "uint8_t") => Ty::Plain("U8"),
+            (_, "uint16_t") => Ty::Plain("U16"),
+            (_, "uint32_t" | "VkSampleMask") => Ty::Plain("U32"),
+            (_, "int32_t" | "int") => Ty::Plain("I32"),
+            (_, "uint64_t" | "size_t" | "VkDeviceSize") => Ty::Plain("U64"),
+            (_, "int64_t") => Ty::Plain("I64"),
+            (_, "float") => Ty::Plain("F32"),
+            (_, "double") => Ty::Plain("F64"),
+            (_, "VkBool32") => Ty::Plain("Bool"),
+            // Host builds of acceleration structures are hidden, so these unions hold device addresses.
+            (_, "VkDeviceAddress" | "VkDeviceOrHostAddressKHR" | "VkDeviceOrHostAddressConstKHR") => {
+                Ty::Plain("Address")
+            }
+            (_, "VkClearValue" | "VkClearColorValue") => Ty::Plain("ClearValue"),
+            ("enum", _) if layout::of_type(registry, name).size == 8 => Ty::Flags(name.to_owned(), true),
+            ("enum", _) if name.contains("FlagBits") => Ty::Flags(name.to_owned(), false),
+            ("enum", _) => Ty::Enum(name.to_owned()),
+            ("bitmask", _) => match &ty.related {
+                Some(bits) => Ty::Flags(registry.canonical(bits).to_owned(), ty.base == "VkFlags64"),
+                None => Ty::Plain(if ty.base == "VkFlags64" { "U64" } else { "U32" }),
+            },
+            ("handle", _) => {
+                Ty::Handle(ty.related.as_deref().and_then(|name| registry.value(name)).ok_or("no object type")?)
+            }
+            ("struct", _) => Ty::Struct(name.to_owned()),
+            ("funcpointer" | "", _) => return Ok(None),
+            _ => return Err(format!("the type {name} needs a rule")),
+        }))
+    }
+
+    fn shape(&self, declaration: &Declaration, ty: &Ty) -> Result<Shape, String> {
+        let len = declaration.len.as_deref().and_then(|list| list.split(',').next());
+        let len = len.filter(|len| *len != "null-terminated");
+        if let Some(count) = layout::inline_count(self.api.registry, declaration) {
+            return Ok(match len {
+                _ if self.is_command => Shape::Pointer(Len::Other(format!("Fixed({count})"))),
+                Some(len) => Shape::Other(format!("Array({count}, Some({}))", self.sibling(len)?.1)),
+                None => Shape::Other(format!("Array({count}, None)")),
+            });
+        }
+        let depth = declaration.pointer_depth() - usize::from(*ty == Ty::Plain("String"));
+        Ok(match (depth, len, &declaration.stride) {
+            (0, ..) => Shape::Inline,
+            (1, None, _) if declaration.type_name == "void" => {
+                return Err("a pointer of unknown size needs a rule".to_owned());
+            }
+            (1, None, _) => Shape::Pointer(Len::One),
+            (1, Some(len), None) => Shape::Pointer(self.len(len)?),
+            (1, Some(len), Some(stride)) => {
+                Shape::Other(format!("Strided({}, {})", self.sibling(len)?.1, self.sibling(stride)?.1))
+            }
+            (2, Some(len), _) if declaration.len.as_ref().is_some_and(|list| list.ends_with(",1")) => {
+                Shape::Other(format!("Pointers({})", self.sibling(len)?.1))
+            }
+            _ => return Err("a pointer to pointers needs a rule".to_owned()),
+        })
+    }
+
+    fn len(&self, expression: &str) -> Result<Len, String> {
+        let registry = self.api.registry;
+        let other = if let Some(count) = registry.value(expression) {
+            format!("Fixed({count})")
+        } else if let Some(bytes) = expression.strip_suffix(" / 4") {
+            format!("Words({})", self.sibling(bytes)?.1)
+        } else if let Some(samples) = expression.strip_suffix(" + 31) / 32") {
+            format!("SampleMask({})", self.sibling(&samples[1..])?.1)
+        } else if let Some(size) = expression.strip_prefix("2*").and_then(|name| registry.value(name)) {
+            format!("Fixed({})", 2 * size)
+        } else if let Some((pointer, member)) = expression.split_once("->") {
+            let (declaration, offset) = self.sibling(pointer)?;
+            let index = registry.type_of(declaration).members.iter().position(|known| known.name == member);
+            format!(
+                "Behind({offset}, {})",
+                layout::of_type(registry, &declaration.type_name).offsets[index.ok_or("no such length")?]
+            )
+        } else {
+            let (declaration, offset) = self.sibling(expression)?;
+            match (declaration.pointer_depth(), layout::of_type(registry, &declaration.type_name).size) {
+                (0, size @ (4 | 8)) => return Ok(Len::Count(offset, size == 8)),
+                (1, 4) => format!("Behind({offset}, 0)"),
+                _ => return Err("the length has an unexpected type".to_owned()),
+            }
+        };
+        Ok(Len::Other(other))
+    }
+
+    fn when<'v>(&self, selector: &str, names: impl Iterator<Item = &'v str>) -> Result<String, String> {
+        let values = names.map(|name| self.api.registry.value(name).ok_or(format!("{name} is unknown")));
+        Ok(format!("When({}, &{:?})", self.sibling(selector)?.1, values.collect::<Result<Vec<_>, _>>()?))
+    }
+
+    fn sibling(&self, name: &str) -> Result<(&Declaration, usize), String> {
+        let index = self.declarations.iter().position(|declaration| declaration.name == name);
+        index.map(|index| (&self.declarations[index], self.offsets[index])).ok_or(format!("{name} is not a sibling"))
+    }
+}

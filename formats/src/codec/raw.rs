@@ -1,0 +1,120 @@
+//! Reading C structures through raw pointers.
+
+use ash::vk;
+
+use crate::schema::Len;
+
+/// The value at `offset` bytes from `base`.
+///
+/// # Safety
+/// That place must be readable and hold a `T`.
+#[inline(always)]
+pub unsafe fn read<T: Copy>(base: *const u8, offset: u16) -> T {
+    // SAFETY: the caller's promise.
+    unsafe { base.add(offset.into()).cast::<T>().read_unaligned() }
+}
+
+/// A C array as a slice; null gives an empty one.
+///
+/// # Safety
+/// Unless `items` is null or `count` is zero, it must lead to `count` elements that live for `'a`.
+#[inline(always)]
+pub unsafe fn slice<'a, T>(items: *const T, count: u32) -> &'a [T] {
+    // SAFETY: the caller's promise.
+    if items.is_null() || count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(items, count as usize) } }
+}
+
+/// A C array as a mutable slice; null gives an empty one.
+///
+/// # Safety
+/// As [`slice`], and the elements must be writable and not otherwise in use.
+#[inline(always)]
+pub unsafe fn slice_mut<'a, T>(items: *const T, count: u32) -> &'a mut [T] {
+    if items.is_null() || count == 0 {
+        return &mut [];
+    }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts_mut(items.cast_mut(), count as usize) }
+}
+
+/// The structures of a `pNext` chain, from `next` on.
+///
+/// # Safety
+/// The chain must be valid while the iterator is used.
+pub unsafe fn chain(next: *const std::ffi::c_void) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
+    let link = |next: *mut vk::BaseOutStructure<'static>| (!next.is_null()).then_some(next);
+    // SAFETY: each link of a valid chain starts with `sType` and `pNext`.
+    std::iter::successors(link(next.cast_mut().cast()), move |&previous| link(unsafe { (*previous).p_next }))
+}
+
+/// The first `T` in a `pNext` chain.
+///
+/// # Safety
+/// The chain must be valid for `'a`.
+pub unsafe fn find<'a, T: vk::TaggedStructure>(next: *const std::ffi::c_void) -> Option<&'a T> {
+    // SAFETY: a link whose `sType` is `T`'s is a `T`.
+    unsafe { chain(next).find(|&link| (*link).s_type == T::STRUCTURE_TYPE).map(|link| &*link.cast()) }
+}
+
+/// The first `T` in a `pNext` chain, to change it.
+///
+/// # Safety
+/// The chain must be valid and writable for `'a`, and that link not otherwise in use.
+pub unsafe fn find_mut<'a, T: vk::TaggedStructure>(next: *const std::ffi::c_void) -> Option<&'a mut T> {
+    // SAFETY: a link whose `sType` is `T`'s is a `T`.
+    unsafe { chain(next).find(|&link| (*link).s_type == T::STRUCTURE_TYPE).map(|link| &mut *link.cast()) }
+}
+
+/// Takes the links that `unwanted` picks out of the chain that starts at `*next`.
+///
+/// # Safety
+/// The chain must be valid and writable.
+pub unsafe fn unlink(next: &mut *const std::ffi::c_void, mut unwanted: impl FnMut(vk::StructureType) -> bool) {
+    let mut place: *mut *mut vk::BaseOutStructure = std::ptr::from_mut(next).cast();
+    // SAFETY: `place` is always `next` or the `pNext` of a link of the chain.
+    unsafe {
+        while let Some(link) = (*place).as_mut() {
+            if unwanted(link.s_type) {
+                *place = link.p_next;
+            } else {
+                place = &raw mut link.p_next;
+            }
+        }
+    }
+}
+
+/// How many elements `len` asks for in the structure at `base`; `None` where its fields do not say.
+///
+/// # Safety
+/// `base` must be a structure of the type that `len` belongs to, with its other pointers valid or null.
+#[inline(always)]
+pub(super) unsafe fn count(len: Len, base: *const u8) -> Option<usize> {
+    // SAFETY: the offsets come from the same structure's description.
+    Some(unsafe {
+        match len {
+            Len::One => 1,
+            Len::Fixed(count) => count.into(),
+            Len::Count(at) => read::<u32>(base, at) as usize,
+            Len::Count64(at) => read::<usize>(base, at),
+            Len::Words(at) => read::<usize>(base, at) / 4,
+            Len::SampleMask(at) => read::<u32>(base, at).div_ceil(32).min(2) as usize,
+            Len::Behind(pointer, at) => match read::<*const u8>(base, pointer) {
+                inner if inner.is_null() => 0,
+                inner => read::<u32>(inner, at) as usize,
+            },
+            Len::Texels => return None,
+        }
+    })
+}
+
+/// The geometries of the build info at `index` of the array that the field at `infos` points to.
+///
+/// # Safety
+/// That array must be null or longer than `index`.
+pub(super) unsafe fn geometry_count(base: *const u8, infos: u16, index: usize) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let infos = read::<*const vk::AccelerationStructureBuildGeometryInfoKHR>(base, infos);
+        if infos.is_null() { 0 } else { (*infos.add(index)).geometry_count as usize }
+    }
+}

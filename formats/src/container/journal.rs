@@ -1,0 +1,358 @@
+//! How the program's threads hand records to the one that compresses them.
+//!
+//! Each thread has a [`Producer`] with a ring of its own. Most calls take a step of one shared counter, which is
+//! their place in the trace. Command recording only reads the counter, so it shares no lock and writes no shared
+//! cache line. The [`Consumer`] merges the rings. A full ring holds its thread back; nothing is dropped.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::merge::{Lane, ORDER_HEAD, ORDER_WORDS, merge};
+use super::ring::{CAPACITY, Control, Ring};
+use super::writer::TraceFile;
+use crate::limits;
+use crate::record::{self, Id, halves, kind};
+
+/// A producer wakes the consumer each time it has written this many words.
+const WAKE_WORDS: u64 = (CAPACITY / 4) as u64;
+/// How long a thread with a full ring sleeps between looks.
+const STALL: Duration = Duration::from_micros(100);
+
+/// A cache line to itself, as every recording thread reads it all the time.
+#[repr(align(128))]
+struct Counter(AtomicU64);
+
+pub struct Journal {
+    counter: Counter,
+    /// Changes when new rings are to go to another place.
+    generation: AtomicU64,
+    closed: AtomicBool,
+    stalled: AtomicBool,
+    rings: Mutex<Rings>,
+    wake: Sender<()>,
+}
+
+#[derive(Default)]
+struct Rings {
+    file: Option<Arc<TraceFile>>,
+    /// Those that the consumer has not yet seen.
+    new: Vec<Arc<Ring>>,
+    /// Of threads that have ended, with their positions.
+    idle: Vec<Cursor>,
+    free_threads: Vec<u32>,
+    threads: u32,
+}
+
+impl Journal {
+    pub fn new() -> (Arc<Self>, Consumer) {
+        let (wake, woken) = crossbeam_channel::bounded(1);
+        let (generation, closed, stalled, rings) = Default::default();
+        let journal = Arc::new(Self { counter: Counter(AtomicU64::new(0)), generation, closed, stalled, rings, wake });
+        (journal.clone(), Consumer { journal, woken, lanes: Vec::new(), next_step: 1 })
+    }
+
+    /// From now on threads keep their rings in this file, where they survive a crash, or else in memory.
+    pub fn keep_rings_in(&self, file: Option<Arc<TraceFile>>) {
+        let mut rings = self.rings();
+        rings.file = file;
+        let idle = std::mem::take(&mut rings.idle);
+        rings.free_threads.extend(idle.iter().map(|cursor| cursor.ring.get(Control::Thread) as u32));
+        self.generation.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Nobody reads any more: producers stop waiting for room.
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::SeqCst);
+    }
+
+    /// The counter's latest step.
+    #[inline(always)]
+    pub fn step(&self) -> u64 {
+        self.counter.0.load(Ordering::Acquire)
+    }
+
+    pub fn wake_consumer(&self) {
+        let _ = self.wake.try_send(());
+    }
+
+    fn rings(&self) -> MutexGuard<'_, Rings> {
+        self.rings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn new_cursor(&self, rings: &mut Rings, thread: u32) -> io::Result<Cursor> {
+        let in_file = rings.file.as_ref().map(|file| file.add_ring(thread)).transpose()?.flatten();
+        let ring = Arc::new(in_file.map_or_else(|| Ring::in_memory(thread), Ok)?);
+        rings.new.push(ring.clone());
+        Ok(Cursor { ring, position: 0, limit: 0, generation: self.generation.load(Ordering::SeqCst) })
+    }
+
+    /// For a thread that has none.
+    pub fn producer(self: &Arc<Self>) -> io::Result<Producer> {
+        let mut rings = self.rings();
+        let cursor = match rings.idle.pop() {
+            Some(cursor) => cursor,
+            None => {
+                let thread = rings.free_threads.pop().unwrap_or(rings.threads);
+                if thread >= limits::THREADS {
+                    return Err(io::Error::other(format!("more than {} threads call Vulkan", limits::THREADS)));
+                }
+                rings.threads = rings.threads.max(thread + 1);
+                self.new_cursor(&mut rings, thread)?
+            }
+        };
+        Ok(Producer { journal: self.clone(), cursor, step: u64::MAX })
+    }
+}
+
+#[derive(Clone)]
+struct Cursor {
+    ring: Arc<Ring>,
+    position: u64,
+    /// Up to here there is room, without the ring's end and without a reason to wake the consumer.
+    limit: u64,
+    generation: u64,
+}
+
+/// A record's place among other threads' records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// After everything that any thread has published.
+    Step,
+    /// After every step so far: enough for recording into a command buffer that this thread recorded into last.
+    AfterSteps,
+}
+
+/// One thread's end of the journal.
+pub struct Producer {
+    journal: Arc<Journal>,
+    cursor: Cursor,
+    /// The step that the ring's latest run comes after.
+    step: u64,
+}
+
+impl Producer {
+    pub fn thread(&self) -> u32 {
+        self.cursor.ring.get(Control::Thread) as u32
+    }
+
+    /// Room for a record of up to `words` words, if no thread has taken a step since this one's last record.
+    #[inline(always)]
+    pub fn room_in_run(&self, words: usize) -> Option<*mut u32> {
+        let Cursor { ring, position, limit, .. } = &self.cursor;
+        (self.step == self.journal.step() && position + words as u64 <= *limit).then(|| ring.place(*position))
+    }
+
+    /// Says that the record in the room from [`Producer::room_in_run`] is a call that is now in the driver.
+    #[inline(always)]
+    pub fn enter_driver(&self) {
+        self.cursor.ring.set(Control::InFlight, self.cursor.position + 1);
+    }
+
+    #[inline(always)]
+    pub fn leave_driver(&self) {
+        self.cursor.ring.set(Control::InFlight, 0);
+    }
+
+    /// Publishes the words that were written at the ring's head.
+    #[inline(always)]
+    pub fn advance(&mut self, words: usize) {
+        self.cursor.position += words as u64;
+        self.cursor.ring.set(Control::Head, self.cursor.position);
+    }
+
+    /// The step that this thread's latest record comes after.
+    #[inline(always)]
+    pub fn step(&self) -> u64 {
+        self.step
+    }
+
+    /// Publishes the front of a long call as prefixes, and gives the flag for the record of the rest.
+    pub fn spill(&mut self, words: &mut Vec<u32>) -> io::Result<u32> {
+        if words.len() <= limits::RECORD_WORDS {
+            return Ok(0);
+        }
+        let spilled = words.len() - limits::RECORD_WORDS / 2;
+        for piece in words[..spilled].chunks(limits::RECORD_WORDS) {
+            self.publish(Order::Step, kind::PREFIX, piece, &[])?;
+        }
+        *words = words[spilled..].to_vec();
+        Ok(kind::CONTINUED)
+    }
+
+    /// Leaves a call's inputs where a crash inside the driver will find them, without publishing them.
+    pub fn stage(&mut self, kind: u32, inputs: &[u32]) -> io::Result<()> {
+        self.make_room(1 + inputs.len())?;
+        self.write(self.cursor.position, kind, inputs, &[]);
+        self.enter_driver();
+        Ok(())
+    }
+
+    /// Says that the latest published call is now in the driver.
+    pub fn enter_published_call(&self) {
+        self.cursor.ring.set(Control::InFlight, u64::MAX);
+    }
+
+    /// Publishes a record whose payload is `words` and then `bytes`.
+    pub fn publish(&mut self, order: Order, kind: u32, words: &[u32], bytes: &[u8]) -> io::Result<()> {
+        let size = 1 + words.len() + bytes.len().div_ceil(4);
+        self.make_room(ORDER_WORDS + size)?;
+        let (position, latest) = (self.cursor.position, self.journal.step());
+        if order == Order::AfterSteps && latest == self.step {
+            self.write(position, kind, words, bytes);
+            self.advance(size);
+            return Ok(());
+        }
+        self.write(position + ORDER_WORDS as u64, kind, words, bytes);
+        // The consumer waits at a step until it is published, so nothing slow may come after taking it.
+        self.step =
+            if order == Order::Step { self.journal.counter.0.fetch_add(1, Ordering::AcqRel) + 1 } else { latest };
+        let [low, high] = halves(2 * self.step + u64::from(order == Order::AfterSteps));
+        self.cursor.ring.write(position, bytemuck::cast_slice(&[ORDER_HEAD, low, high]));
+        self.advance(ORDER_WORDS + size);
+        Ok(())
+    }
+
+    pub fn publish_memory_write(&mut self, memory: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        for (index, piece) in bytes.chunks(record::MEMORY_WRITE_BYTES).enumerate() {
+            let head =
+                record::memory_write_head(memory, offset + (index * record::MEMORY_WRITE_BYTES) as u64, piece.len());
+            self.publish(Order::Step, kind::MEMORY_WRITE, &head, piece)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn write(&self, position: u64, kind: u32, words: &[u32], bytes: &[u8]) {
+        let (ring, payload) = (&self.cursor.ring, words.len() + bytes.len().div_ceil(4));
+        ring.write(position, &record::head(kind, payload).to_le_bytes());
+        ring.write(position + 1, bytemuck::cast_slice(words));
+        if !bytes.is_empty() {
+            ring.write(position + payload as u64, &[0; 4]);
+            ring.write(position + 1 + words.len() as u64, bytes);
+        }
+    }
+
+    #[inline]
+    fn make_room(&mut self, words: usize) -> io::Result<()> {
+        let is_current = self.cursor.generation == self.journal.generation.load(Ordering::Relaxed);
+        if is_current && self.cursor.position + words as u64 <= self.cursor.limit {
+            Ok(())
+        } else {
+            self.refill(words, is_current)
+        }
+    }
+
+    #[cold]
+    fn refill(&mut self, words: usize, is_current: bool) -> io::Result<()> {
+        if !is_current {
+            self.cursor = self.journal.new_cursor(&mut self.journal.rings(), self.thread())?;
+            self.step = u64::MAX;
+        }
+        self.journal.wake_consumer();
+        let before_end = CAPACITY - self.cursor.position as usize % CAPACITY;
+        let padding = if before_end < words { before_end } else { 0 };
+        let room_end = loop {
+            let room_end = self.cursor.ring.get(Control::Tail) + CAPACITY as u64;
+            if self.cursor.position + (padding + words) as u64 <= room_end {
+                break room_end;
+            }
+            if self.journal.closed.load(Ordering::SeqCst) {
+                return Err(io::Error::other("the capture has ended"));
+            }
+            self.journal.stalled.store(true, Ordering::SeqCst);
+            self.journal.wake_consumer();
+            std::thread::sleep(STALL);
+        };
+        if padding > 0 {
+            self.cursor.ring.write(self.cursor.position, &record::head(kind::PADDING, padding - 1).to_le_bytes());
+            self.advance(padding);
+        }
+        let position = self.cursor.position;
+        let ring_end = (position + 1).next_multiple_of(CAPACITY as u64);
+        self.cursor.limit = room_end.min(ring_end).min(position + WAKE_WORDS);
+        Ok(())
+    }
+}
+
+impl Drop for Producer {
+    fn drop(&mut self) {
+        let mut rings = self.journal.rings();
+        if self.cursor.generation == self.journal.generation.load(Ordering::SeqCst) {
+            rings.idle.push(self.cursor.clone());
+        } else {
+            rings.free_threads.push(self.thread());
+        }
+    }
+}
+
+/// The reading end of the journal.
+pub struct Consumer {
+    journal: Arc<Journal>,
+    woken: Receiver<()>,
+    /// Each ring, with the end of what was merged from it.
+    lanes: Vec<(Arc<Ring>, u64)>,
+    next_step: u64,
+}
+
+impl Consumer {
+    /// Sleeps until a producer has written a good deal or needs room.
+    pub fn wait(&self, timeout: Duration) {
+        let _ = self.woken.recv_timeout(timeout);
+    }
+
+    /// Whether a producer has run out of room since this was last asked.
+    pub fn take_stalled(&self) -> bool {
+        self.journal.stalled.swap(false, Ordering::SeqCst)
+    }
+
+    /// The latest step that was handed on.
+    pub fn step(&self) -> u64 {
+        self.next_step - 1
+    }
+
+    /// Hands on the runs of records up to `last_step` with their threads, in order, until `emit` returns false.
+    pub fn merge(&mut self, last_step: u64, emit: impl FnMut(u32, &[u32]) -> bool) {
+        // The counter is read before the rings, so all that came before a step is visible once the step is due.
+        let last_step = last_step.min(self.journal.step());
+        self.lanes.extend(self.journal.rings().new.drain(..).map(|ring| (ring, 0)));
+        let lanes = self.lanes.iter();
+        let mut lanes: Vec<Lane> = lanes
+            .map(|(ring, read)| Lane {
+                thread: ring.get(Control::Thread) as u32,
+                spans: ring.published(*read),
+                taken: 0,
+            })
+            .collect();
+        let is_due = |key: u64| match (key / 2, key % 2) {
+            (step, 0) if step == self.next_step && step <= last_step => {
+                self.next_step += 1;
+                true
+            }
+            (step, after) => after == 1 && step < self.next_step,
+        };
+        merge(&mut lanes, is_due, emit);
+        let taken: Vec<usize> = lanes.iter().map(|lane| lane.taken).collect();
+        self.lanes.iter_mut().zip(taken).for_each(|((_, read), taken)| *read += taken as u64);
+    }
+
+    /// Frees what was merged, around `store`, which must put it into a file that then has `blocks` blocks of records.
+    ///
+    /// Whenever the process dies, a reader can tell from the blocks that it finds which tail holds.
+    pub fn release(&mut self, blocks: u32, store: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        for (ring, read) in &self.lanes {
+            ring.set(Control::NextTailBlocks, blocks.into());
+            ring.set(Control::NextTail, *read);
+        }
+        store()?;
+        for (ring, read) in &self.lanes {
+            ring.set(Control::TailBlocks, blocks.into());
+            ring.set(Control::Tail, *read);
+        }
+        self.lanes.retain(|(ring, read)| Arc::strong_count(ring) > 1 || *read < ring.get(Control::Head));
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! The cold records: what is known of a trace before its calls, and after them.
+
+use ash::vk;
+use serde::{Deserialize, Serialize};
+
+use crate::record::{Call, Record};
+use crate::schema::{COMMANDS, Class, Command, StructId};
+use crate::{Decoder, limits};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
+pub struct Header {
+    /// The version of vkreplay that wrote the trace.
+    pub tool: String,
+    /// The file name of the captured executable.
+    pub program: String,
+    /// Seconds since 1970, in UTC.
+    pub started: u64,
+    /// The captured program's number for the trace's first frame.
+    pub first_frame: u64,
+    /// Whether the trace opens with a snapshot.
+    pub has_snapshot: bool,
+    /// The names that calls refer to by index.
+    pub commands: Vec<String>,
+}
+
+impl Header {
+    pub fn new(program: &str) -> Self {
+        Self {
+            tool: env!("CARGO_PKG_VERSION").to_owned(),
+            program: program.to_owned(),
+            started: std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs()),
+            first_frame: 1,
+            has_snapshot: false,
+            commands: own_commands(),
+        }
+    }
+}
+
+pub(super) fn own_commands() -> Vec<String> {
+    COMMANDS.iter().map(|def| def.name.to_owned()).collect()
+}
+
+/// How a trace ends.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
+pub enum Ending {
+    /// The program exited, or the range of frames ended.
+    Complete,
+    /// The program crashed or was killed, the capture was stopped, or the file was cut off.
+    #[default]
+    CutShort,
+}
+
+/// A device that the program created.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
+pub struct DeviceDescription {
+    pub name: String,
+    pub vendor_id: u32,
+    pub device_id: u32,
+    pub device_type: u32,
+    pub api_version: u32,
+    pub driver_version: u32,
+    pub driver_name: String,
+    pub driver_info: String,
+    /// The extensions that the program enabled.
+    pub extensions: Vec<String>,
+}
+
+/// A call that the process ended in, or that lost the device.
+#[derive(Clone, Debug, Serialize, Deserialize, PartialEq, Eq)]
+pub struct UnfinishedCall {
+    pub call: u64,
+    pub frame: u64,
+    pub command: String,
+    pub device_lost: bool,
+}
+
+/// Where a block of records is, and what comes before it.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
+pub(super) struct BlockPlace {
+    pub offset: u64,
+    pub sequence: u32,
+    pub calls: u64,
+    pub frames: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
+pub struct Summary {
+    pub ending: Ending,
+    pub frame_ends: u64,
+    /// Frames that have the hash of a picture.
+    pub hashed_frames: u64,
+    pub calls: u64,
+    /// The calls of each command that has any, by name.
+    pub calls_by_command: Vec<(String, u64)>,
+    /// Bytes that the host wrote to mapped memory.
+    pub memory_bytes: u64,
+    /// Bytes of all records before compression.
+    pub raw_bytes: u64,
+    pub devices: Vec<DeviceDescription>,
+    pub unfinished: Vec<UnfinishedCall>,
+    /// The blocks that a reader may start at.
+    pub(super) blocks: Vec<BlockPlace>,
+}
+
+impl Summary {
+    /// A program that ends no frame is one frame, unless it was cut short before it submitted anything.
+    pub fn frames(&self) -> u64 {
+        let is_whole = self.ending == Ending::Complete || self.has_submissions();
+        self.frame_ends.max(is_whole.into())
+    }
+
+    pub fn has_submissions(&self) -> bool {
+        self.calls_by_command.iter().any(|(name, _)| name.starts_with("vkQueueSubmit") || name == "vkQueuePresentKHR")
+    }
+}
+
+/// Makes a [`Summary`] from the records, as they are written or read.
+pub(super) struct Summarizer {
+    pub summary: Summary,
+    counts: Vec<u64>,
+    decoder: Decoder,
+    /// The layer describes a physical device just before the program creates a device on it.
+    described: DeviceDescription,
+}
+
+impl Default for Summarizer {
+    fn default() -> Self {
+        let (summary, decoder, described) = Default::default();
+        Self { summary, counts: vec![0; Command::COUNT], decoder, described }
+    }
+}
+
+impl Summarizer {
+    #[inline(always)]
+    pub fn observe(&mut self, record: Record<'_>) {
+        match record {
+            Record::Call(call) => {
+                self.counts[call.command as usize] += u64::from(!call.implied);
+                if call.command.def().class != Class::Record || !call.returned {
+                    self.observe_call(&call);
+                }
+            }
+            Record::MemoryWrite { bytes, .. } => self.summary.memory_bytes += bytes.len() as u64,
+            Record::FrameEnd(pictures) => {
+                self.summary.frame_ends += 1;
+                self.summary.hashed_frames += u64::from(!pictures.0.is_empty());
+            }
+            Record::Outcome { call, command, result: result @ (None | Some(vk::Result::ERROR_DEVICE_LOST)) } => {
+                self.unfinished(call, command, result.is_some());
+            }
+            Record::Outcome { .. } | Record::SnapshotEnd => {}
+        }
+    }
+
+    pub fn finish(mut self, ending: Ending) -> Summary {
+        let counts = COMMANDS.iter().zip(&self.counts).filter(|(_, count)| **count > 0);
+        self.summary.calls_by_command = counts.map(|(def, count)| (def.name.to_owned(), *count)).collect();
+        Summary { ending, calls: self.counts.iter().sum(), ..self.summary }
+    }
+
+    fn unfinished(&mut self, call: u64, command: Command, device_lost: bool) {
+        // Once a device is lost every call says so, and only the first tells anything.
+        let repeats = device_lost && self.summary.unfinished.iter().any(|earlier| earlier.device_lost);
+        if self.summary.unfinished.len() < limits::SUMMARY_ITEMS && !repeats {
+            let already_ended = command == Command::QueuePresentKHR && self.summary.frame_ends > 0;
+            let frame = self.summary.frame_ends + u64::from(!already_ended);
+            self.summary.unfinished.push(UnfinishedCall {
+                call,
+                frame,
+                command: command.name().to_owned(),
+                device_lost,
+            });
+        }
+    }
+
+    fn observe_call(&mut self, call: &Call<'_>) {
+        let lost = vk::Result::ERROR_DEVICE_LOST.as_raw();
+        if !call.returned {
+            self.unfinished(call.number, call.command, false);
+        } else if call.words.iter().rev().take(3).any(|word| *word == lost as u32)
+            && self.decoder.decode(call).is_ok_and(|value| value.failed() && value.result().i32() == lost)
+        {
+            self.unfinished(call.number, call.command, true);
+        }
+        if !matches!(
+            (call.command, call.implied),
+            (Command::GetPhysicalDeviceProperties2, true) | (Command::CreateDevice, _)
+        ) {
+            return;
+        }
+        let Ok(value) = self.decoder.decode(call) else { return };
+        if call.implied {
+            let (chain, properties) = (value.get("pProperties"), value.get("pProperties").get("properties"));
+            let driver = chain.chained(StructId::PhysicalDeviceDriverProperties);
+            self.described = DeviceDescription {
+                name: properties.get("deviceName").text().into(),
+                vendor_id: properties.get("vendorID").u32(),
+                device_id: properties.get("deviceID").u32(),
+                device_type: properties.get("deviceType").u32(),
+                api_version: properties.get("apiVersion").u32(),
+                driver_version: properties.get("driverVersion").u32(),
+                driver_name: driver.get("driverName").text().into(),
+                driver_info: driver.get("driverInfo").text().into(),
+                extensions: Vec::new(),
+            };
+        } else if !value.failed() && self.summary.devices.len() < limits::SUMMARY_ITEMS {
+            let names = value.get("pCreateInfo").get("ppEnabledExtensionNames").iter().take(1024);
+            let extensions = names.map(|name| name.text().chars().take(256).collect()).collect();
+            self.summary.devices.push(DeviceDescription { extensions, ..self.described.clone() });
+        }
+    }
+}

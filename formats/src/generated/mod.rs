@@ -1,0 +1,49 @@
+//! The generator's output. Only this file, which gathers it, is written by hand.
+//!
+//! The unsafe code in it casts a function pointer to the signature that the registry gives its command.
+
+#![allow(unsafe_code, non_camel_case_types, clippy::undocumented_unsafe_blocks, clippy::unit_arg)]
+
+#[rustfmt::skip]
+pub mod commands;
+#[rustfmt::skip]
+pub mod enums;
+#[rustfmt::skip]
+pub mod extensions;
+#[rustfmt::skip]
+pub mod hot_replay;
+#[rustfmt::skip]
+pub mod image_formats;
+#[rustfmt::skip]
+pub mod spirv;
+#[rustfmt::skip]
+pub mod structs;
+#[rustfmt::skip]
+pub mod thunks;
+
+mod prelude {
+    pub use std::mem::transmute;
+
+    pub use ash::vk::{Format, ObjectType};
+
+    pub use crate::codec::hot::HotReader;
+    pub use crate::codec::native::Resolver;
+    pub use crate::dispatch::{Args, Function, Slot};
+    pub use crate::schema::*;
+
+    pub const fn f(
+        name: &'static str,
+        offset: u16,
+        ty: Ty,
+        shape: Shape,
+        live: Live,
+        nullable: bool,
+        unchecked: bool,
+    ) -> Field {
+        Field { name, offset, ty, shape, live, nullable, unchecked }
+    }
+
+    pub const fn e(value: i64, name: &'static str, providers: Providers) -> Enumerant {
+        Enumerant { value, name, providers }
+    }
+}
