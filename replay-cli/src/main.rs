@@ -1,0 +1,44 @@
+//! The `vkreplay` command.
+//!
+//! # Design
+//!
+//! This crate is thin: it parses arguments, calls the library crates and prints. Each subcommand is one file under
+//! `commands`, with its `Arguments` and a `run` that gives an [`Outcome`]. Results go to standard output and messages
+//! to standard error; [`exit`] holds the exit codes.
+
+mod commands;
+mod exit;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::exit::Outcome;
+
+/// Captures a program's Vulkan calls and replays them, frame for frame.
+#[derive(Parser)]
+#[command(name = "vkreplay", version, args_conflicts_with_subcommands = true, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    Completions(commands::completions::Arguments),
+    /// Print the manual page
+    Manual,
+}
+
+fn run(cli: Cli) -> Outcome {
+    match cli.command {
+        Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
+        Some(Command::Manual) => commands::manual::run(),
+        None => Err(exit::Failure::usage("name a trace or a command; see `vkreplay --help`")),
+    }
+}
+
+fn main() -> ExitCode {
+    exit::guard(|| run(Cli::parse()))
+}
