@@ -8,6 +8,9 @@
 
 mod commands;
 mod exit;
+mod input;
+mod terminal;
+mod values;
 
 use std::process::ExitCode;
 
@@ -27,6 +30,10 @@ struct Cli {
 enum Command {
     /// Print a completion script for a shell
     Completions(commands::completions::Arguments),
+    /// Print a trace's calls with their arguments
+    Dump(commands::dump::Arguments),
+    /// Describe a trace
+    Info(commands::info::Arguments),
     /// Print the manual page
     Manual,
 }
@@ -34,6 +41,8 @@ enum Command {
 fn run(cli: Cli) -> Outcome {
     match cli.command {
         Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
+        Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
+        Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
         None => Err(exit::Failure::usage("name a trace or a command; see `vkreplay --help`")),
     }

@@ -1,4 +1,6 @@
 //! One module for each subcommand.
 
 pub mod completions;
+pub mod dump;
+pub mod info;
 pub mod manual;
