@@ -8,7 +8,7 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};
 
-use super::physical::{ATOM, HEAP_SIZES, SYSTEM_COHERENT_TYPES, memory_types};
+use super::physical::{ATOM, SYSTEM_COHERENT_TYPES, heap_sizes, memory_types};
 use super::{Card, REGISTRY};
 use crate::raw::{array, find};
 use crate::refuse;
@@ -64,7 +64,7 @@ unsafe extern "system" fn allocate(
     let Some(&(flags, heap)) = memory_types().get(type_index as usize) else { refuse("no such memory type") };
     let mut allocations = card.memory.lock().unwrap();
     let neighbours = allocations.values().filter(|other| memory_types()[other.type_index as usize].1 == heap);
-    if neighbours.fold(size, |used, other| used.saturating_add(other.size)) > HEAP_SIZES[heap as usize] {
+    if neighbours.fold(size, |used, other| used.saturating_add(other.size)) > heap_sizes()[heap as usize] {
         return vk::Result::ERROR_OUT_OF_DEVICE_MEMORY;
     }
     *out = attempt!(card.below.allocate_memory(&info.memory_type_index(0), allocator));

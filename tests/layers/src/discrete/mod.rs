@@ -8,10 +8,12 @@
 //! | [`linear`] | Another offset and row pitch in linear images. |
 //! | [`queues`], [`scheduler`] | Five queues that run independently, and work that starts late. |
 //! | [`pools`] | Descriptor pools that hold no more than was asked for. |
+//! | [`descriptor_buffers`] | Other descriptor sizes, binding offsets and alignment. |
 //!
 //! With `TEST_DISCRETE_DEDICATED=1`, optimal images require dedicated allocations. Vulkan lets a driver demand that
 //! only of external memory, so ordinary programs do not run then; a replay must.
 
+mod descriptor_buffers;
 mod linear;
 mod memory;
 mod physical;
@@ -34,6 +36,7 @@ struct Card {
     resources: Mutex<resources::Resources>,
     linear: Arc<linear::LinearImages>,
     pools: Mutex<pools::Pools>,
+    descriptor_buffers: Mutex<descriptor_buffers::DescriptorBuffers>,
     queues: queues::Queues,
 }
 
@@ -50,9 +53,17 @@ impl Layer for Card {
     }
 
     fn hook(name: &str) -> Option<*const ()> {
-        [physical::hook, memory::hook, resources::hook, linear::hook, queues::hook, pools::hook]
-            .iter()
-            .find_map(|hook| hook(name))
+        [
+            physical::hook,
+            memory::hook,
+            resources::hook,
+            linear::hook,
+            queues::hook,
+            pools::hook,
+            descriptor_buffers::hook,
+        ]
+        .iter()
+        .find_map(|hook| hook(name))
     }
 
     unsafe fn create_device(
@@ -64,6 +75,7 @@ impl Layer for Card {
         let linear = Arc::<linear::LinearImages>::default();
         Ok(Self {
             queues: queues::Queues::new(&below, info, linear.clone()),
+            descriptor_buffers: Mutex::new(descriptor_buffers::DescriptorBuffers::new(&below)),
             below,
             linear,
             memory: Mutex::default(),
@@ -74,5 +86,6 @@ impl Layer for Card {
 
     unsafe fn destroy_device(card: &Self) {
         card.queues.scheduler.stop();
+        card.descriptor_buffers.lock().unwrap().destroy(&card.below);
     }
 }

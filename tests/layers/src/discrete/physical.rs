@@ -9,8 +9,16 @@ pub const OFFSET_ALIGNMENT: u64 = 256;
 pub const ATOM: u64 = 256;
 pub const GRANULARITY: u64 = 8192;
 
+/// Zink needs this variable to run without a graphics card. It then takes no device but a processor, and uses
+/// descriptor buffers only if the host can see all video memory.
+fn serves_zink() -> bool {
+    std::env::var_os("LIBGL_ALWAYS_SOFTWARE").is_some()
+}
+
 /// Video memory, system memory, and the window through which the host sees a little of the first.
-pub const HEAP_SIZES: [u64; 3] = [4 << 30, 4 << 30, 256 << 20];
+pub fn heap_sizes() -> [u64; 3] {
+    [4 << 30, 4 << 30, if serves_zink() { 4 << 30 } else { 256 << 20 }]
+}
 
 /// The properties and the heap of each memory type.
 pub fn memory_types() -> [(Memory, u32); 4] {
@@ -46,7 +54,9 @@ pub fn hook(name: &str) -> Option<*const ()> {
 
 unsafe extern "system" fn properties(physical: vk::PhysicalDevice, out: &mut vk::PhysicalDeviceProperties) {
     *out = REGISTRY.instance(physical).below.get_physical_device_properties(physical);
-    out.device_type = vk::PhysicalDeviceType::DISCRETE_GPU;
+    if !serves_zink() {
+        out.device_type = vk::PhysicalDeviceType::DISCRETE_GPU;
+    }
     out.device_id = 0xd15c;
     out.pipeline_cache_uuid.reverse();
     *out = out.device_name(c"Discrete stand-in").expect("the name is short");
@@ -74,11 +84,14 @@ unsafe extern "system" fn properties2(physical: vk::PhysicalDevice, out: &mut vk
     }
     align_texels!(vk::PhysicalDeviceTexelBufferAlignmentProperties);
     align_texels!(vk::PhysicalDeviceVulkan13Properties);
+    if let Some(found) = find_mut(out.p_next) {
+        super::descriptor_buffers::describe(found);
+    }
 }
 
 unsafe extern "system" fn memory_properties(_: vk::PhysicalDevice, out: &mut vk::PhysicalDeviceMemoryProperties) {
     let types = memory_types().map(|(property_flags, heap_index)| vk::MemoryType { property_flags, heap_index });
-    let mut heaps = HEAP_SIZES.map(|size| vk::MemoryHeap { size, flags: vk::MemoryHeapFlags::DEVICE_LOCAL });
+    let mut heaps = heap_sizes().map(|size| vk::MemoryHeap { size, flags: vk::MemoryHeapFlags::DEVICE_LOCAL });
     heaps[1].flags = vk::MemoryHeapFlags::empty();
     *out = vk::PhysicalDeviceMemoryProperties::default().memory_types(&types).memory_heaps(&heaps);
 }
@@ -90,7 +103,7 @@ unsafe extern "system" fn memory_properties2(
     memory_properties(physical, &mut out.memory_properties);
     if let Some(budget) = find_mut::<vk::PhysicalDeviceMemoryBudgetPropertiesEXT>(out.p_next) {
         (budget.heap_budget, budget.heap_usage) = Default::default();
-        budget.heap_budget[..HEAP_SIZES.len()].copy_from_slice(&HEAP_SIZES);
+        budget.heap_budget[..heap_sizes().len()].copy_from_slice(&heap_sizes());
     }
 }
 

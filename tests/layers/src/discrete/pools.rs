@@ -50,6 +50,7 @@ unsafe extern "system" fn create_layout(
 ) -> vk::Result {
     let card = REGISTRY.device(device);
     *out = attempt!(card.below.create_descriptor_set_layout(info, allocator));
+    card.descriptor_buffers.lock().unwrap().note_layout(device, *out, info);
     let flags = find::<vk::DescriptorSetLayoutBindingFlagsCreateInfo>(info.p_next);
     let flags = flags.map_or(&[][..], |flags| array(flags.p_binding_flags, flags.binding_count));
     let variable = |index| {

@@ -23,6 +23,9 @@ struct Resource {
     sparse: bool,
     optimal: bool,
     rows: Option<Rows>,
+    /// Of a buffer. Its address, once it is bound, is in lavapipe the host's address of its bytes.
+    size: u64,
+    address: u64,
     /// The memory, and the first and last byte in it.
     bound: Option<(vk::DeviceMemory, u64, u64)>,
 }
@@ -36,6 +39,14 @@ impl Resources {
         for resource in self.0.values_mut() {
             resource.bound.take_if(|bound| bound.0 == memory);
         }
+    }
+
+    /// The buffer that holds `address`, the offset in it, and its size.
+    pub fn buffer_at(&self, address: u64) -> Option<(vk::Buffer, u64, u64)> {
+        let holding =
+            self.0.iter().filter(|(_, r)| r.bound.is_some() && (r.address..r.address + r.size).contains(&address));
+        let (&handle, buffer) = holding.max_by_key(|(_, buffer)| buffer.address + buffer.size)?;
+        Some((vk::Buffer::from_raw(handle), address - buffer.address, buffer.size))
     }
 
     pub fn rows(&self, image: vk::Image) -> Option<Rows> {
@@ -93,6 +104,7 @@ impl Card {
 
     fn check_bind(&self, handle: u64, needs: vk::MemoryRequirements, memory: vk::DeviceMemory, offset: u64) {
         let (size, type_index, dedicated_to) = self.with_allocation(memory, |a| (a.size, a.type_index, a.dedicated_to));
+        let address = self.with_allocation(memory, |allocation| allocation.device_side) as u64 + offset;
         let resources = &mut self.resources.lock().unwrap().0;
         let resource = resources[&handle];
         let last = offset + needs.size - 1;
@@ -115,7 +127,7 @@ impl Card {
                 "a resource is bound to memory {fault}: {needs:?} at {offset} of {size}, type {type_index}"
             ));
         }
-        resources.insert(handle, Resource { bound: Some((memory, offset, last)), ..resource });
+        resources.insert(handle, Resource { bound: Some((memory, offset, last)), address, ..resource });
     }
 }
 
@@ -128,7 +140,7 @@ unsafe extern "system" fn create_buffer(
     let card = REGISTRY.device(device);
     *out = attempt!(card.below.create_buffer(info, allocator));
     let sparse = info.flags.contains(vk::BufferCreateFlags::SPARSE_BINDING);
-    card.resources.lock().unwrap().0.insert(out.as_raw(), Resource { sparse, ..Resource::default() });
+    card.resources.lock().unwrap().0.insert(out.as_raw(), Resource { sparse, size: info.size, ..Resource::default() });
     vk::Result::SUCCESS
 }
 
@@ -144,7 +156,7 @@ pub unsafe extern "system" fn create_image(
         sparse: info.flags.contains(vk::ImageCreateFlags::SPARSE_BINDING),
         optimal: info.tiling == vk::ImageTiling::OPTIMAL,
         rows: Rows::of(&card.below, *out, info),
-        bound: None,
+        ..Resource::default()
     };
     card.resources.lock().unwrap().0.insert(out.as_raw(), resource);
     vk::Result::SUCCESS
