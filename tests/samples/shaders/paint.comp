@@ -10,7 +10,7 @@ layout(push_constant) uniform Push { uint first, count, pixels, frame; };
 void main() {
     uint pixel = gl_GlobalInvocationID.x;
     if (pixel >= pixels) return;
-    uint colour = hash(frame);
+    uint colour = hash(~frame);
     for (uint i = count < pixels ? pixel * count / pixels : pixel; i < count; i += pixels)
         colour = hash(colour ^ words[first + i]);
     picture[pixel] = colour | 0xff000000u;

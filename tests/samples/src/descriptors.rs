@@ -107,7 +107,12 @@ impl Gpu {
     }
 
     pub fn set_layout_with(&self, bindings: &[Binding], flags: LayoutFlags) -> SetLayout {
-        let raws: Vec<_> = bindings.iter().map(Binding::raw).collect();
+        let mut raws: Vec<_> = bindings.iter().map(Binding::raw).collect();
+        if flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) {
+            // lavapipe 25 writes outside its arrays for the bits of `ALL` that are no stage.
+            let stages = vk::ShaderStageFlags::ALL_GRAPHICS | vk::ShaderStageFlags::COMPUTE;
+            raws.iter_mut().for_each(|raw| raw.stage_flags &= stages);
+        }
         let each_flags: Vec<_> = bindings.iter().map(|binding| binding.flags).collect();
         let lists: Vec<_> =
             bindings.iter().map(|b| vk::MutableDescriptorTypeListEXT::default().descriptor_types(&b.mutable)).collect();

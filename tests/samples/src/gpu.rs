@@ -35,6 +35,9 @@ impl Gpu {
         let entry = load()?;
         let api = needs.iter().map(|need| need.api).max().unwrap_or(vk::API_VERSION_1_1);
         let windowless = needs.iter().any(|need| need.windowless);
+        if !windowless {
+            crate::window::libxcb()?;
+        }
         let instance = create_instance(&entry, needs, api, windowless)?;
         let opened = (|| {
             let devices = raw!(instance.enumerate_physical_devices()).unwrap_or_default();

@@ -1,6 +1,7 @@
 //! A bare XCB window. libxcb is opened at run time, so windowless programs do without it.
 
 use crate::{Failure, Outcome};
+use libloading::os::unix;
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::OnceLock;
@@ -17,15 +18,16 @@ struct ScreenIterator {
 
 macro_rules! xcb_functions {
     ($($name:ident($($argument:ty),*) -> $result:ty;)*) => {
-        struct Xcb {
+        pub(crate) struct Xcb {
             $($name: unsafe extern "C" fn($($argument),*) -> $result,)*
-            _library: libloading::Library,
+            _library: unix::Library,
         }
 
         fn load() -> Result<Xcb, libloading::Error> {
             // SAFETY: libxcb has no harmful initialiser, and these are the signatures in its headers.
             unsafe {
-                let library = libloading::Library::new("libxcb.so.1")?;
+                // Global, as if linked: SwiftShader then finds libxcb the usual way, preloaded libraries first.
+                let library = unix::Library::open(Some("libxcb.so.1"), unix::RTLD_NOW | unix::RTLD_GLOBAL)?;
                 Ok(Xcb { $($name: *library.get(concat!("xcb_", stringify!($name)).as_bytes())?,)* _library: library })
             }
         }
@@ -65,9 +67,7 @@ impl Window {
         // Backing store keeps the pixels readable under another window.
         const BACKING_STORE: u32 = 1 << 6;
         const WHEN_MAPPED: u32 = 1;
-        static XCB: OnceLock<Result<Xcb, libloading::Error>> = OnceLock::new();
-        let xcb =
-            XCB.get_or_init(load).as_ref().map_err(|error| Failure::Wrong(format!("cannot load libxcb: {error}")))?;
+        let xcb = libxcb()?;
         // SAFETY: the connection is checked before use, has at least one screen, and the mask names one value.
         unsafe {
             let connection = (xcb.connect)(null(), null_mut());
@@ -135,4 +135,10 @@ impl Drop for Window {
         // SAFETY: the connection came from xcb_connect and is not used again.
         unsafe { (self.xcb.disconnect)(self.connection) }
     }
+}
+
+/// Call this before making an instance, which is when SwiftShader looks for libxcb.
+pub(crate) fn libxcb() -> Outcome<&'static Xcb> {
+    static XCB: OnceLock<Result<Xcb, libloading::Error>> = OnceLock::new();
+    XCB.get_or_init(load).as_ref().map_err(|error| Failure::Wrong(format!("cannot load libxcb: {error}")))
 }

@@ -66,7 +66,7 @@ pub fn dynamic_state(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         (info.p_viewport_state, info.p_depth_stencil_state) = ((&raw const viewport).cast(), garbage());
     });
     let colour = vk::RenderingAttachmentInfo::default().image_view(target.view).image_layout(Layout::GENERAL);
-    let colours = [colour.resolve_image_view(garbage_handle())];
+    let colours = [colour];
     let rendering = vk::RenderingInfo::default().render_area(Target::AREA).layer_count(1).color_attachments(&colours);
     for frame in screen.frames() {
         gpu.run(|commands| {

@@ -1,10 +1,13 @@
 //! The samples, by group.
 
+mod addresses;
 mod api;
+mod descriptor_buffers;
 mod descriptors;
 mod drawing;
 mod ignored;
 mod memory;
+mod ray_tracing;
 mod threads;
 
 use crate::{Gpu, Need, Outcome, Screen};
@@ -40,6 +43,9 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("threads", threads::SAMPLES),
     ("api", api::SAMPLES),
     ("descriptors", descriptors::SAMPLES),
+    ("descriptor-buffers", descriptor_buffers::SAMPLES),
+    ("addresses", addresses::SAMPLES),
+    ("ray-tracing", ray_tracing::SAMPLES),
 ];
 
 /// Every sample, after the name of its group.

@@ -112,24 +112,23 @@ fn wait_before_signal(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     Ok(())
 }
 
-/// One thread polls an event, which another sets after it has submitted, and then waits for that work.
+/// One thread submits, and another waits for that work and then wipes what it read.
 fn submit_on_other_thread(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (input, output) = (gpu.buffer(256, Memory::Coherent), gpu.buffer(256, Memory::Device));
-    let (fence, submitted) = (gpu.fence(false), gpu.event());
-    let commands = gpu.commands().record(|commands| commands.copy(&input, 0, &output, 0, 256));
+    let (commands, fence) =
+        (gpu.commands().record(|commands| commands.copy(&input, 0, &output, 0, 256)), gpu.fence(false));
     for frame in screen.frames() {
         input.write(0, &noise(frame, 256));
+        let submitted = std::sync::Barrier::new(2);
         thread::scope(|scope| {
             scope.spawn(|| {
-                thread::sleep(HEAD_START);
                 commands.submit(Submit::fenced(fence));
-                raw!(gpu.device.set_event(submitted)).expect("setting an event");
+                submitted.wait();
             });
-            poll(|| raw!(gpu.device.get_event_status(submitted)) == Ok(true));
+            submitted.wait();
             gpu.finish(fence);
             input.write(0, &[0; 256]);
         });
-        raw!(gpu.device.reset_event(submitted)).expect("resetting an event");
         screen.show(&output, &noise(frame, 256))?;
     }
     Ok(())

@@ -48,15 +48,19 @@ fn core_functions(gpu: &Gpu) -> khr::maintenance6::DeviceFn {
     })
 }
 
-/// A draw and a dispatch both read set 1. The newer command binds it for both at once; then compute alone gets another.
+/// A draw and a dispatch both read set 1, which the newer command binds for both at once. Then compute alone gets
+/// another set 1, and a set 2 with a dynamic offset. (lavapipe 25 loses dynamic offsets on a second bind point.)
 pub(in crate::samples) fn bind_points(gpu: &Gpu, screen: &mut Screen, form: Form) -> Outcome {
-    let layout = gpu.set_layout(&[Binding::new(0, Kind::UNIFORM_BUFFER_DYNAMIC, 1)]);
-    let (probe, set, target) = (Probe::new(gpu, &[&layout]), gpu.set(&layout), Target::new(gpu));
+    let [plain, dynamic] =
+        [Kind::UNIFORM_BUFFER, Kind::UNIFORM_BUFFER_DYNAMIC].map(|kind| gpu.set_layout(&[Binding::new(0, kind, 1)]));
+    let (probe, target) = (Probe::new(gpu, &[&plain, &dynamic]), Target::new(gpu));
     let pipeline =
         Raster::new(gpu, probe.layout, target.pass, shader!("cover.vert"), shader!("uniform.frag")).build(gpu);
-    let words = noise(0, 64 * 8);
+    let (sources, words) = (gpu.sources(Kind::UNIFORM_BUFFER, 1, 3), noise(0, 64 * 8));
+    let sets = [&plain, &plain, &plain, &dynamic].map(|layout| gpu.set(layout));
+    sets.iter().zip(&sources).for_each(|(&set, &source)| gpu.write(set, 0, 0, &[source]));
     gpu.write(
-        set,
+        sets[3],
         0,
         0,
         &[Source::range(Kind::UNIFORM_BUFFER_DYNAMIC, &gpu.upload(&words, Usage::UNIFORM_BUFFER), 0, 16)],
@@ -66,36 +70,39 @@ pub(in crate::samples) fn bind_points(gpu: &Gpu, screen: &mut Screen, form: Form
     } else {
         gpu.extension(khr::maintenance6::Device::new).fp().clone()
     };
-    let bind = |commands: Commands, stages: Stage, step: u32| {
-        let (sets, offsets, set_layouts) = ([set], [256 * step], [probe.sets[0].raw, layout.raw]);
+    let bind = |commands: Commands, stages: Stage, sets: &[vk::DescriptorSet], offsets: &[u32]| {
         if form == Form::Old {
-            commands.bind_sets(probe.layout, 1, &sets, &offsets);
+            commands.bind_sets(probe.layout, 1, sets, offsets);
             if stages != Stage::COMPUTE {
-                commands.bind_graphics_sets(probe.layout, 1, &sets, &offsets);
+                commands.bind_graphics_sets(probe.layout, 1, sets, offsets);
             }
             return;
         }
+        let set_layouts = [probe.sets[0].raw, plain.raw, dynamic.raw];
         let mut described =
             vk::PipelineLayoutCreateInfo::default().set_layouts(&set_layouts).push_constant_ranges(&Gpu::PUSH_RANGE);
         let info = vk::BindDescriptorSetsInfoKHR::default()
             .stage_flags(stages)
             .first_set(1)
-            .descriptor_sets(&sets)
-            .dynamic_offsets(&offsets);
+            .descriptor_sets(sets)
+            .dynamic_offsets(offsets);
         let info = if form == Form::ChainedLayout { info.push_next(&mut described) } else { info.layout(probe.layout) };
         raw!((functions.cmd_bind_descriptor_sets2_khr)(commands.raw, &info));
     };
     for frame in screen.frames() {
-        let (both, compute) = (frame % 8, (frame + 3) % 8);
+        let (both, compute, step) = (frame as usize % 3, (frame as usize + 1) % 3, frame % 8);
         gpu.run(|commands| {
-            bind(commands, Stage::VERTEX | Stage::FRAGMENT | Stage::COMPUTE, both);
-            probe.read_as(commands, (1, 0, 0), Kind::UNIFORM_BUFFER_DYNAMIC, 0);
-            bind(commands, Stage::COMPUTE, compute);
-            probe.read_as(commands, (1, 0, 0), Kind::UNIFORM_BUFFER_DYNAMIC, 1);
+            bind(commands, Stage::VERTEX | Stage::FRAGMENT | Stage::COMPUTE, &[sets[both]], &[]);
+            probe.read_as(commands, (1, 0, 0), Kind::UNIFORM_BUFFER, 2);
+            bind(commands, Stage::COMPUTE, &[sets[compute], sets[3]], &[256 * step]);
+            probe.read(commands, &[(1, 0, 0), (2, 0, 0)]);
             target.draw(commands, || commands.cover(pipeline, probe.layout, 0, 0.0));
-            commands.copy(&target.pixels, 0, &probe.results, 2, 1);
+            commands.copy(&target.pixels, 0, &probe.results, 3, 1);
         });
-        screen.show(&probe.results, &[both, compute, both].map(|step| words[64 * step as usize]))?;
+        screen.show(
+            &probe.results,
+            &[sources[compute].value, words[64 * step as usize], sources[both].value, sources[both].value],
+        )?;
     }
     Ok(())
 }
