@@ -2,4 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+mod draws;
+pub mod layout;
+pub mod set;
 pub mod text;
+
+pub use draws::draw_bind_point;
