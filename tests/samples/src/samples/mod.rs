@@ -7,6 +7,7 @@ mod descriptors;
 mod drawing;
 mod ignored;
 mod memory;
+mod portability;
 mod ray_tracing;
 mod threads;
 
@@ -43,6 +44,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("threads", threads::SAMPLES),
     ("api", api::SAMPLES),
     ("descriptors", descriptors::SAMPLES),
+    ("portability", portability::SAMPLES),
     ("descriptor-buffers", descriptor_buffers::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
