@@ -38,6 +38,7 @@ pub mod limits;
 pub mod picture;
 pub mod record;
 pub mod schema;
+pub mod usage;
 
 pub use codec::value::{Decoder, Value};
 pub use container::{Header, Summary, Trace};

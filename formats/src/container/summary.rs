@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::record::{Call, Record};
 use crate::schema::{COMMANDS, Class, Command, StructId};
+use crate::usage::{Observer, Usage};
 use crate::{Decoder, limits};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
@@ -98,6 +99,7 @@ pub struct Summary {
     pub raw_bytes: u64,
     pub devices: Vec<DeviceDescription>,
     pub unfinished: Vec<UnfinishedCall>,
+    pub usage: Usage,
     /// The blocks that a reader may start at.
     pub(super) blocks: Vec<BlockPlace>,
 }
@@ -119,14 +121,15 @@ pub(super) struct Summarizer {
     pub summary: Summary,
     counts: Vec<u64>,
     decoder: Decoder,
+    usage: Observer,
     /// The layer describes a physical device just before the program creates a device on it.
     described: DeviceDescription,
 }
 
 impl Default for Summarizer {
     fn default() -> Self {
-        let (summary, decoder, described) = Default::default();
-        Self { summary, counts: vec![0; Command::COUNT], decoder, described }
+        let (summary, decoder, usage, described) = Default::default();
+        Self { summary, counts: vec![0; Command::COUNT], decoder, usage, described }
     }
 }
 
@@ -136,6 +139,7 @@ impl Summarizer {
         match record {
             Record::Call(call) => {
                 self.counts[call.command as usize] += u64::from(!call.implied);
+                self.usage.observe(&call);
                 if call.command.def().class != Class::Record || !call.returned {
                     self.observe_call(&call);
                 }
@@ -155,7 +159,7 @@ impl Summarizer {
     pub fn finish(mut self, ending: Ending) -> Summary {
         let counts = COMMANDS.iter().zip(&self.counts).filter(|(_, count)| **count > 0);
         self.summary.calls_by_command = counts.map(|(def, count)| (def.name.to_owned(), *count)).collect();
-        Summary { ending, calls: self.counts.iter().sum(), ..self.summary }
+        Summary { ending, calls: self.counts.iter().sum(), usage: self.usage.finish(), ..self.summary }
     }
 
     fn unfinished(&mut self, call: u64, command: Command, device_lost: bool) {
