@@ -19,6 +19,7 @@ pub struct Declaration {
     pub selection: Option<String>,
     pub stride: Option<String>,
     pub values: Option<String>,
+    pub limit_type: Option<String>,
 }
 
 impl Declaration {
@@ -92,6 +93,7 @@ fn member(member: xml::Member) -> Declaration {
         selector: member.selector,
         selection: member.selection,
         values: member.values,
+        limit_type: member.limittype,
         ..Declaration::default()
     };
     for content in member.contents {

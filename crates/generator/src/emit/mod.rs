@@ -3,6 +3,7 @@
 mod calls;
 mod coverage;
 mod facts;
+mod profile;
 mod tables;
 
 use anyhow::Result;
@@ -24,6 +25,7 @@ pub fn files(api: &Api) -> Result<Vec<(&'static str, String)>> {
         ("formats/src/generated/thunks.rs", calls::thunks(api)?),
         ("formats/src/generated/hot_replay.rs", calls::hot_replay(api)?),
         ("capture-layer/src/generated/entry_points.rs", calls::entry_points(api)?),
+        ("crates/profile/src/generated/registry.rs", profile::tables(api)?),
     ];
     let mut files = Vec::from(source.map(|(path, text)| (path, format!("// {NOTICE}\n{text}"))));
     files.push(("docs/generated/coverage.md", format!("<!-- {NOTICE} -->\n{}", coverage::page(api)?)));

@@ -1,0 +1,45 @@
+//! How the names of versions, extensions and features hang together.
+
+use vkreplay_formats::StructId;
+use vkreplay_formats::schema::{ExtensionDef, Field, STRUCTS, StructDef, Ty};
+
+/// Features that a version or an extension brings with no member to switch on.
+pub const BUNDLED_FEATURES: &[(&str, &str)] = &[
+    ("descriptorIndexing", "VK_EXT_descriptor_indexing"),
+    ("drawIndirectCount", "VK_KHR_draw_indirect_count"),
+    ("extendedDynamicState", "VK_VERSION_1_3"),
+    ("extendedDynamicState2", "VK_VERSION_1_3"),
+    ("pushDescriptor", "VK_KHR_push_descriptor"),
+    ("samplerFilterMinmax", "VK_EXT_sampler_filter_minmax"),
+    ("samplerMirrorClampToEdge", "VK_KHR_sampler_mirror_clamp_to_edge"),
+    ("shaderDrawParameters", "VK_KHR_shader_draw_parameters"),
+    ("shaderOutputLayer", "VK_EXT_shader_viewport_index_layer"),
+    ("shaderOutputViewportIndex", "VK_EXT_shader_viewport_index_layer"),
+    ("texelBufferAlignment", "VK_VERSION_1_3"),
+];
+
+/// The `N` of `VK_VERSION_1_N`.
+pub fn minor_version(provider: &str) -> Option<u32> {
+    provider.strip_prefix("VK_VERSION_1_")?.parse().ok()
+}
+
+/// An extension, then the extension or version that it was promoted to, and so on.
+pub fn lineage(extension: &'static str) -> impl Iterator<Item = &'static str> {
+    std::iter::successors(Some(extension), |name| ExtensionDef::named(name)?.promoted_to)
+}
+
+/// `VkPhysicalDeviceFeatures`, and every structure that extends it.
+pub fn feature_structs() -> impl Iterator<Item = &'static StructDef> {
+    let extensions = STRUCTS.iter().filter(|def| def.extends.contains(&StructId::PhysicalDeviceFeatures2));
+    [StructId::PhysicalDeviceFeatures.def()].into_iter().chain(extensions)
+}
+
+pub fn features_of(def: &'static StructDef) -> impl Iterator<Item = &'static Field> {
+    def.fields.iter().filter(|field| field.ty == Ty::Bool)
+}
+
+/// The name that the registry now gives a structure or an enumerant.
+pub(crate) fn canonical(name: &str) -> &str {
+    let aliases = crate::registry::ALIASES;
+    aliases.binary_search_by_key(&name, |(alias, _)| alias).map_or(name, |index| aliases[index].1)
+}
