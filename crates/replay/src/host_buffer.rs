@@ -1,0 +1,85 @@
+//! Memory and mapped buffers of replay's own, made straight on the driver.
+
+use ash::vk::{self, MemoryPropertyFlags as Property};
+use vkreplay_formats::Command;
+
+use crate::driver::Driver;
+use crate::{Error, Result};
+
+/// Allocates memory of the earliest of these sets of properties that the resource can live in.
+pub fn allocate(
+    driver: &Driver,
+    needs: vk::MemoryRequirements,
+    choices: &[Property],
+    flags: vk::MemoryAllocateFlags,
+) -> Result<vk::DeviceMemory> {
+    let index = driver.physical.memory_type(needs.memory_type_bits, choices);
+    let index = index.ok_or_else(|| Error::lacking("a memory type for replay's own buffers and images"))?;
+    let mut flags_info = vk::MemoryAllocateFlagsInfo::default().flags(flags);
+    let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
+    let info = if flags.is_empty() { info } else { info.push_next(&mut flags_info) };
+    // SAFETY: the device is live and has this memory type.
+    unsafe { driver.api.allocate_memory(&info, None) }.map_err(Error::from_driver(Command::AllocateMemory))
+}
+
+/// A buffer in coherent memory that stays mapped. It must be [destroyed](HostBuffer::destroy).
+pub struct HostBuffer {
+    pub buffer: vk::Buffer,
+    memory: vk::DeviceMemory,
+    mapping: *mut u8,
+    size: usize,
+}
+
+impl HostBuffer {
+    pub fn new(driver: &Driver, size: u64, usage: vk::BufferUsageFlags) -> Result<Self> {
+        let info = vk::BufferCreateInfo::default().size(size.max(1)).usage(usage);
+        // SAFETY: the device is live, and each object is used only after it was made.
+        unsafe {
+            let buffer = driver.api.create_buffer(&info, None).map_err(Error::from_driver(Command::CreateBuffer))?;
+            let mut made =
+                Self { buffer, memory: vk::DeviceMemory::null(), mapping: std::ptr::null_mut(), size: size as usize };
+            match made.back(driver, usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS)) {
+                Ok(()) => Ok(made),
+                Err(error) => {
+                    made.destroy(driver);
+                    Err(error)
+                }
+            }
+        }
+    }
+
+    fn back(&mut self, driver: &Driver, addressable: bool) -> Result<()> {
+        let (api, coherent) = (&driver.api, Property::HOST_VISIBLE | Property::HOST_COHERENT);
+        let flags = if addressable { vk::MemoryAllocateFlags::DEVICE_ADDRESS } else { Default::default() };
+        // SAFETY: the buffer is new, and the memory is made for it and host-visible.
+        unsafe {
+            let needs = api.get_buffer_memory_requirements(self.buffer);
+            self.memory = allocate(driver, needs, &[coherent | Property::HOST_CACHED, coherent], flags)?;
+            api.bind_buffer_memory(self.buffer, self.memory, 0)
+                .map_err(Error::from_driver(Command::BindBufferMemory))?;
+            let mapping = api.map_memory(self.memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());
+            self.mapping = mapping.map_err(Error::from_driver(Command::MapMemory))?.cast();
+        }
+        Ok(())
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The contents, which mean something only while the device is not writing them.
+    pub fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: the mapping is at least this long and lasts until `destroy`, which takes `self`.
+        unsafe { std::slice::from_raw_parts_mut(self.mapping, self.size) }
+    }
+
+    /// # Safety
+    /// The buffer must be this driver's, and the device done with it.
+    pub unsafe fn destroy(self, driver: &Driver) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            driver.api.destroy_buffer(self.buffer, None);
+            driver.api.free_memory(self.memory, None);
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! Replays a trace on a Vulkan driver.
+//!
+//! # Design
+//!
+//! The engine reads records, turns ids into live handles through [`objects`], and sends each call to its device.
+//! [`setup`] creates instances and devices. Between the engine and the driver every device has a chain of
+//! [passes](pass::Pass), each like a small Vulkan layer that shows the captured device to whatever is above it. A pass
+//! claims only the commands that it must see on this pair of devices, and a command that nobody claims goes from the
+//! trace's words straight to the driver. [`passes`] has the list.
+//!
+//! # Safety
+//!
+//! A trace is untrusted. The decoder checks counts and the object table checks ids, types and devices, so a pass may
+//! follow any pointer that is not null as far as its count says. It must check everything else that it relies on:
+//! pointers that Vulkan lets be null, indices, offsets and sizes. Whether the calls are valid Vulkan is not checked,
+//! and the driver gets them as the program made them.
+
+pub mod device;
+pub mod driver;
+mod error;
+pub mod host_buffer;
+mod options;
+pub mod pass;
+pub mod passes;
+mod report;
+pub mod setup;
+
+pub use error::{Cause, Error, Position, Result};
+pub use options::Options;
+pub use report::Report;

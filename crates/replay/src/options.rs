@@ -1,0 +1,15 @@
+//! What the user or an embedder chooses about a replay.
+
+use crate::pass::Planner;
+
+#[derive(Default)]
+pub struct Options {
+    /// A device's index, or part of its name. The default is the device most like the captured one.
+    pub gpu: Option<String>,
+    /// Show the frames in a window if there is a display.
+    pub window: bool,
+    /// Refuse the trace rather than adapt anything.
+    pub strict: bool,
+    /// The embedder's own passes, topmost first. They go above all others, so they see the calls as captured.
+    pub passes: Vec<Box<Planner>>,
+}

@@ -1,0 +1,311 @@
+//! The interface between the engine, the passes and the driver.
+//!
+//! A pass is a small Vulkan layer for one device. What is above it sees the captured device; it sees, through
+//! [`Below`], the captured device as the lower passes show it. The rules:
+//!
+//! - Arguments are C arguments with live handles, in [`Args`] slots. All that they lead to is writable, and a lower
+//!   pass may change it: copy what you keep before you pass it down, and give `below` only writable memory.
+//! - The `pData` of a template update is a [`TemplateWrites`](vkreplay_formats::codec::template::TemplateWrites) all
+//!   the way down. The lowest pass turns it into data.
+//! - A pass may hand out handles of its own, and must then claim every command that takes them. It lets through
+//!   handles that it has never seen: a higher pass made those straight on [`Below::driver`].
+//! - Calls that failed in capture never come. A query comes only if some pass claims it, with the captured answer in
+//!   its outputs; its pass need not send it down.
+//! - Objects that the program left alive are destroyed through the chain, with ordinary calls, before
+//!   [`Pass::teardown`].
+
+use ash::vk::{self, Handle};
+use vkreplay_formats::Command;
+use vkreplay_formats::codec::arena::Arena;
+use vkreplay_formats::codec::native::NativeCall;
+use vkreplay_formats::dispatch::{self, Args};
+
+use crate::device::DevicePlan;
+use crate::driver::Driver;
+use crate::{Cause, Error, Position, Report, Result};
+
+/// The return value of a call that succeeded, or that returns nothing.
+pub const SUCCESS: u64 = 0;
+
+/// Decides, before the device is created, whether a pass is needed, and changes the plan to suit it.
+pub type Planner = dyn Fn(&mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>>;
+
+pub trait Pass: std::any::Any {
+    /// Whether [`Pass::call`] gets this device-level command. Asked once; [`Below::claim`] changes the answer later.
+    fn claims(&self, command: Command) -> bool;
+
+    /// The device now exists. Passes start from the bottom up.
+    fn start(&mut self, _below: &mut Below<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Carries out a call, and gives its return value as a slot. [`Below::forward`] sends it on.
+    ///
+    /// # Safety
+    /// `args` must be the command's, with every pointer null or leading to as much writable memory as its count says.
+    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64>;
+
+    /// What the capturing device answered to one of the layer's own queries, in the outputs of `args`. Every pass gets
+    /// these, whatever it claims, and none reaches the driver.
+    ///
+    /// # Safety
+    /// As [`Pass::call`].
+    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+        // SAFETY: the caller's promise.
+        unsafe { below.implied(command, args) }
+    }
+
+    /// The host wrote these bytes of an allocation. Nobody above has checked the range.
+    fn write_memory(
+        &mut self,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        bytes: &[u8],
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        below.write_memory(memory, offset, bytes)
+    }
+
+    /// Reads bytes of a host-visible allocation, as the program would have seen them. The device must be done with them.
+    fn read_memory(
+        &mut self,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        bytes: &mut [u8],
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        below.read_memory(memory, offset, bytes)
+    }
+
+    /// A frame has ended. Every pass is told, from the top.
+    fn frame_end(&mut self, _below: &mut Below<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// The device is idle and about to be destroyed: destroy what the pass made. Every pass is told, from the top.
+    fn teardown(&mut self, _below: &mut Below<'_>) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// What all the passes of a device share.
+pub struct Shared {
+    pub driver: Driver,
+    /// For each command, a bit for each pass that claims it, the topmost lowest.
+    pub routes: Box<[u32; Command::COUNT]>,
+    pub arena: Arena,
+}
+
+/// The lower passes and the driver.
+pub struct Below<'a> {
+    passes: &'a mut [Box<dyn Pass>],
+    /// The place in the chain of the first of `passes`.
+    depth: usize,
+    shared: &'a mut Shared,
+    pub report: &'a mut Report,
+    /// The trace's call, for its ids and its captured result, if the call in hand is that one and not one that a
+    /// higher pass made up. Its `args` are as decoded, but lead to the same memory as the arguments in hand.
+    pub captured: Option<&'a NativeCall>,
+    /// Where the trace is.
+    pub position: &'a Position,
+}
+
+impl<'a> Below<'a> {
+    /// The whole of a chain.
+    pub fn top(
+        passes: &'a mut [Box<dyn Pass>],
+        shared: &'a mut Shared,
+        report: &'a mut Report,
+        position: &'a Position,
+    ) -> Self {
+        Self { passes, depth: 0, shared, report, captured: None, position }
+    }
+
+    /// The pass that is `skip` further down, and what is below that one.
+    #[inline]
+    pub fn descend(&mut self, skip: usize) -> Option<(&mut dyn Pass, Below<'_>)> {
+        let (pass, passes) = self.passes.get_mut(skip..)?.split_first_mut()?;
+        let (depth, captured, position) = (self.depth + skip + 1, self.captured, self.position);
+        Some((pass.as_mut(), Below { passes, depth, shared: self.shared, report: self.report, captured, position }))
+    }
+
+    /// The real device, past all passes.
+    pub fn driver(&self) -> &Driver {
+        &self.shared.driver
+    }
+
+    /// The device's handle, which is the same at every height.
+    pub fn device(&self) -> vk::Device {
+        self.shared.driver.api.handle()
+    }
+
+    /// Memory that lasts until the trace's next record.
+    pub fn arena(&mut self) -> &mut Arena {
+        &mut self.shared.arena
+    }
+
+    /// Starts or stops sending a command to the pass that was given this `Below`.
+    pub fn claim(&mut self, command: Command, claimed: bool) {
+        let (route, bit) = (&mut self.shared.routes[command as usize], (1 << self.depth) >> 1);
+        *route = if claimed { *route | bit } else { *route & !bit };
+    }
+
+    /// Whether a lower pass or the driver can take a command.
+    pub fn has(&self, command: Command) -> bool {
+        self.shared.routes[command as usize] >> self.depth != 0 || self.driver().table.get(command).is_some()
+    }
+
+    /// Sends down the call in hand, or its replacement, and gives its return value.
+    ///
+    /// # Safety
+    /// As [`Pass::call`].
+    #[inline]
+    pub unsafe fn forward(&mut self, command: Command, args: &mut Args) -> Result<u64> {
+        let route = self.shared.routes[command as usize] >> self.depth;
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.descend(route.trailing_zeros() as usize) {
+                Some((pass, mut below)) => pass.call(command, args, &mut below),
+                None => self.shared.driver.table.call(command, args).ok_or_else(|| missing(command)),
+            }
+        }
+    }
+
+    /// Makes a call of the pass's own, and gives its return value. [`slots!`](crate::slots) makes the arguments.
+    ///
+    /// # Safety
+    /// As [`Pass::call`].
+    pub unsafe fn call(&mut self, command: Command, args: &[u64]) -> Result<u64> {
+        let captured = self.captured.take();
+        // SAFETY: the caller's promise.
+        let returned = unsafe { self.forward(command, &mut dispatch::args(args)) };
+        self.captured = captured;
+        returned
+    }
+
+    /// As [`Below::call`], for a command that returns a `VkResult` or nothing. An error from the driver is an error.
+    ///
+    /// # Safety
+    /// As [`Pass::call`].
+    pub unsafe fn run(&mut self, command: Command, args: &[u64]) -> Result<()> {
+        // SAFETY: the caller's promise.
+        check(command, unsafe { self.call(command, args) }?)
+    }
+
+    /// Calls a command of the form `vkCreateX(device, pCreateInfo, pAllocator, pX)`.
+    ///
+    /// # Safety
+    /// `info` must be the command's create info, and `H` its handle.
+    pub unsafe fn create<H: Handle, T>(&mut self, command: Command, mut info: T) -> Result<H> {
+        let mut handle = 0u64;
+        // SAFETY: the caller's promise.
+        unsafe { self.run(command, &crate::slots![self.device(), &raw mut info, 0, &raw mut handle]) }?;
+        Ok(H::from_raw(handle))
+    }
+
+    /// Calls a command of the form `vkDestroyX(device, x, pAllocator)`.
+    ///
+    /// # Safety
+    /// `handle` must be null or a live object of the command's type that nothing uses.
+    pub unsafe fn destroy(&mut self, command: Command, handle: impl Handle) -> Result<()> {
+        // SAFETY: the caller's promise.
+        unsafe { self.call(command, &[self.device().as_raw(), handle.as_raw()]) }.map(drop)
+    }
+
+    /// See [`Pass::implied`].
+    ///
+    /// # Safety
+    /// As [`Pass::call`].
+    pub unsafe fn implied(&mut self, command: Command, args: &mut Args) -> Result<()> {
+        // SAFETY: the caller's promise.
+        self.descend(0).map_or(Ok(()), |(pass, mut below)| unsafe { pass.implied(command, args, &mut below) })
+    }
+
+    /// See [`Pass::write_memory`].
+    pub fn write_memory(&mut self, memory: vk::DeviceMemory, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (pass, mut below) = self.descend(0).ok_or_else(unmapped)?;
+        pass.write_memory(memory, offset, bytes, &mut below)
+    }
+
+    /// See [`Pass::read_memory`].
+    pub fn read_memory(&mut self, memory: vk::DeviceMemory, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        let (pass, mut below) = self.descend(0).ok_or_else(unmapped)?;
+        pass.read_memory(memory, offset, bytes, &mut below)
+    }
+}
+
+#[cold]
+fn missing(command: Command) -> Error {
+    Error::lacking(format_args!("the command {}", command.name()))
+}
+
+fn unmapped() -> Error {
+    Error::invalid("the host touches memory that it cannot map")
+}
+
+/// A return value as a `VkResult`.
+pub fn result(returned: u64) -> vk::Result {
+    vk::Result::from_raw(returned as i32)
+}
+
+/// A `VkResult` as a return value.
+pub fn returned(result: vk::Result) -> u64 {
+    (result.as_raw() as u32).into()
+}
+
+/// Makes an error of a return value that is a negative `VkResult`.
+pub fn check(command: Command, returned: u64) -> Result<()> {
+    match result(returned) {
+        error if error.as_raw() < 0 => Err(Cause::Driver(command, error).into()),
+        _ => Ok(()),
+    }
+}
+
+/// What a pointer argument leads to, or an error if it is null.
+///
+/// # Safety
+/// The slot must be null or lead to a writable `T` that is not otherwise in use for `'a`.
+pub unsafe fn pointee<'a, T>(slot: u64) -> Result<&'a mut T> {
+    // SAFETY: the caller's promise.
+    unsafe { (slot as *mut T).as_mut() }.ok_or_else(|| Error::invalid("an argument that is needed is null"))
+}
+
+/// An array of argument slots from handles, unsigned numbers and raw pointers: `slots![device, 1, &raw mut info]`.
+#[macro_export]
+macro_rules! slots {
+    ($($argument:expr),* $(,)?) => { [$($crate::pass::Argument::slot($argument)),*] };
+}
+
+/// Something that goes into an argument slot. `Kind` only keeps the implementations apart.
+pub trait Argument<Kind> {
+    fn slot(self) -> u64;
+}
+
+impl<H: Handle> Argument<vk::ObjectType> for H {
+    fn slot(self) -> u64 {
+        self.as_raw()
+    }
+}
+
+impl<T> Argument<*mut ()> for *mut T {
+    fn slot(self) -> u64 {
+        self as u64
+    }
+}
+
+macro_rules! number_arguments {
+    ($($ty:ty: $widen:expr;)*) => {$(
+        impl Argument<u64> for $ty {
+            fn slot(self) -> u64 {
+                $widen(self)
+            }
+        }
+    )*};
+}
+
+number_arguments! {
+    i32: |value| u64::from(value as u32);
+    u32: u64::from;
+    u64: u64::from;
+    usize: |value| value as u64;
+}

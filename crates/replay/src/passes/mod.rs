@@ -1,0 +1,28 @@
+//! The passes, and their order.
+
+mod memory;
+
+use crate::Result;
+use crate::device::DevicePlan;
+use crate::pass::Pass;
+
+type Planner = fn(&mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>>;
+
+/// From the top, which is next to the trace, to the bottom, which is next to the driver.
+pub const PLANNERS: &[Planner] = &[
+    // What every replay does in place of the program's waits and windows.
+
+    // What holds addresses or opaque bytes of the capturing process.
+
+    // Features that the device lacks.
+
+    // Alignments.
+
+    // Pools, caches and formats.
+
+    // Queues.
+
+    // Memory.
+    memory::plan,
+    // The forms that the decoder leaves for the driver's own.
+];
