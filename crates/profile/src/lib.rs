@@ -29,7 +29,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use ash::vk;
-use vkreplay_formats::schema::Providers;
+use vkreplay_formats::schema::{EnumId, Providers};
 
 /// The features of one format: with linear tiling, with optimal tiling, and in buffers.
 pub type FormatFeatures = [vk::FormatFeatureFlags2; 3];
@@ -84,6 +84,13 @@ impl Profile {
     pub fn has_feature(&self, feature: &str) -> bool {
         self.features.contains(feature)
             || names::BUNDLED_FEATURES.iter().any(|(name, provider)| *name == feature && self.has(provider))
+    }
+
+    /// The bits of a flags type that come with versions and extensions which the device does not have.
+    pub fn unknown_bits(&self, flags: EnumId) -> u64 {
+        let unknown =
+            flags.def().values.iter().filter(|bit| bit.value.count_ones() == 1 && !self.provides(bit.providers));
+        unknown.fold(0, |all, bit| all | bit.value as u64)
     }
 
     pub fn property(&self, name: &str) -> Option<f64> {

@@ -9,6 +9,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::{Call, Command, Trace};
 
 use crate::driver::{self, Physical};
+use crate::setup::Fit;
 use crate::{Options, Report, Result};
 
 /// What the capturing physical device said of itself. What the trace does not say is zero.
@@ -72,6 +73,8 @@ pub struct DevicePlan<'a> {
     /// The extensions that the program enabled.
     pub captured_extensions: &'a [String],
     pub real: &'a Physical,
+    /// What the trace needs and what the real device offers, from [`Setup::fit`](crate::setup::Setup::fit).
+    pub fit: Fit,
     /// The extensions to enable. They replace those of `info`.
     pub extensions: Vec<String>,
     /// Writable throughout: its queues, its features and its chain.
@@ -92,8 +95,20 @@ impl DevicePlan<'_> {
         }
     }
 
+    /// The pass provides this extension itself, with its features, also where the program had it from a version.
     pub fn disable(&mut self, extension: &str) {
         self.extensions.retain(|enabled| enabled != extension);
+        self.lower(extension);
+    }
+
+    /// The pass provides this feature, limit, command, structure, enumerant or format, so the device need not.
+    pub fn lower(&mut self, name: &str) {
+        self.fit.lowered.insert(name.to_owned());
+    }
+
+    /// Switches on a feature that the device has, in whichever structure fits.
+    pub fn enable_feature(&mut self, feature: &'static str) {
+        self.fit.added_features.insert(feature);
     }
 
     /// A structure of the create info's chain, such as one of features.

@@ -1,22 +1,52 @@
 //! Creates the real instances and devices that stand for the captured ones.
+//!
+//! A device gets every extension and feature of the program that it has, used or not, so that the driver takes the
+//! same paths. What it lacks is left out where the trace never uses it or a pass provides it. Anything else refuses
+//! the trace, with the whole list, before the device exists.
 
+mod depends;
+mod extensions;
+mod features;
+pub(crate) mod fit;
+
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
+pub use fit::Fit;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::schema::ExtensionDef;
 use vkreplay_formats::{Command, Trace};
+use vkreplay_needs::Needs;
 
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::driver::{self, Driver, Instance, Physical};
 use crate::{Cause, Error, Options, Report, Result};
 
+const NEWEST_MINOR_VERSION: u32 = 4;
+/// Must be enabled wherever it is offered.
+const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
+/// The name under which a pass [lowers](DevicePlan::lower) images to their [`Fit::supported_usage`].
+pub(crate) const SPARE_IMAGE_USAGE: &str = "spare image usage";
+
 /// Lasts for the whole replay, over all its loops.
-pub struct Setup {}
+pub struct Setup {
+    needs: Rc<Needs>,
+}
 
 impl Setup {
-    pub fn new(_trace: &Trace, _options: &Options) -> Result<Self> {
-        Ok(Self {})
+    pub fn new(trace: &Trace, _options: &Options) -> Result<Self> {
+        let needs = match trace.index() {
+            Some(summary) => Needs::of(summary),
+            // A damaged trace plays up to its fault, and the engine says where that is.
+            None => trace.summary().map(|summary| Needs::of(&summary)).unwrap_or_default(),
+        };
+        Ok(Self { needs: Rc::new(needs) })
+    }
+
+    /// For the plan of a device.
+    pub fn fit(&self, real: &Physical) -> Fit {
+        Fit::new(self.needs.clone(), real)
     }
 
     /// Creates the instance for one on which the program creates a device. Its layers and the extensions of its
@@ -25,7 +55,7 @@ impl Setup {
         &mut self,
         captured: &CapturedInstance,
         wanted: &[&str],
-        _report: &mut Report,
+        report: &mut Report,
     ) -> Result<Rc<Instance>> {
         let loader = driver::loader()?;
         // SAFETY: this takes no object.
@@ -36,30 +66,42 @@ impl Setup {
                 || name == "VK_KHR_get_physical_device_properties2"
                 || captured.extensions.contains(name) && !is_presentation(name)
         });
+        let is_portability = |name: &String| name == "VK_KHR_portability_enumeration";
         let mut arena = Arena::default();
-        let application = vk::ApplicationInfo {
+        let mut application = vk::ApplicationInfo {
             p_application_name: captured.application.as_ptr(),
             application_version: captured.application_version,
             p_engine_name: captured.engine.as_ptr(),
             engine_version: captured.engine_version,
-            api_version: captured.api_version,
             ..Default::default()
         };
-        let info = vk::InstanceCreateInfo {
-            p_application_info: &raw const application,
+        let mut info = vk::InstanceCreateInfo {
+            flags: vk::InstanceCreateFlags::from_raw(extensions.iter().any(is_portability).into()),
             enabled_extension_count: extensions.len() as u32,
             pp_enabled_extension_names: device::c_strings(&extensions, &mut arena),
             ..Default::default()
         };
-        let mut handle = vk::Instance::null();
-        // SAFETY: the create info and all that it leads to are alive, and the instance is adopted as it was made.
-        unsafe {
-            match (loader.fp_v1_0().create_instance)(&raw const info, std::ptr::null(), &raw mut handle) {
-                vk::Result::SUCCESS => Instance::adopt(handle, captured.api_version, extensions),
-                vk::Result::ERROR_INCOMPATIBLE_DRIVER => Err(driver::no_driver()),
-                error => Err(Cause::Driver(Command::CreateInstance, error).into()),
+        // Some drivers refuse a version above their own, although Vulkan asks them not to.
+        let asked = vk::api_version_minor(captured.api_version);
+        let lower = (0..asked.min(NEWEST_MINOR_VERSION + 1)).rev().map(|minor| vk::make_api_version(0, 1, minor, 0));
+        for version in [captured.api_version].into_iter().chain(lower) {
+            application.api_version = version;
+            info.p_application_info = &raw const application;
+            let mut handle = vk::Instance::null();
+            // SAFETY: the create info and all that it leads to are alive.
+            match unsafe { (loader.fp_v1_0().create_instance)(&raw const info, std::ptr::null(), &raw mut handle) } {
+                vk::Result::SUCCESS => {}
+                vk::Result::ERROR_INCOMPATIBLE_DRIVER => continue,
+                error => return Err(Cause::Driver(Command::CreateInstance, error).into()),
             }
+            if version != captured.api_version {
+                let taken = vk::api_version_minor(version);
+                report.adapt(format_args!("the instance asks for Vulkan 1.{taken}, as the driver refuses 1.{asked}"));
+            }
+            // SAFETY: the instance is adopted as it was made.
+            return unsafe { Instance::adopt(handle, version, extensions) };
         }
+        Err(driver::no_driver())
     }
 
     /// The device that the user named, or the one most like the captured one.
@@ -89,9 +131,18 @@ impl Setup {
     /// Creates the device once every pass has had its say, or refuses with all that is lacking.
     pub fn create_device(&mut self, plan: &mut DevicePlan<'_>) -> Result<Driver> {
         plan.unlink(&[vk::StructureType::DEVICE_GROUP_DEVICE_CREATE_INFO]);
-        for extension in plan.extensions.iter().filter(|extension| !plan.real.offers(extension)) {
-            plan.report.lack(format_args!("the extension {extension}"));
+        if plan.real.offers(PORTABILITY_SUBSET) {
+            plan.enable(PORTABILITY_SUBSET);
         }
+        let mut dropped = Dropped::default();
+        extensions::settle(plan, &mut dropped);
+        features::settle(plan, &mut dropped);
+        extensions::complete(plan);
+        // The capturing device took these calls, whatever it says of itself.
+        if !plan.is_same_device() || dropped.has_needed {
+            plan.fit.lacking(plan.real).into_iter().for_each(|line| plan.report.lack(line));
+        }
+        dropped.report(plan.report);
         plan.report.verdict()?;
         plan.info.enabled_extension_count = plan.extensions.len() as u32;
         plan.info.pp_enabled_extension_names = device::c_strings(&plan.extensions, plan.arena);
@@ -101,6 +152,36 @@ impl Setup {
             let result = create(plan.real.handle, plan.info, std::ptr::null(), &raw mut handle);
             result.result().map_err(Error::from_driver(Command::CreateDevice))?;
             Ok(Driver::adopt(handle, plan.real.clone(), plan.extensions.clone()))
+        }
+    }
+}
+
+/// The extensions and features that the program enabled and the device does not get.
+#[derive(Default)]
+struct Dropped {
+    unused: BTreeSet<String>,
+    unseen: BTreeSet<String>,
+    has_needed: bool,
+}
+
+impl Dropped {
+    fn note(&mut self, plan: &DevicePlan<'_>, name: &str) {
+        match &plan.fit.needs {
+            _ if plan.fit.is_lowered(name) => {}
+            needs if needs.mentions(name) => self.has_needed = true,
+            needs if needs.unseen.contains(name) => drop(self.unseen.insert(name.to_owned())),
+            _ => drop(self.unused.insert(name.to_owned())),
+        }
+    }
+
+    fn report(self, report: &mut Report) {
+        const NAMES_IN_A_LINE: usize = 6;
+        for names in Vec::from_iter(self.unused).chunks(NAMES_IN_A_LINE) {
+            report.adapt(format_args!("left out, as enabled but never used: {}", names.join(", ")));
+        }
+        for names in Vec::from_iter(self.unseen).chunks(NAMES_IN_A_LINE) {
+            let names = names.join(", ");
+            report.adapt(format_args!("left out, and results may differ if the program relies on it: {names}"));
         }
     }
 }
@@ -119,22 +200,7 @@ pub struct CapturedInstance {
 
 /// Whether an extension cannot be enabled without surfaces. Replay provides all of these itself.
 pub fn is_presentation(extension: &str) -> bool {
-    extension == "VK_KHR_surface" || ExtensionDef::named(extension).is_some_and(|def| needs_surfaces(def.depends))
-}
-
-/// Reads a dependency expression, in which `+` and `,` bind equally, from the left.
-fn needs_surfaces(depends: &str) -> bool {
-    let mut depth = 0;
-    let last_operator = depends.rfind(|character| {
-        depth += i32::from(character == ')') - i32::from(character == '(');
-        depth == 0 && matches!(character, '+' | ',')
-    });
-    match last_operator.map(|at| (&depends[..at], &depends[at..=at], &depends[at + 1..])) {
-        Some((left, "+", right)) => needs_surfaces(left) || needs_surfaces(right),
-        Some((left, _, right)) => needs_surfaces(left) && needs_surfaces(right),
-        None => match depends.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')) {
-            Some(inner) => needs_surfaces(inner),
-            None => is_presentation(depends),
-        },
-    }
+    extension == "VK_KHR_surface"
+        || ExtensionDef::named(extension)
+            .is_some_and(|def| !depends::holds(def.depends, &mut |name| !is_presentation(name)))
 }

@@ -1,0 +1,111 @@
+//! The images and the uses of formats that a trace needs.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use ash::vk::{self, DescriptorType, FormatFeatureFlags2 as Feature, ImageUsageFlags as Usage};
+use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::usage::{ImageKind, ImageSize};
+
+use crate::evidence::Evidence;
+
+const VERTEX_FORMATS: [&str; 2] =
+    ["VkVertexInputAttributeDescription.format", "VkVertexInputAttributeDescription2EXT.format"];
+const ATTACHMENT_FORMATS: [&str; 2] = ["VkAttachmentDescription.format", "VkAttachmentDescription2.format"];
+
+pub fn format_name(format: vk::Format) -> String {
+    let known = EnumId::Format.enumerant(format.as_raw().into());
+    known.map_or_else(|| format!("format {}", format.as_raw()), |known| known.name.to_owned())
+}
+
+/// The images of one kind.
+#[derive(Clone, Copy, Debug)]
+pub struct Image {
+    pub kind: ImageKind,
+    pub size: ImageSize,
+    /// The bits of their usage that the trace certainly never calls on.
+    pub spare_usage: Usage,
+}
+
+impl Image {
+    pub fn format(&self) -> vk::Format {
+        vk::Format::from_raw(self.kind.format)
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage::from_raw(self.kind.usage)
+    }
+
+    /// The question to ask a device about these images.
+    pub fn question(&self) -> vk::PhysicalDeviceImageFormatInfo2<'static> {
+        vk::PhysicalDeviceImageFormatInfo2::default()
+            .format(self.format())
+            .ty(vk::ImageType::from_raw(self.kind.image_type))
+            .tiling(vk::ImageTiling::from_raw(self.kind.tiling))
+            .usage(self.usage())
+            .flags(vk::ImageCreateFlags::from_raw(self.kind.flags))
+    }
+
+    /// What a device lacks for these images, given its answer to [`Image::question`].
+    pub fn shortfall(&self, answer: Option<vk::ImageFormatProperties>) -> Option<String> {
+        let Some(most) = answer else { return Some(self.to_string()) };
+        let ImageSize { extent: [width, height, depth], mip_levels, array_layers } = self.size;
+        let what = if most.sample_counts.as_raw() & self.kind.samples == 0 {
+            format!("with {} samples", self.kind.samples)
+        } else if width > most.max_extent.width || height > most.max_extent.height || depth > most.max_extent.depth {
+            format!("of {width}x{height}x{depth} texels")
+        } else if mip_levels > most.max_mip_levels {
+            format!("with {mip_levels} mip levels")
+        } else if array_layers > most.max_array_layers {
+            format!("with {array_layers} layers")
+        } else {
+            return None;
+        };
+        Some(format!("{self}, {what}"))
+    }
+}
+
+impl fmt::Display for Image {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let question = self.question();
+        let tiling = if question.tiling == vk::ImageTiling::LINEAR { "linear " } else { "" };
+        let dimensions = self.kind.image_type.saturating_add(1);
+        write!(out, "{tiling}{dimensions}D images of {} for {:?}", format_name(self.format()), self.usage())?;
+        if question.flags.is_empty() { Ok(()) } else { write!(out, " ({:?})", question.flags) }
+    }
+}
+
+pub(crate) fn images(evidence: &Evidence<'_>) -> Vec<Image> {
+    let types: Vec<_> = evidence.values("VkDescriptorSetLayoutBinding.descriptorType").collect();
+    let is_bound = |any_of: &[DescriptorType]| {
+        any_of.iter().chain([&DescriptorType::MUTABLE_EXT]).any(|ty| types.contains(&(ty.as_raw() as u32)))
+    };
+    let is_used = |signs: &[&str]| signs.iter().any(|sign| evidence.find(sign).is_some());
+    let uses = [
+        (Usage::SAMPLED, is_bound(&[DescriptorType::SAMPLED_IMAGE, DescriptorType::COMBINED_IMAGE_SAMPLER])),
+        (Usage::STORAGE, is_bound(&[DescriptorType::STORAGE_IMAGE])),
+        (Usage::INPUT_ATTACHMENT, is_bound(&[DescriptorType::INPUT_ATTACHMENT]) || is_used(&[".inputAttachmentCount"])),
+        (Usage::HOST_TRANSFER_EXT, is_used(&["vkCopyMemoryToImage", "vkCopyImageToImage", "vkTransitionImageLayout"])),
+    ];
+    let spare = uses.into_iter().filter(|(_, is_used)| !is_used).fold(Usage::empty(), |all, (bit, _)| all | bit);
+    let image = |(kind, size): (&ImageKind, &ImageSize)| {
+        let may_be_attached = is_used(&["vkCmdBeginRendering"])
+            || kind.flags & vk::ImageCreateFlags::MUTABLE_FORMAT.as_raw() != 0
+            || ATTACHMENT_FORMATS.iter().flat_map(|path| evidence.values(path)).any(|f| f as i32 == kind.format);
+        let attachment = if may_be_attached { Usage::empty() } else { Usage::COLOR_ATTACHMENT };
+        Image { kind: *kind, size: *size, spare_usage: (spare | attachment) & Usage::from_raw(kind.usage) }
+    };
+    evidence.usage.images.iter().map(image).collect()
+}
+
+pub(crate) fn features(evidence: &Evidence<'_>) -> BTreeMap<vk::Format, Feature> {
+    let noted =
+        evidence.usage.format_features.iter().map(|(format, bits)| (*format, Feature::from_raw((*bits).into())));
+    let vertex =
+        VERTEX_FORMATS.iter().flat_map(|path| evidence.values(path)).map(|f| (f as i32, Feature::VERTEX_BUFFER));
+    let mut all = BTreeMap::<_, Feature>::new();
+    noted
+        .chain(vertex)
+        .for_each(|(format, features)| *all.entry(vk::Format::from_raw(format)).or_default() |= features);
+    all
+}

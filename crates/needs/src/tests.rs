@@ -1,0 +1,111 @@
+use vkreplay_formats::schema::{COMMANDS, ENUMS, ExtensionDef, SPIRV_CAPABILITIES, STRUCTS};
+use vkreplay_formats::usage::Seen;
+
+use super::*;
+
+/// A summary of a Vulkan 1.`minor` program with these extensions, commands and `Owner.member` values.
+fn summary(minor: u32, names: &[&str], members: &[(&str, u64)]) -> Summary {
+    let mut summary = Summary::default();
+    let (extensions, commands): (Vec<&str>, _) = names.iter().partition(|name| name.starts_with("VK_"));
+    summary.usage.extensions = extensions.into_iter().map(String::from).collect();
+    summary.calls_by_command = commands.into_iter().map(|name| (name.into(), 1)).collect();
+    let version = ("VkApplicationInfo.apiVersion", vk::make_api_version(0, 1, minor, 0).into());
+    for (path, peak) in members.iter().copied().chain([version]) {
+        let (owner, member) = path.split_once('.').unwrap();
+        let seen = Seen { peak, values: [peak as u32].into() };
+        summary.usage.members.entry(owner.into()).or_default().insert(member.into(), seen);
+    }
+    summary
+}
+
+fn lacking(summary: &Summary, minor_version: u32, extensions: &[&str]) -> Vec<String> {
+    let extensions = extensions.iter().map(|name| name.to_string()).collect();
+    let properties = [("maxColorAttachments".to_owned(), 4.0)].into();
+    Needs::of(summary).lacking(&Profile { minor_version, extensions, properties, ..Profile::default() }, &|_| false)
+}
+
+#[test]
+fn a_feature_is_needed_only_when_enabled_and_used() {
+    let enabled = ("VkPhysicalDeviceFeatures.wideLines", 1);
+    let width = |width: f32| ("vkCmdSetLineWidth.lineWidth", width.to_bits().into());
+    assert_eq!(lacking(&summary(0, &[], &[enabled, width(2.0)]), 0, &[]), ["wideLines, for lineWidth above 1.0"]);
+    assert!(lacking(&summary(0, &[], &[enabled, width(1.0)]), 0, &[]).is_empty());
+    assert!(lacking(&summary(0, &[], &[width(2.0)]), 0, &[]).is_empty());
+}
+
+#[test]
+fn a_promoted_command_is_met_under_either_name() {
+    let by_extension = summary(1, &["VK_KHR_copy_commands2", "vkCmdCopyBuffer2"], &[]);
+    let by_version = summary(3, &["vkCmdCopyBuffer2"], &[]);
+    for trace in [by_extension, by_version] {
+        assert!(lacking(&trace, 3, &[]).is_empty() && lacking(&trace, 1, &["VK_KHR_copy_commands2"]).is_empty());
+        assert_eq!(lacking(&trace, 2, &[]), ["VK_KHR_copy_commands2 or Vulkan 1.3, for vkCmdCopyBuffer2"]);
+    }
+}
+
+#[test]
+fn an_extension_that_merely_lists_a_command_does_not_stand_for_it() {
+    let trace = summary(3, &["VK_EXT_extended_dynamic_state3", "vkCmdSetPolygonModeEXT"], &[]);
+    assert_eq!(lacking(&trace, 3, &["VK_EXT_shader_object"]).len(), 1);
+}
+
+#[test]
+fn shaders_and_limits_count() {
+    let members = [("VkPhysicalDeviceFeatures.shaderInt64", 1), ("VkRenderingInfo.colorAttachmentCount", 6)];
+    let mut trace = summary(3, &[], &members);
+    trace.usage.shaders.capabilities.insert(spirv::Capability::Int64 as u32);
+    trace.usage.shaders.version = 0x0001_0600;
+    let expected = [
+        "Vulkan 1.3, for SPIR-V 1.6",
+        "shaderInt64, for the SPIR-V capability Int64",
+        "maxColorAttachments of 6 (it has 4)",
+    ];
+    assert_eq!(lacking(&trace, 2, &[]), expected);
+}
+
+#[test]
+fn what_cannot_be_seen_is_not_taken_for_unused() {
+    let features =
+        [("VkPhysicalDeviceRobustness2FeaturesKHR.robustImageAccess2", 1), ("VkPhysicalDeviceFeatures.logicOp", 1)];
+    let needs = Needs::of(&summary(1, &["VK_EXT_depth_range_unrestricted", "VK_EXT_memory_budget"], &features));
+    assert_eq!(Vec::from_iter(needs.unseen), ["VK_EXT_depth_range_unrestricted", "robustImageAccess2"]);
+}
+
+#[test]
+fn every_name_in_the_rules_is_vulkans() {
+    let owners =
+        STRUCTS.iter().map(|def| (def.name, def.fields)).chain(COMMANDS.iter().map(|def| (def.name, def.inputs)));
+    let enumerants = ENUMS.iter().flat_map(|def| def.values).map(|value| value.name);
+    let known: Vec<_> = owners.clone().map(|(name, _)| name).chain(enumerants).collect();
+    let has_member = |owner: &str, member: &str| {
+        owners
+            .clone()
+            .any(|(name, fields)| (owner.is_empty() || owner == name) && fields.iter().any(|f| f.name == member))
+    };
+    let is_known = |sign: &str| match (sign.split('>').next().unwrap().split_once(['.', ':']), sign.strip_suffix('*')) {
+        (Some(("BuiltIn", name)), _) => name.parse::<spirv::BuiltIn>().is_ok(),
+        (Some(("Mode", name)), _) => name.parse::<spirv::ExecutionMode>().is_ok(),
+        (Some(("Capability", name)), _) => name.parse::<spirv::Capability>().is_ok(),
+        (Some(("Op", number)), _) => spirv::Op::from_u32(number.parse().unwrap()).is_some(),
+        (Some((owner, member)), _) => has_member(owner, member),
+        (None, Some(start)) => known.iter().any(|name| name.starts_with(start)),
+        (None, None) => known.contains(&sign),
+    };
+    let features: Vec<_> = names::feature_structs().flat_map(names::features_of).map(|field| field.name).collect();
+    let mut unknown: Vec<&str> = Vec::new();
+    for (names, signs) in rules::SHOWN_BY.iter().chain(rules::HINTED_BY) {
+        unknown.extend(names.split_whitespace().filter(|name| !features.contains(name)));
+        unknown.extend(signs.split_whitespace().filter(|sign| !is_known(sign)));
+    }
+    for (limit, _, members) in rules::LIMITS {
+        unknown.extend(limit.split('[').next().filter(|name| !has_member("", name)));
+        unknown.extend(members.split_whitespace().filter(|sign| !is_known(sign)));
+    }
+    unknown.extend(rules::INCIDENTAL_EXTENSIONS.split_whitespace().filter(|name| ExtensionDef::named(name).is_none()));
+    let states = features.iter().filter_map(|name| name.strip_prefix("extendedDynamicState3"));
+    unknown.extend(states.filter(|state| features::dynamic_state(state).is_none()));
+    unknown.extend(
+        SPIRV_CAPABILITIES.iter().map(|(name, _)| *name).filter(|name| name.parse::<spirv::Capability>().is_err()),
+    );
+    assert_eq!(unknown, [""; 0]);
+}

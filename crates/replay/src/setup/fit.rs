@@ -1,0 +1,78 @@
+//! Holds what a trace needs against what a device offers.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use ash::vk;
+use vkreplay_formats::schema::EnumId;
+use vkreplay_needs::{Image, Needs};
+use vkreplay_profile::query::PhysicalDevice;
+use vkreplay_profile::{Profile, names};
+
+use crate::driver::Physical;
+
+/// The two sides, and what the passes put between them.
+pub struct Fit {
+    pub needs: Rc<Needs>,
+    /// What the real device offers to its instance.
+    pub offer: Profile,
+    /// What the passes provide themselves: extensions, features, limits, commands, structures, enumerants, formats.
+    pub(crate) lowered: BTreeSet<String>,
+    /// The features that the passes need from below.
+    pub(crate) added_features: BTreeSet<&'static str>,
+}
+
+pub(crate) fn ask(real: &Physical) -> PhysicalDevice<'_> {
+    // SAFETY: the table is that of the device's instance, which has the `…2` queries wherever they are offered.
+    unsafe { PhysicalDevice::new(&real.instance.table, real.handle) }
+}
+
+impl Fit {
+    pub(super) fn new(needs: Rc<Needs>, real: &Physical) -> Self {
+        let offer = ask(real).profile(vk::api_version_minor(real.instance.api_version));
+        Self { needs, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
+    }
+
+    /// Whether a pass provides this, or an extension that this is a feature or another name of.
+    pub fn is_lowered(&self, name: &str) -> bool {
+        let is_extension = |other: &&str| names::minor_version(other).is_none();
+        let holders = names::feature_structs().filter(|def| def.fields.iter().any(|field| field.name == name));
+        let bundles = names::BUNDLED_FEATURES.iter().filter(|(feature, _)| *feature == name);
+        let providers = holders.flat_map(|def| def.providers).chain(bundles.map(|(_, provider)| provider));
+        self.lowered.contains(name)
+            || providers.copied().chain(names::kin(name)).filter(is_extension).any(|it| self.lowered.contains(it))
+    }
+
+    /// All that the device lacks and no pass provides, a line each.
+    pub(super) fn lacking(&self, real: &Physical) -> Vec<String> {
+        let mut lines = self.needs.lacking(&self.offer, &|name| self.is_lowered(name));
+        let images = self.needs.images.iter();
+        for image in images.filter(|image| !self.is_lowered(&vkreplay_needs::format_name(image.format()))) {
+            let mut question = image.question();
+            question.usage = self.known_usage(question.usage);
+            if self.is_lowered(super::SPARE_IMAGE_USAGE) {
+                question.usage = self.supported_usage(image);
+            }
+            let is_known = self.offer.formats.as_ref().is_none_or(|formats| formats.contains_key(&question.format));
+            lines.extend(image.shortfall(is_known.then(|| ask(real).image_limits(&question)).flatten()));
+        }
+        lines
+    }
+
+    /// The usage of these images, less what they never use and the device does not allow.
+    pub fn supported_usage(&self, image: &Image) -> vk::ImageUsageFlags {
+        let question = image.question();
+        let features = self.offer.format(question.format)[usize::from(question.tiling != vk::ImageTiling::LINEAR)];
+        let usage = self.known_usage(question.usage);
+        match usage & !(vkreplay_profile::unsupported_usage(usage, features) & image.spare_usage) {
+            _ if question.flags.contains(vk::ImageCreateFlags::EXTENDED_USAGE) => usage,
+            left if left.is_empty() => usage,
+            left => left,
+        }
+    }
+
+    fn known_usage(&self, usage: vk::ImageUsageFlags) -> vk::ImageUsageFlags {
+        let unknown = self.offer.unknown_bits(EnumId::ImageUsageFlagBits);
+        vk::ImageUsageFlags::from_raw(usage.as_raw() & !(unknown as u32))
+    }
+}
