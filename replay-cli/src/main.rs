@@ -9,6 +9,7 @@
 mod commands;
 mod exit;
 mod input;
+mod needs;
 mod terminal;
 mod values;
 

@@ -104,8 +104,9 @@ fn every_name_in_the_rules_is_vulkans() {
     unknown.extend(rules::INCIDENTAL_EXTENSIONS.split_whitespace().filter(|name| ExtensionDef::named(name).is_none()));
     let states = features.iter().filter_map(|name| name.strip_prefix("extendedDynamicState3"));
     unknown.extend(states.filter(|state| features::dynamic_state(state).is_none()));
-    unknown.extend(
-        SPIRV_CAPABILITIES.iter().map(|(name, _)| *name).filter(|name| name.parse::<spirv::Capability>().is_err()),
-    );
+    // The registry of SPIR-V has no number for this one.
+    let capabilities =
+        SPIRV_CAPABILITIES.iter().map(|(name, _)| *name).filter(|name| *name != "ClusterCullingShadingHUAWEI");
+    unknown.extend(capabilities.filter(|name| name.parse::<spirv::Capability>().is_err()));
     assert_eq!(unknown, [""; 0]);
 }

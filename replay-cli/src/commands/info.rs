@@ -9,9 +9,11 @@ use vkreplay_formats::container::{DeviceDescription, Ending};
 use vkreplay_formats::schema::EnumId;
 use vkreplay_formats::{Command, Error, Summary};
 use vkreplay_model::text::{self, safe};
+use vkreplay_needs::Needs;
 
 use crate::exit::{self, Outcome};
 use crate::input::{Input, describe_unfinished};
+use crate::needs;
 use crate::terminal::{print_json, size};
 
 /// Larger files are described from their index alone, so that the answer is as quick.
@@ -96,6 +98,7 @@ impl Report {
             "raw_bytes": summary.raw_bytes,
             "memory_bytes": summary.memory_bytes,
             "devices": devices.collect::<Vec<_>>(),
+            "needs": needs::json(&Needs::of(summary)),
             "unfinished_calls": summary.unfinished,
             "calls_by_command": calls.collect::<serde_json::Map<_, _>>(),
         })
@@ -130,6 +133,9 @@ impl Report {
         }
         let [file, raw, memory] = [trace.file_bytes(), summary.raw_bytes, summary.memory_bytes].map(size);
         row("Size", &format!("{file}; {raw} uncompressed, of which {memory} are writes to mapped memory"))?;
+        for (label, lines) in needs::rows(&Needs::of(summary)) {
+            (0..).zip(&lines).try_for_each(|(index, line)| row(if index == 0 { label } else { "" }, line))?;
+        }
         let state = match summary.ending {
             Ending::Complete => "complete",
             Ending::CutShort => "cut short: the program died, the capture stopped, or the file lost its end",
