@@ -1,0 +1,43 @@
+//! How the snapshot code reaches a device, and what can go wrong.
+
+use ash::vk;
+use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::{Command, Id};
+
+/// The devices that the tracked records have run on: the next layer down, or a replayer.
+pub trait Driver {
+    /// The handle of a live object.
+    fn handle(&self, ty: vk::ObjectType, id: Id) -> Option<u64>;
+
+    /// Makes a call, which is in no trace, on `device` or on its physical device. `None` if there is no such command.
+    ///
+    /// # Safety
+    /// `args` must be valid for the command.
+    unsafe fn call(&mut self, device: Id, command: Command, args: &Args) -> Option<u64>;
+
+    /// Reads memory that the program has mapped, as a replay of the records so far would hold it. False if it cannot.
+    fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool;
+
+    /// Reads the start of coherent memory that was allocated through [`Driver::call`] and is not mapped.
+    ///
+    /// # Safety
+    /// `memory` must be such an allocation of `device`, and no shorter than `bytes`.
+    unsafe fn read_own(&mut self, device: Id, memory: u64, bytes: &mut [u8]) -> bool;
+
+    /// Whether an image of a swapchain may be copied from.
+    fn can_read_presentable(&self, is_acquired: bool) -> bool;
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    #[error("{0}")]
+    Trace(#[from] vkreplay_formats::Error),
+    #[error("{} failed with {result:?}", command.name())]
+    Driver { command: Command, result: vk::Result },
+    #[error("the device has no memory type for a copy of its contents")]
+    NoMemoryType,
+    #[error("the file was changed by something else meanwhile")]
+    Changed,
+}

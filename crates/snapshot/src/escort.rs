@@ -1,0 +1,168 @@
+//! What has to happen in step with the driver, for a snapshot to be possible later.
+
+use std::sync::Arc;
+
+use ash::vk::{self, BufferUsageFlags as Usage, Handle};
+use rustc_hash::FxHashMap;
+use vkreplay_formats::{Call, Command, Decoder, Id};
+
+use crate::addresses::AddressMap;
+use crate::backlog::Backlog;
+use crate::build::{Build, BuildMail};
+use crate::devices::Devices;
+use crate::driver::Driver;
+use crate::tracker::Tracker;
+use crate::usage;
+use crate::vulkan::{Created, Live, Vk};
+use crate::words::OwnedCall;
+
+/// A buffer that holds the inputs of one build.
+struct InputCopy {
+    device: Id,
+    /// Shared with the builds that the tracker keeps.
+    buffer: Arc<u64>,
+    created: Created,
+}
+
+pub struct Escort {
+    backlog: Backlog,
+    devices: Devices,
+    /// The device and the size of each buffer that has an address.
+    buffers: FxHashMap<Id, (Id, u64)>,
+    addresses: FxHashMap<Id, AddressMap<Id>>,
+    copies: Vec<InputCopy>,
+    mail: BuildMail,
+}
+
+impl Escort {
+    /// For the same calls that `tracker` will see.
+    pub fn new(tracker: &Tracker) -> Self {
+        let (backlog, devices, buffers, addresses, copies) = Default::default();
+        Self { backlog, devices, buffers, addresses, copies, mail: tracker.mail.clone() }
+    }
+
+    /// Whether [`Escort::observe`] has any use for a command.
+    pub fn observes(command: Command) -> bool {
+        matches!(command, Command::CreateBuffer | Command::DestroyBuffer | Command::GetBufferDeviceAddress)
+            || Backlog::COMMANDS.contains(&command)
+            || Devices::COMMANDS.contains(&command)
+    }
+
+    /// Takes in a call that has been made. After a signal, [`Escort::release`] may have something to give.
+    pub fn observe(&mut self, call: &Call<'_>) {
+        let mut decoder = Decoder::default();
+        let Ok(value) = decoder.decode(call) else { return };
+        match call.command {
+            _ if value.failed() => {}
+            Command::CreateBuffer => {
+                let info = value.get("pCreateInfo");
+                let usage = crate::tracker::state::buffer_usage(info).u32();
+                if Usage::from_raw(usage).contains(Usage::SHADER_DEVICE_ADDRESS) {
+                    self.buffers.insert(value.get("pBuffer").id(), (value.get("device").id(), info.get("size").u64()));
+                }
+            }
+            Command::DestroyBuffer => {
+                let buffer = value.get("buffer").id();
+                if let Some((device, _)) = self.buffers.remove(&buffer) {
+                    self.addresses.entry(device).or_default().remove(buffer);
+                }
+            }
+            Command::GetBufferDeviceAddress => {
+                let buffer = value.get("pInfo").get("buffer").id();
+                if let Some(&(device, size)) = self.buffers.get(&buffer) {
+                    self.addresses.entry(device).or_default().insert(buffer, value.result().u64(), size);
+                }
+            }
+            command if Devices::COMMANDS.contains(&command) => self.devices.observe(command, value),
+            command => self.backlog.observe(command, value),
+        }
+    }
+
+    /// Whether transient attachments have to stay so on this device. See [`usage::image_usage`].
+    pub fn has_lazy_memory(&self, device: Id) -> bool {
+        self.devices.get(device).is_some_and(|facts| facts.has_lazy_memory())
+    }
+
+    /// The words to give the driver in place of one of [`usage::COMMANDS`], if they differ.
+    pub fn widened(&self, call: &Call<'_>) -> Option<Vec<u32>> {
+        usage::widened(call, Decoder::default().decode(call).ok()?, &self.devices)
+    }
+
+    /// Whether a submission may go to the driver. If not, its batches come out of [`Escort::release`], some at once.
+    pub fn admit(&mut self, call: &Call<'_>) -> bool {
+        Decoder::default().decode(call).map_or(true, |value| self.backlog.submit(call, value).is_some())
+    }
+
+    /// The next held submission that may go to the driver now.
+    pub fn release(&mut self) -> Option<OwnedCall> {
+        self.backlog.pop_ready().map(|(_, call)| call)
+    }
+
+    /// The queues that have work held back, one for each batch.
+    pub fn held_queues(&self) -> impl Iterator<Item = Id> {
+        self.backlog.held().map(|(batch, _)| batch.queue)
+    }
+
+    /// Records copies of the inputs of a `vkCmdBuildAccelerationStructuresKHR`, which the program may overwrite or
+    /// free once it has run. It must come before the driver and the tracker see the command.
+    pub fn copy_inputs(&mut self, call: &Call<'_>, device: Id, driver: &mut dyn Driver) {
+        let mut decoder = Decoder::default();
+        let Ok(value) = decoder.decode(call) else { return };
+        self.free_copies(driver, |copy| Arc::strong_count(&copy.buffer) == 1);
+        let command_buffer = value.get("commandBuffer").id();
+        let mut live = Vk::new(Live(driver), device, self.devices.get(device).cloned().unwrap_or_default());
+        let commands = live.handle::<vk::CommandBuffer>(command_buffer).as_raw();
+        let mut builds = Vec::new();
+        live.barrier(commands);
+        for (info, ranges) in value.get("pInfos").iter().zip(value.get("ppBuildRangeInfos").iter()) {
+            builds.push(Build::parse(info, ranges).map(|build| Arc::new(self.copied(build, &mut live, commands))));
+        }
+        live.barrier(commands);
+        self.mail.send(command_buffer, builds);
+    }
+
+    /// An input that cannot be copied is left as it is, and the snapshot warns of it.
+    fn copied(&mut self, mut build: Build, live: &mut Vk<Live<'_>>, commands: u64) -> Build {
+        let addresses = self.addresses.entry(live.id).or_default();
+        let mut sources = Vec::new();
+        for geometry in build.geometries.iter_mut().filter(|geometry| !geometry.is_pointers) {
+            for input in geometry.inputs.iter_mut().filter(|input| input.size > 0) {
+                let holders = addresses.holding(input.address, 1);
+                if let Some((buffer, offset)) = holders.max_by_key(|(buffer, _)| addresses.room(*buffer, input.address))
+                {
+                    input.size = input.size.min(addresses.room(buffer, input.address));
+                    sources.push((input, live.handle::<vk::Buffer>(buffer).as_raw(), offset));
+                }
+            }
+        }
+        let size: u64 = sources.iter().map(|(input, ..)| input.size).sum();
+        if size == 0 {
+            return build;
+        }
+        let (usage, unmapped) = (Usage::TRANSFER_SRC | Usage::TRANSFER_DST, vk::MemoryPropertyFlags::empty());
+        let buffer = Arc::new(live.buffer(size, usage, unmapped, &mut Default::default()).handle);
+        if live.check().is_ok() {
+            let mut at = 0;
+            for (input, source, offset) in sources {
+                live.copy(commands, (source, offset), (*buffer, at), input.size);
+                input.copy = Some((buffer.clone(), at));
+                at += input.size;
+            }
+        }
+        self.copies.push(InputCopy { device: live.id, buffer, created: live.take_created() });
+        build
+    }
+
+    /// Frees what was made on a device, which is about to be destroyed.
+    pub fn leave(&mut self, device: Id, driver: &mut dyn Driver) {
+        self.free_copies(driver, |copy| copy.device == device);
+        self.addresses.remove(&device);
+        self.buffers.retain(|_, (owner, _)| *owner != device);
+    }
+
+    fn free_copies(&mut self, driver: &mut dyn Driver, is_spent: impl Fn(&InputCopy) -> bool) {
+        for copy in self.copies.extract_if(.., |copy| is_spent(copy)) {
+            Vk::new(Live(driver), copy.device, Default::default()).destroy(copy.created);
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Cuts frames out of a run, with a snapshot of the state that they start from.
+//!
+//! # Design
+//!
+//! A snapshot is made of ordinary calls and memory writes, so whatever reads a trace reads a snapshot too. The layer
+//! and `vkreplay trim` go through the same four steps, and differ only in their [`Driver`]:
+//!
+//! 1. A [`Tracker`] follows the records and keeps what it takes to make the live objects again. It calls no driver,
+//!    so it may lag behind on another thread.
+//! 2. An [`Escort`] sees a few calls just before the driver does. It holds back work that waits for a later signal,
+//!    which would block the queue that a snapshot reads through, and copies the inputs of acceleration structures.
+//! 3. [`take()`] reads the devices and writes everything that is live into a draft, and the frames follow it there.
+//!    The draft is a valid trace, so a crash inside the frames loses nothing.
+//! 4. [`prune()`] copies the draft without what the frames cannot reach, and with identical contents stored once. The
+//!    [`Plan`] tells it what each part of the snapshot is needed for.
+//!
+//! # Safety
+//!
+//! The tracker and the pruning are safe code. The calls that read a device take their handles and sizes from the
+//! records, which the same driver has already been given.
+
+mod addresses;
+mod backlog;
+mod build;
+mod devices;
+mod driver;
+mod escort;
+mod generated;
+mod mentions;
+mod plan;
+mod prune;
+mod script;
+mod take;
+mod tracker;
+pub mod usage;
+mod vulkan;
+mod words;
+
+pub use backlog::is_submission;
+pub use driver::{Driver, Error};
+pub use escort::Escort;
+pub use plan::Plan;
+pub use prune::prune;
+pub use take::take;
+pub use tracker::Tracker;
+pub use words::{OwnedCall, call_of};

@@ -1,0 +1,111 @@
+//! What each part of a written snapshot is needed for, so that the parts which the frames never reach can be left out.
+
+use std::ops::Range;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use vkreplay_formats::Id;
+
+use crate::addresses::AddressMap;
+use crate::devices::Devices;
+use crate::take::upload::{Piece, Staging};
+use crate::tracker::objects::Key;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Need {
+    Always,
+    /// The object, with its memory, its layouts and its signal state.
+    Exists(Key),
+    /// What it holds too: texels, bytes, descriptors or commands.
+    Contents(Key),
+    /// The bytes of an allocation from one offset to another.
+    Bytes(Key, u64, u64),
+    /// The stored stretch of an allocation that starts at this offset.
+    Chunk(Key, u64),
+    /// A buffer over all of an allocation, to fill the parts that no buffer of the program covers.
+    Window(Key),
+    /// Every buffer that has a device address.
+    Pointers,
+    /// Every acceleration structure.
+    Structures,
+    /// A descriptor buffer is bound.
+    DescriptorBuffers,
+    /// One result of `vkGetDescriptorEXT`, by its index in [`Plan::descriptors`].
+    Descriptor(usize),
+}
+
+/// A run of records in the snapshot.
+pub struct Section {
+    pub need: Need,
+    pub records: usize,
+    /// Set where the records upload these pieces, and do nothing else.
+    pub upload: Option<(Staging, Vec<Piece>)>,
+}
+
+/// The results of a query pool at the start of the frames.
+pub struct QueryResults {
+    /// The numbers of each available query, by its index.
+    pub available: FxHashMap<u32, Vec<u64>>,
+}
+
+/// The map of a snapshot that [`take`](crate::take()) has written.
+#[derive(Default)]
+pub struct Plan {
+    pub(crate) sections: Vec<Section>,
+    /// What each need brings with it.
+    pub(crate) edges: FxHashMap<Need, Vec<Need>>,
+    /// The stored stretches of each allocation, in order.
+    pub(crate) chunks: FxHashMap<Key, Vec<Range<u64>>>,
+    /// The images that another one may share contents with, by their allocation.
+    pub(crate) aliases: FxHashMap<Key, Vec<(Range<u64>, Key)>>,
+    pub(crate) live: FxHashMap<Id, Key>,
+    pub(crate) buffers: AddressMap<Key>,
+    /// The bytes of each descriptor that `vkGetDescriptorEXT` gave.
+    pub(crate) descriptors: Vec<Box<[u8]>>,
+    pub(crate) queries: FxHashMap<Id, QueryResults>,
+    pub(crate) devices: Devices,
+    /// What could not be saved, in sentences for the user.
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    pub(crate) fn link(&mut self, from: Need, to: Need) {
+        let edges = self.edges.entry(from).or_default();
+        if edges.last() != Some(&to) {
+            edges.push(to);
+        }
+    }
+
+    pub(crate) fn warn(&mut self, warning: &str) {
+        if !self.warnings.iter().any(|earlier| earlier == warning) {
+            self.warnings.push(warning.to_owned());
+        }
+    }
+
+    /// Adds `need` to `reached`, with all that it brings.
+    pub(crate) fn reach(&self, need: Need, reached: &mut FxHashSet<Need>) {
+        if reached.contains(&need) {
+            return;
+        }
+        let mut open = vec![need];
+        while let Some(need) = open.pop() {
+            if !reached.insert(need) {
+                continue;
+            }
+            open.extend(self.edges.get(&need).into_iter().flatten());
+            match need {
+                Need::Contents(key) | Need::Chunk(key, _) => open.push(Need::Exists(key)),
+                Need::Bytes(memory, start, end) => {
+                    let chunks = self.chunks.get(&memory).map_or(&[][..], Vec::as_slice);
+                    let met = chunks[chunks.partition_point(|chunk| chunk.end <= start)..].iter();
+                    open.extend(
+                        met.take_while(|chunk| chunk.start < end).map(|chunk| Need::Chunk(memory, chunk.start)),
+                    );
+                    let aliases = self.aliases.get(&memory).into_iter().flatten();
+                    let met = aliases.filter(|(range, _)| range.start < end && start < range.end);
+                    open.extend(met.map(|(_, image)| Need::Contents(*image)));
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Copies a draft without the parts of its snapshot that the frames cannot reach.
+
+mod queries;
+mod reach;
+
+use std::io;
+use std::path::Path;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use vkreplay_formats::container::{Records, TraceFile, Writer};
+use vkreplay_formats::{Call, Decoder, Record, Summary, Trace};
+
+use self::queries::{Corrections, QueryCopies};
+use self::reach::Reach;
+use crate::driver::Error;
+use crate::plan::{Need, Plan, Section};
+use crate::script::Script;
+use crate::take::upload::{Piece, Staging, Target, Uploader};
+use crate::usage;
+use crate::vulkan::Vk;
+
+/// Writes the finished trace to `path`, which may be the draft's own. Nothing appears there unless all goes well.
+pub fn prune(draft: &Trace, plan: &mut Plan, path: &Path) -> Result<Summary, Error> {
+    let (reached, corrections) = survey(draft, plan)?;
+    let mut temporary = tempfile::Builder::new();
+    temporary.prefix(".vkreplay").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+    let temporary = temporary.tempfile_in(path.with_file_name("."))?;
+    let mut writer = Writer::new(TraceFile::new(temporary.reopen()?, temporary.path())?, draft.header())?;
+    let mut copier = Copier { records: draft.records(), position: 0, plan, corrections, calls: FxHashMap::default() };
+    for section in &plan.sections {
+        copier.section(section, &reached, &mut writer)?;
+    }
+    while copier.copy(&mut writer)? {}
+    let summary = writer.finish(copier.records.ending())?;
+    temporary.persist(path).map_err(io::Error::from)?;
+    Ok(summary)
+}
+
+fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Corrections), Error> {
+    let snapshot_records: usize = plan.sections.iter().map(|section| section.records).sum();
+    let (mut reach, mut copies) = (Reach::new(plan), QueryCopies::new(plan));
+    let (mut records, mut decoder, mut position) = (draft.records(), Decoder::default(), 0);
+    while let Some(record) = records.next()? {
+        let is_in_frames = position >= snapshot_records;
+        match record {
+            Record::Call(call) if is_in_frames || QueryCopies::follows(call.command) => {
+                if let Ok(value) = decoder.decode(&call) {
+                    copies.observe(position, call.command, value, is_in_frames);
+                    if is_in_frames {
+                        reach.call(call.command, value);
+                    }
+                }
+            }
+            Record::MemoryWrite { memory, .. } if is_in_frames => reach.exists(memory),
+            _ => {}
+        }
+        position += 1;
+    }
+    let (reached, (corrections, is_exact)) = (reach.finish(), copies.finish());
+    if !is_exact {
+        plan.warn("a command buffer copies query results from before the frames and later ones; the earlier were lost");
+    }
+    Ok((reached, corrections))
+}
+
+struct Copier<'a> {
+    records: Records,
+    /// How many records have been read.
+    position: usize,
+    plan: &'a Plan,
+    corrections: Corrections,
+    /// The number of each thread's latest call, as an outcome has to be written on its call's thread.
+    calls: FxHashMap<u32, u64>,
+}
+
+impl Copier<'_> {
+    fn next(&mut self) -> Result<Record<'_>, Error> {
+        self.position += 1;
+        self.records.next()?.ok_or(Error::Changed)
+    }
+
+    fn section(&mut self, section: &Section, reached: &FxHashSet<Need>, writer: &mut Writer) -> Result<(), Error> {
+        let end = self.position + section.records;
+        if let Some((staging, pieces)) = &section.upload {
+            self.upload(*staging, pieces, reached, writer)?;
+        }
+        let is_kept = section.upload.is_none() && reached.contains(&section.need);
+        while self.position < end {
+            if !is_kept {
+                self.next()?;
+            } else if !self.copy(writer)? {
+                return Err(Error::Changed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the reached pieces again, each distinct one once with all of its targets.
+    fn upload(
+        &mut self,
+        staging: Staging,
+        pieces: &[Piece],
+        reached: &FxHashSet<Need>,
+        writer: &mut Writer,
+    ) -> Result<(), Error> {
+        let mut targets = FxHashMap::<u128, Vec<Target>>::default();
+        for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)) {
+            targets.entry(piece.hash).or_default().push(piece.target);
+        }
+        let mut script = Script::new(writer, 0);
+        let mut out = Vk::new(&mut script, staging.device, Default::default());
+        let (mut uploader, mut bytes) = (Uploader::new(staging), Vec::new());
+        for piece in pieces {
+            bytes.clear();
+            while (bytes.len() as u64) < piece.size {
+                if let Record::MemoryWrite { bytes: part, .. } = self.next()? {
+                    bytes.extend_from_slice(part);
+                }
+            }
+            targets.remove(&piece.hash).into_iter().for_each(|targets| uploader.put(&mut out, &bytes, &targets));
+        }
+        uploader.finish(&mut out);
+        out.check()
+    }
+
+    /// Copies one record; false at the end.
+    fn copy(&mut self, writer: &mut Writer) -> Result<bool, Error> {
+        let Some(record) = self.records.next()? else { return Ok(false) };
+        self.position += 1;
+        match record {
+            Record::Call(call) => {
+                self.calls.insert(call.thread, call.number);
+                let widened = || usage::widened(&call, Decoder::default().decode(&call).ok()?, &self.plan.devices);
+                let words = usage::COMMANDS.contains(&call.command).then(widened).flatten();
+                writer.write(Record::Call(Call { words: words.as_deref().unwrap_or(call.words), ..call }))?;
+                self.corrections.write(self.position - 1, writer)?;
+            }
+            Record::Outcome { call, .. } => {
+                // The call itself may have been before the snapshot.
+                if let Some((thread, _)) = self.calls.iter().find(|(_, number)| **number == call).filter(|_| call > 0) {
+                    writer.extend(*thread, &[]);
+                    writer.write(record)?;
+                }
+            }
+            _ => writer.write(record)?,
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,147 @@
+//! Creating the objects: the live ones under their own ids, and for a while the dead ones that they were made from.
+
+use ash::vk::{self, ObjectType as Type};
+use rustc_hash::FxHashMap;
+use vkreplay_formats::{Call, Command, Decoder, Id, Record, StructId, Value};
+
+use super::commands::Usable;
+use crate::driver::Error;
+use crate::mentions::shader_needs_of;
+use crate::plan::{Need, Plan};
+use crate::script::Script;
+use crate::tracker::Tracker;
+use crate::tracker::objects::{Key, Object, Saved};
+use crate::tracker::state::State;
+use crate::usage;
+use crate::vulkan::{Port, destroyer};
+use crate::words::{call_of, set, set_long};
+
+/// The objects that appear in a snapshot.
+pub struct Cast<'a> {
+    pub tracker: &'a Tracker,
+    /// Oldest first.
+    members: Vec<(Key, &'a Object)>,
+    ids: FxHashMap<Key, Id>,
+}
+
+impl<'a> Cast<'a> {
+    pub fn new(tracker: &'a Tracker, recordings: &Usable, script: &mut Script<'_>) -> Self {
+        let needed = tracker.objects.needed(|key, _| recordings.dead.contains(&key));
+        let mut members: Vec<_> = tracker.objects.iter().filter(|(key, _)| needed.contains(key)).collect();
+        members.sort_unstable_by_key(|(key, _)| *key);
+        let mut id = |object: &Object| if object.died.is_none() { object.id } else { script.fresh_id() };
+        Self { tracker, ids: members.iter().map(|(key, object)| (*key, id(object))).collect(), members }
+    }
+
+    pub fn id(&self, key: Key) -> Id {
+        self.ids.get(&key).copied().unwrap_or_default()
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = (Key, &'a Object)> + use<'_, 'a> {
+        self.members.iter().copied().filter(|(_, object)| object.died.is_none())
+    }
+
+    /// Whether an object lives, and so do the resource and the memory behind it.
+    pub fn is_intact(&self, key: Key) -> bool {
+        let objects = &self.tracker.objects;
+        let is_behind = |parent: &Key| {
+            let backing = [Type::DEVICE_MEMORY, Type::BUFFER, Type::IMAGE];
+            *parent != key && objects.get(*parent).is_some_and(|parent| backing.contains(&parent.ty))
+        };
+        objects.get(key).is_some_and(|object| match object.ty {
+            _ if object.died.is_some() => false,
+            Type::DEVICE_MEMORY => true,
+            Type::BUFFER | Type::IMAGE => object.parents().filter(is_behind).all(|parent| objects.is_alive(parent)),
+            _ => object.parents().filter(|parent| *parent < key).filter(is_behind).all(|parent| self.is_intact(parent)),
+        })
+    }
+
+    /// A saved call's words, with the ids that its objects have in the snapshot.
+    pub fn renamed(&self, saved: &Saved) -> Vec<u32> {
+        let mut words = saved.call.words.clone();
+        saved.handles.iter().for_each(|(position, key)| words[*position] = self.id(*key).0);
+        words
+    }
+
+    /// Repeats the saved calls in the order in which they were made.
+    pub fn create(&self, mut script: &mut Script<'_>, plan: &mut Plan) -> Result<(), Error> {
+        let mut calls = Vec::new();
+        for &(key, object) in &self.members {
+            link(key, object, plan);
+            // Sets and command buffers are allocated with their contents.
+            if object.ty != Type::DESCRIPTOR_SET {
+                calls.extend(object.calls.iter().map(|saved| (key, object, saved)));
+            }
+        }
+        calls.sort_by_key(|(_, _, saved)| saved.at);
+        let mut decoder = Decoder::default();
+        for (key, object, saved) in calls {
+            let command = saved.call.command;
+            let gives_address =
+                matches!(command, Command::GetBufferDeviceAddress | Command::GetAccelerationStructureDeviceAddressKHR);
+            // The address may be another object's by now.
+            if (gives_address && !self.is_intact(key)) || object.ty == Type::COMMAND_BUFFER {
+                continue;
+            }
+            let mut words = self.renamed(saved);
+            let call = Call { words: &words.clone(), ..saved.call.call() };
+            let Ok(value) = decoder.decode(&call) else { continue };
+            shader_needs_of(value, &mut |need| plan.link(Need::Contents(key), need));
+            if usage::COMMANDS.contains(&command) {
+                words = usage::widened(&call, value, &self.tracker.devices).unwrap_or(words);
+            }
+            self.start_in_state(object, command, value, &mut words);
+            script.section(Need::Exists(key));
+            script.write(Record::Call(Call { words: &words, ..call }))?;
+        }
+        Ok(())
+    }
+
+    /// Fences and timeline semaphores can be created in any state.
+    fn start_in_state(&self, object: &Object, command: Command, call: Value<'_>, words: &mut [u32]) {
+        match (command, &object.state) {
+            (Command::CreateFence, State::Flag { signalled }) => {
+                set(
+                    words,
+                    call.get("pCreateInfo").get("flags"),
+                    vk::FenceCreateFlags::SIGNALED.as_raw() * u32::from(*signalled),
+                );
+            }
+            (Command::CreateSemaphore, _) => {
+                let initial = call.get("pCreateInfo").chained(StructId::SemaphoreTypeCreateInfo).get("initialValue");
+                set_long(words, initial, self.tracker.backlog.timeline_value(object.id).unwrap_or(0));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn destroy_dead(&self, mut script: &mut Script<'_>) -> Result<(), Error> {
+        for &(key, object) in self.members.iter().rev().filter(|(_, object)| object.died.is_some()) {
+            let owner = self.tracker.objects.get(object.owner);
+            // A swapchain's images go with it.
+            if let Some(command) = destroyer(object.ty).filter(|_| owner.is_some_and(|it| it.ty != Type::SWAPCHAIN_KHR))
+            {
+                script.section(Need::Exists(key));
+                script.write(Record::Call(call_of(command, &[self.id(object.owner).0, self.id(key).0])))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn link(key: Key, object: &Object, plan: &mut Plan) {
+    if object.died.is_none() {
+        plan.live.insert(object.id, key);
+    }
+    for parent in object.parents().filter(|parent| *parent != key) {
+        plan.link(Need::Exists(key), Need::Exists(parent));
+        // Memory names its dedicated resource, and an image its siblings, with no claim on what they hold.
+        if !matches!(object.ty, Type::DEVICE_MEMORY | Type::IMAGE | Type::ACCELERATION_STRUCTURE_KHR) {
+            plan.link(Need::Contents(key), Need::Contents(parent));
+        }
+    }
+    // Replay learns a swapchain's images from the call that lists them.
+    if let State::Pool(swapchain) = &object.state {
+        swapchain.images.iter().for_each(|image| plan.link(Need::Exists(key), Need::Exists(*image)));
+    }
+}

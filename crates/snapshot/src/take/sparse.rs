@@ -1,0 +1,61 @@
+//! The memory of sparse resources.
+
+use ash::vk::{self, ObjectType};
+
+use super::Restorer;
+use crate::plan::Need;
+use crate::tracker::objects::Key;
+use crate::tracker::sparse::SparseBinds;
+use crate::tracker::state::State;
+use crate::vulkan::{Lane, call};
+
+impl Restorer<'_, '_> {
+    pub(super) fn bind_sparse_memory(&mut self) {
+        let can_bind = |lane: &Lane| self.family_flags(lane.family).contains(vk::QueueFlags::SPARSE_BINDING);
+        let Some(lane) = self.lanes.iter().copied().find(can_bind) else { return };
+        for (key, object) in self.objects() {
+            let binds = match &object.state {
+                State::Buffer(buffer) => &buffer.sparse,
+                State::Image(image) => &image.sparse,
+                _ => continue,
+            };
+            let Some(binds) = binds else { continue };
+            let (stretches, regions) = self.sparse_binds(key, binds);
+            let buffer =
+                [vk::SparseBufferMemoryBindInfo::default().buffer(self.out.handle(object.id)).binds(&stretches)];
+            let opaque =
+                [vk::SparseImageOpaqueMemoryBindInfo::default().image(self.out.handle(object.id)).binds(&stretches)];
+            let boxes = [vk::SparseImageMemoryBindInfo::default().image(self.out.handle(object.id)).binds(&regions)];
+            let info = match vk::BindSparseInfo::default() {
+                info if stretches.is_empty() => info,
+                info if object.ty == ObjectType::BUFFER => info.buffer_binds(&buffer),
+                info => info.image_opaque_binds(&opaque),
+            };
+            let info = if regions.is_empty() { info } else { info.image_binds(&boxes) };
+            self.section(Need::Exists(key));
+            call!(self.out, QueueBindSparse, lane.queue, 1u32, &info, lane.fence);
+            self.out.wait(lane);
+        }
+    }
+
+    fn sparse_binds(
+        &mut self,
+        key: Key,
+        binds: &SparseBinds,
+    ) -> (Vec<vk::SparseMemoryBind>, Vec<vk::SparseImageMemoryBind>) {
+        // Where the memory has been freed, nothing is bound.
+        let mut memory = |memory: Key| {
+            let is_alive = self.tracker.objects.is_alive(memory);
+            self.plan.link(Need::Exists(key), Need::Exists(if is_alive { memory } else { key }));
+            if is_alive { self.out.handle(self.cast.id(memory)) } else { vk::DeviceMemory::null() }
+        };
+        let stretches = binds.stretches.iter().map(|(offset, stretch)| vk::SparseMemoryBind {
+            resource_offset: *offset,
+            size: stretch.size,
+            memory: memory(stretch.binding.memory),
+            memory_offset: stretch.binding.offset,
+            flags: stretch.flags,
+        });
+        (stretches.collect(), binds.regions.iter().map(|region| region.bind.memory(memory(region.memory))).collect())
+    }
+}
