@@ -22,6 +22,7 @@ pub mod host_buffer;
 mod options;
 pub mod pass;
 pub mod passes;
+pub mod present;
 mod report;
 pub mod setup;
 

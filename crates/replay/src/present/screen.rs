@@ -1,0 +1,113 @@
+//! Where the frames go. One screen serves every device and every loop of a replay.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use ash::vk;
+use vkreplay_formats::Command;
+
+use super::Picture;
+use crate::{Error, Result};
+
+/// A handle: its clones are the same screen.
+#[derive(Clone)]
+pub struct Screen(Rc<RefCell<State>>);
+
+#[derive(Default)]
+struct State {
+    keeps_pictures: bool,
+    ready: VecDeque<Picture>,
+    /// In the order of their presents, which all come after those of `ready`.
+    arriving: VecDeque<Arriving>,
+    closed: bool,
+}
+
+/// A picture that a device is still copying.
+pub(super) struct Arriving {
+    pub picture: Picture,
+    pub texels: *const [u8],
+    pub device: vk::Device,
+    pub fence: vk::Fence,
+    pub wait: vk::PFN_vkWaitForFences,
+}
+
+impl State {
+    /// Takes in the oldest arriving picture, and says whether there was one that came in time.
+    fn collect(&mut self, nanoseconds: u64) -> Result<bool> {
+        let Some(next) = self.arriving.pop_front() else { return Ok(false) };
+        // SAFETY: `Screen::expect` was promised a live fence, and texels that are complete once it is signalled.
+        unsafe {
+            match (next.wait)(next.device, 1, &raw const next.fence, vk::TRUE, nanoseconds) {
+                vk::Result::SUCCESS => {
+                    self.ready.push_back(Picture { texels: (*next.texels).to_vec(), ..next.picture })
+                }
+                vk::Result::TIMEOUT => {
+                    self.arriving.push_front(next);
+                    return Ok(false);
+                }
+                error => {
+                    self.arriving.clear();
+                    return Err(Error::from_driver(Command::WaitForFences)(error));
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Screen {
+    /// With `window`, the frames are also shown if there is a display.
+    pub fn new(_window: bool) -> Self {
+        Self(Rc::default())
+    }
+
+    /// What an instance should enable, if it can, for its devices to show their frames.
+    pub fn instance_extensions(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    /// Whether the frames from now on are copied to the host. Each must be taken with [`Screen::next_picture`].
+    pub fn keep_pictures(&self, keep: bool) {
+        self.0.borrow_mut().keeps_pictures = keep;
+    }
+
+    pub fn keeps_pictures(&self) -> bool {
+        self.0.borrow().keeps_pictures
+    }
+
+    /// The oldest picture that has not been taken, if the device has finished it.
+    pub fn next_picture(&self) -> Result<Option<Picture>> {
+        let mut state = self.0.borrow_mut();
+        if state.ready.is_empty() {
+            state.collect(0)?;
+        }
+        Ok(state.ready.pop_front())
+    }
+
+    /// Waits until [`Screen::next_picture`] can give every picture so far.
+    pub fn flush(&self) -> Result<()> {
+        while self.0.borrow_mut().collect(u64::MAX)? {}
+        Ok(())
+    }
+
+    /// Whether the user has closed a window, and so asked the replay to stop.
+    pub fn is_closed(&self) -> bool {
+        self.0.borrow().closed
+    }
+
+    /// # Safety
+    /// The fence and the texels must last until [`Screen::collect_through`] is called for them.
+    pub(super) unsafe fn expect(&self, arriving: Arriving) {
+        self.0.borrow_mut().arriving.push_back(arriving);
+    }
+
+    /// Takes in the picture that this fence announces, and those before it.
+    pub(super) fn collect_through(&self, device: vk::Device, fence: vk::Fence) -> Result<()> {
+        let mut state = self.0.borrow_mut();
+        while state.arriving.iter().any(|next| (next.device, next.fence) == (device, fence)) {
+            state.collect(u64::MAX)?;
+        }
+        Ok(())
+    }
+}
