@@ -1,6 +1,6 @@
 //! The passes, and their order.
 
-mod memory;
+pub mod memory;
 
 use crate::Result;
 use crate::device::DevicePlan;

@@ -1,0 +1,244 @@
+//! The real allocations, and the regions that are cut from them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+
+use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
+use vkreplay_formats::Command;
+
+use crate::driver::{Driver, Physical};
+use crate::{Error, Result};
+
+/// Small regions share blocks of this size, since a device may allow as few as 4096 allocations.
+const BLOCK_BYTES: u64 = 16 << 20;
+/// Without a resizable BAR the host sees this much of video memory, which the driver needs too.
+const SMALL_WINDOW: u64 = 256 << 20;
+
+/// A range of a real allocation. It must be [released](Heap::release).
+pub struct Region {
+    pub memory: vk::DeviceMemory,
+    pub offset: u64,
+    pub size: u64,
+    pub type_index: u32,
+    /// Of the region's first byte. Null if the host cannot map it.
+    mapping: *mut u8,
+    /// Only an allocation of the program's own, which is a whole region, can be other than coherent.
+    coherent: bool,
+}
+
+impl Region {
+    /// Takes over a whole allocation, and maps it if the host can.
+    pub fn adopt(driver: &Driver, memory: vk::DeviceMemory, size: u64, type_index: u32, map: bool) -> Result<Self> {
+        let properties = driver.physical.memory.memory_types[type_index as usize].property_flags;
+        let coherent = properties.contains(Property::HOST_COHERENT);
+        let mut region = Self { memory, offset: 0, size, type_index, mapping: std::ptr::null_mut(), coherent };
+        if map && properties.contains(Property::HOST_VISIBLE) {
+            // SAFETY: the allocation is new, host-visible and in no one else's hands.
+            region.mapping = unsafe {
+                let mapping = driver.api.map_memory(memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());
+                mapping.inspect_err(|_| driver.api.free_memory(memory, None))
+            }
+            .map_err(Error::from_driver(Command::MapMemory))?
+            .cast();
+        }
+        Ok(region)
+    }
+
+    pub fn is_mapped(&self) -> bool {
+        !self.mapping.is_null()
+    }
+
+    /// Whether a resource with these needs can be bound `at` bytes into the region.
+    pub fn suits(&self, at: u64, needs: &vk::MemoryRequirements) -> bool {
+        needs.memory_type_bits >> self.type_index & 1 == 1
+            && at.checked_add(needs.size).is_some_and(|end| end <= self.size)
+            && (self.offset + at).is_multiple_of(needs.alignment.max(1))
+    }
+
+    pub fn read(&self, driver: &Driver, at: u64, bytes: &mut [u8]) -> Result<()> {
+        self.access(driver, at, bytes.len(), false, |mapped| bytes.copy_from_slice(mapped))
+    }
+
+    pub fn write(&self, driver: &Driver, at: u64, bytes: &[u8]) -> Result<()> {
+        self.access(driver, at, bytes.len(), true, |mapped| mapped.copy_from_slice(bytes))
+    }
+
+    pub fn zero(&self, driver: &Driver) -> Result<()> {
+        self.access(driver, 0, self.size as usize, true, |mapped| mapped.fill(0))
+    }
+
+    #[inline]
+    fn access(&self, driver: &Driver, at: u64, size: usize, writes: bool, act: impl FnOnce(&mut [u8])) -> Result<()> {
+        if !self.is_mapped() {
+            return Err(Error::lacking("memory that the host can map for a resource that the program fills directly"));
+        }
+        let end = at.checked_add(size as u64).filter(|end| *end <= self.size).ok_or_else(super::past_the_end)?;
+        let atoms = (!self.coherent && size > 0).then(|| {
+            let atom = driver.physical.properties.limits.non_coherent_atom_size.max(1);
+            let (start, end) = (at / atom * atom, end.next_multiple_of(atom).min(self.size));
+            [vk::MappedMemoryRange::default().memory(self.memory).offset(start).size(end - start)]
+        });
+        // SAFETY: the range was just found to be inside the mapping, and `atoms` are whole atoms of it.
+        unsafe {
+            // A flush writes whole atoms, so what the device left in the rest of them is fetched first.
+            if let Some(atoms) = &atoms {
+                let fetched = driver.api.invalidate_mapped_memory_ranges(atoms);
+                fetched.map_err(Error::from_driver(Command::InvalidateMappedMemoryRanges))?;
+            }
+            act(std::slice::from_raw_parts_mut(self.mapping.add(at as usize), size));
+            if let Some(atoms) = atoms.filter(|_| writes) {
+                let flushed = driver.api.flush_mapped_memory_ranges(&atoms);
+                flushed.map_err(Error::from_driver(Command::FlushMappedMemoryRanges))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What a region is for.
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub needs: vk::MemoryRequirements,
+    /// Those of the program's memory type, which are followed where the device has them.
+    pub properties: Property,
+    /// The host must be able to map it, coherently.
+    pub mapped: bool,
+    pub addressable: bool,
+    /// For an optimally tiled image. These get blocks of their own, so `bufferImageGranularity` never matters.
+    pub tiled: bool,
+    /// The resource that must have the allocation to itself.
+    pub dedicated: Option<vk::MemoryDedicatedAllocateInfo<'static>>,
+}
+
+impl Request {
+    /// The memory types that will do, the best first.
+    fn types(&self, physical: &Physical) -> Vec<u32> {
+        let mapped = if self.mapped { Property::HOST_VISIBLE | Property::HOST_COHERENT } else { Property::empty() };
+        let special = Property::PROTECTED | Property::LAZILY_ALLOCATED | Property::DEVICE_COHERENT_AMD;
+        let ty = |index: u32| physical.memory.memory_types[index as usize];
+        let mut types: Vec<u32> = (0..physical.memory.memory_type_count).collect();
+        types.retain(|&index| {
+            let properties = ty(index).property_flags;
+            self.needs.memory_type_bits >> index & 1 == 1
+                && properties.contains(mapped)
+                && (properties & special & !self.properties).is_empty()
+        });
+        types.sort_by_key(|&index| {
+            let vk::MemoryType { property_flags: properties, heap_index } = ty(index);
+            let differs = |property| properties.contains(property) != self.properties.contains(property);
+            let scarce = properties.contains(Property::DEVICE_LOCAL | Property::HOST_VISIBLE)
+                && physical.memory.memory_heaps[heap_index as usize].size <= SMALL_WINDOW;
+            let needlessly_visible = !self.mapped && properties.contains(Property::HOST_VISIBLE);
+            (scarce, differs(Property::DEVICE_LOCAL), needlessly_visible, differs(Property::HOST_CACHED))
+        });
+        types
+    }
+}
+
+struct Block {
+    whole: Region,
+    /// The `mapped`, `addressable` and `tiled` of its regions.
+    kind: [bool; 3],
+    /// The end of each free range, by its start. Neighbours are joined.
+    free: BTreeMap<u64, u64>,
+}
+
+impl Block {
+    fn cut(&mut self, needs: &vk::MemoryRequirements) -> Option<Region> {
+        let aligned = |start: u64| start.next_multiple_of(needs.alignment.max(1));
+        let (&start, &end) = self.free.iter().find(|(start, end)| aligned(**start) + needs.size <= **end)?;
+        let offset = aligned(start);
+        self.free.remove(&start);
+        self.free.extend([(start, offset), (offset + needs.size, end)].into_iter().filter(|(start, end)| start < end));
+        let mapping = self.whole.mapping.wrapping_add(if self.whole.is_mapped() { offset as usize } else { 0 });
+        Some(Region { offset, size: needs.size, mapping, ..self.whole })
+    }
+
+    fn put_back(&mut self, region: &Region) {
+        let end = region.offset + region.size;
+        let end = self.free.remove(&end).unwrap_or(end);
+        let before = self.free.range(..region.offset).next_back().filter(|(_, end)| **end == region.offset);
+        self.free.insert(before.map_or(region.offset, |(start, _)| *start), end);
+    }
+
+    fn is_unused(&self) -> bool {
+        self.free.get(&0) == Some(&BLOCK_BYTES)
+    }
+}
+
+#[derive(Default)]
+pub struct Heap {
+    blocks: BTreeMap<u64, Block>,
+    /// An empty block of each type is kept, or a program that makes one buffer each frame would make a block each frame.
+    spares: HashMap<u32, u64>,
+}
+
+impl Heap {
+    pub fn allocate(&mut self, driver: &Driver, mut request: Request) -> Result<Rc<Region>> {
+        request.needs.size = request.needs.size.max(1);
+        let mut failure = Error::lacking("a type of memory in which the host can fill one of the program's resources");
+        for type_index in request.types(&driver.physical) {
+            match self.allocate_in(driver, &request, type_index) {
+                Ok(region) => return Ok(Rc::new(region)),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    fn allocate_in(&mut self, driver: &Driver, request: &Request, type_index: u32) -> Result<Region> {
+        let needs = &request.needs;
+        if request.dedicated.is_some() || needs.size > BLOCK_BYTES / 4 {
+            return whole(driver, request, type_index, needs.size);
+        }
+        let kind = [request.mapped, request.addressable, request.tiled];
+        let alike = self.blocks.values_mut().filter(|block| block.kind == kind && block.whole.type_index == type_index);
+        if let Some(region) = alike.rev().find_map(|block| block.cut(needs)) {
+            return Ok(region);
+        }
+        let whole = whole(driver, request, type_index, BLOCK_BYTES)?;
+        let key = whole.memory.as_raw();
+        let block = self.blocks.entry(key).or_insert(Block { whole, kind, free: [(0, BLOCK_BYTES)].into() });
+        block.cut(needs).ok_or_else(|| Error::failed("a new block of memory has no room"))
+    }
+
+    /// Lets go of a region, which is freed if nothing else holds it.
+    pub fn release(&mut self, driver: &Driver, region: Rc<Region>) {
+        let Some(region) = Rc::into_inner(region) else { return };
+        let key = region.memory.as_raw();
+        let Some(block) = self.blocks.get_mut(&key) else { return free(driver, &region) };
+        block.put_back(&region);
+        if block.is_unused()
+            && let Some(earlier) = self.spares.insert(region.type_index, key).filter(|earlier| *earlier != key)
+            && self.blocks.get(&earlier).is_some_and(Block::is_unused)
+            && let Some(block) = self.blocks.remove(&earlier)
+        {
+            free(driver, &block.whole);
+        }
+    }
+
+    pub fn destroy(&mut self, driver: &Driver) {
+        std::mem::take(&mut self.blocks).into_values().for_each(|block| free(driver, &block.whole));
+    }
+}
+
+fn whole(driver: &Driver, request: &Request, type_index: u32, size: u64) -> Result<Region> {
+    let mut info = vk::MemoryAllocateInfo::default().allocation_size(size).memory_type_index(type_index);
+    let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+    let mut dedicated = request.dedicated;
+    if request.addressable {
+        info = info.push_next(&mut flags);
+    }
+    if let Some(dedicated) = &mut dedicated {
+        info = info.push_next(dedicated);
+    }
+    // SAFETY: the device is live and has this memory type.
+    let memory = unsafe { driver.api.allocate_memory(&info, None) };
+    let memory = memory.map_err(Error::from_driver(Command::AllocateMemory))?;
+    Region::adopt(driver, memory, size, type_index, request.mapped)
+}
+
+fn free(driver: &Driver, whole: &Region) {
+    // SAFETY: the program has freed or destroyed all that lay in this allocation, so the device is done with it.
+    unsafe { driver.api.free_memory(whole.memory, None) };
+}

@@ -1,0 +1,164 @@
+//! Finds the place of a resource that the program binds to memory.
+
+use std::rc::Rc;
+
+use ash::vk;
+
+use super::allocation::{Allocation, Resident};
+use super::heap::{Region, Request};
+use super::resource::{Contents, Needs, Owner, Resource};
+use super::rows::Rows;
+use super::{Memory, past_the_end};
+use crate::Result;
+use crate::pass::Below;
+
+/// Bytes that two buffers shared in capture and that are in two places here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Twin {
+    pub offset: u64,
+    pub other: vk::Buffer,
+    pub other_offset: u64,
+    pub size: u64,
+}
+
+impl Memory {
+    /// Changes the memory and the offset of a bind to where the resource goes.
+    ///
+    /// # Safety
+    /// As [`Owner::needs`].
+    pub(super) unsafe fn place(
+        &mut self,
+        owner: Owner,
+        plane: Option<vk::ImageAspectFlags>,
+        (memory, offset): (&mut vk::DeviceMemory, &mut u64),
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let Some(allocation) = self.allocations.get_mut(memory) else { return Ok(()) };
+        let resource = self.resources.entry(owner).or_insert_with(|| Resource::new(Contents::Tiled { aliased: false }));
+        let rows = resource.rows(plane);
+        let end = offset.saturating_add(rows.iter().map(Rows::captured_end).max().unwrap_or(1));
+        if end > allocation.size {
+            return Err(past_the_end());
+        }
+        let driver = below.driver();
+        // SAFETY: the caller's promise.
+        let needs = unsafe { owner.needs(driver, plane) };
+        let is_buffer = matches!(owner, Owner::Buffer(_));
+        // The room of an image is what it was given in capture: more of it would be its neighbour's.
+        let has_room = is_buffer
+            || match resource.captured.filter(|_| plane.is_none()) {
+                Some(captured) => needs.memory.size <= captured.size || self.dedicated.get(memory) == Some(&owner),
+                None => self.keeps_allocations,
+            };
+        let may_stay = has_room
+            && rows.iter().all(Rows::is_unmoved)
+            && (self.keeps_allocations || !rows.is_empty())
+            && (needs.dedicated.is_none() || self.dedicated.get(memory) == Some(&owner));
+        let mut home = None;
+        if may_stay && offset.is_multiple_of(needs.memory.alignment.max(1)) {
+            // Where some buffers will have to move, the host must be able to carry their bytes there and back.
+            let stricter = resource.captured.is_none_or(|captured| captured.alignment < needs.memory.alignment);
+            let mapped = allocation.is_host_visible() || stricter;
+            home = Some(allocation.home(driver, &mut self.heap, needs.memory, mapped)?);
+        }
+        let stays = home.filter(|home| home.suits(*offset, &needs.memory));
+        let moved = stays.is_none();
+        let (region, at) = match stays.map(|home| (home, *offset)).or_else(|| share(allocation, *offset, &rows, &needs))
+        {
+            Some(found) => found,
+            None => {
+                let request = allocation.request(needs.memory, !rows.is_empty());
+                let request = Request { tiled: rows.is_empty(), dedicated: needs.dedicated, ..request };
+                (self.heap.allocate(driver, request)?, 0)
+            }
+        };
+        self.serial += 1;
+        let (key, place) = ((*offset, self.serial), (region.memory, region.offset + at));
+        let repitched = !rows.iter().all(Rows::is_unmoved);
+        let rows: Vec<_> = rows.into_iter().map(|rows| rows.at(*offset, at)).collect();
+        let resident = Resident { owner, region, at, moved: moved && !rows.is_empty(), rows };
+        let is_apart = |other: &Resident| !Rc::ptr_eq(&other.region, &resident.region);
+        let parted: Vec<Owner> = match resident.rows.is_empty() {
+            true => Vec::new(),
+            false => allocation.overlapping(*offset..end).filter(|it| is_apart(it.1)).map(|it| it.1.owner).collect(),
+        };
+        let aliases = matches!(resource.contents, Contents::Tiled { aliased: true });
+        let lost_texels = aliases && allocation.starting_at(*offset).any(|(_, it)| it.rows.is_empty() && is_apart(it));
+        let replaced: Vec<_> = allocation.starting_at(*offset).map(|(key, _)| *key).collect();
+        resource.bound.push((*memory, key));
+        allocation.admit(driver, key, resident)?;
+        for key in replaced.into_iter().filter(|key| self.lingering.remove(key)) {
+            allocation.evict(driver, &mut self.heap, key)?;
+        }
+
+        if moved && self.keeps_allocations {
+            below.report.adapt("memory: resources that do not fit where the program bound them are given other places");
+        }
+        if repitched {
+            below.report.adapt("memory: the host's writes to linear images are moved to this device's row pitch");
+        }
+        if !parted.is_empty() {
+            self.partings += 1;
+            let buffers = is_buffer && parted.iter().all(|other| matches!(other, Owner::Buffer(_)));
+            if !buffers || !allocation.is_reachable() {
+                below.report.warn(
+                    "resources that share memory cannot share it on this device; \
+                     what the device writes through one may be missing from the other",
+                );
+            }
+        }
+        if lost_texels {
+            below.report.warn("images that share their texels cannot share memory on this device; each has its own");
+        }
+        (*memory, *offset) = place;
+        Ok(())
+    }
+
+    /// Counts the binds that parted a resource from one that it overlaps. [`Memory::twins`] changes only with it.
+    pub fn partings(&self) -> u64 {
+        self.partings
+    }
+
+    /// The buffers that shared bytes with this one and no longer do. Whoever writes one must write the others.
+    pub fn twins(&self, buffer: vk::Buffer) -> Vec<Twin> {
+        let bound = self.resources.get(&Owner::Buffer(buffer)).map_or(&[][..], |resource| &resource.bound);
+        let mut twins = Vec::new();
+        for (memory, key) in bound {
+            let Some(allocation) = self.allocations.get(memory) else { continue };
+            let Some(this) = allocation.resident(*key) else { continue };
+            for (other_key, other) in allocation.overlapping(key.0..this.end()) {
+                let start = key.0.max(other_key.0);
+                let within = |resident: &Resident, key: u64| resident.rows[0].real[0] - resident.at + (start - key);
+                if let Owner::Buffer(handle) = other.owner
+                    && !Rc::ptr_eq(&other.region, &this.region)
+                {
+                    let (offset, other_offset) = (within(this, key.0), within(other, other_key.0));
+                    twins.push(Twin { offset, other: handle, other_offset, size: this.end().min(other.end()) - start });
+                }
+            }
+        }
+        twins
+    }
+}
+
+/// The place of a resource that has moved already and that a new one can alias just as it did in capture.
+fn share(allocation: &Allocation, offset: u64, rows: &[Rows], needs: &Needs) -> Option<(Rc<Region>, u64)> {
+    let is_home = |region: &Rc<Region>| allocation.home.as_ref().is_some_and(|home| Rc::ptr_eq(home, region));
+    let suits = |resident: &Resident, at| {
+        needs.dedicated.is_none() && !is_home(&resident.region) && resident.region.suits(at, &needs.memory)
+    };
+    if rows.is_empty() {
+        let (_, image) = allocation.starting_at(offset).find(|(_, it)| it.rows.is_empty() && suits(it, it.at))?;
+        return Some((image.region.clone(), image.at));
+    }
+    allocation.overlapping(offset..offset + 1).find_map(|(key, resident)| {
+        let at = resident.at + (offset - key.0);
+        let holds = |own: &Rows| match resident.rows[..] {
+            [row] if row.count == 1 && row.real[0] == resident.at && own.is_unmoved() => {
+                offset + own.captured_end() <= row.captured_end()
+            }
+            _ => resident.rows.contains(&own.at(offset, at)),
+        };
+        (suits(resident, at) && rows.iter().all(holds)).then(|| (resident.region.clone(), at))
+    })
+}

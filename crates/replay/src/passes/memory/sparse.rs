@@ -1,0 +1,197 @@
+//! Sparse resources on another device.
+//!
+//! One without residency must be bound completely before it is used, so it is made an ordinary resource with memory of
+//! its own, and each bind carries bytes between that and the allocation. The others need the device's sparse binding.
+
+use ash::vk::{self, Handle};
+use vkreplay_formats::Command;
+use vkreplay_formats::codec::raw;
+use vkreplay_formats::dispatch::Args;
+
+use super::allocation::{Allocation, Resident};
+use super::heap::Request;
+use super::resource::{Contents, Owner};
+use super::rows::Rows;
+use super::{Memory, past_the_end};
+use crate::pass::Below;
+use crate::{Error, Result, slots};
+
+impl Memory {
+    /// Gives all its memory to a new resource that the program made sparse.
+    ///
+    /// # Safety
+    /// The resource must be live and unbound.
+    pub(super) unsafe fn back(&mut self, owner: Owner, below: &mut Below<'_>) -> Result<()> {
+        below.report.adapt("memory: sparse resources are ordinary ones, with all their memory from the start");
+        let Some(resource) = self.resources.get_mut(&owner) else { return Ok(()) };
+        // SAFETY: the caller's promise.
+        let needs = unsafe { owner.needs(below.driver(), None) };
+        let tiled = !matches!(resource.contents, Contents::Buffer { .. });
+        let (properties, addressable) = (vk::MemoryPropertyFlags::DEVICE_LOCAL, resource.addressable);
+        let request =
+            Request { needs: needs.memory, properties, mapped: !tiled, addressable, tiled, dedicated: needs.dedicated };
+        let region = resource.backing.insert(self.heap.allocate(below.driver(), request)?);
+        let (command, handle) = match owner {
+            Owner::Buffer(buffer) => (Command::BindBufferMemory, buffer.as_raw()),
+            Owner::Image(image) => (Command::BindImageMemory, image.as_raw()),
+        };
+        // SAFETY: the region was made for this resource.
+        unsafe { below.run(command, &slots![below.device(), handle, region.memory, region.offset]) }
+    }
+
+    /// # Safety
+    /// The arguments must be those of `vkQueueBindSparse`.
+    pub(super) unsafe fn bind_sparse(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+        // SAFETY: the decoder checked each count, and the resources are live.
+        unsafe {
+            let infos = raw::slice_mut(args[2] as *const vk::BindSparseInfo, args[1] as u32);
+            for info in infos.iter_mut() {
+                let buffers = raw::slice_mut(info.p_buffer_binds, info.buffer_bind_count);
+                info.buffer_bind_count = keep(buffers, |binds| {
+                    self.bind_ranges(
+                        Owner::Buffer(binds.buffer),
+                        raw::slice_mut(binds.p_binds, binds.bind_count),
+                        below,
+                    )
+                })?;
+                let images = raw::slice_mut(info.p_image_opaque_binds, info.image_opaque_bind_count);
+                info.image_opaque_bind_count = keep(images, |binds| {
+                    self.bind_ranges(Owner::Image(binds.image), raw::slice_mut(binds.p_binds, binds.bind_count), below)
+                })?;
+                for binds in raw::slice(info.p_image_binds, info.image_bind_count) {
+                    let needs = Owner::Image(binds.image).needs(below.driver(), None).memory;
+                    for bind in raw::slice_mut(binds.p_binds, binds.bind_count) {
+                        self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below)?;
+                    }
+                }
+            }
+            if infos.iter().any(|it| it.buffer_bind_count | it.image_opaque_bind_count | it.image_bind_count != 0) {
+                return below.forward(Command::QueueBindSparse, args);
+            }
+            // Only the semaphores and the fence are left, which any queue can take.
+            let submits: Vec<_> = infos.iter_mut().map(|info| submission(info, below)).collect();
+            let submits = below.arena().copy(&submits);
+            below.call(Command::QueueSubmit, &slots![args[0], infos.len(), submits, args[3]])
+        }
+    }
+
+    /// Carries out the binds of a backed resource, or makes them fit for the driver and says that it must have them.
+    unsafe fn bind_ranges(
+        &mut self,
+        owner: Owner,
+        binds: &mut [vk::SparseMemoryBind],
+        below: &mut Below<'_>,
+    ) -> Result<bool> {
+        let resource = self.resources.get(&owner);
+        if resource.is_some_and(|resource| resource.backing.is_some()) {
+            return binds.iter().try_for_each(|bind| self.rebind(owner, bind, below)).map(|()| false);
+        }
+        // SAFETY: the resource is live.
+        let needs = unsafe { owner.needs(below.driver(), None) }.memory;
+        let captured = resource.and_then(|resource| resource.captured).unwrap_or(needs);
+        let laid_out_alike = matches!(owner, Owner::Buffer(_)) || captured.size == needs.size;
+        if !captured.alignment.is_multiple_of(needs.alignment.max(1)) || !laid_out_alike {
+            return Err(Error::lacking("the capturing device's layout of partly resident resources"));
+        }
+        for bind in binds {
+            self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below)?;
+        }
+        Ok(true)
+    }
+
+    fn find_pages(
+        &mut self,
+        needs: vk::MemoryRequirements,
+        memory: &mut vk::DeviceMemory,
+        offset: &mut u64,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let Some(allocation) = self.allocations.get_mut(memory) else { return Ok(()) };
+        let (driver, mappable) = (below.driver(), [vk::MemoryPropertyFlags::HOST_COHERENT]);
+        let mapped =
+            allocation.is_host_visible() && driver.physical.memory_type(needs.memory_type_bits, &mappable).is_some();
+        let home = allocation.home(driver, &mut self.heap, needs, mapped)?;
+        if !home.suits(*offset, &needs.size(1)) {
+            return Err(Error::lacking(
+                "a type of memory for both partly resident resources and what lies beside them",
+            ));
+        }
+        (*memory, *offset) = (home.memory, home.offset + *offset);
+        Ok(())
+    }
+
+    /// Moves a range of a backed buffer from the memory that it was bound to, if any, to other memory or none.
+    fn rebind(&mut self, owner: Owner, bind: &vk::SparseMemoryBind, below: &mut Below<'_>) -> Result<()> {
+        let driver = below.driver();
+        let Some(resource) = self.resources.get_mut(&owner) else { return Ok(()) };
+        let (&Contents::Buffer { size }, Some(region)) = (&resource.contents, &resource.backing) else { return Ok(()) };
+        let (start, end) = (bind.resource_offset, bind.resource_offset.saturating_add(bind.size).min(size));
+        let mut wanted = vec![(bind.memory, bind.memory_offset, start..end)];
+        let mut index = 0;
+        while let Some(&(memory, key)) = resource.bound.get(index) {
+            let allocation = self.allocations.get_mut(&memory);
+            let old = allocation.as_ref().and_then(|it| it.resident(key)).map(|resident| resident.rows[0]);
+            let old =
+                old.map(|row| row.real[0]..row.real[0] + row.bytes).filter(|old| old.start < end && start < old.end);
+            let (Some(allocation), Some(old)) = (allocation, old) else {
+                index += 1;
+                continue;
+            };
+            // SAFETY: the device is live, and replay submits from one thread.
+            unsafe { driver.api.device_wait_idle() }.map_err(Error::from_driver(Command::DeviceWaitIdle))?;
+            resource.bound.swap_remove(index);
+            allocation.evict(driver, &mut self.heap, key)?;
+            wanted.extend([(memory, key.0, old.start..start), (memory, key.0 + (end - old.start), end..old.end)]);
+        }
+        let mut reachable = true;
+        for (memory, offset, range) in wanted.into_iter().filter(|(.., range)| !range.is_empty()) {
+            let Some(allocation) = self.allocations.get_mut(&memory) else { continue };
+            let row = Rows::single(range.end - range.start).at(offset, range.start);
+            if row.captured_end() > allocation.size {
+                return Err(past_the_end());
+            }
+            self.serial += 1;
+            self.partings += u64::from(overlaps_another(allocation, row, owner));
+            reachable &= allocation.is_reachable();
+            resource.bound.push((memory, (offset, self.serial)));
+            let resident = Resident { owner, region: region.clone(), at: 0, rows: vec![row], moved: true };
+            allocation.admit(driver, (offset, self.serial), resident)?;
+        }
+        if !reachable {
+            below.report.warn("a sparse buffer does not get what its memory held before it was bound");
+        }
+        Ok(())
+    }
+}
+
+fn overlaps_another(allocation: &Allocation, row: Rows, owner: Owner) -> bool {
+    allocation.overlapping(row.captured[0]..row.captured_end()).any(|(_, other)| other.owner != owner)
+}
+
+/// Moves the items that `wanted` picks to the front, and counts them.
+fn keep<T: Copy>(items: &mut [T], mut wanted: impl FnMut(&T) -> Result<bool>) -> Result<u32> {
+    let mut count = 0;
+    for index in 0..items.len() {
+        if wanted(&items[index])? {
+            items[count] = items[index];
+            count += 1;
+        }
+    }
+    Ok(count as u32)
+}
+
+/// A submission of no commands with the semaphores of a sparse bind.
+unsafe fn submission(info: &mut vk::BindSparseInfo<'_>, below: &mut Below<'_>) -> vk::SubmitInfo<'static> {
+    // SAFETY: the chain is the decoder's.
+    unsafe { raw::unlink(&mut info.p_next, |link| link != vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO) };
+    let stages = vec![vk::PipelineStageFlags::ALL_COMMANDS; info.wait_semaphore_count as usize];
+    vk::SubmitInfo {
+        p_next: info.p_next,
+        wait_semaphore_count: info.wait_semaphore_count,
+        p_wait_semaphores: info.p_wait_semaphores,
+        p_wait_dst_stage_mask: below.arena().copy(&stages),
+        signal_semaphore_count: info.signal_semaphore_count,
+        p_signal_semaphores: info.p_signal_semaphores,
+        ..Default::default()
+    }
+}
