@@ -1,0 +1,50 @@
+//! Why a whole run cannot go on. What goes wrong with one trace is a result, not an error.
+
+use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
+
+use vkreplay_model::text::safe;
+
+/// Each holds one sentence that is fit for a terminal.
+#[derive(Debug)]
+pub enum Error {
+    /// Wrong usage, or a file that cannot be read or written.
+    Usage(String),
+    /// A replay that had to succeed did not.
+    Failed(String),
+    /// The device cannot run the trace.
+    Unsupported(String),
+}
+
+impl Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (Self::Usage(message) | Self::Failed(message) | Self::Unsupported(message)) = self;
+        out.write_str(message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl Error {
+    pub(crate) fn unreadable(path: &Path, cause: impl Display) -> Self {
+        Self::Usage(format!("cannot read {}: {}", shown(path), safe(&cause.to_string())))
+    }
+
+    pub(crate) fn unwritable(path: &Path, cause: io::Error) -> Self {
+        Self::Usage(format!(
+            "cannot write {} ({cause}); check the path, its permissions and the free space",
+            shown(path)
+        ))
+    }
+}
+
+/// A path, fit for a terminal.
+pub(crate) fn shown(path: &Path) -> String {
+    safe(&path.to_string_lossy()).into_owned()
+}
+
+/// A count with its noun, such as `1 frame` or `2 frames`.
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,53 @@
+//! Regression runs over traces: suites, baselines, reports and bisection.
+//!
+//! # Design
+//!
+//! A [`Suite`] lists traces and their settings. [`run()`] gives each trace to a judge, which has it replayed, compares
+//! the hashes with the baseline and runs a failure again. The [`Results`] are plain data: the JSON, the JUnit file and
+//! the page are all made from them alone, so [`merge()`] only has to join lists.
+//!
+//! The runner never loads a driver. Every replay happens in a worker, a process of its own that notes each call before
+//! making it, so a crash or a hang costs one result and still has a place.
+//!
+//! # Safety
+//!
+//! Unsafe code is confined to the worker. Names and logs come from traces and drivers, and are escaped where they are
+//! written out.
+
+#![deny(unsafe_code)]
+
+mod baseline;
+mod device;
+mod error;
+mod files;
+mod judge;
+mod merge;
+mod picture;
+mod report;
+mod results;
+mod run;
+mod shard;
+mod suite;
+mod timing;
+mod worker;
+
+pub use device::Device;
+pub use error::Error;
+pub use merge::merge;
+pub use picture::{Difference, Picture, Tolerance};
+pub use report::{Report, write_junit};
+pub use results::{Case, Place, Results, Status, Verdict};
+pub use run::{Options, run};
+pub use shard::Shard;
+pub use suite::{Frames, Settings, Suite};
+pub use timing::FrameTimes;
+pub use worker::{Progress, WORKER_COMMAND};
+
+/// Text as one word of a POSIX shell.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "+,-./:=@_".contains(letter);
+    match !text.is_empty() && text.chars().all(is_plain) {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}

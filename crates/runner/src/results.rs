@@ -1,0 +1,176 @@
+//! What a run found. This is the JSON that `--json` prints, that a report keeps and that `merge` reads.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::counted;
+use crate::picture::Difference;
+use crate::{Device, FrameTimes, Shard};
+
+pub(crate) const VERSION: u32 = 1;
+
+/// In the order of a report: failures first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Status {
+    Crash,
+    Hang,
+    /// The driver lost the device or gave an error.
+    Failed,
+    Mismatch,
+    Slow,
+    UnexpectedPass,
+    NoBaseline,
+    /// The trace or its baseline cannot be read or written.
+    #[default]
+    Error,
+    /// No shard that was merged has a result for it.
+    NotRun,
+    /// It failed, and passed when it was run again.
+    Flaky,
+    ExpectedFailure,
+    Unsupported,
+    Skipped,
+    Updated,
+    Pass,
+}
+
+impl Status {
+    pub fn is_failure(self) -> bool {
+        self < Self::Flaky
+    }
+
+    pub fn is_skip(self) -> bool {
+        matches!(self, Self::Unsupported | Self::Skipped)
+    }
+}
+
+impl Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let name = serde_json::to_value(self).map_err(|_| fmt::Error)?;
+        out.pad(name.as_str().unwrap_or_default())
+    }
+}
+
+/// The call that a replay was in when it ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub frame: u64,
+    pub call: u64,
+    pub command: String,
+}
+
+impl Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "frame {}, call {} ({})", self.frame, self.call, self.command)
+    }
+}
+
+/// An output that is not as the baseline says.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Mismatch {
+    /// As in the baseline, such as `frame 12` or `buffer 57`.
+    pub output: String,
+    pub frame: Option<u64>,
+    pub expected: String,
+    /// `None` if the replay did not produce it.
+    pub actual: Option<String>,
+    pub difference: Option<Difference>,
+    /// Only for the first few, and only with a report.
+    pub pictures: Pictures,
+}
+
+/// Paths below the report's folder.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Pictures {
+    pub expected: Option<String>,
+    pub actual: Option<String>,
+    pub difference: Option<String>,
+}
+
+impl Pictures {
+    pub(crate) fn each_mut(&mut self) -> [&mut Option<String>; 3] {
+        [&mut self.expected, &mut self.actual, &mut self.difference]
+    }
+}
+
+/// The result of one trace.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Case {
+    pub name: String,
+    pub status: Status,
+    pub message: String,
+    pub device: Option<Device>,
+    pub seconds: f64,
+    pub runs: u32,
+    pub place: Option<Place>,
+    pub mismatches: Vec<Mismatch>,
+    pub frame_times: Option<FrameTimes>,
+    /// A shell command that runs this trace alone, from the folder where the run started.
+    pub reproduce: String,
+    /// The end of what the replay and the driver printed.
+    pub log: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Results {
+    pub version: u32,
+    pub suite: String,
+    pub shard: Option<Shard>,
+    /// The names in the whole suite, by which `merge` notices a shard that is missing.
+    pub suite_traces: BTreeSet<String>,
+    /// Whether a flaky trace counts as a failure.
+    pub fail_flaky: bool,
+    pub seconds: f64,
+    pub counts: BTreeMap<Status, usize>,
+    /// Failures first.
+    pub traces: Vec<Case>,
+}
+
+/// What a whole run comes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Passed,
+    /// None failed, but the device cannot run some.
+    PassedInPart,
+    /// Every trace was skipped, which is not a pass.
+    NothingRan,
+    Failed,
+}
+
+impl Results {
+    /// Orders and counts the traces.
+    pub(crate) fn finish(mut self) -> Self {
+        self.traces.sort_by(|one, other| (one.status, &one.name).cmp(&(other.status, &other.name)));
+        self.counts.clear();
+        self.traces.iter().for_each(|case| *self.counts.entry(case.status).or_default() += 1);
+        self
+    }
+
+    pub fn fails(&self, status: Status) -> bool {
+        status.is_failure() || status == Status::Flaky && self.fail_flaky
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        let any = |test: &dyn Fn(Status) -> bool| self.counts.keys().copied().any(test);
+        // One shard may be left with nothing to run. Whether they all were is for `merge` to say.
+        let is_part = self.shard.is_some_and(|shard| shard.of > 1);
+        match () {
+            () if any(&|status| self.fails(status)) => Verdict::Failed,
+            () if !any(&|status| !status.is_skip()) && !is_part => Verdict::NothingRan,
+            () if any(&|status| status == Status::Unsupported) => Verdict::PassedInPart,
+            () => Verdict::Passed,
+        }
+    }
+
+    /// Such as `3 traces: 1 mismatch, 2 pass`.
+    pub fn summary(&self) -> String {
+        let counts: Vec<_> = self.counts.iter().map(|(status, count)| format!("{count} {status}")).collect();
+        let shard = self.shard.map(|shard| format!(" in shard {shard}")).unwrap_or_default();
+        let colon = if counts.is_empty() { "" } else { ": " };
+        format!("{}{shard}{colon}{}", counted(self.traces.len(), "trace"), counts.join(", "))
+    }
+}
