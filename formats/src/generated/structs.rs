@@ -2153,7 +2153,7 @@ StructDef { id: StructId::PhysicalDeviceClusterCullingShaderPropertiesHUAWEI, na
   f("maxWorkGroupSize", 28, Ty::U32, Shape::Array(3, None), Live::Always, false, false),
   f("maxOutputClusterCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("indirectBufferOffsetAlignment", 48, Ty::U64, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PhysicalDeviceClusterCullingShaderVrsFeaturesHUAWEI, name: "VkPhysicalDeviceClusterCullingShaderVrsFeaturesHUAWEI", size: 24, structure_type: Some(1000404002), extends: &[StructId::PhysicalDeviceClusterCullingShaderFeaturesHUAWEI], providers: &["VK_HUAWEI_cluster_culling_shader"], fields: &[
+StructDef { id: StructId::PhysicalDeviceClusterCullingShaderVrsFeaturesHUAWEI, name: "VkPhysicalDeviceClusterCullingShaderVrsFeaturesHUAWEI", size: 24, structure_type: Some(1000404002), extends: &[StructId::PhysicalDeviceClusterCullingShaderFeaturesHUAWEI, StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_HUAWEI_cluster_culling_shader"], fields: &[
   f("clusterShadingRate", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCoherentMemoryFeaturesAMD, name: "VkPhysicalDeviceCoherentMemoryFeaturesAMD", size: 24, structure_type: Some(1000229000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_AMD_device_coherent_memory"], fields: &[
   f("deviceCoherentMemory", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
@@ -4552,7 +4552,7 @@ StructDef { id: StructId::ValidationCacheCreateInfoEXT, name: "VkValidationCache
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("initialDataSize", 24, Ty::U64, Shape::Inline, Live::Always, true, false),
   f("pInitialData", 32, Ty::U8, Shape::Pointer(Len::Count64(24)), Live::Always, false, false),] },
-StructDef { id: StructId::ValidationFeaturesEXT, name: "VkValidationFeaturesEXT", size: 48, structure_type: Some(1000247000), extends: &[StructId::InstanceCreateInfo, StructId::ShaderModuleCreateInfo, StructId::ShaderCreateInfoEXT], providers: &["VK_EXT_validation_features"], fields: &[
+StructDef { id: StructId::ValidationFeaturesEXT, name: "VkValidationFeaturesEXT", size: 48, structure_type: Some(1000247000), extends: &[StructId::InstanceCreateInfo, StructId::ShaderModuleCreateInfo, StructId::ShaderCreateInfoEXT, StructId::PipelineShaderStageCreateInfo], providers: &["VK_EXT_validation_features"], fields: &[
   f("enabledValidationFeatureCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pEnabledValidationFeatures", 24, Ty::Enum(EnumId::ValidationFeatureEnableEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("disabledValidationFeatureCount", 32, Ty::U32, Shape::Inline, Live::Always, true, false),

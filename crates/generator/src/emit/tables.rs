@@ -114,8 +114,13 @@ pub fn structs(api: &Api) -> Result<String> {
         if let Some(value) = structure_type.filter(|_| chainable.contains(name.as_str())) {
             writeln!(by_type, "  {value} => StructId::{},", variant(name))?;
         }
-        let bases =
-            ty.extends.iter().map(|base| api.registry.canonical(base)).filter(|base| api.structs.contains_key(*base));
+        let mut bases: Vec<_> = ty.extends.iter().map(|base| api.registry.canonical(base)).collect();
+        // What extends a link stands in the same chain as that link.
+        for outer in bases.clone().into_iter().flat_map(|base| &api.registry.types[base].extends) {
+            let outer = api.registry.canonical(outer);
+            bases.extend((!bases.contains(&outer)).then_some(outer));
+        }
+        let bases = bases.into_iter().filter(|base| api.structs.contains_key(*base));
         writeln!(
             text,
             "StructDef {{ id: StructId::{}, name: {name:?}, size: {}, structure_type: {structure_type:?}, extends: &[{}], providers: {}, fields: {} }},",
