@@ -6,6 +6,8 @@ use std::panic::{self, UnwindSafe};
 use std::process::ExitCode;
 
 pub const DONE: u8 = 0;
+/// A mismatch, a failed test, a misuse or a difference.
+pub const FINDING: u8 = 1;
 /// Wrong usage, or a file that is unreadable or damaged.
 pub const USAGE: u8 = 2;
 /// The replay failed.

@@ -25,6 +25,8 @@ use crate::exit::Outcome;
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
+    #[command(flatten)]
+    replay: commands::replay::Arguments,
 }
 
 #[derive(Subcommand)]
@@ -45,7 +47,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
-        None => Err(exit::Failure::usage("name a trace or a command; see `vkreplay --help`")),
+        None => commands::replay::run(&cli.replay),
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! # Design
 //!
-//! The engine reads records, turns ids into live handles through [`objects`], and sends each call to its device.
+//! The engine reads records, turns ids into live handles through its object table, and sends each call to its device.
 //! [`setup`] creates instances and devices. Between the engine and the driver every device has a chain of
 //! [passes](pass::Pass), each like a small Vulkan layer that shows the captured device to whatever is above it. A pass
 //! claims only the commands that it must see on this pair of devices, and a command that nobody claims goes from the
@@ -17,6 +17,7 @@
 
 pub mod device;
 pub mod driver;
+mod engine;
 mod error;
 pub mod host_buffer;
 mod options;
@@ -26,6 +27,7 @@ pub mod present;
 mod report;
 pub mod setup;
 
+pub use engine::Replayer;
 pub use error::{Cause, Error, Position, Result};
 pub use options::Options;
 pub use report::Report;

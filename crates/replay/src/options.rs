@@ -1,5 +1,7 @@
 //! What the user or an embedder chooses about a replay.
 
+use std::rc::Rc;
+
 use crate::pass::Planner;
 
 #[derive(Default)]
@@ -12,4 +14,6 @@ pub struct Options {
     pub strict: bool,
     /// The embedder's own passes, topmost first. They go above all others, so they see the calls as captured.
     pub passes: Vec<Box<Planner>>,
+    /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
+    pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
 }

@@ -4,3 +4,4 @@ pub mod completions;
 pub mod dump;
 pub mod info;
 pub mod manual;
+pub mod replay;

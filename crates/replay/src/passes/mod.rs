@@ -1,6 +1,9 @@
 //! The passes, and their order.
 
 pub mod memory;
+mod process;
+mod templates;
+pub(crate) mod waits;
 
 use crate::Result;
 use crate::device::DevicePlan;
@@ -10,8 +13,9 @@ type Planner = fn(&mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>>;
 
 /// From the top, which is next to the trace, to the bottom, which is next to the driver.
 pub const PLANNERS: &[Planner] = &[
-    // What every replay does in place of the program's waits and windows.
-
+    // What every replay does in place of the program's waits and its process.
+    waits::plan,
+    process::plan,
     // What holds addresses or opaque bytes of the capturing process.
 
     // Features that the device lacks.
@@ -25,4 +29,5 @@ pub const PLANNERS: &[Planner] = &[
     // Memory.
     memory::plan,
     // The forms that the decoder leaves for the driver's own.
+    templates::plan,
 ];

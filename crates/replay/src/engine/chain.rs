@@ -1,0 +1,105 @@
+//! A real device with its passes.
+
+use std::any::Any;
+
+use ash::vk::Handle;
+use vkreplay_formats::schema::{COMMANDS, Shape, Ty};
+use vkreplay_formats::{Command, Id};
+
+use super::objects::Object;
+use crate::driver::Driver;
+use crate::pass::{Below, Pass, Shared};
+use crate::passes::waits::Waits;
+use crate::{Error, Position, Report, Result};
+
+pub struct Chain {
+    /// The captured device.
+    pub id: Id,
+    pub passes: Vec<Box<dyn Pass>>,
+    pub shared: Shared,
+}
+
+impl Chain {
+    /// A route has a bit for each pass, and is shifted by as many as there are.
+    pub const MOST_PASSES: usize = u32::BITS as usize - 1;
+
+    pub fn new(id: Id, passes: Vec<Box<dyn Pass>>, driver: Driver) -> Self {
+        let route = |command| (0..).zip(&passes).map(|(bit, pass)| u32::from(pass.claims(command)) << bit).sum();
+        let routes = Box::new(std::array::from_fn(|index| route(COMMANDS[index].command)));
+        Self { id, passes, shared: Shared { driver, routes, arena: Default::default() } }
+    }
+
+    #[inline]
+    pub fn top<'a>(&'a mut self, report: &'a mut Report, position: &'a Position) -> Below<'a> {
+        Below::top(&mut self.passes, &mut self.shared, report, position)
+    }
+
+    pub fn start(&mut self, report: &mut Report, position: &Position) -> Result<()> {
+        let (count, mut top) = (self.passes.len(), self.top(report, position));
+        (0..count)
+            .rev()
+            .try_for_each(|skip| top.descend(skip).map_or(Ok(()), |(pass, mut below)| pass.start(&mut below)))
+    }
+
+    /// Visits every pass from the top, whatever the others return, and gives the first error.
+    pub fn each(
+        &mut self,
+        report: &mut Report,
+        position: &Position,
+        visit: impl Fn(&mut dyn Pass, &mut Below<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.shared.arena.reset();
+        let (mut top, mut outcome, mut skip) = (self.top(report, position), Ok(()), 0);
+        while let Some((pass, mut below)) = top.descend(skip) {
+            outcome = outcome.and(visit(pass, &mut below));
+            skip += 1;
+        }
+        outcome
+    }
+
+    /// Visits the topmost pass of a type.
+    pub fn with<P: Pass, T>(
+        &mut self,
+        report: &mut Report,
+        position: &Position,
+        visit: impl FnOnce(&mut P, &mut Below<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let skip = self.passes.iter().position(|pass| (pass.as_ref() as &dyn Any).is::<P>());
+        let mut top = self.top(report, position);
+        let found = skip.and_then(|skip| top.descend(skip));
+        match found.and_then(|(pass, below)| Some(((pass as &mut dyn Any).downcast_mut()?, below))) {
+            Some((pass, mut below)) => visit(pass, &mut below),
+            None => Err(Error::failed(format_args!("the device has no pass {}", std::any::type_name::<P>()))),
+        }
+    }
+
+    /// Lets the device finish, then destroys it with all that is left of its objects. An error stops none of that.
+    pub fn destroy(mut self, leftovers: &[(Id, Object)], report: &mut Report, position: &Position) -> Result<()> {
+        let mut outcome = self.with(report, position, |waits: &mut Waits, below| waits.release_queues(below));
+        let mut top = self.top(report, position);
+        let device = top.device().as_raw();
+        // SAFETY: the device is live, and once it is idle nothing uses the objects, each of its command's type.
+        unsafe {
+            outcome = outcome.and(top.run(Command::DeviceWaitIdle, &[device]));
+            for (_, object) in leftovers.iter().filter(|(_, object)| object.handle != 0) {
+                if let Some(command) = destructor(object) {
+                    top.arena().reset();
+                    outcome = outcome.and(top.call(command, &[device, object.handle]).map(drop));
+                }
+            }
+        }
+        outcome = outcome.and(self.each(report, position, |pass, below| pass.teardown(below)));
+        self.passes.clear();
+        // SAFETY: the passes, which alone knew the handle, are gone.
+        unsafe { self.shared.driver.api.destroy_device(None) };
+        outcome
+    }
+}
+
+/// The command of the form `vkDestroyX(device, x, pAllocator)` for an object.
+fn destructor(object: &Object) -> Option<Command> {
+    let ends = |field: &vkreplay_formats::schema::Field| {
+        (field.ty, field.shape, field.offset) == (Ty::Handle(object.ty), Shape::Inline, 8)
+    };
+    COMMANDS.iter().find(|def| def.destroyed().is_some_and(ends)).map(|def| def.command)
+}

@@ -1,0 +1,331 @@
+//! Takes a trace's records one at a time, and sends each call to its device.
+
+mod chain;
+mod instances;
+mod objects;
+
+use ash::vk::{self, Handle, ObjectType};
+use vkreplay_formats::codec::hot;
+use vkreplay_formats::codec::native::{HandleSlot, NativeCall};
+use vkreplay_formats::schema::{Class, Level, Returns};
+use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
+
+use self::chain::Chain;
+use self::instances::Instances;
+use self::objects::{Object, Objects, Owner};
+use crate::error::result_name;
+use crate::pass::{self, Below, Pass};
+use crate::passes::waits::Waits;
+use crate::present::{Picture, Screen};
+use crate::setup::Setup;
+use crate::{Error, Options, Position, Report, Result};
+
+/// A replay in progress. Dropping it destroys all that it made.
+pub struct Replayer {
+    trace: Trace,
+    options: Options,
+    setup: Setup,
+    screen: Screen,
+    objects: Objects,
+    instances: Instances,
+    /// The live devices, by [`Owner`].
+    chains: Vec<Option<Chain>>,
+    native: NativeCall,
+    report: Report,
+    position: Position,
+    device_names: Vec<String>,
+}
+
+impl Replayer {
+    pub fn new(trace: &Trace, options: Options) -> Result<Self> {
+        let replayer = Self {
+            screen: Screen::new(options.window),
+            trace: trace.clone(),
+            setup: Setup::new(trace, &options)?,
+            objects: Objects::default(),
+            instances: Instances::default(),
+            chains: Vec::new(),
+            native: NativeCall::default(),
+            report: Report::new(options.strict),
+            position: Position { frame: 1, ..Position::default() },
+            device_names: Vec::new(),
+            options,
+        };
+        replayer.begin_frame();
+        Ok(replayer)
+    }
+
+    /// Carries out the trace's next record.
+    #[inline(always)]
+    pub fn play(&mut self, record: &Record<'_>) -> Result<()> {
+        if let Record::Call(call) = record {
+            (self.position.call, self.position.command) = (call.number, Some(call.command));
+            if self.issue_directly(call).is_some() {
+                return Ok(());
+            }
+        }
+        self.play_slowly(record).map_err(|error| error.at(self.position))
+    }
+
+    /// Waits until the pictures of all frames so far can be had from [`Replayer::next_picture`].
+    pub fn flush(&mut self) -> Result<()> {
+        self.screen.flush().map_err(|error| error.at(self.position))
+    }
+
+    /// The oldest picture that was asked for and not yet taken, if the device has finished it.
+    pub fn next_picture(&mut self) -> Result<Option<Picture>> {
+        self.screen.next_picture().map_err(|error| error.at(self.position))
+    }
+
+    pub fn screen(&self) -> &Screen {
+        &self.screen
+    }
+
+    /// Waits for all submitted work that does not itself wait for the rest of the trace.
+    pub fn wait_idle(&mut self) -> Result<()> {
+        let mut devices = self.devices().into_iter().filter(|device| device.is_object());
+        devices.try_for_each(|device| self.on_pass(device, Waits::idle))
+    }
+
+    /// The handle that stands for an object at the top of its device's chain.
+    pub fn handle(&self, id: Id) -> Option<u64> {
+        self.objects.get(id).map(|object| object.handle)
+    }
+
+    /// The captured devices that are alive.
+    pub fn devices(&self) -> Vec<Id> {
+        self.chains.iter().flatten().map(|chain| chain.id).collect()
+    }
+
+    /// The names of the real devices that have been used.
+    pub fn device_names(&self) -> &[String] {
+        &self.device_names
+    }
+
+    /// The latest call, and the frame in progress.
+    pub fn position(&self) -> &Position {
+        &self.position
+    }
+
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Lets an embedder make calls of its own, above every pass, on the device that is or owns `id`.
+    pub fn on_device<T>(&mut self, id: Id, work: impl FnOnce(&mut Below<'_>) -> Result<T>) -> Result<T> {
+        let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
+        work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| error.at(self.position))
+    }
+
+    /// As [`Replayer::on_device`], with one of the embedder's passes and what is below that.
+    pub fn on_pass<P: Pass, T>(&mut self, id: Id, work: impl FnOnce(&mut P, &mut Below<'_>) -> Result<T>) -> Result<T> {
+        let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
+        chain.with(&mut self.report, &self.position, work).map_err(|error| error.at(self.position))
+    }
+
+    /// Lets the devices finish and destroys all that the program left alive. The trace can then be played again from
+    /// its first record, into the same window.
+    pub fn rewind(&mut self) -> Result<()> {
+        let destroyed =
+            (0..self.chains.len()).map(|owner| self.destroy_device(owner as Owner)).fold(Ok(()), Result::and);
+        let end = std::mem::replace(&mut self.position, Position { frame: 1, ..Position::default() });
+        (self.objects, self.instances) = Default::default();
+        self.begin_frame();
+        destroyed.map_err(|error| error.at(end))
+    }
+
+    /// Ends the replay.
+    pub fn finish(mut self) -> Result<Report> {
+        self.rewind()?;
+        Ok(std::mem::take(&mut self.report))
+    }
+
+    /// The way of most calls: from the words to the driver. `None` leaves the call to the general way.
+    #[inline(always)]
+    fn issue_directly(&self, call: &Call<'_>) -> Option<()> {
+        let (first, words) = call.words.split_first()?;
+        let buffer = self.objects.get(Id(*first)).filter(|object| object.ty == ObjectType::COMMAND_BUFFER)?;
+        let shared = &self.chains.get(buffer.owner as usize)?.as_ref()?.shared;
+        if shared.routes[call.command as usize] != 0 || !call.returned {
+            return None;
+        }
+        let function = shared.driver.table.get(call.command)?;
+        // SAFETY: the function and the objects are those of the command buffer's device.
+        unsafe { hot::issue(call.command, words, &self.objects.of(buffer.owner), function, buffer.handle) }
+    }
+
+    #[inline(never)]
+    fn play_slowly(&mut self, record: &Record<'_>) -> Result<()> {
+        match *record {
+            Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
+            Record::Call(ref call) => self.device_call(call),
+            Record::MemoryWrite { memory, offset, bytes } => self.write_memory(memory, offset, bytes),
+            Record::FrameEnd(_) => {
+                self.tell_passes(|pass, below| pass.frame_end(below))?;
+                self.position.frame += 1;
+                self.begin_frame();
+                Ok(())
+            }
+            Record::Outcome { call, command, result } => {
+                self.note_outcome(call, command, result);
+                Ok(())
+            }
+            Record::SnapshotEnd => Ok(()),
+        }?;
+        self.report.verdict()
+    }
+
+    fn begin_frame(&self) {
+        if let Some(wanted) = &self.options.pictures {
+            self.screen.keep_pictures(wanted(self.position.frame));
+        }
+    }
+
+    fn tell_passes(&mut self, tell: impl Fn(&mut dyn Pass, &mut Below<'_>) -> Result<()>) -> Result<()> {
+        self.chains.iter_mut().flatten().try_for_each(|chain| chain.each(&mut self.report, &self.position, &tell))
+    }
+
+    fn write_memory(&mut self, id: Id, offset: u64, bytes: &[u8]) -> Result<()> {
+        let memory = self.objects.get(id).filter(|object| object.ty == ObjectType::DEVICE_MEMORY);
+        let memory = memory.ok_or(Malformed::Object { field: "a write to memory", id: id.0 })?.handle;
+        let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "memory")?;
+        chain.top(&mut self.report, &self.position).write_memory(vk::DeviceMemory::from_raw(memory), offset, bytes)
+    }
+
+    /// An early call has been replayed by the time that the trace says what became of it.
+    fn note_outcome(&mut self, call: u64, command: Command, result: Option<vk::Result>) {
+        let name = command.name();
+        match result {
+            None => self.report.warn(format_args!("call {call} ({name}) never returned in capture, but does here")),
+            // Windows come and go, and a present still does its waits.
+            Some(result) if command == Command::QueuePresentKHR && result != vk::Result::ERROR_DEVICE_LOST => {}
+            Some(result) if result.as_raw() < 0 => {
+                let result = result_name(result);
+                self.report.warn(format_args!("call {call} ({name}) returned {result} in capture, but not here"));
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn device_call(&mut self, call: &Call<'_>) -> Result<()> {
+        let (command, def) = (call.command, call.command.def());
+        let first = Id(*call.words.first().ok_or(Malformed::Short)?);
+        if command == Command::DestroyDevice && first == Id::NULL {
+            return Ok(());
+        }
+        let (owner, chain) = chain_of(&self.objects, &mut self.chains, first, def.inputs[0].name)?;
+        let gives_objects =
+            matches!(command, Command::GetDeviceQueue | Command::GetDeviceQueue2 | Command::GetSwapchainImagesKHR);
+        let is_wanted = call.implied || gives_objects || chain.shared.routes[command as usize] != 0;
+        if def.class == Class::Query && !is_wanted {
+            return Ok(());
+        }
+        let native = &mut self.native;
+        match native.decode(call, &self.objects.of(owner)) {
+            // Naming an object that is gone, or is another device's, harms nothing.
+            Err(Malformed::Object { field: "objectHandle", .. }) => return Ok(()),
+            decoded => decoded?,
+        }
+        if failed(native) || gives_objects && native.outputs.is_empty() {
+            return Ok(());
+        }
+        if command == Command::DestroyDevice {
+            return self.destroy_device(owner);
+        }
+        let (mut args, mut top) = (*native.args, chain.top(&mut self.report, &self.position));
+        top.captured = Some(native);
+        // SAFETY: the decoder made the arguments for this command, from this device's objects.
+        let returned = unsafe {
+            if call.implied {
+                top.implied(command, &mut args).map(|()| pass::SUCCESS)
+            } else {
+                top.forward(command, &mut args)
+            }?
+        };
+        if def.returns == Returns::Result {
+            pass::check(command, returned)?;
+        }
+        if !call.returned {
+            self.note_outcome(call.number, command, None);
+        }
+        if def.class == Class::Record { Ok(()) } else { self.track_objects(owner) }
+    }
+
+    /// Notes the objects that the call in hand made or ended.
+    fn track_objects(&mut self, owner: Owner) -> Result<()> {
+        let (native, objects) = (&self.native, &mut self.objects);
+        let input = |ty| native.inputs.iter().find(|slot| slot.ty == ty).map_or(Id::NULL, |slot| slot.id);
+        let parent = match native.command {
+            Command::AllocateCommandBuffers => input(ObjectType::COMMAND_POOL),
+            Command::AllocateDescriptorSets => input(ObjectType::DESCRIPTOR_POOL),
+            Command::GetSwapchainImagesKHR => input(ObjectType::SWAPCHAIN_KHR),
+            Command::ResetDescriptorPool => {
+                objects.remove_children(input(ObjectType::DESCRIPTOR_POOL));
+                Id::NULL
+            }
+            _ => Id::NULL,
+        };
+        for slot in &native.outputs {
+            // SAFETY: the place is in the call's arena, where the driver or a pass has just filled it.
+            let object = Object { handle: unsafe { slot.place.read() }, ty: slot.ty, owner };
+            match native.command.def().class {
+                _ if object.handle == 0 => {
+                    return Err(Error::failed("the driver gave no object where it did in capture"));
+                }
+                Class::Query => objects.insert_or_update(slot.id, object, parent)?,
+                _ => objects.insert(slot.id, object, parent)?,
+            }
+        }
+        destroyed(native).for_each(|slot| objects.remove(slot.id));
+        Ok(())
+    }
+
+    fn destroy_device(&mut self, owner: Owner) -> Result<()> {
+        let Some(chain) = self.chains[owner as usize].take() else { return Ok(()) };
+        let leftovers = self.objects.leftovers(owner);
+        leftovers.iter().for_each(|(id, _)| self.objects.remove(*id));
+        chain.destroy(&leftovers, &mut self.report, &self.position)
+    }
+}
+
+impl Drop for Replayer {
+    fn drop(&mut self) {
+        // After a panic the passes may be in any state. After an error, the first has been reported.
+        if !std::thread::panicking() {
+            let _ = self.rewind();
+        }
+    }
+}
+
+/// The device that owns an object, ready for a new call.
+#[inline]
+fn chain_of<'a>(
+    objects: &Objects,
+    chains: &'a mut [Option<Chain>],
+    id: Id,
+    field: &'static str,
+) -> Result<(Owner, &'a mut Chain)> {
+    let found =
+        objects.get(id).and_then(|object| Some((object.owner, chains.get_mut(object.owner as usize)?.as_mut()?)));
+    let (owner, chain) = found.ok_or(Malformed::Object { field, id: id.0 })?;
+    chain.shared.arena.reset();
+    Ok((owner, chain))
+}
+
+/// Whether a call had no effect in capture. One that lost the device is made again, to lose it again.
+fn failed(call: &NativeCall) -> bool {
+    let (def, result) = (call.command.def(), call.captured_result());
+    if def.returns != Returns::Result || result == vk::Result::SUCCESS {
+        false
+    } else if def.outputs_survive_errors {
+        call.outputs.is_empty()
+    } else {
+        result.as_raw() < 0 && (result != vk::Result::ERROR_DEVICE_LOST || def.level == Level::Instance)
+    }
+}
+
+/// The objects that a call ends.
+fn destroyed(call: &NativeCall) -> impl Iterator<Item = &HandleSlot> {
+    let field = call.command.def().destroyed();
+    field.into_iter().flat_map(|field| call.inputs.iter().filter(move |slot| std::ptr::eq(slot.field, field)))
+}

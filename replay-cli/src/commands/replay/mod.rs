@@ -1,0 +1,174 @@
+//! `vkreplay TRACE`.
+
+mod crash;
+mod pictures;
+mod summary;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use vkreplay_formats::{Command, Record};
+use vkreplay_replay::{Options, Replayer};
+
+use self::pictures::{Pictures, Screenshots};
+use self::summary::Summary;
+use crate::exit::{self, Failure, Outcome};
+use crate::input::Input;
+use crate::terminal::Progress;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The trace to replay
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    trace: Option<PathBuf>,
+    /// The device, by index or by part of its name [default: the one most like the captured device]
+    #[arg(long, value_name = "INDEX|NAME")]
+    gpu: Option<String>,
+    /// Open no window, and need no display
+    #[arg(long)]
+    headless: bool,
+    /// Compare each frame with the hash that `capture --hash-frames` stored
+    #[arg(long)]
+    verify: bool,
+    /// Write these frames as screenshot_frame_N.png
+    #[arg(long, value_name = "RANGES|last|all")]
+    screenshots: Option<Screenshots>,
+    /// Where screenshots go [default: the current folder]
+    #[arg(long, value_name = "DIR", requires = "screenshots", value_hint = clap::ValueHint::DirPath)]
+    screenshot_dir: Option<PathBuf>,
+    /// Play the frames N times, each pass from the same state
+    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    loops: u32,
+    /// Refuse the trace rather than adapt it to this device
+    #[arg(long)]
+    strict: bool,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let path = arguments.trace.as_ref();
+    let input = Input::open(path.ok_or_else(|| Failure::usage("name a trace or a command; see `vkreplay --help`"))?)?;
+    let contents = input.trace.summary().map_err(|error| input.failure(error))?;
+    let pictures = Pictures::new(arguments, &input, &contents)?;
+    let options = Options {
+        gpu: arguments.gpu.clone(),
+        window: !arguments.headless,
+        strict: arguments.strict,
+        pictures: Some(pictures.wanted()),
+        ..Options::default()
+    };
+    crash::report_crashes(&input.name);
+    let start = Instant::now();
+    let mut run = Run {
+        replayer: Replayer::new(&input.trace, options).map_err(|error| failure(&input, &error))?,
+        progress: Progress::new("Replaying", contents.frame_ends.max(1).saturating_mul(arguments.loops.into())),
+        summary: Summary::new(&input, &contents),
+        frame_ends: contents.frame_ends,
+        input: &input,
+        pictures,
+    };
+    for _ in 0..arguments.loops {
+        if !run.replayer.screen().is_closed() {
+            run.pass()?;
+        }
+    }
+    let Run { replayer, progress, mut summary, pictures, .. } = run;
+    progress.clear();
+    summary.devices = replayer.device_names().to_vec();
+    summary.stopped = replayer.screen().is_closed();
+    let report = replayer.finish().map_err(|error| failure(&input, &error))?;
+    input.warn_if_cut_short(contents.ending);
+    summary.finish(report, pictures, start.elapsed());
+    summary.print(arguments.json)?;
+    Ok(if summary.has_mismatches() { exit::FINDING } else { exit::DONE })
+}
+
+fn failure(input: &Input, error: &vkreplay_replay::Error) -> Failure {
+    Failure::new(error.exit_code(), format_args!("{}: {error}", input.name))
+}
+
+struct Run<'a> {
+    input: &'a Input,
+    replayer: Replayer,
+    pictures: Pictures,
+    progress: Progress,
+    summary: Summary,
+    frame_ends: u64,
+}
+
+/// Times the frames of one pass: from the end of the snapshot, or else from the first device, to the last frame's end.
+#[derive(Default)]
+struct Clock {
+    started: Option<Instant>,
+    frames: Option<Duration>,
+}
+
+impl Clock {
+    fn stop(&mut self) -> Duration {
+        *self.frames.get_or_insert_with(|| self.started.map(|start| start.elapsed()).unwrap_or_default())
+    }
+}
+
+impl Run<'_> {
+    /// Plays the whole trace once, and destroys all that it made.
+    fn pass(&mut self) -> Result<(), Failure> {
+        let input = self.input;
+        let failed = |error| failure(input, &error);
+        let (mut records, mut clock) = (input.trace.records(), Clock::default());
+        while let Some(record) = records.next().map_err(|error| input.failure(error))? {
+            if let Record::Call(call) = &record {
+                crash::enter_call(call);
+            }
+            if let Err(error) = self.replayer.play(&record) {
+                // The frames before the failure are what the user will want to look at.
+                let _ = self.replayer.rewind();
+                let _ = self.take_pictures();
+                return Err(failed(error));
+            }
+            match record {
+                Record::Call(call) if call.command == Command::CreateDevice => {
+                    clock.started.get_or_insert_with(Instant::now);
+                }
+                Record::SnapshotEnd => {
+                    self.replayer.wait_idle().map_err(failed)?;
+                    clock.started = Some(Instant::now());
+                }
+                Record::FrameEnd(hashes) => {
+                    let frame = self.replayer.position().frame - 1;
+                    self.pictures.end_frame(frame, hashes);
+                    if frame == self.frame_ends {
+                        self.replayer.wait_idle().map_err(failed)?;
+                        clock.stop();
+                    }
+                    self.take_pictures()?;
+                    self.summary.frames_played += 1;
+                    self.progress.set(self.summary.frames_played);
+                    crash::enter_frame(frame + 1);
+                    if self.replayer.screen().is_closed() {
+                        break;
+                    }
+                }
+                _ => {}
+            }
+        }
+        if self.frame_ends == 0 {
+            self.replayer.wait_idle().map_err(failed)?;
+            self.summary.frames_played += self.summary.frames;
+        }
+        self.summary.loop_seconds.push(clock.stop().as_secs_f64());
+        self.replayer.rewind().map_err(failed)?;
+        self.take_pictures()?;
+        self.pictures.end_pass();
+        crash::enter_frame(1);
+        Ok(())
+    }
+
+    fn take_pictures(&mut self) -> Result<(), Failure> {
+        while let Some(picture) = self.replayer.next_picture().map_err(|error| failure(self.input, &error))? {
+            self.pictures.take(&picture)?;
+        }
+        Ok(())
+    }
+}
