@@ -9,6 +9,7 @@
 mod commands;
 mod exit;
 mod input;
+mod layer;
 mod needs;
 mod terminal;
 mod values;
@@ -31,21 +32,27 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a program and record its Vulkan calls
+    Capture(commands::capture::Arguments),
     /// Print a completion script for a shell
     Completions(commands::completions::Arguments),
     /// Print a trace's calls with their arguments
     Dump(commands::dump::Arguments),
     /// Describe a trace
     Info(commands::info::Arguments),
+    /// Install the capture layer, so that VKREPLAY_CAPTURE=1 captures any program
+    InstallLayer(commands::install_layer::Arguments),
     /// Print the manual page
     Manual,
 }
 
 fn run(cli: Cli) -> Outcome {
     match cli.command {
+        Some(Command::Capture(arguments)) => commands::capture::run(&arguments),
         Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
+        Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
         None => commands::replay::run(&cli.replay),
     }

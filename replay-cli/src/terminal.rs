@@ -1,10 +1,11 @@
 //! Progress bars, sizes, and JSON that is as harmless in a terminal as text is.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
-use vkreplay_model::text::steers_terminal;
+use vkreplay_model::text::{safe, steers_terminal};
 
 /// A bar on standard error, drawn only on a terminal and cleared when it is dropped.
 pub struct Progress {
@@ -38,6 +39,11 @@ impl Progress {
     pub fn clear(&self) {
         self.bar.finish_and_clear();
     }
+}
+
+/// A path, fit for a terminal.
+pub fn shown(path: &Path) -> String {
+    safe(&path.to_string_lossy()).into_owned()
 }
 
 /// A size such as `1.50 MiB`.

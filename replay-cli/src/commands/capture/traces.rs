@@ -1,0 +1,160 @@
+//! Finds the traces that a run made, and finishes those whose process could not.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::NamedTempFile;
+use vkreplay_formats::container::{Ending, Summary, TraceFile, Writer};
+use vkreplay_formats::{Record, Trace};
+
+use crate::exit::{Failure, say};
+use crate::input::describe_unfinished;
+use crate::terminal::{Progress, shown, size};
+
+pub struct Traces {
+    /// Each process's layer appends the paths of its traces, each ended by a zero byte.
+    report: NamedTempFile,
+    started: u64,
+    /// What had the output's name and its `.old` name before the run. Holding them keeps their inodes from reuse.
+    earlier: [Option<File>; 2],
+}
+
+fn affixed(path: &Path, before: &str, after: &str) -> PathBuf {
+    path.with_file_name(OsString::from_iter([before.as_ref(), path.file_name().unwrap_or_default(), after.as_ref()]))
+}
+
+fn is_at(file: Option<&File>, path: &Path) -> bool {
+    let identity = |found: io::Result<fs::Metadata>| found.ok().map(|found| (found.dev(), found.ino()));
+    file.is_some_and(|file| identity(file.metadata()) == identity(path.metadata()))
+}
+
+impl Traces {
+    pub fn watch(output: &Path, command: &mut Command) -> Result<Self, Failure> {
+        let report = NamedTempFile::with_prefix("vkreplay-report-").map_err(|error| {
+            Failure::usage(format_args!(
+                "cannot create a temporary file ({}); set TMPDIR to a writable folder",
+                error.kind()
+            ))
+        })?;
+        command.env("VKREPLAY_REPORT", report.path());
+        let started = std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs());
+        // The layer writes into an empty file, rather than moving it aside.
+        let has_contents = |path: &Path| path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+        let open = |path: PathBuf| has_contents(&path).then(|| File::open(path).ok()).flatten();
+        Ok(Self { report, started, earlier: [output.into(), affixed(output, "", ".old")].map(open) })
+    }
+
+    /// Says where each trace is, and how many there are.
+    pub fn finish(self, crashed: bool) -> usize {
+        let report = fs::read(self.report.path()).unwrap_or_default();
+        let mut paths: Vec<PathBuf> = Vec::new();
+        for path in report.split(|byte| *byte == 0).filter(|path| !path.is_empty()) {
+            let path = PathBuf::from(OsStr::from_bytes(path));
+            // A name that came twice was taken over by a later process, which moved the first trace aside.
+            let path = if paths.contains(&path) { affixed(&path, "", ".old") } else { path };
+            if !paths.contains(&path) {
+                paths.push(path);
+            }
+        }
+        paths.iter().filter(|path| self.finish_one(path, crashed)).count()
+    }
+
+    /// Whether this run has left a trace at `path`.
+    fn finish_one(&self, path: &Path, crashed: bool) -> bool {
+        let name = shown(path);
+        match path.metadata() {
+            Ok(found) if found.is_file() => {}
+            Ok(_) => {
+                say(format_args!("wrote {name}"));
+                return true;
+            }
+            Err(_) => return false,
+        }
+        if self.earlier.iter().any(|earlier| is_at(earlier.as_ref(), path)) {
+            return false;
+        }
+        let Some(_lock) = lock(path) else {
+            say(format_args!("a process that is still running is writing {name}"));
+            return true;
+        };
+        let summary = match Trace::open(path) {
+            Ok(trace) if trace.header().started < self.started => return false,
+            Ok(trace) => trace.index().cloned().map_or_else(|| rewrite(&trace, path), Ok),
+            Err(error) => Err(io::Error::other(error)),
+        };
+        match summary {
+            Ok(summary) if is_worthless(&summary) && !crashed => {
+                self.withdraw(path);
+                return false;
+            }
+            Ok(summary) => announce(path, &summary),
+            Err(error) => say(format_args!("wrote {name}, but cannot finish it ({error}); see `vkreplay info`")),
+        }
+        let _ = fs::remove_file(affixed(path, ".", ".older"));
+        true
+    }
+
+    /// Removes a trace and puts back the files that made way for it.
+    fn withdraw(&self, path: &Path) {
+        let old = affixed(path, "", ".old");
+        let is_of_this_run = Trace::open(&old).is_ok_and(|trace| trace.header().started >= self.started);
+        if (is_of_this_run || is_at(self.earlier[0].as_ref(), &old)) && fs::rename(&old, path).is_ok() {
+            let _ = fs::rename(affixed(path, ".", ".older"), old);
+        } else {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// Of a process that only looked at the devices, and left without its exit handlers.
+fn is_worthless(summary: &Summary) -> bool {
+    summary.ending == Ending::CutShort && !summary.has_submissions() && summary.unfinished.is_empty()
+}
+
+/// `None` if a live process has the trace.
+fn lock(path: &Path) -> Option<Option<File>> {
+    let Ok(file) = File::open(path) else { return Some(None) };
+    // SAFETY: the descriptor is open.
+    let locked = unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } == 0;
+    (locked || io::Error::last_os_error().kind() != io::ErrorKind::WouldBlock).then_some(Some(file))
+}
+
+fn announce(path: &Path, summary: &Summary) {
+    let (frames, bytes) = (summary.frames(), path.metadata().map_or(0, |found| found.len()));
+    let plural = if frames == 1 { "" } else { "s" };
+    let ending = if summary.ending == Ending::CutShort { ", cut short" } else { "" };
+    say(format_args!("wrote {} ({frames} frame{plural}, {}{ending})", shown(path), size(bytes)));
+    summary.unfinished.iter().for_each(|call| say(describe_unfinished(call)));
+}
+
+/// Replaces an unfinished trace by one with the same records, an index and no rings.
+fn rewrite(trace: &Trace, path: &Path) -> io::Result<Summary> {
+    let copy = tempfile::Builder::new().prefix(".vkreplay").tempfile_in(path.with_file_name(""))?;
+    copy.as_file().set_permissions(path.metadata()?.permissions())?;
+    let mut writer = Writer::new(TraceFile::new(copy.reopen()?, copy.path())?, trace.header())?;
+    let (mut records, mut progress) = (trace.records(), Progress::new("Finishing the trace", trace.file_bytes()));
+    let mut latest_calls = HashMap::new();
+    while let Some(record) = records.next().map_err(io::Error::other)? {
+        match record {
+            Record::Call(call) if !call.implied => _ = latest_calls.insert(call.thread, call.number),
+            // An outcome belongs to the latest call of the thread that it is written under.
+            Record::Outcome { call, .. } => {
+                let thread = latest_calls.iter().find(|(_, latest)| **latest == call);
+                thread.into_iter().for_each(|(thread, _)| writer.extend(*thread, &[]));
+            }
+            _ => {}
+        }
+        writer.write(record)?;
+        progress.set(records.file_offset());
+    }
+    let summary = writer.finish(records.ending())?;
+    copy.persist(path)?;
+    Ok(summary)
+}

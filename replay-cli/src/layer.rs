@@ -1,0 +1,85 @@
+//! The capture layer that this binary carries, and the files that make the Vulkan loader find it.
+
+use std::env;
+use std::ffi::OsString;
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+pub static LIBRARY: &[u8] = vkreplay_embed::shared_library!(vkreplay_layer);
+pub const LIBRARY_FILE: &str = "libVkLayer_vkreplay_capture.so";
+/// Where the loader looks, under each of its configuration and data folders.
+pub const MANIFEST_FOLDER: &str = "vulkan/implicit_layer.d";
+pub const ENABLE: &str = "VKREPLAY_CAPTURE";
+
+/// What the loader knows a copy of the layer by.
+pub struct Identity {
+    pub name: &'static str,
+    /// The variable that keeps it out, whatever else is set.
+    pub disable: &'static str,
+}
+
+pub const INSTALLED: Identity = Identity { name: "VK_LAYER_VKREPLAY_capture", disable: "VKREPLAY_DISABLE" };
+/// The copy that `capture` uses has a name of its own, so that an installed one of any version cannot take its place.
+pub const CARRIED: Identity = Identity { name: "VK_LAYER_VKREPLAY_capture_once", disable: "VKREPLAY_DISABLE_ONCE" };
+
+impl Identity {
+    /// Its manifest's path under a data folder.
+    pub fn manifest_in(&self, data: &Path) -> PathBuf {
+        data.join(MANIFEST_FOLDER).join(format!("{}.json", self.name))
+    }
+
+    /// A relative `library` is taken from the manifest's folder.
+    pub fn manifest(&self, library: &str) -> String {
+        let layer = json!({
+            "name": self.name,
+            "type": "GLOBAL",
+            "description": "Records Vulkan calls for vkreplay",
+            "library_path": library,
+            "library_arch": usize::BITS.to_string(),
+            "api_version": "1.4.342",
+            "implementation_version": "1",
+            "device_extensions": [{ "name": "VK_EXT_frame_boundary", "spec_version": "1" }],
+            "enable_environment": { ENABLE: "1" },
+            "disable_environment": { self.disable: "1" },
+        });
+        format!("{:#}\n", json!({ "file_format_version": "1.2.1", "layer": layer }))
+    }
+
+    /// Puts the library at `library` under `base`, and the manifest under the data folder `data` under `base`.
+    pub fn place(&self, base: &Path, data: &str, library: &str) -> io::Result<()> {
+        if LIBRARY.is_empty() {
+            return Err(io::Error::other("this binary was built without it; build it again with cargo"));
+        }
+        let up = Path::new(data).join(MANIFEST_FOLDER).components().count();
+        put(&base.join(library), LIBRARY)?;
+        put(&self.manifest_in(&base.join(data)), self.manifest(&("../".repeat(up) + library)).as_bytes())
+    }
+}
+
+/// Replaces a file whole, unless it is right already: a running program may have the old one mapped.
+fn put(path: &Path, contents: &[u8]) -> io::Result<()> {
+    if fs::read(path).is_ok_and(|found| found == contents) {
+        return Ok(());
+    }
+    let folder = path.with_file_name("");
+    fs::create_dir_all(&folder)?;
+    let mut file = tempfile::Builder::new().prefix(".vkreplay").tempfile_in(folder)?;
+    file.write_all(contents)?;
+    file.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    file.persist(path)?;
+    Ok(())
+}
+
+/// A variable that is set to something.
+pub fn variable(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
+}
+
+/// One of the user's XDG folders, such as `XDG_DATA_HOME` with its default `.local/share`.
+pub fn user_folder(name: &str, default: &str) -> Option<PathBuf> {
+    variable(name).map(PathBuf::from).or_else(|| Some(Path::new(&variable("HOME")?).join(default)))
+}
