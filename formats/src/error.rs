@@ -43,3 +43,18 @@ pub enum Error {
     #[error("the trace is damaged at call {call}, in frame {frame} ({cause}); `vkreplay repair` saves what is sound")]
     Malformed { call: u64, frame: u64, cause: Malformed },
 }
+
+impl Error {
+    /// The place and the cause of damage, with no advice. `None` for what no repair can help.
+    pub fn damage(&self) -> Option<String> {
+        match self {
+            Self::Damaged { offset, frame, cause } => {
+                Some(format!("damaged at byte {offset}, in frame {frame} ({cause})"))
+            }
+            Self::Malformed { call, frame, cause } => {
+                Some(format!("damaged at call {call}, in frame {frame} ({cause})"))
+            }
+            _ => None,
+        }
+    }
+}

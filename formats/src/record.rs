@@ -140,7 +140,7 @@ impl<'a> Pictures<'a> {
 pub struct Parser {
     /// The trace's table, with the names that this version does not know.
     commands: Vec<Result<Command, Box<str>>>,
-    thread: u32,
+    pub(crate) thread: u32,
     pub(crate) calls: u64,
     pub(crate) frames: u64,
     /// The current thread's latest call, and the other threads'.

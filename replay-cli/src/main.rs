@@ -34,8 +34,12 @@ struct Cli {
 enum Command {
     /// Run a program and record its Vulkan calls
     Capture(commands::capture::Arguments),
+    /// Find misuse of descriptors in a trace
+    Check(commands::check::Arguments),
     /// Print a completion script for a shell
     Completions(commands::completions::Arguments),
+    /// Show what each bound descriptor points to at a draw
+    Descriptors(commands::descriptors::Arguments),
     /// Print a trace's calls with their arguments
     Dump(commands::dump::Arguments),
     /// Describe a trace
@@ -44,16 +48,21 @@ enum Command {
     InstallLayer(commands::install_layer::Arguments),
     /// Print the manual page
     Manual,
+    /// Save what is sound of a damaged or cut-off trace into a new file
+    Repair(commands::repair::Arguments),
 }
 
 fn run(cli: Cli) -> Outcome {
     match cli.command {
         Some(Command::Capture(arguments)) => commands::capture::run(&arguments),
+        Some(Command::Check(arguments)) => commands::check::run(&arguments),
         Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
+        Some(Command::Descriptors(arguments)) => commands::descriptors::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
+        Some(Command::Repair(arguments)) => commands::repair::run(&arguments),
         None => commands::replay::run(&cli.replay),
     }
 }

@@ -66,6 +66,8 @@ pub struct Span<'a, R = Id> {
 #[derive(Debug)]
 pub struct SetLayout<R = Id> {
     pub flags: vk::DescriptorSetLayoutCreateFlags,
+    /// Of any binding, also one with no descriptors.
+    pub highest_number: Option<u32>,
     bindings: Vec<Binding<R>>,
     dynamic_count: u64,
     definition: u64,
@@ -93,6 +95,7 @@ impl<R: Resource> SetLayout<R> {
 
     /// From bindings in any order. Those with no descriptors are left out, since Vulkan skips them.
     pub fn new(flags: vk::DescriptorSetLayoutCreateFlags, mut bindings: Vec<Binding<R>>) -> Arc<Self> {
+        let highest_number = bindings.iter().map(|binding| binding.number).max();
         bindings.retain(|binding| binding.count > 0);
         bindings.sort_by_key(|binding| binding.number);
         bindings.dedup_by_key(|binding| binding.number);
@@ -109,7 +112,7 @@ impl<R: Resource> SetLayout<R> {
         }
         let dynamic = bindings.iter().filter(|binding| binding.is_dynamic());
         let dynamic_count = dynamic.map(|binding| u64::from(binding.count)).sum();
-        Arc::new(Self { flags, bindings, dynamic_count, definition: hasher.finish() })
+        Arc::new(Self { flags, highest_number, bindings, dynamic_count, definition: hasher.finish() })
     }
 }
 

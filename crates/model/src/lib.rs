@@ -1,10 +1,44 @@
 //! What a trace's objects and descriptors hold at each call, worked out with no driver.
+//!
+//! # Design
+//!
+//! [`layout`] and [`set`] are Vulkan's rules for descriptors and stand alone: compatibility, rollover, inline blocks,
+//! mutable types, variable counts and immutable samplers. They are generic over how objects are referred to, so that
+//! snapshots and replay can use them with plain ids. A set stores only what has been written.
+//!
+//! On top of them a table of objects follows the calls of a trace, for two consumers:
+//!
+//! | entry | answers | also follows |
+//! | --- | --- | --- |
+//! | [`inspect()`] | what is bound at one draw | command buffers, the order in which work runs, memory contents |
+//! | [`Checker`] | which calls misuse descriptors | which command buffers need which sets, and which are pending |
+//!
+//! Ids are used again after their object is destroyed, so descriptors and command buffers share the object itself. It
+//! outlives its destruction for as long as they refer to it, and says which call destroyed it.
+//!
+//! # Safety
+//!
+//! There is no unsafe code. An invalid call changes what it can and nothing else. Whatever holds memory is charged to a
+//! ledger, and a trace that runs it past [`MODEL_BYTES`] is refused.
 
 #![forbid(unsafe_code)]
 
+mod budget;
+mod check;
+mod device;
 mod draws;
+mod inspect;
 pub mod layout;
+mod object;
+mod objects;
+mod recording;
 pub mod set;
+mod state;
+mod submit;
 pub mod text;
 
+pub use budget::MODEL_BYTES;
+pub use check::{Checker, Finding};
 pub use draws::draw_bind_point;
+pub use inspect::{Answer, Query, Slot, inspect, report};
+pub use object::{Named, Place};

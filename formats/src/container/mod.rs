@@ -13,12 +13,14 @@ mod reader;
 mod recover;
 #[allow(unsafe_code)]
 mod ring;
+mod salvage;
 mod stream;
 mod summary;
 mod writer;
 
 pub use block::VERSION;
 pub use reader::Trace;
+pub use salvage::salvage;
 pub use stream::Records;
 pub use summary::{DeviceDescription, Ending, Header, Summary, UnfinishedCall};
 pub use writer::{TraceFile, Writer};

@@ -111,6 +111,11 @@ impl Records {
         self.file_offset
     }
 
+    /// The thread of the latest record.
+    pub(super) fn thread(&self) -> u32 {
+        self.parser.thread
+    }
+
     pub(super) fn raw_bytes(&self) -> u64 {
         self.raw_bytes
     }

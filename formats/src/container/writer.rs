@@ -152,7 +152,7 @@ impl Writer {
     }
 
     /// Says which thread the next records are of.
-    fn set_thread(&mut self, thread: u32) {
+    pub(super) fn set_thread(&mut self, thread: u32) {
         if self.thread.replace(thread) != Some(thread) {
             self.pending.extend([record::head(kind::THREAD, 1), thread]);
         }
