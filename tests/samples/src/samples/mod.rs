@@ -9,6 +9,7 @@ mod ignored;
 mod memory;
 mod portability;
 mod ray_tracing;
+mod snapshots;
 mod threads;
 
 use crate::{Gpu, Need, Outcome, Screen};
@@ -48,6 +49,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("descriptor-buffers", descriptor_buffers::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
+    ("snapshots", snapshots::SAMPLES),
 ];
 
 /// Every sample, after the name of its group.

@@ -1,0 +1,51 @@
+//! Samples whose frames depend on state from before them, so that a frame cut out without that state goes wrong.
+
+mod contents;
+mod objects;
+mod signals;
+
+use super::Sample;
+use super::ray_tracing::{Change, queries};
+use crate::need::*;
+use crate::{Need, feature};
+
+const COMPRESSION: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.texture_compression_bc)]);
+const COUNTING: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.occlusion_query_precise)]);
+const PLANES: Need =
+    Need::new(1, &[], &[feature!(PhysicalDeviceSamplerYcbcrConversionFeatures.sampler_ycbcr_conversion)]);
+
+pub const SAMPLES: &[Sample] = &[
+    Sample::new("kept-buffers", &[], contents::buffers),
+    Sample::new("kept-subresources", &[], contents::subresources),
+    Sample::new("kept-depth-stencil", &[], contents::depth_stencil),
+    Sample::new("kept-compressed", &[COMPRESSION], contents::compressed),
+    Sample::new("kept-planes", &[PLANES], contents::planes),
+    Sample::new("kept-samples", &[], contents::samples),
+    Sample::new("kept-without-transfer-usage", &[], contents::without_transfer_usage),
+    Sample::new("kept-aliases", &[], contents::aliases),
+    Sample::new("kept-acquired-image", &[], contents::acquired_image),
+    Sample::new("kept-ownership", &[ALL_QUEUES], signals::ownership),
+    Sample::new("kept-signals", &[TIMELINE], signals::signals),
+    Sample::new("kept-waiting-work", &[TIMELINE], signals::waiting_work),
+    Sample::new("kept-queries", &[COUNTING], signals::queries),
+    Sample::new("kept-sets", &[INLINE_BLOCKS, MUTABLE, PARTIALLY_BOUND, VARIABLE_COUNT], objects::sets),
+    Sample::new("kept-commands", &[], objects::commands),
+    Sample::new("kept-orphans", &[], objects::orphans),
+    Sample::new("kept-linked-pipeline", &[LIBRARIES], |gpu, screen| objects::linked_pipeline(gpu, screen, false)),
+    // Some drivers allow this. Lavapipe and the validation layer do not, so it is kept off the list.
+    Sample {
+        heavy: true,
+        ..Sample::new("dead-libraries", &[LIBRARIES], |gpu, screen| objects::linked_pipeline(gpu, screen, true))
+    },
+    Sample::new("kept-push-template", &[PUSH_DESCRIPTOR], objects::push_template),
+    Sample::new("kept-structures", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| {
+        queries(gpu, screen, Change::Rebind)
+    }),
+    Sample::new("twin-textures", &[], |gpu, screen| contents::textures(gpu, screen, 3, |texture| texture / 2)),
+    Sample {
+        heavy: true,
+        ..Sample::new("gibibyte-of-textures", &[], |gpu, screen| {
+            contents::textures(gpu, screen, 128, |texture| texture)
+        })
+    },
+];
