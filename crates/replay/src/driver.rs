@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_char};
 use std::rc::Rc;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use ash::vk;
 use vkreplay_formats::Command;
@@ -152,7 +152,7 @@ impl Physical {
 /// A real device, with no pass in between.
 pub struct Driver {
     pub api: ash::Device,
-    pub table: Table,
+    pub table: Arc<Table>,
     pub physical: Physical,
     /// The extensions that it was created with.
     pub extensions: Vec<String>,
@@ -167,7 +167,7 @@ impl Driver {
             let look_up = |name: &CStr| physical.instance.api.get_device_proc_addr(handle, name.as_ptr());
             let table = Table::load(Level::Device, physical.api_version(), look_up);
             let api = ash::Device::load_with(|name| table.by_name(name), handle);
-            Self { api, table, physical, extensions }
+            Self { api, table: Arc::new(table), physical, extensions }
         }
     }
 

@@ -15,6 +15,7 @@
 //! pointers that Vulkan lets be null, indices, offsets and sizes. Whether the calls are valid Vulkan is not checked,
 //! and the driver gets them as the program made them.
 
+pub mod crash;
 pub mod device;
 pub mod driver;
 mod engine;
@@ -29,5 +30,5 @@ pub mod setup;
 
 pub use engine::Replayer;
 pub use error::{Cause, Error, Position, Result};
-pub use options::Options;
+pub use options::{Options, Recording};
 pub use report::Report;

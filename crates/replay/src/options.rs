@@ -16,4 +16,14 @@ pub struct Options {
     pub passes: Vec<Box<Planner>>,
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
     pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
+    pub recording: Recording,
+}
+
+/// How many threads record command buffers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Recording {
+    /// Several while the program kept several busy, and the machine has the cores.
+    #[default]
+    Automatic,
+    Threads(usize),
 }

@@ -6,7 +6,7 @@ use ash::vk::Handle;
 use vkreplay_formats::schema::{COMMANDS, Shape, Ty};
 use vkreplay_formats::{Command, Id};
 
-use super::objects::Object;
+use super::table::Object;
 use crate::driver::Driver;
 use crate::pass::{Below, Pass, Shared};
 use crate::passes::waits::Waits;

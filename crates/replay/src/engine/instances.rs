@@ -12,7 +12,7 @@ use vkreplay_formats::{Call, Command, Id, Malformed};
 
 use super::Replayer;
 use super::chain::Chain;
-use super::objects::{NO_DEVICE, Object, Owner};
+use super::table::{NO_DEVICE, Object, Owner};
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::setup::CapturedInstance;
 use crate::{Error, Result, driver, pass, passes, present};

@@ -2,7 +2,10 @@
 
 mod chain;
 mod instances;
+mod lanes;
 mod objects;
+mod parallel;
+mod table;
 
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::hot;
@@ -12,13 +15,16 @@ use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
 
 use self::chain::Chain;
 use self::instances::Instances;
-use self::objects::{Object, Objects, Owner};
+use self::lanes::Lanes;
+use self::objects::Objects;
+use self::parallel::Threads;
+use self::table::{Object, Owner};
 use crate::error::result_name;
 use crate::pass::{self, Below, Pass};
 use crate::passes::waits::Waits;
 use crate::present::{Picture, Screen};
 use crate::setup::Setup;
-use crate::{Error, Options, Position, Report, Result};
+use crate::{Error, Options, Position, Recording, Report, Result, crash};
 
 /// A replay in progress. Dropping it destroys all that it made.
 pub struct Replayer {
@@ -30,6 +36,8 @@ pub struct Replayer {
     instances: Instances,
     /// The live devices, by [`Owner`].
     chains: Vec<Option<Chain>>,
+    lanes: Lanes,
+    threads: Threads,
     native: NativeCall,
     report: Report,
     position: Position,
@@ -38,19 +46,24 @@ pub struct Replayer {
 
 impl Replayer {
     pub fn new(trace: &Trace, options: Options) -> Result<Self> {
-        let replayer = Self {
+        let mut replayer = Self {
             screen: Screen::new(options.window),
             trace: trace.clone(),
             setup: Setup::new(trace, &options)?,
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),
+            lanes: Lanes::default(),
+            threads: Threads::default(),
             native: NativeCall::default(),
             report: Report::new(options.strict),
             position: Position { frame: 1, ..Position::default() },
             device_names: Vec::new(),
             options,
         };
+        if let Recording::Threads(count @ 2..) = replayer.options.recording {
+            replayer.threads.parallel = replayer.lanes.start(count);
+        }
         replayer.begin_frame();
         Ok(replayer)
     }
@@ -60,7 +73,11 @@ impl Replayer {
     pub fn play(&mut self, record: &Record<'_>) -> Result<()> {
         if let Record::Call(call) = record {
             (self.position.call, self.position.command) = (call.number, Some(call.command));
-            if self.issue_directly(call).is_some() {
+            crash::enter(self.position);
+            if call.thread != self.threads.current {
+                self.switch_thread(call)?;
+            }
+            if if self.threads.parallel { self.hand_over(call)? } else { self.issue_directly(call).is_some() } {
                 return Ok(());
             }
         }
@@ -113,12 +130,14 @@ impl Replayer {
 
     /// Lets an embedder make calls of its own, above every pass, on the device that is or owns `id`.
     pub fn on_device<T>(&mut self, id: Id, work: impl FnOnce(&mut Below<'_>) -> Result<T>) -> Result<T> {
+        self.catch_up()?;
         let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
         work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| error.at(self.position))
     }
 
     /// As [`Replayer::on_device`], with one of the embedder's passes and what is below that.
     pub fn on_pass<P: Pass, T>(&mut self, id: Id, work: impl FnOnce(&mut P, &mut Below<'_>) -> Result<T>) -> Result<T> {
+        self.catch_up()?;
         let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
         chain.with(&mut self.report, &self.position, work).map_err(|error| error.at(self.position))
     }
@@ -126,8 +145,9 @@ impl Replayer {
     /// Lets the devices finish and destroys all that the program left alive. The trace can then be played again from
     /// its first record, into the same window.
     pub fn rewind(&mut self) -> Result<()> {
+        let recorded = self.catch_up();
         let destroyed =
-            (0..self.chains.len()).map(|owner| self.destroy_device(owner as Owner)).fold(Ok(()), Result::and);
+            (0..self.chains.len()).map(|owner| self.destroy_device(owner as Owner)).fold(recorded, Result::and);
         let end = std::mem::replace(&mut self.position, Position { frame: 1, ..Position::default() });
         (self.objects, self.instances) = Default::default();
         self.begin_frame();
@@ -156,6 +176,10 @@ impl Replayer {
 
     #[inline(never)]
     fn play_slowly(&mut self, record: &Record<'_>) -> Result<()> {
+        crash::share(self.position);
+        if !self.lanes.are_idle() {
+            self.make_way_for(record)?;
+        }
         match *record {
             Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
             Record::Call(ref call) => self.device_call(call),
@@ -216,8 +240,11 @@ impl Replayer {
         let (owner, chain) = chain_of(&self.objects, &mut self.chains, first, def.inputs[0].name)?;
         let gives_objects =
             matches!(command, Command::GetDeviceQueue | Command::GetDeviceQueue2 | Command::GetSwapchainImagesKHR);
-        let is_wanted = call.implied || gives_objects || chain.shared.routes[command as usize] != 0;
-        if def.class == Class::Query && !is_wanted {
+        let is_claimed = call.implied || gives_objects || chain.shared.routes[command as usize] != 0;
+        if def.class == Class::Query
+            && !is_claimed
+            && (call.returned || chain.shared.driver.table.get(command).is_none())
+        {
             return Ok(());
         }
         let native = &mut self.native;
@@ -225,6 +252,9 @@ impl Replayer {
             // Naming an object that is gone, or is another device's, harms nothing.
             Err(Malformed::Object { field: "objectHandle", .. }) => return Ok(()),
             decoded => decoded?,
+        }
+        if def.class == Class::Query && !is_claimed && !asks_the_driver(native) {
+            return Ok(());
         }
         if failed(native) || gives_objects && native.outputs.is_empty() {
             return Ok(());
@@ -322,6 +352,13 @@ fn failed(call: &NativeCall) -> bool {
     } else {
         result.as_raw() < 0 && (result != vk::Result::ERROR_DEVICE_LOST || def.level == Level::Instance)
     }
+}
+
+/// Whether a query that never returned can be made again as it was: its objects are the driver's own, and the trace
+/// gives it room for its answer.
+fn asks_the_driver(call: &NativeCall) -> bool {
+    let stand_ins = [ObjectType::SURFACE_KHR, ObjectType::SWAPCHAIN_KHR, ObjectType::DEVICE_MEMORY, ObjectType::QUEUE];
+    !call.command.def().outputs.is_empty() && !call.inputs.iter().any(|slot| stand_ins.contains(&slot.ty))
 }
 
 /// The objects that a call ends.

@@ -1,24 +1,10 @@
 //! From the trace's ids to live handles.
 
-use ash::vk::ObjectType;
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Id;
-use vkreplay_formats::codec::native::Resolver;
 
+use super::table::{Object, Owner, Scope, Table};
 use crate::{Error, Result};
-
-/// A device's place in the engine's list.
-pub type Owner = u32;
-/// The owner of instances, physical devices and surfaces, which any device may name.
-pub const NO_DEVICE: Owner = Owner::MAX;
-
-#[derive(Clone, Copy, Default)]
-pub struct Object {
-    pub handle: u64,
-    /// `UNKNOWN` while the id stands for nothing.
-    pub ty: ObjectType,
-    pub owner: Owner,
-}
 
 /// Kept apart from [`Object`], so that the look-ups of hot calls stay in few cache lines.
 #[derive(Clone, Copy, Default)]
@@ -32,7 +18,7 @@ struct Origin {
 
 #[derive(Default)]
 pub struct Objects {
-    objects: Vec<Object>,
+    pub table: Table,
     origins: Vec<Origin>,
     children: FxHashMap<Id, Vec<Id>>,
     births: u64,
@@ -40,8 +26,8 @@ pub struct Objects {
 
 impl Objects {
     #[inline(always)]
-    pub fn get(&self, id: Id) -> Option<&Object> {
-        self.objects.get(id.0 as usize).filter(|object| object.ty != ObjectType::UNKNOWN)
+    pub fn get(&self, id: Id) -> Option<Object> {
+        self.table.get(id)
     }
 
     pub fn parent(&self, id: Id) -> Id {
@@ -51,13 +37,13 @@ impl Objects {
     /// The objects that one device's calls may name.
     #[inline(always)]
     pub fn of(&self, owner: Owner) -> Scope<'_> {
-        Scope { objects: &self.objects, owner }
+        self.table.of(owner)
     }
 
     /// Notes what a query handed out, which it may have done before.
     pub fn insert_or_update(&mut self, id: Id, object: Object, parent: Id) -> Result<()> {
-        match self.objects.get_mut(id.0 as usize) {
-            Some(known) if (known.ty, known.owner) == (object.ty, object.owner) => known.handle = object.handle,
+        match self.get(id) {
+            Some(known) if (known.ty, known.owner) == (object.ty, object.owner) => self.table.set(id, object),
             _ => self.insert(id, object, parent)?,
         }
         Ok(())
@@ -69,8 +55,7 @@ impl Objects {
             return Err(Error::invalid(format_args!("it makes object {}, which exists already", id.0)));
         }
         let index = id.0 as usize;
-        if index >= self.objects.len() {
-            self.objects.resize(index + 1, Object::default());
+        if index >= self.origins.len() {
             self.origins.resize(index + 1, Origin::default());
         }
         self.births += 1;
@@ -80,7 +65,8 @@ impl Objects {
             (origin.parent, origin.place) = (parent, siblings.len() as u32);
             siblings.push(id);
         }
-        (self.objects[index], self.origins[index]) = (object, origin);
+        self.origins[index] = origin;
+        self.table.set(id, object);
         Ok(())
     }
 
@@ -89,7 +75,7 @@ impl Objects {
         if self.get(id).is_none() {
             return;
         }
-        self.objects[id.0 as usize] = Object::default();
+        self.table.clear(id);
         self.remove_children(id);
         self.children.remove(&id);
         let Origin { parent, place, .. } = std::mem::take(&mut self.origins[id.0 as usize]);
@@ -104,37 +90,25 @@ impl Objects {
     /// Children have none of their own.
     pub fn remove_children(&mut self, parent: Id) {
         for child in self.children.get_mut(&parent).into_iter().flat_map(|children| children.drain(..)) {
-            (self.objects[child.0 as usize], self.origins[child.0 as usize]) = Default::default();
+            self.table.clear(child);
+            self.origins[child.0 as usize] = Origin::default();
         }
     }
 
     /// What a device owns that ends with no parent, newest first.
     pub fn leftovers(&self, owner: Owner) -> Vec<(Id, Object)> {
-        let all = (0..).map(Id).zip(self.objects.iter().copied());
-        let mut left: Vec<_> = all
-            .filter(|(id, it)| it.owner == owner && self.get(*id).is_some() && self.parent(*id) == Id::NULL)
-            .collect();
+        let all = (0..self.origins.len() as u32).filter_map(|id| Some((Id(id), self.get(Id(id))?)));
+        let mut left: Vec<_> = all.filter(|(id, it)| it.owner == owner && self.parent(*id) == Id::NULL).collect();
         left.sort_unstable_by_key(|(id, _)| std::cmp::Reverse(self.origins[id.0 as usize].born));
         left
     }
 }
 
-pub struct Scope<'a> {
-    objects: &'a [Object],
-    owner: Owner,
-}
-
-impl Resolver for Scope<'_> {
-    #[inline(always)]
-    fn handle(&self, ty: ObjectType, id: Id) -> Option<u64> {
-        let object = self.objects.get(id.0 as usize)?;
-        let is_reachable = object.owner == self.owner || object.owner == NO_DEVICE;
-        (object.ty == ty && ty != ObjectType::UNKNOWN && is_reachable).then_some(object.handle)
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use ash::vk::ObjectType;
+    use vkreplay_formats::codec::native::Resolver;
+
     use super::*;
 
     fn object(ty: ObjectType, owner: Owner) -> Object {

@@ -1,5 +1,6 @@
 //! The passes, and their order.
 
+mod host_copies;
 pub mod memory;
 mod process;
 mod templates;
@@ -16,6 +17,7 @@ pub const PLANNERS: &[Planner] = &[
     // What every replay does in place of the program's waits and its process.
     waits::plan,
     process::plan,
+    host_copies::plan,
     // What holds addresses or opaque bytes of the capturing process.
 
     // Features that the device lacks.

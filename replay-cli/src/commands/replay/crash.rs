@@ -2,11 +2,8 @@
 
 use std::io::Write;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
-use vkreplay_formats::Call;
-use vkreplay_formats::schema::COMMANDS;
+use vkreplay_replay::crash::{self, Place};
 
 use crate::exit;
 
@@ -19,18 +16,6 @@ const SIGNALS: [(libc::c_int, &str); 5] = [
 ];
 
 static TRACE: OnceLock<String> = OnceLock::new();
-static FRAME: AtomicU64 = AtomicU64::new(1);
-/// The call's number, above sixteen bits of its command.
-static CALL: AtomicU64 = AtomicU64::new(0);
-
-#[inline(always)]
-pub fn enter_call(call: &Call<'_>) {
-    CALL.store(call.number << 16 | call.command as u64, Relaxed);
-}
-
-pub fn enter_frame(frame: u64) {
-    FRAME.store(frame, Relaxed);
-}
 
 /// From now on a crash ends the process with a message and the exit code of a failed replay. A debugger sees it first.
 pub fn report_crashes(trace: &str) {
@@ -47,14 +32,16 @@ pub fn report_crashes(trace: &str) {
 
 extern "C" fn report(signal: libc::c_int) {
     let signal = SIGNALS.iter().find(|(number, _)| *number == signal).map_or("a signal", |(_, name)| name);
-    let (trace, frame, call) = (TRACE.get().map_or("", String::as_str), FRAME.load(Relaxed), CALL.load(Relaxed));
-    let (number, command) = (call >> 16, COMMANDS.get(call as u16 as usize).map_or("", |def| def.name));
+    let trace = TRACE.get().map_or("", String::as_str);
     let mut line = std::io::Cursor::new([0; 1024]);
-    let _ = writeln!(
-        line,
-        "vkreplay: {trace:.200}: the replay failed in frame {frame}, call {number} ({command}): the driver crashed \
-         with {signal}, in that call or in work submitted before it"
-    );
+    let _ = write!(line, "vkreplay: {trace:.200}: the replay failed");
+    let _ = match crash::place() {
+        Place::In(position) => writeln!(line, " in {position}: the driver crashed with {signal}"),
+        Place::Near(position) => {
+            writeln!(line, " in {position}: work that was submitted before it crashed with {signal}")
+        }
+        Place::BeforeTheFirstCall => writeln!(line, " before its first call, with {signal}"),
+    };
     // SAFETY: the bytes are the line's, and both calls are safe in a signal handler.
     unsafe {
         libc::write(libc::STDERR_FILENO, line.get_ref().as_ptr().cast(), line.position() as usize);

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use vkreplay_formats::{Command, Record};
-use vkreplay_replay::{Options, Replayer};
+use vkreplay_replay::{Options, Recording, Replayer};
 
 use self::pictures::{Pictures, Screenshots};
 use self::summary::Summary;
@@ -39,6 +39,9 @@ pub struct Arguments {
     /// Play the frames N times, each pass from the same state
     #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     loops: u32,
+    /// Record command buffers on N threads [default: several where the program did and that is faster]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    threads: Option<u8>,
     /// Refuse the trace rather than adapt it to this device
     #[arg(long)]
     strict: bool,
@@ -57,6 +60,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         window: !arguments.headless,
         strict: arguments.strict,
         pictures: Some(pictures.wanted()),
+        recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
         ..Options::default()
     };
     crash::report_crashes(&input.name);
@@ -118,9 +122,6 @@ impl Run<'_> {
         let failed = |error| failure(input, &error);
         let (mut records, mut clock) = (input.trace.records(), Clock::default());
         while let Some(record) = records.next().map_err(|error| input.failure(error))? {
-            if let Record::Call(call) = &record {
-                crash::enter_call(call);
-            }
             if let Err(error) = self.replayer.play(&record) {
                 // The frames before the failure are what the user will want to look at.
                 let _ = self.replayer.rewind();
@@ -145,7 +146,6 @@ impl Run<'_> {
                     self.take_pictures()?;
                     self.summary.frames_played += 1;
                     self.progress.set(self.summary.frames_played);
-                    crash::enter_frame(frame + 1);
                     if self.replayer.screen().is_closed() {
                         break;
                     }
@@ -161,7 +161,6 @@ impl Run<'_> {
         self.replayer.rewind().map_err(failed)?;
         self.take_pictures()?;
         self.pictures.end_pass();
-        crash::enter_frame(1);
         Ok(())
     }
 

@@ -1,0 +1,214 @@
+//! Records command buffers on several threads, as the program did.
+//!
+//! Each command pool belongs to one lane, since Vulkan lets only one thread at a time use a pool. The engine copies the
+//! words of recording calls that no pass claims into batches, and a lane's thread decodes and issues them. Before any
+//! call that could tell the difference, the engine has the lanes catch up.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+
+use ash::vk::ObjectType;
+use rustc_hash::FxHashMap;
+use vkreplay_formats::codec::hot;
+use vkreplay_formats::codec::native::{NativeCall, Resolver};
+use vkreplay_formats::schema::{COMMANDS, Returns};
+use vkreplay_formats::{Call, Id, Malformed, dispatch, record};
+
+use super::table::{Owner, Table};
+use crate::{Error, Position, Result, crash, pass};
+
+const BATCH_WORDS: usize = 8 << 10;
+/// Batches that a lane may have been given and not given back.
+const MOST_BATCHES: usize = 64;
+/// A call's length and command, and the lower half of its number.
+const HEAD_WORDS: usize = 2;
+
+/// Calls on the command buffers of one device.
+#[derive(Default)]
+struct Batch {
+    words: Vec<u32>,
+    device: Option<(Owner, Arc<dispatch::Table>)>,
+    table: Table,
+    /// Of the first call.
+    start: Position,
+}
+
+impl Batch {
+    fn issue(&mut self, native: &mut NativeCall) -> Result<()> {
+        let outcome = self.issue_all(native);
+        self.words.clear();
+        outcome
+    }
+
+    fn issue_all(&self, native: &mut NativeCall) -> Result<()> {
+        let Some((owner, functions)) = &self.device else { return Ok(()) };
+        let (objects, mut rest) = (self.table.of(*owner), &self.words[..]);
+        while let &[head, number, buffer, ..] = rest {
+            let words;
+            (words, rest) = rest[HEAD_WORDS..].split_at((head >> 16) as usize);
+            let command = COMMANDS[usize::from(head as u16)].command;
+            let number = self.start.call + u64::from(number.wrapping_sub(self.start.call as u32));
+            let position = Position { call: number, command: Some(command), ..self.start };
+            crash::enter(position);
+            let buffer = objects.handle(ObjectType::COMMAND_BUFFER, Id(buffer));
+            let (buffer, function) = buffer.zip(functions.get(command)).ok_or(Malformed::Kind(head))?;
+            // SAFETY: the function and the objects are the device's, the arguments are decoded for the command, and
+            // only this lane uses the command buffer's pool until it has caught up.
+            unsafe {
+                if hot::issue(command, &words[1..], &objects, function, buffer).is_none() {
+                    let call = Call { command, number, thread: 0, implied: false, returned: true, words };
+                    native.decode(&call, &objects).map_err(|cause| Error::from(cause).at(position))?;
+                    if !super::failed(native) {
+                        let returned = dispatch::call(command, function, &native.args);
+                        let returned = if command.def().returns == Returns::Result { returned } else { pass::SUCCESS };
+                        pass::check(command, returned).map_err(|error| error.at(position))?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Lane {
+    filling: Batch,
+    work: Sender<Batch>,
+    done: Receiver<(Batch, Result<()>)>,
+    given: usize,
+    spare: Vec<Batch>,
+}
+
+fn lost<T>(_: T) -> Error {
+    Error::failed("a thread that records commands has ended")
+}
+
+impl Lane {
+    /// The thread ends when the lane is dropped.
+    fn start() -> Option<Self> {
+        let ((work, batches), (report, done)) = (mpsc::channel::<Batch>(), mpsc::channel());
+        let serve = move || {
+            let mut native = NativeCall::default();
+            for mut batch in batches {
+                let outcome = batch.issue(&mut native);
+                let _ = report.send((batch, outcome));
+            }
+        };
+        // Drivers expect the stack of an ordinary thread.
+        thread::Builder::new().name("vkreplay-record".into()).stack_size(8 << 20).spawn(serve).ok()?;
+        Some(Self { filling: Batch::default(), work, done, given: 0, spare: Vec::new() })
+    }
+
+    fn send(&mut self) -> Result<()> {
+        if self.filling.words.is_empty() {
+            return Ok(());
+        }
+        if self.given == MOST_BATCHES {
+            self.take_back()?;
+        }
+        let next = self.spare.pop().unwrap_or_default();
+        self.work.send(std::mem::replace(&mut self.filling, next)).map_err(lost)?;
+        self.given += 1;
+        Ok(())
+    }
+
+    fn take_back(&mut self) -> Result<()> {
+        self.given -= 1;
+        let (batch, outcome) = self.done.recv().map_err(lost)?;
+        self.spare.push(batch);
+        outcome
+    }
+}
+
+#[derive(Default)]
+pub struct Lanes {
+    lanes: Vec<Lane>,
+    /// The lane of each pool that has had a call since all lanes last caught up.
+    pools: FxHashMap<Id, usize>,
+    /// The command buffer of the latest call, whose lane's batch is ready for more of its calls.
+    latest: Option<(Id, usize)>,
+    native: NativeCall,
+}
+
+impl Lanes {
+    /// The longest call that a batch takes.
+    pub const CALL_WORDS: usize = u16::MAX as usize;
+
+    /// Starts as many threads as the system allows, up to `count`, and says whether there are any.
+    pub fn start(&mut self, count: usize) -> bool {
+        self.lanes.extend((self.lanes.len()..count).map_while(|_| Lane::start()));
+        !self.lanes.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn are_idle(&self) -> bool {
+        self.pools.is_empty()
+    }
+
+    /// Takes a call on the command buffer of the call before it, if its batch has room.
+    #[inline(always)]
+    pub fn continue_with(&mut self, buffer: Id, call: &Call<'_>) -> bool {
+        let lane = self.latest.filter(|(latest, _)| *latest == buffer).map(|(_, lane)| &mut self.lanes[lane]);
+        let Some(lane) = lane.filter(|lane| lane.filling.words.len() < BATCH_WORDS) else { return false };
+        lane.filling.words.extend([record::head(call.command as u32, call.words.len()), call.number as u32]);
+        lane.filling.words.extend_from_slice(call.words);
+        true
+    }
+
+    /// Makes [`Lanes::continue_with`] take a call on this command buffer.
+    pub fn turn_to(
+        &mut self,
+        buffer: Id,
+        pool: Id,
+        device: (Owner, &Arc<dispatch::Table>),
+        table: &Table,
+        position: Position,
+    ) -> Result<()> {
+        let next = self.pools.len() % self.lanes.len();
+        let index = *self.pools.entry(pool).or_insert(next);
+        let batch = &self.lanes[index].filling;
+        if batch.words.len() >= BATCH_WORDS || batch.device.as_ref().is_some_and(|(owner, _)| *owner != device.0) {
+            self.send(index, table)?;
+        }
+        let batch = &mut self.lanes[index].filling;
+        if batch.words.is_empty() {
+            (batch.device, batch.start) = (Some((device.0, device.1.clone())), position);
+        }
+        self.latest = Some((buffer, index));
+        Ok(())
+    }
+
+    /// Issues all calls so far on a pool's command buffers, or with `None` on all. After an error too, none is left.
+    pub fn catch_up(&mut self, pool: Option<Id>, table: &Table) -> Result<()> {
+        let lanes = match pool.map(|pool| self.pools.get(&pool)) {
+            Some(Some(&lane)) => lane..lane + 1,
+            Some(None) => return Ok(()),
+            None => 0..self.lanes.len(),
+        };
+        self.latest = None;
+        let mut outcome = Ok(());
+        for index in lanes.clone() {
+            if self.lanes[index].given > 0 {
+                outcome = outcome.and(self.send(index, table));
+            }
+        }
+        for lane in &mut self.lanes[lanes] {
+            while lane.given > 0 {
+                outcome = outcome.and(lane.take_back());
+            }
+            // Waking a thread for a few calls would take longer than they do.
+            lane.filling.table.clone_from(table);
+            outcome = outcome.and_then(|()| lane.filling.issue(&mut self.native));
+            lane.filling.words.clear();
+        }
+        if pool.is_none() {
+            self.pools.clear();
+        }
+        outcome
+    }
+
+    fn send(&mut self, index: usize, table: &Table) -> Result<()> {
+        self.lanes[index].filling.table.clone_from(table);
+        self.lanes[index].send()
+    }
+}
