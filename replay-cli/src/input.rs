@@ -30,6 +30,10 @@ impl Input {
         Failure::usage(format_args!("{}: {error}", self.name))
     }
 
+    pub fn replay_failure(&self, error: &vkreplay_replay::Error) -> Failure {
+        Failure::new(error.exit_code(), format_args!("{}: {error}", self.name))
+    }
+
     /// For a frame past its end.
     pub fn no_such_frame(&self, frame: u64, frames: u64) -> Failure {
         let name = &self.name;

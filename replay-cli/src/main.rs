@@ -11,6 +11,7 @@ mod exit;
 mod input;
 mod layer;
 mod needs;
+mod output;
 mod terminal;
 mod values;
 
@@ -50,6 +51,8 @@ enum Command {
     Manual,
     /// Save what is sound of a damaged or cut-off trace into a new file
     Repair(commands::repair::Arguments),
+    /// Cut frames out of a trace, into one that stands alone
+    Trim(commands::trim::Arguments),
 }
 
 fn run(cli: Cli) -> Outcome {
@@ -63,6 +66,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
         Some(Command::Repair(arguments)) => commands::repair::run(&arguments),
+        Some(Command::Trim(arguments)) => commands::trim::run(&arguments),
         None => commands::replay::run(&cli.replay),
     }
 }

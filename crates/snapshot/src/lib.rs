@@ -20,8 +20,10 @@
 //! records, which the same driver has already been given.
 
 mod addresses;
+mod arguments;
 mod backlog;
 mod build;
+mod copier;
 mod devices;
 mod driver;
 mod escort;
@@ -36,7 +38,9 @@ pub mod usage;
 mod vulkan;
 mod words;
 
+pub use arguments::with_copied_inputs;
 pub use backlog::is_submission;
+pub use copier::Copier;
 pub use driver::{Driver, Error};
 pub use escort::Escort;
 pub use plan::Plan;
@@ -44,3 +48,11 @@ pub use prune::prune;
 pub use take::take;
 pub use tracker::Tracker;
 pub use words::{OwnedCall, call_of};
+
+/// The file of a range that is not the first: `trace.bin` and frame 300 give `trace-frame300.bin`.
+pub fn later_range_path(path: &std::path::Path, first_frame: u64) -> std::path::PathBuf {
+    let mut name = path.file_stem().unwrap_or_default().to_owned();
+    name.push(format!("-frame{first_frame}"));
+    name.extend(path.extension().into_iter().flat_map(|extension| [".".as_ref(), extension]));
+    path.with_file_name(name)
+}

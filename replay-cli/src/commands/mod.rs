@@ -10,3 +10,4 @@ pub mod install_layer;
 pub mod manual;
 pub mod repair;
 pub mod replay;
+pub mod trim;

@@ -12,6 +12,7 @@ use vkreplay_formats::{Call, Decoder, Record, Summary, Trace};
 
 use self::queries::{Corrections, QueryCopies};
 use self::reach::Reach;
+use crate::copier::Copier;
 use crate::driver::Error;
 use crate::plan::{Need, Plan, Section};
 use crate::script::Script;
@@ -26,12 +27,12 @@ pub fn prune(draft: &Trace, plan: &mut Plan, path: &Path) -> Result<Summary, Err
     temporary.prefix(".vkreplay").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
     let temporary = temporary.tempfile_in(path.with_file_name("."))?;
     let mut writer = Writer::new(TraceFile::new(temporary.reopen()?, temporary.path())?, draft.header())?;
-    let mut copier = Copier { records: draft.records(), position: 0, plan, corrections, calls: FxHashMap::default() };
+    let mut pruner = Pruner { records: draft.records(), position: 0, plan, corrections, copier: Copier::default() };
     for section in &plan.sections {
-        copier.section(section, &reached, &mut writer)?;
+        pruner.section(section, &reached, &mut writer)?;
     }
-    while copier.copy(&mut writer)? {}
-    let summary = writer.finish(copier.records.ending())?;
+    while pruner.copy(&mut writer)? {}
+    let summary = writer.finish(pruner.records.ending())?;
     temporary.persist(path).map_err(io::Error::from)?;
     Ok(summary)
 }
@@ -63,17 +64,16 @@ fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Correction
     Ok((reached, corrections))
 }
 
-struct Copier<'a> {
+struct Pruner<'a> {
     records: Records,
     /// How many records have been read.
     position: usize,
     plan: &'a Plan,
     corrections: Corrections,
-    /// The number of each thread's latest call, as an outcome has to be written on its call's thread.
-    calls: FxHashMap<u32, u64>,
+    copier: Copier,
 }
 
-impl Copier<'_> {
+impl Pruner<'_> {
     fn next(&mut self) -> Result<Record<'_>, Error> {
         self.position += 1;
         self.records.next()?.ok_or(Error::Changed)
@@ -129,20 +129,13 @@ impl Copier<'_> {
         self.position += 1;
         match record {
             Record::Call(call) => {
-                self.calls.insert(call.thread, call.number);
                 let widened = || usage::widened(&call, Decoder::default().decode(&call).ok()?, &self.plan.devices);
                 let words = usage::COMMANDS.contains(&call.command).then(widened).flatten();
-                writer.write(Record::Call(Call { words: words.as_deref().unwrap_or(call.words), ..call }))?;
+                self.copier
+                    .copy(Record::Call(Call { words: words.as_deref().unwrap_or(call.words), ..call }), writer)?;
                 self.corrections.write(self.position - 1, writer)?;
             }
-            Record::Outcome { call, .. } => {
-                // The call itself may have been before the snapshot.
-                if let Some((thread, _)) = self.calls.iter().find(|(_, number)| **number == call).filter(|_| call > 0) {
-                    writer.extend(*thread, &[]);
-                    writer.write(record)?;
-                }
-            }
-            _ => writer.write(record)?,
+            _ => self.copier.copy(record, writer)?,
         }
         Ok(true)
     }

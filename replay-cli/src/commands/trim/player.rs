@@ -1,0 +1,115 @@
+//! A replay that a snapshot can be taken of.
+
+use ash::vk::{self, Handle};
+use vkreplay_formats::container::Writer;
+use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::schema::Level;
+use vkreplay_formats::{Call, Command, Id, Record};
+use vkreplay_replay::pass::Below;
+use vkreplay_replay::{Error, Replayer, Result};
+use vkreplay_snapshot::{Driver, Escort, Plan, Tracker, is_submission, usage, with_copied_inputs};
+
+pub struct Player {
+    devices: Devices,
+    tracker: Tracker,
+    escort: Escort,
+}
+
+/// The replay's devices, as the captured ones.
+struct Devices {
+    replayer: Replayer,
+    /// The first failure behind a call that could only say that it failed.
+    error: Option<Error>,
+}
+
+impl Player {
+    pub fn new(replayer: Replayer) -> Self {
+        let tracker = Tracker::default();
+        Self { devices: Devices { replayer, error: None }, escort: Escort::new(&tracker), tracker }
+    }
+
+    pub fn play(&mut self, record: Record<'_>) -> Result<()> {
+        match record {
+            Record::Call(call) if call.returned => self.call(&call)?,
+            _ => self.devices.replayer.play(&record)?,
+        }
+        self.tracker.observe(record).map_err(|cause| Error::from(cause).at(*self.devices.replayer.position()))
+    }
+
+    fn call(&mut self, call: &Call<'_>) -> Result<()> {
+        let (command, first) = (call.command, Id(call.words.first().copied().unwrap_or_default()));
+        match (command, self.tracker.device_of(first)) {
+            (Command::CmdBuildAccelerationStructuresKHR, Some(device)) => {
+                self.escort.copy_inputs(call, device, &mut self.devices);
+            }
+            (Command::DestroyDevice, Some(device)) => {
+                self.devices.replayer.wait_idle()?;
+                self.escort.leave(device, &mut self.devices);
+            }
+            _ => {}
+        }
+        if !is_submission(command) || self.escort.admit(call) {
+            let widened = usage::COMMANDS.contains(&command).then(|| self.escort.widened(call)).flatten();
+            self.devices
+                .replayer
+                .play(&Record::Call(Call { words: widened.as_deref().unwrap_or(call.words), ..*call }))?;
+        }
+        if Escort::observes(command) {
+            self.escort.observe(call);
+        }
+        while let Some(released) = self.escort.release() {
+            self.devices.replayer.play(&Record::Call(Call { number: call.number, ..released.call() }))?;
+        }
+        Ok(())
+    }
+
+    /// The outer error is the replay's.
+    pub fn snapshot(&mut self, writer: &mut Writer) -> Result<Result<Plan, vkreplay_snapshot::Error>> {
+        let taken = vkreplay_snapshot::take(&self.tracker, &mut self.devices, writer);
+        self.devices.error.take().filter(|_| taken.is_err()).map_or(Ok(taken), Err)
+    }
+
+    /// Lets the devices finish, and frees the copies that the replay knows nothing of.
+    pub fn finish(mut self) -> Result<()> {
+        self.devices.replayer.wait_idle()?;
+        self.devices.replayer.devices().into_iter().for_each(|device| self.escort.leave(device, &mut self.devices));
+        self.devices.replayer.finish().map(drop)
+    }
+}
+
+impl Devices {
+    fn on<T>(&mut self, device: Id, work: impl FnOnce(&mut Below<'_>) -> Result<T>) -> Option<T> {
+        self.replayer.on_device(device, work).map_err(|error| _ = self.error.get_or_insert(error)).ok()
+    }
+}
+
+impl Driver for Devices {
+    fn handle(&self, _: vk::ObjectType, id: Id) -> Option<u64> {
+        self.replayer.handle(id)
+    }
+
+    unsafe fn call(&mut self, device: Id, command: Command, args: &Args) -> Option<u64> {
+        // SAFETY: the caller vouches for the arguments, and the passes get a copy that they may change.
+        self.on(device, |below| unsafe {
+            if command.def().level == Level::Instance {
+                let (physical, mut args) = (&below.driver().physical, *args);
+                args[0] = physical.handle.as_raw();
+                return physical.instance.table.call(command, &args).ok_or_else(|| Error::lacking(command.name()));
+            }
+            below.forward(command, &mut with_copied_inputs(command, args)?.args)
+        })
+    }
+
+    fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
+        let memory = vk::DeviceMemory::from_raw(self.replayer.handle(memory).unwrap_or(0));
+        self.replayer.on_device(device, |below| below.read_memory(memory, offset, bytes)).is_ok()
+    }
+
+    unsafe fn read_own(&mut self, device: Id, memory: u64, bytes: &mut [u8]) -> bool {
+        self.on(device, |below| below.read_memory(vk::DeviceMemory::from_raw(memory), 0, bytes)).is_some()
+    }
+
+    fn can_read_presentable(&self, _: bool) -> bool {
+        true
+    }
+}
