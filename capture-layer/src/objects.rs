@@ -1,0 +1,284 @@
+//! From the driver's handles to the trace's ids.
+//!
+//! A chained hash table whose nodes are the slots of the ids. Look-ups take no lock. One can be led astray by a node
+//! that another thread moves, so a miss is tried again under the lock that all changes hold.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use ash::vk::ObjectType;
+use vkreplay_formats::{Id, limits};
+
+use crate::capture::lock;
+use crate::details::Detail;
+
+const BUCKET_BITS: u32 = 17;
+const CHUNK: usize = 4096;
+const CHUNKS: usize = (limits::MAX_ID as usize + 1) / CHUNK;
+
+/// The instance and the device that a call belongs to, by numbers that are never used again.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Scope {
+    pub instance: u32,
+    pub device: u32,
+}
+
+impl Scope {
+    /// Two devices may give the same value to objects of their own, and so may two types.
+    #[inline(always)]
+    fn tag(self, ty: ObjectType) -> u64 {
+        let owner = match ty {
+            ObjectType::INSTANCE
+            | ObjectType::PHYSICAL_DEVICE
+            | ObjectType::SURFACE_KHR
+            | ObjectType::DISPLAY_KHR
+            | ObjectType::DISPLAY_MODE_KHR
+            | ObjectType::DEBUG_REPORT_CALLBACK_EXT
+            | ObjectType::DEBUG_UTILS_MESSENGER_EXT => self.instance,
+            _ => self.device,
+        };
+        u64::from(owner) << 32 | u64::from(ty.as_raw() as u32)
+    }
+}
+
+#[derive(Default)]
+pub struct Slot {
+    handle: AtomicU64,
+    tag: AtomicU64,
+    next: AtomicU32,
+    /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer, how the device
+    /// may store to it; for a fence or a semaphore, what the program has seen of it.
+    pub word: AtomicU64,
+    detail: Mutex<Option<Arc<Detail>>>,
+}
+
+/// An object's place in the list of its pool or swapchain.
+#[derive(Clone, Default)]
+struct Family {
+    parent: u32,
+    place: u32,
+    children: Vec<u32>,
+    /// Ids of former children. A pool that hands out the same ids every frame gives a trace that compresses well.
+    spare: Vec<u32>,
+}
+
+#[derive(Default)]
+struct Book {
+    families: Vec<Family>,
+    free: Vec<u32>,
+}
+
+pub struct Objects {
+    buckets: Box<[AtomicU32; 1 << BUCKET_BITS]>,
+    chunks: Box<[OnceLock<Box<[Slot; CHUNK]>>; CHUNKS]>,
+    book: Mutex<Book>,
+}
+
+fn boxed<T: Default, const N: usize>() -> Box<[T; N]> {
+    let items: Box<[T]> = (0..N).map(|_| T::default()).collect();
+    items.try_into().unwrap_or_else(|_| unreachable!("there are N items"))
+}
+
+impl Default for Objects {
+    fn default() -> Self {
+        let book = Book { families: vec![Family::default()], free: Vec::new() };
+        Self { buckets: boxed(), chunks: boxed(), book: Mutex::new(book) }
+    }
+}
+
+impl Objects {
+    #[inline(always)]
+    pub fn slot(&self, id: Id) -> Option<&Slot> {
+        Some(&self.chunks.get(id.0 as usize / CHUNK)?.get()?[id.0 as usize % CHUNK])
+    }
+
+    #[inline(always)]
+    fn bucket(&self, tag: u64, handle: u64) -> &AtomicU32 {
+        &self.buckets
+            [((handle ^ tag.rotate_left(20)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - BUCKET_BITS)) as usize]
+    }
+
+    /// The ids of a handle, oldest first. A driver may give one value to several objects that are alike.
+    #[inline(always)]
+    fn matches(&self, tag: u64, handle: u64) -> impl Iterator<Item = Id> {
+        let mut next = self.bucket(tag, handle).load(Acquire);
+        std::iter::from_fn(move || {
+            while next != 0 {
+                let (id, slot) = (Id(next), self.slot(Id(next))?);
+                next = slot.next.load(Acquire);
+                // The handle is read twice, as the slot may change hands in between.
+                if slot.handle.load(Acquire) == handle
+                    && slot.tag.load(Acquire) == tag
+                    && slot.handle.load(Acquire) == handle
+                {
+                    return Some(id);
+                }
+            }
+            None
+        })
+    }
+
+    /// The id of a handle that is not null, or [`Id::INVALID`].
+    #[inline(always)]
+    pub fn id(&self, scope: Scope, ty: ObjectType, handle: u64) -> Id {
+        let tag = scope.tag(ty);
+        self.matches(tag, handle).next().unwrap_or_else(|| self.id_under_lock(tag, handle))
+    }
+
+    #[cold]
+    fn id_under_lock(&self, tag: u64, handle: u64) -> Id {
+        let _book = lock(&self.book);
+        self.matches(tag, handle).next().filter(|_| handle != 0).unwrap_or(Id::INVALID)
+    }
+
+    /// The id that destroying a handle ends: its newest, since the oldest stands for all of them in other calls.
+    pub fn id_to_destroy(&self, scope: Scope, ty: ObjectType, handle: u64) -> Id {
+        let _book = lock(&self.book);
+        self.matches(scope.tag(ty), handle).last().unwrap_or(Id::INVALID)
+    }
+
+    /// Gives a new object its id, or with `may_be_known` the one that it has. [`Id::INVALID`] when there are too many.
+    pub fn insert(&self, scope: Scope, ty: ObjectType, handle: u64, parent: Id, may_be_known: bool) -> Id {
+        let (book, tag) = (&mut *lock(&self.book), scope.tag(ty));
+        if let Some(known) = self.matches(tag, handle).next().filter(|_| may_be_known) {
+            return known;
+        }
+        let parent = if parent.is_object() { parent.0 } else { 0 };
+        let recycled = book.families[parent as usize].spare.pop().or_else(|| book.free.pop());
+        let id = recycled.unwrap_or(book.families.len() as u32);
+        let Some(chunk) = self.chunks.get(id as usize / CHUNK) else { return Id::INVALID };
+        if recycled.is_none() {
+            book.families.push(Family::default());
+        }
+        if parent != 0 {
+            book.families[parent as usize].children.push(id);
+            let place = book.families[parent as usize].children.len() as u32 - 1;
+            (book.families[id as usize].parent, book.families[id as usize].place) = (parent, place);
+        }
+        let slot = &chunk.get_or_init(boxed)[id as usize % CHUNK];
+        slot.next.store(0, Release);
+        slot.word.store(0, Relaxed);
+        slot.tag.store(tag, Release);
+        slot.handle.store(handle, Release);
+        self.link_to(self.bucket(tag, handle), 0).store(id, Release);
+        Id(id)
+    }
+
+    /// The link, from `link` on, that leads to `id`, or else the last.
+    fn link_to<'a>(&'a self, mut link: &'a AtomicU32, id: u32) -> &'a AtomicU32 {
+        while let Some(slot) =
+            Some(link.load(Relaxed)).filter(|next| ![0, id].contains(next)).and_then(|next| self.slot(Id(next)))
+        {
+            link = &slot.next;
+        }
+        link
+    }
+
+    fn unlink(&self, id: u32) {
+        let Some(slot) = self.slot(Id(id)).filter(|slot| slot.handle.load(Relaxed) != 0) else { return };
+        let bucket = self.bucket(slot.tag.load(Relaxed), slot.handle.load(Relaxed));
+        self.link_to(bucket, id).store(slot.next.load(Relaxed), Release);
+        slot.handle.store(0, Release);
+    }
+
+    /// Forgets the children of a pool that is about to be reset.
+    pub fn empty(&self, pool: Id) {
+        self.empty_in(&mut lock(&self.book), pool.0);
+    }
+
+    fn empty_in(&self, book: &mut Book, pool: u32) {
+        let Some(family) = book.families.get_mut(pool as usize) else { return };
+        family.children.iter().for_each(|child| self.unlink(*child));
+        family.spare.extend(family.children.drain(..).rev());
+    }
+
+    /// Forgets a handle before the driver destroys it, since another thread may get the same value at once. The ids
+    /// that this ends go into `ended`, for [`Objects::release`].
+    pub fn remove(&self, id: Id, ended: &mut Vec<u32>) {
+        if id.is_object() {
+            self.remove_in(&mut lock(&self.book), id.0, ended);
+        }
+    }
+
+    fn remove_in(&self, book: &mut Book, id: u32, ended: &mut Vec<u32>) {
+        if self.slot(Id(id)).is_none_or(|slot| slot.handle.load(Relaxed) == 0) {
+            return;
+        }
+        self.unlink(id);
+        self.empty_in(book, id);
+        let Family { parent, place, spare, .. } = std::mem::take(&mut book.families[id as usize]);
+        ended.extend(spare);
+        if parent == 0 {
+            return ended.push(id);
+        }
+        let Family { children, spare, .. } = &mut book.families[parent as usize];
+        children.swap_remove(place as usize);
+        spare.push(id);
+        if let Some(&moved) = children.get(place as usize) {
+            book.families[moved as usize].place = place;
+        }
+    }
+
+    /// Forgets all that is left of an instance or a device.
+    pub fn remove_all_of(&self, owner: u32, ended: &mut Vec<u32>) {
+        let book = &mut *lock(&self.book);
+        for id in 1..book.families.len() as u32 {
+            if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == owner.into()) {
+                self.remove_in(book, id, ended);
+            }
+        }
+    }
+
+    /// Lets ids be used again, once the call that ended them has its place in the trace.
+    pub fn release(&self, ended: &mut Vec<u32>) {
+        ended.iter().for_each(|id| self.set_detail(Id(*id), None));
+        let book = &mut *lock(&self.book);
+        ended.iter().for_each(|id| book.families[*id as usize].parent = 0);
+        book.free.append(ended);
+    }
+
+    pub fn detail(&self, id: Id) -> Option<Arc<Detail>> {
+        lock(&self.slot(id)?.detail).clone()
+    }
+
+    pub fn set_detail(&self, id: Id, detail: Option<Detail>) {
+        if let Some(slot) = self.slot(id) {
+            *lock(&slot.detail) = detail.map(Arc::new);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SCOPE: Scope = Scope { instance: 1, device: 2 };
+    const SET: ObjectType = ObjectType::DESCRIPTOR_SET;
+
+    #[test]
+    fn one_value_for_two_objects_stays_alive_until_both_are_destroyed() {
+        let objects = Objects::default();
+        let [first, second] = [(); 2].map(|()| objects.insert(SCOPE, ObjectType::SAMPLER, 7, Id::NULL, false));
+        assert_eq!(objects.id_to_destroy(SCOPE, ObjectType::SAMPLER, 7), second);
+        objects.remove(second, &mut Vec::new());
+        assert_eq!(objects.id(SCOPE, ObjectType::SAMPLER, 7), first);
+        assert_eq!(objects.id(SCOPE, ObjectType::BUFFER, 7), Id::INVALID);
+        assert_eq!(objects.id(Scope { device: 3, ..SCOPE }, ObjectType::SAMPLER, 7), Id::INVALID);
+    }
+
+    #[test]
+    fn a_reset_pool_hands_out_the_same_ids_and_a_destroyed_one_ends_them_all() {
+        let objects = Objects::default();
+        let pool = objects.insert(SCOPE, ObjectType::DESCRIPTOR_POOL, 1, Id::NULL, false);
+        let allocate = |first: u64| [0, 1, 2].map(|index| objects.insert(SCOPE, SET, first + index, pool, false));
+        let ids = allocate(10);
+        objects.empty(pool);
+        assert_eq!(objects.id(SCOPE, SET, 10), Id::INVALID);
+        assert_eq!(allocate(20), ids);
+        let mut ended = Vec::new();
+        objects.remove(ids[0], &mut ended);
+        objects.remove(pool, &mut ended);
+        assert_eq!((ended.len(), objects.id(SCOPE, SET, 22)), (4, Id::INVALID));
+    }
+}

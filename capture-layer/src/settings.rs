@@ -1,0 +1,80 @@
+//! The environment variables that steer a capture.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tracking {
+    /// As `Shadow`, and the kernel also tells which pages a software device wrote.
+    #[default]
+    Auto,
+    /// The kernel tells which pages the program wrote.
+    Shadow,
+    /// No help from the kernel.
+    Compare,
+}
+
+#[derive(Debug, Default)]
+pub struct Settings {
+    /// The file name of this process's executable.
+    pub program: String,
+    pub output: Option<PathBuf>,
+    /// Where `vkreplay capture` learns which files were made.
+    pub report: Option<PathBuf>,
+    pub hash_frames: bool,
+    pub tracking: Tracking,
+}
+
+/// A variable that is set to something.
+pub fn variable(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
+}
+
+/// A variable as text, without the spaces around it.
+pub fn text(name: &str) -> Option<String> {
+    variable(name).map(|value| value.to_string_lossy().trim().to_owned())
+}
+
+fn switch(name: &str) -> Result<bool, String> {
+    match text(name).map(|value| value.to_lowercase()).as_deref() {
+        None | Some("0" | "false" | "no" | "off") => Ok(false),
+        Some("1" | "true" | "yes" | "on") => Ok(true),
+        Some(other) => Err(format!("{name} is {other:?}; set it to 1 or 0")),
+    }
+}
+
+/// The last part of a path, also of a Windows program's.
+fn base_name(path: &Path) -> String {
+    path.to_string_lossy().rsplit(['/', '\\']).next().unwrap_or_default().to_owned()
+}
+
+impl Settings {
+    /// Whether the layer will copy from swapchain images.
+    pub fn reads_swapchains(&self) -> bool {
+        self.hash_frames
+    }
+
+    /// `None` if the user wants another process captured.
+    pub fn read() -> Result<Option<Self>, String> {
+        // Under an interpreter such as Wine, only the first argument names the game.
+        let names = [env::current_exe().ok(), env::args_os().next().map(PathBuf::from)];
+        let names: Vec<String> = names.iter().flatten().map(|path| base_name(path)).collect();
+        if variable("VKREPLAY_PROCESS").is_some_and(|wanted| !names.contains(&base_name(wanted.as_ref()))) {
+            return Ok(None);
+        }
+        let tracking = match text("VKREPLAY_MEMORY_TRACKING").as_deref() {
+            None | Some("auto") => Tracking::Auto,
+            Some("shadow") => Tracking::Shadow,
+            Some("compare") => Tracking::Compare,
+            Some(other) => return Err(format!("VKREPLAY_MEMORY_TRACKING is {other:?}; use auto, shadow or compare")),
+        };
+        Ok(Some(Self {
+            program: names.into_iter().find(|name| !name.is_empty()).unwrap_or("program".into()),
+            output: variable("VKREPLAY_OUTPUT").map(PathBuf::from),
+            report: variable("VKREPLAY_REPORT").map(PathBuf::from),
+            hash_frames: switch("VKREPLAY_HASH_FRAMES")?,
+            tracking,
+        }))
+    }
+}
