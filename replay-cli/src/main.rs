@@ -41,6 +41,8 @@ enum Command {
     Completions(commands::completions::Arguments),
     /// Show what each bound descriptor points to at a draw
     Descriptors(commands::descriptors::Arguments),
+    /// Check the loader, drivers, layer and memory tracking of this machine
+    Doctor(commands::doctor::Arguments),
     /// Print a trace's calls with their arguments
     Dump(commands::dump::Arguments),
     /// Describe a trace
@@ -61,6 +63,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Check(arguments)) => commands::check::run(&arguments),
         Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
         Some(Command::Descriptors(arguments)) => commands::descriptors::run(&arguments),
+        Some(Command::Doctor(arguments)) => commands::doctor::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),

@@ -4,6 +4,7 @@ pub mod capture;
 pub mod check;
 pub mod completions;
 pub mod descriptors;
+pub mod doctor;
 pub mod dump;
 pub mod info;
 pub mod install_layer;

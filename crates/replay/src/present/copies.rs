@@ -28,9 +28,12 @@ pub const COLOUR: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
 pub struct Queue {
     pub handle: vk::Queue,
     pub family: u32,
+    /// Whether it takes graphics commands.
+    pub draws: bool,
 }
 
 /// An image that a frame shows, in a layout that can be copied from.
+#[derive(Clone, Copy)]
 pub struct Source {
     pub id: Id,
     pub image: vk::Image,

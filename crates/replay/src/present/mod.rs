@@ -5,13 +5,17 @@
 //! empty submission that signals and waits as the real call did. A present also copies its image to the host or to a
 //! window, if the [`Screen`] asks for that.
 
+mod chain;
 mod copies;
 mod layouts;
+mod output;
 mod picture;
 mod screen;
 mod swapchain;
+mod window;
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 
 use ash::vk::{self, Handle};
 pub use picture::Picture;
@@ -23,14 +27,16 @@ use vkreplay_formats::schema::StructId;
 
 use self::copies::{Copies, Queue, Submission};
 use self::layouts::Layouts;
+use self::output::{Frame, Output};
 use self::swapchain::Swapchain;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
 use crate::setup::is_presentation;
-use crate::{Error, Result, slots};
+use crate::{Error, Report, Result, slots};
 
 const FRAME_BOUNDARY: &str = "VK_EXT_frame_boundary";
 const MOST_SWAPCHAINS: usize = 256;
+const MOST_WINDOWS: usize = 16;
 
 /// Whether this pass provides an extension, whatever the driver has.
 pub fn provides(extension: &str) -> bool {
@@ -54,7 +60,16 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
     if !presents && !marks_frames {
         return Ok(None);
     }
+    let mut has_windows = presents && screen.wants_windows();
+    if has_windows && plan.real.instance.has("VK_KHR_surface") && plan.real.offers("VK_KHR_swapchain") {
+        plan.enable("VK_KHR_swapchain");
+    } else if std::mem::take(&mut has_windows) {
+        warn_of_no_window("the driver has no swapchains", plan.report);
+    }
     Ok(Some(Box::new(Present {
+        has_windows,
+        outputs: HashMap::new(),
+        family_flags: plan.captured.queue_families.iter().map(|family| family.queue_flags).collect(),
         screen: screen.clone(),
         presents,
         marks_frames,
@@ -69,8 +84,16 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
     })))
 }
 
+fn warn_of_no_window(cause: &str, report: &mut Report) {
+    report.warn(format_args!("the frames are not shown, as {cause}; --headless replays without a window"));
+}
+
 struct Present {
     screen: Screen,
+    has_windows: bool,
+    /// By the captured surface.
+    outputs: HashMap<vk::SurfaceKHR, Output>,
+    family_flags: Vec<vk::QueueFlags>,
     presents: bool,
     marks_frames: bool,
     layouts: Layouts,
@@ -115,9 +138,13 @@ impl Present {
         let Some(swapchain) = self.swapchains.remove(&handle) else { return Ok(()) };
         // The program knows nothing of the copies, so it has not waited for them.
         let finished = self.copies.wait(&self.screen, below);
+        let surface = swapchain.manner.surface;
+        let has_successor = self.swapchains.values().any(|other| other.manner.surface == surface);
+        let output = if has_successor { None } else { self.outputs.remove(&surface) };
+        let closed = output.map_or(Ok(()), |output| output.close(&mut self.copies, &self.screen, below));
         // SAFETY: the program and the copies are done with the images.
         unsafe { swapchain.destroy(below.driver()) };
-        finished
+        finished.and(closed)
     }
 
     unsafe fn get_images(&mut self, args: &Args, below: &mut Below<'_>) -> Result<u64> {
@@ -179,7 +206,9 @@ impl Present {
     unsafe fn present(&mut self, args: &Args, below: &mut Below<'_>) -> Result<u64> {
         let handle = vk::Queue::from_raw(args[0]);
         let family = *self.families.get(&handle).ok_or_else(|| Error::invalid("it presents on an unknown queue"))?;
-        let queue = Queue { handle, family };
+        let draws =
+            self.family_flags.get(family as usize).is_some_and(|flags| flags.contains(vk::QueueFlags::GRAPHICS));
+        let queue = Queue { handle, family, draws };
         self.latest_queue = Some(handle);
         // SAFETY: each array is as long as its count says.
         let (mut waits, swapchains, indices, fences) = unsafe {
@@ -195,8 +224,14 @@ impl Present {
         for (swapchain, &index) in swapchains.iter().zip(indices) {
             let swapchain = self.swapchains.get_mut(swapchain).ok_or_else(unknown_swapchain)?;
             let source = swapchain.present(index, handle, below.driver())?;
+            let manner = swapchain.manner;
             if self.screen.keeps_pictures() {
                 self.copies.read_back(&source, queue, std::mem::take(&mut waits), &self.screen, below)?;
+            }
+            if self.has_windows {
+                let mut frame = Frame { source, manner, queue, waits };
+                self.show(&mut frame, below)?;
+                waits = frame.waits;
             }
         }
         if !waits.is_empty() {
@@ -206,6 +241,30 @@ impl Present {
             Submission { fence, ..Submission::default() }.submit(handle, below)?;
         }
         Ok(SUCCESS)
+    }
+
+    /// A window that fails is given up, and the replay goes on without it.
+    fn show(&mut self, frame: &mut Frame<'_>, below: &mut Below<'_>) -> Result<()> {
+        let is_full = self.outputs.len() >= MOST_WINDOWS;
+        let output = match self.outputs.entry(frame.manner.surface) {
+            Entry::Occupied(entry) => Ok(entry.into_mut()),
+            Entry::Vacant(_) if is_full => {
+                below.report.warn(format_args!("only {MOST_WINDOWS} of the program's windows are shown"));
+                return Ok(());
+            }
+            Entry::Vacant(entry) => {
+                Output::open(frame.source.extent, &self.screen, below).map(|opened| entry.insert(opened))
+            }
+        };
+        let shown = match output {
+            Ok(output) => output.show(frame, &mut self.copies, &self.screen, below)?,
+            Err(cause) => Err(cause),
+        };
+        if let Err(cause) = shown {
+            warn_of_no_window(&cause, below.report);
+            self.has_windows = false;
+        }
+        Ok(())
     }
 
     /// An image that is to be bound to a swapchain's memory is made just like the swapchain's own.

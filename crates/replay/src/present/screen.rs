@@ -8,6 +8,7 @@ use ash::vk;
 use vkreplay_formats::Command;
 
 use super::Picture;
+use super::window::{System, Window};
 use crate::{Error, Result};
 
 /// A handle: its clones are the same screen.
@@ -20,6 +21,10 @@ struct State {
     ready: VecDeque<Picture>,
     /// In the order of their presents, which all come after those of `ready`.
     arriving: VecDeque<Arriving>,
+    /// Where windows may be opened.
+    systems: Vec<System>,
+    /// Open windows that no surface is shown in.
+    spare: Vec<Box<dyn Window>>,
     closed: bool,
 }
 
@@ -58,13 +63,16 @@ impl State {
 
 impl Screen {
     /// With `window`, the frames are also shown if there is a display.
-    pub fn new(_window: bool) -> Self {
-        Self(Rc::default())
+    pub fn new(window: bool) -> Self {
+        let systems = if window { System::named() } else { Vec::new() };
+        Self(Rc::new(RefCell::new(State { systems, ..State::default() })))
     }
 
     /// What an instance should enable, if it can, for its devices to show their frames.
     pub fn instance_extensions(&self) -> Vec<&'static str> {
-        Vec::new()
+        let systems = &self.0.borrow().systems;
+        let shared = ["VK_KHR_surface", "VK_EXT_swapchain_colorspace"].into_iter().filter(|_| !systems.is_empty());
+        shared.chain(systems.iter().map(|system| system.extension())).collect()
     }
 
     /// Whether the frames from now on are copied to the host. Each must be taken with [`Screen::next_picture`].
@@ -94,6 +102,33 @@ impl Screen {
     /// Whether the user has closed a window, and so asked the replay to stop.
     pub fn is_closed(&self) -> bool {
         self.0.borrow().closed
+    }
+
+    pub(super) fn wants_windows(&self) -> bool {
+        !self.0.borrow().systems.is_empty()
+    }
+
+    /// A window on the first system that the driver supports and that answers.
+    pub(super) fn lend_window(
+        &self,
+        size: vk::Extent2D,
+        is_supported: impl Fn(System) -> bool,
+    ) -> Result<Box<dyn Window>, String> {
+        let mut state = self.0.borrow_mut();
+        if let Some(at) = state.spare.iter().rposition(|window| is_supported(window.system())) {
+            return Ok(state.spare.remove(at));
+        }
+        let unsupported = Err("the driver does not support this kind of display".to_owned());
+        let systems = state.systems.iter().filter(|system| is_supported(**system));
+        systems.fold(unsupported, |opened, system| opened.or_else(|_| system.open(size)))
+    }
+
+    pub(super) fn take_back(&self, window: Box<dyn Window>) {
+        self.0.borrow_mut().spare.push(window);
+    }
+
+    pub(super) fn close(&self) {
+        self.0.borrow_mut().closed = true;
     }
 
     /// # Safety

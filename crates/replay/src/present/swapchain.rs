@@ -5,6 +5,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::schema::EnumId;
 use vkreplay_formats::{Command, Id};
 
+use super::chain::Manner;
 use super::copies::Source;
 use super::layouts::PRESENTED;
 use crate::driver::Driver;
@@ -24,6 +25,7 @@ pub struct Image {
 }
 
 pub struct Swapchain {
+    pub manner: Manner,
     format: vk::Format,
     view_formats: Vec<vk::Format>,
     extent: vk::Extent2D,
@@ -47,7 +49,9 @@ impl Swapchain {
             let list = raw::find::<vk::ImageFormatListCreateInfo>(info.p_next).filter(|_| mutable);
             list.map_or(&[][..], |list| raw::slice(list.p_view_formats, list.view_format_count)).to_vec()
         };
+        let hurries = matches!(info.present_mode, vk::PresentModeKHR::IMMEDIATE | vk::PresentModeKHR::MAILBOX);
         Ok(Self {
+            manner: Manner { surface: info.surface, colour_space: info.image_color_space, waits_for_refresh: !hurries },
             format: info.image_format,
             view_formats,
             extent: info.image_extent,

@@ -1,6 +1,5 @@
 //! Finds the traces that a run made, and finishes those whose process could not.
 
-use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io;
@@ -11,8 +10,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::NamedTempFile;
-use vkreplay_formats::container::{Ending, Summary, TraceFile, Writer};
-use vkreplay_formats::{Record, Trace};
+use vkreplay_formats::Trace;
+use vkreplay_formats::container::{Ending, Summary, TraceFile, Writer, salvage};
 
 use crate::exit::{Failure, say};
 use crate::input::describe_unfinished;
@@ -95,7 +94,9 @@ impl Traces {
                 return false;
             }
             Ok(summary) => announce(path, &summary),
-            Err(error) => say(format_args!("wrote {name}, but cannot finish it ({error}); see `vkreplay info`")),
+            Err(error) => {
+                say(format_args!("wrote {name}, but cannot finish it ({error}); `vkreplay repair` saves what is sound"))
+            }
         }
         let _ = fs::remove_file(affixed(path, ".", ".older"));
         true
@@ -138,23 +139,10 @@ fn announce(path: &Path, summary: &Summary) {
 fn rewrite(trace: &Trace, path: &Path) -> io::Result<Summary> {
     let copy = tempfile::Builder::new().prefix(".vkreplay").tempfile_in(path.with_file_name(""))?;
     copy.as_file().set_permissions(path.metadata()?.permissions())?;
-    let mut writer = Writer::new(TraceFile::new(copy.reopen()?, copy.path())?, trace.header())?;
-    let (mut records, mut progress) = (trace.records(), Progress::new("Finishing the trace", trace.file_bytes()));
-    let mut latest_calls = HashMap::new();
-    while let Some(record) = records.next().map_err(io::Error::other)? {
-        match record {
-            Record::Call(call) if !call.implied => _ = latest_calls.insert(call.thread, call.number),
-            // An outcome belongs to the latest call of the thread that it is written under.
-            Record::Outcome { call, .. } => {
-                let thread = latest_calls.iter().find(|(_, latest)| **latest == call);
-                thread.into_iter().for_each(|(thread, _)| writer.extend(*thread, &[]));
-            }
-            _ => {}
-        }
-        writer.write(record)?;
-        progress.set(records.file_offset());
-    }
-    let summary = writer.finish(records.ending())?;
+    let writer = Writer::new(TraceFile::new(copy.reopen()?, copy.path())?, trace.header())?;
+    let mut progress = Progress::new("Finishing the trace", trace.file_bytes());
+    let (summary, fault) = salvage(trace, writer, |offset| progress.set(offset))?;
+    fault.map_or(Ok(()), |fault| Err(io::Error::other(fault)))?;
     copy.persist(path)?;
     Ok(summary)
 }

@@ -1,0 +1,89 @@
+//! A native window. Its libraries are opened at run time, so that replay works on a machine that has none.
+
+mod wayland;
+mod xcb;
+
+use std::env;
+
+use ash::vk;
+
+use crate::driver::Instance;
+
+const TITLE: &std::ffi::CStr = c"vkreplay";
+
+pub trait Window {
+    /// # Safety
+    /// The instance must have this system's extension, and the surface must be destroyed before the window.
+    unsafe fn create_surface(&self, instance: &Instance) -> Result<vk::SurfaceKHR, vk::Result>;
+
+    fn system(&self) -> System;
+
+    /// Asks for a size, which the window manager may refuse.
+    fn resize(&mut self, size: vk::Extent2D);
+
+    /// The size as of the latest events.
+    fn size(&self) -> vk::Extent2D;
+
+    /// Takes in the events so far. False once the user has closed the window or the display is gone.
+    fn is_open(&mut self) -> bool;
+
+    /// Waits until the display has dealt with all that was sent to it.
+    fn synchronise(&mut self);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum System {
+    X11,
+    Wayland,
+}
+
+impl System {
+    /// Those that the environment names. X11 is first, as some Wayland desktops give a plain window no title bar.
+    pub fn named() -> Vec<Self> {
+        let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
+        let named =
+            [(Self::X11, is_set("DISPLAY")), (Self::Wayland, is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET"))];
+        named.into_iter().filter_map(|(system, is_named)| is_named.then_some(system)).collect()
+    }
+
+    pub fn extension(self) -> &'static str {
+        match self {
+            Self::X11 => "VK_KHR_xcb_surface",
+            Self::Wayland => "VK_KHR_wayland_surface",
+        }
+    }
+
+    /// The error says why there is none.
+    pub fn open(self, size: vk::Extent2D) -> Result<Box<dyn Window>, String> {
+        Ok(match self {
+            Self::X11 => Box::new(xcb::XcbWindow::open(size)?),
+            Self::Wayland => Box::new(wayland::WaylandWindow::open(size)?),
+        })
+    }
+}
+
+/// Declares a table of a library's symbols, and `symbols()`, which opens the library once and for good.
+macro_rules! library {
+    ($file:literal, $prefix:literal, $($name:ident: $ty:ty,)*) => {
+        struct Symbols {
+            $($name: $ty,)*
+        }
+
+        // SAFETY: the symbols are code and constants.
+        unsafe impl Send for Symbols {}
+        // SAFETY: as for `Send`.
+        unsafe impl Sync for Symbols {}
+
+        fn symbols() -> Result<&'static Symbols, String> {
+            use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_NOW};
+            // SAFETY: the library has no harmful initialiser, and the types are those of its headers.
+            static SYMBOLS: std::sync::LazyLock<Option<Symbols>> = std::sync::LazyLock::new(|| unsafe {
+                // Global, as if linked: some drivers expect the program to have brought the library.
+                let library = std::mem::ManuallyDrop::new(Library::open(Some($file), RTLD_NOW | RTLD_GLOBAL).ok()?);
+                Some(Symbols { $($name: *library.get(concat!($prefix, stringify!($name)).as_bytes()).ok()?,)* })
+            });
+            SYMBOLS.as_ref().ok_or_else(|| format!("{} is not installed", $file))
+        }
+    };
+}
+use library;
