@@ -11,7 +11,8 @@ use vkreplay_formats::{Command, StructId};
 use crate::intercept::{call_next, returned};
 use crate::owner::Owner;
 
-const LAYER: &CStr = c"VK_LAYER_VKREPLAY_capture";
+/// How the layer's names start, installed or loaded by `vkreplay capture`.
+const LAYER: &[u8] = b"VK_LAYER_VKREPLAY_capture";
 /// The layer provides it on any driver.
 const FRAME_BOUNDARY: &CStr = c"VK_EXT_frame_boundary";
 /// The newest version that the tables know, with any patch number.
@@ -97,7 +98,7 @@ unsafe fn list_extensions(owner: &Owner, args: &Args) -> u64 {
         let layer = (args[1] != 0).then(|| CStr::from_ptr(args[1] as *const c_char)).filter(|name| !name.is_empty());
         let mut list = match layer {
             None => driver_extensions(owner, vk::PhysicalDevice::from_raw(args[0])),
-            Some(layer) if layer == LAYER => Vec::new(),
+            Some(layer) if layer.to_bytes().starts_with(LAYER) => Vec::new(),
             Some(_) => return call_next(owner, Command::EnumerateDeviceExtensionProperties, args),
         };
         list.retain(|each| {
