@@ -1,0 +1,33 @@
+//! Makes shaders translate captured device addresses as they use them.
+//!
+//! # Design
+//!
+//! Replay leaves captured addresses in memory and in push constants, where nothing tells them from other data. Only a
+//! shader knows which values are pointers, so [`relocate`] rewrites it: each access through a pointer first looks the
+//! address up in a [`table`] in device memory. Pointer values themselves stay as captured, so a shader that compares,
+//! hashes or stores them computes what it did in capture.
+//!
+//! The added code is straight-line and uses only 32-bit integers. It needs no descriptor, no push constant and no
+//! feature beyond `bufferDeviceAddress`.
+//!
+//! Shaders come from untrusted traces. This crate checks what it relies on and leaves other errors for the driver.
+
+#![forbid(unsafe_code)]
+
+mod builder;
+mod lookup;
+mod module;
+mod relocate;
+pub mod table;
+
+pub use module::{Instruction, Module};
+pub use relocate::{Roots, Uses, relocate};
+pub use spirv::{Capability, Op};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("a shader is not well-formed SPIR-V")]
+    Malformed,
+    #[error("a shader is too large to have its device addresses translated")]
+    TooLarge,
+}

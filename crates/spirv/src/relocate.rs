@@ -1,0 +1,226 @@
+//! Finding the accesses that go through device addresses, and rewriting them.
+
+use std::collections::{HashMap, HashSet};
+
+use spirv::{AddressingModel, Capability, Op, StorageClass};
+
+use crate::builder::{Builder, emit};
+use crate::{Error, Instruction, Module, lookup};
+
+/// SPIR-V's own limit on ids.
+const MOST_IDS: u32 = 0x3F_FFFF;
+const MOST_WORDS: usize = 64 << 20;
+const LONGEST_CHAIN: usize = 256;
+const EXTENSION: &[u8; 32] = b"SPV_KHR_physical_storage_buffer\0";
+const VERSION_WITH_POINTERS: u32 = 0x1_05_00;
+/// The two GLSL.std.450 instructions that store through a pointer.
+const MODF: u32 = 35;
+const FREXP: u32 = 51;
+
+/// The device addresses of the two [tables](crate::table). One that the shader does not [use](Uses) may be zero.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Roots {
+    pub buffers: u64,
+    pub structures: u64,
+}
+
+/// How many places in a shader use an address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Uses {
+    /// Loads, stores, atomics and copies through a pointer.
+    pub accesses: u64,
+    /// Numbers that are turned into acceleration structures.
+    pub structures: u64,
+}
+
+impl Uses {
+    /// Reads only the capabilities of a shader that cannot use addresses.
+    pub fn of(module: Module<'_>) -> Self {
+        let mut uses = Self::default();
+        let capabilities =
+            [Capability::PhysicalStorageBufferAddresses, Capability::RayTracingKHR, Capability::RayQueryKHR];
+        if capabilities.into_iter().any(|capability| module.declares(capability)) {
+            let values = Values::of(module);
+            for instruction in module.instructions() {
+                uses.accesses += values.accessed(instruction).count() as u64;
+                uses.structures += u64::from(instruction.op == Some(Op::ConvertUToAccelerationStructureKHR));
+            }
+        }
+        uses
+    }
+}
+
+/// The values of the two types that matter here.
+#[derive(Default)]
+struct Values<'a> {
+    /// The instruction that defines each physical pointer. Its first operand is the pointer's type.
+    pointers: HashMap<u32, Instruction<'a>>,
+    pairs: HashSet<u32>,
+}
+
+impl<'a> Values<'a> {
+    fn of(module: Module<'a>) -> Self {
+        const PHYSICAL: u32 = StorageClass::PhysicalStorageBuffer as u32;
+        let (mut values, mut pointer_types, mut in_code) = (Self::default(), HashSet::new(), false);
+        let (mut word_type, mut pair_type) = (None, None);
+        for instruction in module.instructions() {
+            match (instruction.op, instruction.operands()) {
+                (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, PHYSICAL, ..]) => {
+                    _ = pointer_types.insert(id)
+                }
+                (Some(Op::TypeInt), &[id, 32, 0]) => word_type = Some(id),
+                (Some(Op::TypeVector), &[id, component, 2]) if Some(component) == word_type => pair_type = Some(id),
+                (Some(Op::Function), _) => in_code = true,
+                // In code, a type is a first operand only as the type of a result, so unknown opcodes are no trouble.
+                (op, &[ty, id, ..]) if in_code || op.is_some_and(|op| op.is_constant() || op == Op::Undef) => {
+                    if pointer_types.contains(&ty) {
+                        values.pointers.insert(id, instruction);
+                    } else if Some(ty) == pair_type {
+                        values.pairs.insert(id);
+                    }
+                }
+                _ => {}
+            }
+        }
+        values
+    }
+
+    /// The operands of an instruction that are physical pointers to memory that it touches.
+    fn accessed(&self, instruction: Instruction<'_>) -> impl Iterator<Item = usize> {
+        use Op::*;
+        let operands = instruction.operands();
+        let places: &[usize] = match instruction.op.unwrap_or(Nop) {
+            Store | AtomicStore | AtomicFlagClear => &[0],
+            CooperativeMatrixStoreKHR | CooperativeMatrixStoreNV | CooperativeMatrixStoreTensorNV => &[0],
+            CopyMemory | CopyMemorySized => &[0, 1],
+            Load | CooperativeMatrixLoadKHR | CooperativeMatrixLoadNV | CooperativeMatrixLoadTensorNV => &[2],
+            AtomicFlagTestAndSet | AtomicFAddEXT | AtomicFMinEXT | AtomicFMaxEXT => &[2],
+            op if (AtomicLoad as u32..=AtomicXor as u32).contains(&(op as u32)) => &[2],
+            ExtInst if matches!(operands, [_, _, _, MODF | FREXP, _, _]) => &[5],
+            _ => &[],
+        };
+        places.iter().copied().filter(|place| operands.get(*place).is_some_and(|id| self.pointers.contains_key(id)))
+    }
+
+    /// If a pointer is derived from another: the instruction that does it, and which operand the other is.
+    fn step_to(&self, pointer: u32) -> Option<(Instruction<'a>, usize)> {
+        use Op::*;
+        let step = *self.pointers.get(&pointer)?;
+        let place = match step.op? {
+            AccessChain | InBoundsAccessChain | PtrAccessChain | InBoundsPtrAccessChain | CopyObject => 2,
+            UntypedAccessChainKHR | UntypedInBoundsAccessChainKHR => 3,
+            UntypedPtrAccessChainKHR | UntypedInBoundsPtrAccessChainKHR => 3,
+            _ => return None,
+        };
+        self.pointers.contains_key(step.operands().get(place)?).then_some((step, place))
+    }
+}
+
+struct Rewriter<'a> {
+    values: Values<'a>,
+    builder: Builder,
+    roots: Roots,
+    lookup: u32,
+}
+
+impl Rewriter<'_> {
+    fn moved(&mut self, root: u64, address: u32, base: u32) -> u32 {
+        let (pair, root) = (self.builder.pair_type(), self.builder.pair(root));
+        self.builder.value(Op::FunctionCall, pair, &[self.lookup, root, address, base])
+    }
+
+    /// The pointer to use in place of a captured one.
+    ///
+    /// The address that is touched decides how far to move, as a chain may start outside the buffer. But the start of
+    /// the chain is what moves, and the chain is made again: the layout of a matrix is known only along the chain.
+    fn pointer(&mut self, pointer: u32) -> Result<u32, Error> {
+        let (mut base, mut steps) = (pointer, Vec::new());
+        while let Some((step, place)) = self.values.step_to(base) {
+            if steps.len() == LONGEST_CHAIN {
+                return Err(Error::TooLarge);
+            }
+            base = step.operands()[place];
+            steps.push((step, place));
+        }
+        let pair = self.builder.pair_type();
+        let [address, start] = [pointer, base].map(|id| self.builder.value(Op::Bitcast, pair, &[id]));
+        let moved = self.moved(self.roots.buffers, address, start);
+        let mut result = self.builder.value(Op::Bitcast, self.values.pointers[&base].operands()[0], &[moved]);
+        for (step, place) in steps.into_iter().rev() {
+            let mut words = step.words.to_vec();
+            words[1 + place] = result;
+            result = self.builder.id();
+            words[2] = result;
+            self.builder.code.extend(words);
+        }
+        Ok(result)
+    }
+
+    fn structure(&mut self, mut address: u32) -> u32 {
+        if !self.values.pairs.contains(&address) {
+            let pair = self.builder.pair_type();
+            address = self.builder.value(Op::Bitcast, pair, &[address]);
+        }
+        self.moved(self.roots.structures, address, address)
+    }
+
+    fn rewrite(&mut self, instruction: Instruction<'_>) -> Result<(), Error> {
+        let mut words = instruction.words.to_vec();
+        for place in self.values.accessed(instruction).collect::<Vec<_>>() {
+            words[1 + place] = self.pointer(words[1 + place])?;
+        }
+        if let (Some(Op::ConvertUToAccelerationStructureKHR), [_, _, _, address]) = (instruction.op, &mut words[..]) {
+            *address = self.structure(*address);
+        }
+        self.builder.code.extend(words);
+        if self.builder.bound > MOST_IDS || self.builder.code.len() > MOST_WORDS {
+            Err(Error::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Everything before the first function, with pointers switched on.
+fn declarations(module: Module<'_>) -> Vec<u32> {
+    let extension: Vec<u32> = EXTENSION.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
+    let is_it =
+        |instruction: Instruction<'_>| instruction.op == Some(Op::Extension) && instruction.operands() == extension;
+    let mut lacks_extension = module.header[1] < VERSION_WITH_POINTERS && !module.instructions().any(is_it);
+    let mut words = module.header.to_vec();
+    if !module.declares(Capability::PhysicalStorageBufferAddresses) {
+        emit(&mut words, Op::Capability, &[Capability::PhysicalStorageBufferAddresses as u32]);
+    }
+    for instruction in module.instructions().take_while(|instruction| instruction.op != Some(Op::Function)) {
+        if instruction.op != Some(Op::Capability) && std::mem::take(&mut lacks_extension) {
+            emit(&mut words, Op::Extension, &extension);
+        }
+        match (instruction.op, instruction.operands()) {
+            (Some(Op::MemoryModel), &[_, memory]) => {
+                emit(&mut words, Op::MemoryModel, &[AddressingModel::PhysicalStorageBuffer64 as u32, memory]);
+            }
+            _ => words.extend(instruction.words),
+        }
+    }
+    words
+}
+
+/// The shader with each of its [`Uses`] of an address going through the tables at `roots`.
+pub fn relocate(module: Module<'_>, roots: Roots) -> Result<Vec<u32>, Error> {
+    let readable: usize = module.instructions().map(|instruction| instruction.words.len()).sum();
+    if readable != module.body.len() || module.header[3] > MOST_IDS {
+        return Err(Error::Malformed);
+    }
+    let mut builder = Builder::new(module);
+    let mut rewriter = Rewriter { values: Values::of(module), lookup: builder.id(), builder, roots };
+    for instruction in module.instructions().skip_while(|instruction| instruction.op != Some(Op::Function)) {
+        rewriter.rewrite(instruction)?;
+    }
+    let Rewriter { mut builder, lookup, .. } = rewriter;
+    lookup::define(&mut builder, lookup);
+    let mut words = declarations(module);
+    words[3] = builder.bound;
+    words.extend(builder.globals);
+    words.extend(builder.code);
+    Ok(words)
+}
