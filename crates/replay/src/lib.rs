@@ -15,18 +15,24 @@
 //! pointers that Vulkan lets be null, indices, offsets and sizes. Whether the calls are valid Vulkan is not checked,
 //! and the driver gets them as the program made them.
 
+pub mod buffers;
 pub mod crash;
 pub mod device;
 pub mod driver;
 mod engine;
 mod error;
+pub mod held;
 pub mod host_buffer;
 mod options;
 pub mod pass;
 pub mod passes;
 pub mod present;
+pub mod ranges;
+pub mod recordings;
 mod report;
 pub mod setup;
+pub mod spans;
+pub mod walk;
 
 pub use engine::Replayer;
 pub use error::{Cause, Error, Position, Result};

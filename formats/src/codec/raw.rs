@@ -88,7 +88,7 @@ pub unsafe fn unlink(next: &mut *const std::ffi::c_void, mut unwanted: impl FnMu
 /// # Safety
 /// `base` must be a structure of the type that `len` belongs to, with its other pointers valid or null.
 #[inline(always)]
-pub(super) unsafe fn count(len: Len, base: *const u8) -> Option<usize> {
+pub unsafe fn count(len: Len, base: *const u8) -> Option<usize> {
     // SAFETY: the offsets come from the same structure's description.
     Some(unsafe {
         match len {
@@ -111,7 +111,7 @@ pub(super) unsafe fn count(len: Len, base: *const u8) -> Option<usize> {
 ///
 /// # Safety
 /// That array must be null or longer than `index`.
-pub(super) unsafe fn geometry_count(base: *const u8, infos: u16, index: usize) -> usize {
+pub unsafe fn geometry_count(base: *const u8, infos: u16, index: usize) -> usize {
     // SAFETY: the caller's promise.
     unsafe {
         let infos = read::<*const vk::AccelerationStructureBuildGeometryInfoKHR>(base, infos);

@@ -1,5 +1,7 @@
 //! The passes, and their order.
 
+mod addresses;
+mod descriptor_buffers;
 mod host_copies;
 pub mod memory;
 mod process;
@@ -19,7 +21,8 @@ pub const PLANNERS: &[Planner] = &[
     process::plan,
     host_copies::plan,
     // What holds addresses or opaque bytes of the capturing process.
-
+    addresses::plan,
+    descriptor_buffers::plan,
     // Features that the device lacks.
 
     // Alignments.

@@ -1,0 +1,140 @@
+//! Where each captured address is now.
+
+use std::collections::HashMap;
+
+use ash::vk;
+use vkreplay_formats::Command;
+use vkreplay_spirv::Roots;
+use vkreplay_spirv::table::Change;
+
+use super::tables::Tables;
+use crate::buffers::{self, Buffer, Buffers};
+use crate::driver::Driver;
+use crate::pass::Below;
+use crate::ranges::{common, sized};
+use crate::{Result, slots};
+
+#[derive(Default)]
+pub struct Space {
+    /// With their captured addresses.
+    pub buffers: Buffers,
+    /// How far each buffer has moved.
+    distances: HashMap<vk::Buffer, u64>,
+    /// The captured address of each acceleration structure.
+    structure_addresses: HashMap<vk::AccelerationStructureKHR, u64>,
+    /// By captured address, the structures that are there and how far they have moved, the newest last.
+    structures: HashMap<u64, Vec<(vk::AccelerationStructureKHR, u64)>>,
+    /// Made when the first shader needs them.
+    tables: Option<Tables>,
+}
+
+impl Space {
+    /// The address just past a buffer counts as that buffer's, unless it is another's.
+    pub fn real(&self, captured: u64) -> Option<u64> {
+        let last_byte = captured.checked_sub(1)?;
+        let buffer = self.buffers.at(captured).or_else(|| self.buffers.at(last_byte))?;
+        Some(captured.wrapping_add(*self.distances.get(&buffer.handle)?))
+    }
+
+    pub fn real_structure(&self, captured: u64) -> Option<u64> {
+        Some(captured.wrapping_add(self.structures.get(&captured)?.last()?.1))
+    }
+
+    pub fn roots(&mut self, driver: &Driver) -> Result<Roots> {
+        if let Some(tables) = &self.tables {
+            return Ok(tables.roots);
+        }
+        let roots = self.tables.insert(Tables::new(driver)?).roots;
+        let mut buffers: Vec<Buffer> = self.buffers.all().copied().collect();
+        buffers.sort_by_key(|buffer| buffer.serial);
+        buffers.iter().try_for_each(|buffer| self.enter_buffer(buffer, driver))?;
+        let structures: Vec<u64> = self.structures.keys().copied().collect();
+        structures.into_iter().try_for_each(|captured| self.enter_structure(captured, driver))?;
+        Ok(roots)
+    }
+
+    fn enter_buffer(&mut self, buffer: &Buffer, driver: &Driver) -> Result<()> {
+        let (Some(tables), Some(distance)) = (&mut self.tables, self.distances.get(&buffer.handle)) else {
+            return Ok(());
+        };
+        tables.apply(tables.roots.buffers, buffer.addresses(), Change::Enter(*distance), driver)
+    }
+
+    fn enter_structure(&mut self, captured: u64, driver: &Driver) -> Result<()> {
+        let Some(tables) = &mut self.tables else { return Ok(()) };
+        let newest = self.structures.get(&captured).and_then(|structures| structures.last());
+        let change = newest.map_or(Change::Erase, |(_, distance)| Change::Enter(*distance));
+        tables.apply(tables.roots.structures, sized(captured, 1), change, driver)
+    }
+
+    /// # Safety
+    /// The buffer must be null, or live and made for addresses.
+    pub unsafe fn add_buffer(&mut self, handle: vk::Buffer, captured: u64, below: &mut Below<'_>) -> Result<()> {
+        if self.distances.contains_key(&handle) {
+            return Ok(());
+        }
+        let Some(buffer) = self.buffers.set_address(handle, captured) else { return Ok(()) };
+        // SAFETY: the caller's promise.
+        self.distances.insert(handle, unsafe { buffers::address_below(handle, below) }?.wrapping_sub(captured));
+        self.enter_buffer(&buffer, below.driver())
+    }
+
+    /// What an aliasing buffer still covers is never out of the table, not even for a moment.
+    pub fn remove_buffer(&mut self, gone: &Buffer, driver: &Driver) -> Result<()> {
+        let (Some(distance), Some(tables)) = (self.distances.remove(&gone.handle), &mut self.tables) else {
+            return Ok(());
+        };
+        let (root, range) = (tables.roots.buffers, gone.addresses());
+        let covered = |other: &Buffer| Some((common(&other.addresses(), &range)?, *self.distances.get(&other.handle)?));
+        let mut aliases: Vec<_> = self.buffers.overlapping(range.clone()).filter_map(covered).collect();
+        aliases.sort_by_key(|(part, _)| part.start);
+        let mut reached = range.start;
+        for (part, own_distance) in aliases {
+            tables.apply(root, reached..part.start, Change::Erase, driver)?;
+            reached = reached.max(part.end);
+            if own_distance != distance {
+                tables.apply(root, part, Change::Enter(own_distance), driver)?;
+            }
+        }
+        tables.apply(root, reached..range.end, Change::Erase, driver)
+    }
+
+    /// # Safety
+    /// The structure must be live.
+    pub unsafe fn add_structure(
+        &mut self,
+        handle: vk::AccelerationStructureKHR,
+        captured: u64,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        if handle == vk::AccelerationStructureKHR::null() || self.structure_addresses.contains_key(&handle) {
+            return Ok(());
+        }
+        let mut info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(handle);
+        let args = slots![below.device(), &raw mut info];
+        // SAFETY: the caller's promise.
+        let real = unsafe { below.call(Command::GetAccelerationStructureDeviceAddressKHR, &args) }?;
+        self.structure_addresses.insert(handle, captured);
+        self.structures.entry(captured).or_default().push((handle, real.wrapping_sub(captured)));
+        self.enter_structure(captured, below.driver())
+    }
+
+    pub fn remove_structure(&mut self, handle: vk::AccelerationStructureKHR, driver: &Driver) -> Result<()> {
+        let Some(captured) = self.structure_addresses.remove(&handle) else { return Ok(()) };
+        let others = self.structures.entry(captured).or_default();
+        others.retain(|(other, _)| *other != handle);
+        if others.is_empty() {
+            self.structures.remove(&captured);
+        }
+        self.enter_structure(captured, driver)
+    }
+
+    /// # Safety
+    /// The device must be idle.
+    pub unsafe fn destroy(&mut self, driver: &Driver) {
+        if let Some(tables) = self.tables.take() {
+            // SAFETY: the caller's promise.
+            unsafe { tables.destroy(driver) }
+        }
+    }
+}
