@@ -12,6 +12,10 @@ pub const FINDING: u8 = 1;
 pub const USAGE: u8 = 2;
 /// The replay failed.
 pub const FAILED: u8 = 3;
+/// This device cannot run this trace.
+pub const UNSUPPORTED: u8 = 77;
+/// Tells `git bisect run` to skip a commit.
+pub const UNTESTABLE: u8 = 125;
 
 /// The exit code of a command that ran to its end, or why it did not.
 pub type Outcome = Result<u8, Failure>;

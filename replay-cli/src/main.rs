@@ -33,6 +33,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Find the first draw whose output differs between two drivers or environments
+    Bisect(commands::bisect::Arguments),
     /// Run a program and record its Vulkan calls
     Capture(commands::capture::Arguments),
     /// Find misuse of descriptors in a trace
@@ -51,14 +53,25 @@ enum Command {
     InstallLayer(commands::install_layer::Arguments),
     /// Print the manual page
     Manual,
+    /// Join the results of a test run's shards into one report
+    Merge(commands::merge::Arguments),
     /// Save what is sound of a damaged or cut-off trace into a new file
     Repair(commands::repair::Arguments),
     /// Cut frames out of a trace, into one that stands alone
     Trim(commands::trim::Arguments),
+    /// Write gfxrecon-replay and gfxrecon-info, so that existing trace runners drive vkreplay
+    Shims(commands::shims::Arguments),
+    /// Replay a folder or a suite of traces, and compare the frames with baselines
+    Test(commands::test::Arguments),
+    #[command(name = vkreplay_runner::shims::COMMAND, hide = true)]
+    Shim(commands::shims::Call),
+    #[command(name = vkreplay_runner::WORKER_COMMAND, hide = true)]
+    Worker(commands::worker::Arguments),
 }
 
 fn run(cli: Cli) -> Outcome {
     match cli.command {
+        Some(Command::Bisect(arguments)) => commands::bisect::run(&arguments),
         Some(Command::Capture(arguments)) => commands::capture::run(&arguments),
         Some(Command::Check(arguments)) => commands::check::run(&arguments),
         Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
@@ -68,8 +81,13 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
         Some(Command::Manual) => commands::manual::run(),
+        Some(Command::Merge(arguments)) => commands::merge::run(&arguments),
         Some(Command::Repair(arguments)) => commands::repair::run(&arguments),
         Some(Command::Trim(arguments)) => commands::trim::run(&arguments),
+        Some(Command::Shims(arguments)) => commands::shims::run(&arguments),
+        Some(Command::Test(arguments)) => commands::test::run(&arguments),
+        Some(Command::Shim(call)) => commands::shims::stand_in(&call),
+        Some(Command::Worker(arguments)) => commands::worker::run(&arguments),
         None => commands::replay::run(&cli.replay),
     }
 }

@@ -9,6 +9,9 @@
 //! The runner never loads a driver. Every replay happens in a worker, a process of its own that notes each call before
 //! making it, so a crash or a hang costs one result and still has a place.
 //!
+//! Two things need more than pictures: [`bisect`], and traces that show none. For those a survey works out from the
+//! trace what each draw may write, and a prober in the worker adds copies of that to the program's command buffers.
+//!
 //! # Safety
 //!
 //! Unsafe code is confined to the worker. Names and logs come from traces and drivers, and are escaped where they are
@@ -17,17 +20,22 @@
 #![deny(unsafe_code)]
 
 mod baseline;
+pub mod bisect;
 mod device;
 mod error;
 mod files;
 mod judge;
 mod merge;
 mod picture;
+mod probe;
 mod report;
 mod results;
 mod run;
 mod shard;
+pub mod shims;
 mod suite;
+mod survey;
+mod texels;
 mod timing;
 mod worker;
 
@@ -41,7 +49,7 @@ pub use run::{Options, run};
 pub use shard::Shard;
 pub use suite::{Frames, Settings, Suite};
 pub use timing::FrameTimes;
-pub use worker::{Progress, WORKER_COMMAND};
+pub use worker::{WORKER_COMMAND, serve};
 
 /// Text as one word of a POSIX shell.
 pub fn shell_word(text: &str) -> String {

@@ -5,8 +5,8 @@ use std::io::{self, BufReader};
 use std::path::Path;
 use std::sync::LazyLock;
 
+use crate::texels::Texels;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const MOST_BYTES: usize = 1 << 30;
 
@@ -49,8 +49,23 @@ pub struct Difference {
 }
 
 impl Picture {
-    pub fn hash(&self) -> u64 {
-        xxh3_64_with_seed(self.pixels.as_flattened(), self.width.into())
+    pub(crate) const MARK: [u8; 3] = [255, 40, 40];
+
+    /// The grey that marks stand out against.
+    pub(crate) fn dimmed([red, green, blue]: [u8; 3]) -> [u8; 3] {
+        [red / 16 + green / 8 + blue / 16; 3]
+    }
+
+    /// As a window would show it, or as near as can be for a format that no window has.
+    pub(crate) fn of(shown: &vkreplay_replay::present::Picture) -> Self {
+        let pixels = match shown.to_rgba8() {
+            Some(rgba) => rgba.as_chunks().0.iter().map(|&[red, green, blue, _]| [red, green, blue]).collect(),
+            None => {
+                let texels = Texels::new(shown.format, ash::vk::ImageAspectFlags::COLOR);
+                shown.texels.chunks(texels.bytes).map(|texel| texels.colour(texel)).collect()
+            }
+        };
+        Self { width: shown.width, height: shown.height, pixels }
     }
 
     pub fn to_png(&self) -> io::Result<Vec<u8>> {
@@ -94,8 +109,8 @@ impl Picture {
     /// This picture in dim grey, with pixels beyond the tolerance in red and those within it in yellow.
     pub(crate) fn marked(&self, other: &Self, tolerance: Tolerance) -> Option<Self> {
         let pixels = self.pairs(other)?.map(|(one, other)| match one == other {
-            true => [one[0] / 16 + one[1] / 8 + one[2] / 16; 3],
-            false if distance(one, other) > tolerance.distance => [255, 40, 40],
+            true => Self::dimmed(one),
+            false if distance(one, other) > tolerance.distance => Self::MARK,
             false => [255, 220, 0],
         });
         Some(Self { pixels: pixels.collect(), ..*self })

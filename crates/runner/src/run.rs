@@ -11,7 +11,7 @@ use crate::judge::Judge;
 use crate::results::VERSION;
 use crate::suite::Entry;
 use crate::timing::rounded;
-use crate::worker::{Ending, Launch};
+use crate::worker::{DEFAULT_TIMEOUT, Ending, Launch};
 use crate::{Case, Device, Error, Report, Results, Shard, Suite};
 
 pub struct Options<'a> {
@@ -94,10 +94,9 @@ impl<'a> Run<'a> {
     }
 
     pub fn launch(&self, entry: &'a Entry) -> Launch<'a> {
-        const DEFAULT_SECONDS: f64 = 300.0;
         Launch {
             env: &entry.settings.env,
-            timeout: Duration::from_secs_f64(entry.settings.timeout.unwrap_or(DEFAULT_SECONDS)),
+            timeout: entry.settings.timeout.map_or(DEFAULT_TIMEOUT, Duration::from_secs_f64),
         }
     }
 

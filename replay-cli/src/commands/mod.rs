@@ -1,5 +1,6 @@
 //! One module for each subcommand.
 
+pub mod bisect;
 pub mod capture;
 pub mod check;
 pub mod completions;
@@ -9,6 +10,10 @@ pub mod dump;
 pub mod info;
 pub mod install_layer;
 pub mod manual;
+pub mod merge;
 pub mod repair;
 pub mod replay;
+pub mod shims;
+pub mod test;
 pub mod trim;
+pub mod worker;

@@ -9,6 +9,8 @@
 //! | `corrupt:FRAME:DRAW` | That draw does nothing. |
 //! | `corrupt:push:WORD[:WORD]…` | Each draw or dispatch whose latest push constants begin with these words does nothing. |
 //!
+//! With `TEST_FAULT_ONCE=FILE` only the process that creates FILE has the fault.
+//!
 //! A headless replay presents nothing, so FRAME counts the recordings of command buffers that hold a draw, and DRAW
 //! the draws in that recording. These are the trace's numbers if the program records its draws once a frame, ahead of
 //! any dispatch. The `push` form holds however often, and in whatever order, the commands are recorded.
@@ -58,6 +60,9 @@ fn parse(text: &str) -> Option<Plan> {
 }
 
 static PLAN: LazyLock<Plan> = LazyLock::new(|| {
+    if std::env::var_os("TEST_FAULT_ONCE").is_some_and(|marker| std::fs::File::create_new(marker).is_err()) {
+        return Plan::Draw { frame: 0, draw: 0 };
+    }
     let text = std::env::var("TEST_FAULT").unwrap_or_default();
     parse(&text).unwrap_or_else(|| refuse(&format!("TEST_FAULT={text} is not a fault that this layer can plant")))
 });

@@ -4,7 +4,7 @@ use super::Judge;
 use super::compare::{NOTHING_TO_JUDGE, abridged, frame_list, unsteady};
 use crate::baseline::{Baseline, Output};
 use crate::error::{counted, shown};
-use crate::worker::Replayed;
+
 use crate::{Case, Error, Picture, Status};
 
 impl Judge<'_> {
@@ -47,7 +47,10 @@ impl Judge<'_> {
             message += &format!("; not judged, for changing from run to run: {others}");
         }
         let frames = frame_list(
-            frames.into_iter().filter(|frame| !self.is_tolerated(*frame, &first, &second)).filter_map(Output::frame),
+            frames
+                .into_iter()
+                .filter(|frame| !first.is_near(&second, *frame, self.tolerance))
+                .filter_map(Output::frame),
         );
         if !frames.is_empty() {
             status = Status::Flaky;
@@ -64,11 +67,5 @@ impl Judge<'_> {
         (&old.hashes, old.trace_bytes) == (&new.hashes, new.trace_bytes)
             && old.run_milliseconds.zip(new.run_milliseconds).is_some_and(is_near)
             && old.hashes.keys().all(has_picture)
-    }
-
-    fn is_tolerated(&self, output: Output, first: &Replayed, second: &Replayed) -> bool {
-        let read = |replayed: &Replayed| Picture::read(&replayed.picture(*replayed.hashes.get(&output)?)).ok();
-        let difference = || read(second)?.difference(&read(first)?, self.tolerance);
-        difference().is_some_and(|difference| self.tolerance.allows(&difference))
     }
 }

@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use super::progress::Progress;
-use super::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, WORKER_COMMAND, picture_path};
+use super::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Probed, WORKER_COMMAND, picture_path};
 use crate::baseline::Output;
-use crate::{Device, Error, Place};
+use crate::{Device, Error, Picture, Place, Tolerance};
 
 const LOG_FILE: &str = "log";
 const LOG_BYTES: u64 = 16 << 10;
@@ -34,6 +34,7 @@ pub(crate) struct Replayed {
     pub device: Option<Device>,
     pub hashes: BTreeMap<Output, u64>,
     pub frame_milliseconds: Vec<f64>,
+    pub probed: BTreeMap<usize, Vec<Probed>>,
     pub seconds: f64,
     pub log: String,
 }
@@ -43,11 +44,24 @@ impl Replayed {
         picture_path(self.folder.path(), hash)
     }
 
+    /// Whether both replays left a picture of `output`, and the two are within a tolerance.
+    pub fn is_near(&self, other: &Self, output: Output, tolerance: Tolerance) -> bool {
+        let read = |replayed: &Self| Picture::read(&replayed.picture(*replayed.hashes.get(&output)?)).ok();
+        let difference = || read(other)?.difference(&read(self)?, tolerance);
+        difference().is_some_and(|difference| tolerance.allows(&difference))
+    }
+
+    /// The bytes of a copy, if the plan kept them.
+    pub fn contents(&self, hash: Option<u64>) -> Option<Vec<u8>> {
+        fs::read(super::contents_path(self.folder.path(), hash?)).ok()
+    }
+
     fn take(&mut self, event: Event) {
         match event {
             Event::Device(device) => self.device = Some(device),
             Event::Frame { milliseconds } => self.frame_milliseconds.push(milliseconds),
             Event::Hash(output, hash) => drop(self.hashes.insert(output, hash)),
+            Event::Probed(span, outputs) => drop(self.probed.insert(span, outputs)),
             Event::Ended(ending) => self.ending = ending,
         }
     }
@@ -85,6 +99,7 @@ impl Launch<'_> {
             device: None,
             hashes: BTreeMap::new(),
             frame_milliseconds: Vec::new(),
+            probed: BTreeMap::new(),
             seconds: started.elapsed().as_secs_f64(),
             log: tail(&path.join(LOG_FILE))?,
         };

@@ -3,23 +3,29 @@
 //! A worker is this same executable. It finds a [`Job`] in a scratch folder and appends [`Event`]s to a file there as
 //! they happen, so all that it saw before a crash is kept. Both ends are one build, so none of this is versioned.
 
+#[allow(unsafe_code)]
+mod identify;
 mod launch;
 #[allow(unsafe_code)]
 mod progress;
+mod serve;
 
 use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use launch::{Launch, Replayed};
-pub use progress::Progress;
+pub use serve::serve;
 
 use crate::baseline::Output;
+use crate::probe::{Plan, Probed};
 use crate::{Device, Place, Status};
 
-/// The subcommand that a worker is started with.
+/// The subcommand that must lead to [`serve`].
 pub const WORKER_COMMAND: &str = "run-job";
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 const JOB_FILE: &str = "job";
 const EVENTS_FILE: &str = "events";
 
@@ -40,13 +46,21 @@ pub(crate) enum Task {
     /// Hash the pictures or, in a trace that has none, what the device wrote.
     #[default]
     Judge,
+    /// Look at the outputs of draws.
+    Probe(Plan),
+    /// Leave out the calls with these numbers, which are sorted.
+    Omit(Vec<u64>),
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Event {
     Device(Device),
-    Frame { milliseconds: f64 },
+    Frame {
+        milliseconds: f64,
+    },
     Hash(Output, u64),
+    /// The outputs of a span of the plan.
+    Probed(usize, Vec<Probed>),
     Ended(Ending),
 }
 
@@ -111,6 +125,10 @@ impl Display for Ending {
             }
         }
     }
+}
+
+fn contents_path(folder: &Path, hash: u64) -> PathBuf {
+    folder.join(format!("{hash:016x}.bytes"))
 }
 
 fn picture_path(folder: &Path, hash: u64) -> PathBuf {

@@ -15,7 +15,7 @@ const FILE: &str = "progress";
 const BYTES: usize = 3 * 8;
 
 /// The frame, the call's number and its command. Frame 0 stands for no call of the trace.
-pub struct Progress(MmapRaw);
+pub(crate) struct Progress(MmapRaw);
 
 impl Progress {
     pub fn create(folder: &Path) -> io::Result<Self> {

@@ -51,6 +51,12 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
+    let summary = play(arguments)?;
+    summary.print(arguments.json)?;
+    Ok(if summary.has_mismatches() { exit::FINDING } else { exit::DONE })
+}
+
+pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
     let path = arguments.trace.as_ref();
     let input = Input::open(path.ok_or_else(|| Failure::usage("name a trace or a command; see `vkreplay --help`"))?)?;
     let contents = input.trace.summary().map_err(|error| input.failure(error))?;
@@ -85,8 +91,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let report = replayer.finish().map_err(|error| failure(&input, &error))?;
     input.warn_if_cut_short(contents.ending);
     summary.finish(report, pictures, start.elapsed());
-    summary.print(arguments.json)?;
-    Ok(if summary.has_mismatches() { exit::FINDING } else { exit::DONE })
+    Ok(summary)
 }
 
 fn failure(input: &Input, error: &vkreplay_replay::Error) -> Failure {

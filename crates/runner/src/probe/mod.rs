@@ -1,0 +1,181 @@
+//! Looking at what draws write, inside a worker.
+//!
+//! The [`Prober`] stands between the trace and the replayer and rewrites calls as they pass. It adds copies of the
+//! targets to the program's own command buffers, before and after each span of draws, ending and resuming the render
+//! pass around them. Nothing is recorded twice and no draw is dropped, so the driver gets every draw once and in its
+//! order, and a command buffer that is submitted again is simply read again.
+
+#[allow(unsafe_code)]
+mod copies;
+mod plan;
+mod rewrite;
+mod watch;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use ash::vk;
+use vkreplay_formats::schema::Class;
+use vkreplay_formats::{Call, Command, Decoder, Id, Record};
+use vkreplay_replay::{Error, Replayer, Result};
+
+pub(crate) use plan::{Image, Plan, Probed, Span, Target, WRITABLE_BUFFERS, WRITABLE_IMAGES};
+use rewrite::{Owned, Rewriter};
+use watch::Watch;
+
+const MOST_NESTING: usize = 16;
+/// How long to wait for work that may itself be waiting for a later call.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Takes the bytes of each copy and gives their hash, and then takes each finished span.
+pub(crate) trait Observer {
+    fn contents(&mut self, bytes: &[u8]) -> Result<u64>;
+    fn span(&mut self, index: usize, outputs: Vec<Probed>) -> Result<()>;
+}
+
+pub(crate) struct Prober<'a> {
+    plan: &'a Plan,
+    /// The indices of the spans, by the call that begins their recording and by the one that submits it.
+    by_recording: HashMap<u64, Vec<usize>>,
+    by_submit: HashMap<u64, Vec<usize>>,
+    rewriter: Rewriter,
+    decoder: Decoder,
+    /// By command buffer.
+    watches: HashMap<Id, Watch<'a>>,
+    /// A render pass cannot be ended inside a secondary command buffer, so their calls move into the primary ones.
+    secondaries: HashMap<Id, Vec<Owned>>,
+}
+
+impl<'a> Prober<'a> {
+    pub fn new(plan: &'a Plan) -> Self {
+        let group = |key: fn(&Span) -> u64| {
+            let mut groups = HashMap::<_, Vec<_>>::new();
+            plan.spans.iter().enumerate().for_each(|(index, span)| groups.entry(key(span)).or_default().push(index));
+            groups
+        };
+        Self {
+            plan,
+            by_recording: group(|span| span.recording),
+            by_submit: group(|span| span.submit),
+            rewriter: Rewriter::new(plan),
+            decoder: Decoder::default(),
+            watches: HashMap::new(),
+            secondaries: HashMap::new(),
+        }
+    }
+
+    pub fn play(&mut self, record: &Record, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        let call = match record {
+            Record::Call(call) if !call.implied => call,
+            _ => return replayer.play(record),
+        };
+        let first = Id(call.words.first().copied().unwrap_or_default());
+        match call.command {
+            Command::BeginCommandBuffer => {
+                self.retire(|commands, _| commands == first, replayer, observer)?;
+                self.begin(first, call, replayer)
+            }
+            Command::EndCommandBuffer => {
+                self.watches.get_mut(&first).map(|watch| watch.end(replayer)).transpose()?;
+                replayer.play(record)
+            }
+            Command::QueueSubmit | Command::QueueSubmit2 => self.submit(call, replayer, observer),
+            // The program does not know that the copies use these.
+            Command::DestroyBuffer | Command::DestroyImage => {
+                let resource = Id(call.words.get(1).copied().unwrap_or_default());
+                let mut readers = self.watches.values_mut().filter(|watch| watch.reads(resource));
+                readers.try_for_each(|watch| watch.read(PATIENCE, replayer, observer))?;
+                replayer.play(record)
+            }
+            Command::DestroyDevice => {
+                self.retire(|_, watch| watch.device == first, replayer, observer)?;
+                replayer.play(record)
+            }
+            command if command.def().class == Class::Record => match self.secondaries.get_mut(&first) {
+                Some(calls) => {
+                    calls.push(Owned::from(call));
+                    Ok(())
+                }
+                None => self.record(first, call, replayer, 0),
+            },
+            _ => self.rewriter.play(call, replayer),
+        }
+    }
+
+    /// Reads what is still unread.
+    pub fn finish(mut self, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        if !self.plan.may_wait {
+            return self.watches.values_mut().try_for_each(|watch| watch.read(PATIENCE, replayer, observer));
+        }
+        replayer.devices().into_iter().try_for_each(|device| copies::wait_until_idle(device, replayer))?;
+        self.retire(|_, _| true, replayer, observer)
+    }
+
+    /// Ends the watch on recordings that the device is done with.
+    fn retire(
+        &mut self,
+        is_over: impl Fn(Id, &Watch) -> bool,
+        replayer: &mut Replayer,
+        observer: &mut impl Observer,
+    ) -> Result<()> {
+        let mut over = self.watches.extract_if(|commands, watch| is_over(*commands, watch));
+        over.try_for_each(|(_, watch)| watch.retire(replayer, observer))
+    }
+
+    fn begin(&mut self, commands: Id, call: &Call, replayer: &mut Replayer) -> Result<()> {
+        let info = self.decoder.decode(call)?.get("pBeginInfo");
+        self.secondaries.remove(&commands);
+        if self.plan.splits_passes && !info.get("pInheritanceInfo").is_null() {
+            self.secondaries.insert(commands, Vec::new());
+        }
+        replayer.play(&Record::Call(*call))?;
+        if let Some(spans) = self.by_recording.get(&call.number) {
+            self.watches.insert(commands, Watch::new(self.plan, spans, commands, replayer)?);
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, commands: Id, call: &Call, replayer: &mut Replayer, nesting: usize) -> Result<()> {
+        if !self.plan.splits_passes {
+            return replayer.play(&Record::Call(*call));
+        }
+        if call.command == Command::CmdExecuteCommands {
+            if nesting == MOST_NESTING {
+                return Err(Error::invalid("command buffers execute each other without end"));
+            }
+            let secondaries: Vec<_> = self.decoder.decode(call)?.get("pCommandBuffers").ids().collect();
+            for secondary in secondaries {
+                for mut moved in self.secondaries.get(&secondary).cloned().unwrap_or_default() {
+                    moved.move_to(commands, call.thread);
+                    self.record(commands, &moved.call(), replayer, nesting + 1)?;
+                }
+            }
+            return Ok(());
+        }
+        match self.watches.get_mut(&commands) {
+            Some(watch) => watch.record(call, &mut self.rewriter, replayer),
+            None => self.rewriter.play(call, replayer),
+        }
+    }
+
+    fn submit(&mut self, call: &Call, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        let mut submitted = Vec::new();
+        self.decoder.decode(call)?.each_handle(&mut |handle| {
+            submitted.extend((handle.object_type() == Some(vk::ObjectType::COMMAND_BUFFER)).then(|| handle.id()));
+        });
+        for commands in &submitted {
+            self.watches.get_mut(commands).map(|watch| watch.read(PATIENCE, replayer, observer)).transpose()?;
+        }
+        replayer.play(&Record::Call(*call))?;
+        let spans = self.by_submit.get(&call.number).map_or(&[][..], Vec::as_slice);
+        for commands in &submitted {
+            let Some(watch) = self.watches.get_mut(commands) else { continue };
+            watch.submitted(spans);
+            // Waiting keeps the host's later writes out of the copies, but is safe only if no work waits for the host.
+            if self.plan.may_wait {
+                watch.read(Duration::MAX, replayer, observer)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,233 @@
+//! One recording of a primary command buffer that has spans in it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ash::vk;
+use vkreplay_formats::{Call, Command, Id};
+use vkreplay_model::draw_bind_point;
+use vkreplay_replay::{Replayer, Result};
+
+use super::copies::Copies;
+use super::rewrite::{Owned, Resumption, Rewriter};
+use super::{Image, Observer, Plan, Probed, Span, Target};
+
+/// Where a copy is made.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Point {
+    Before(u64),
+    After(u64),
+    End,
+}
+
+fn points(span: &Span) -> [Option<Point>; 2] {
+    span.draws.map_or([None, Some(Point::End)], |(first, last)| [Some(Point::Before(first)), Some(Point::After(last))])
+}
+
+/// The render pass that is being recorded, and what has begun in its current subpass.
+struct OpenPass {
+    resumption: Resumption,
+    subpass: usize,
+    /// The calls that end the queries. A query cannot be resumed, so it ends at the first split.
+    queries: Vec<Owned>,
+    ended_queries: usize,
+    condition: Option<Owned>,
+    /// Transform feedback cannot be resumed either, and its output matters, so the split waits for its end.
+    is_capturing: bool,
+    postponed: Vec<Point>,
+    /// What must be set again after a split.
+    state: Vec<Owned>,
+}
+
+impl OpenPass {
+    fn new(resumption: Resumption, subpass: usize) -> Self {
+        let (queries, postponed, state) = Default::default();
+        Self { resumption, subpass, queries, ended_queries: 0, condition: None, is_capturing: false, postponed, state }
+    }
+
+    fn suspend(&mut self, beside: &Call, replayer: &mut Replayer) -> Result<()> {
+        let made_up = |command, arguments: &[u32]| Owned::made_up(beside, command, arguments);
+        self.ended_queries += self.queries.len();
+        self.queries.drain(..).try_for_each(|end| end.play(replayer))?;
+        self.condition.iter().try_for_each(|_| made_up(Command::CmdEndConditionalRenderingEXT, &[]).play(replayer))?;
+        let Some(subpasses) = self.resumption.subpasses else {
+            return made_up(Command::CmdEndRendering, &[]).play(replayer);
+        };
+        (self.subpass + 1..subpasses).try_for_each(|_| next_subpass(beside).play(replayer))?;
+        made_up(Command::CmdEndRenderPass, &[]).play(replayer)
+    }
+
+    fn resume(&self, beside: &Call, replayer: &mut Replayer) -> Result<()> {
+        self.resumption.begin.play(replayer)?;
+        (0..self.subpass).try_for_each(|_| next_subpass(beside).play(replayer))?;
+        self.state.iter().chain(&self.condition).try_for_each(|call| call.play(replayer))
+    }
+
+    /// Takes note of a call, and says whether it is still to be made.
+    fn note(&mut self, call: &Call) -> bool {
+        use Command::*;
+        // The pool and the query come first, and the index of an indexed one after the flags.
+        let word = |index| call.words.get(index).copied().unwrap_or_default();
+        match call.command {
+            CmdNextSubpass | CmdNextSubpass2 => *self = Self::new(self.resumption.clone(), self.subpass + 1),
+            CmdBeginQuery => self.queries.push(Owned::made_up(call, CmdEndQuery, &[word(1), word(2)])),
+            CmdBeginQueryIndexedEXT => {
+                self.queries.push(Owned::made_up(call, CmdEndQueryIndexedEXT, &[word(1), word(2), word(4)]));
+            }
+            CmdEndQuery | CmdEndQueryIndexedEXT => {
+                let open = self.queries.iter().position(|end| end.call().words[1..3] == [word(1), word(2)]);
+                return open.map(|place| self.queries.remove(place)).is_some() || self.ended_queries == 0;
+            }
+            CmdBeginConditionalRenderingEXT => self.condition = Some(call.into()),
+            CmdEndConditionalRenderingEXT => self.condition = None,
+            CmdBeginTransformFeedbackEXT => self.is_capturing = true,
+            CmdEndTransformFeedbackEXT => self.is_capturing = false,
+            CmdSetRenderingAttachmentLocations | CmdSetRenderingInputAttachmentIndices => self.state.push(call.into()),
+            command if self.resumption.loses_state && sets_state(command) => self.state.push(call.into()),
+            _ => {}
+        }
+        true
+    }
+}
+
+fn sets_state(command: Command) -> bool {
+    ["vkCmdBind", "vkCmdSet", "vkCmdPush"].iter().any(|prefix| command.name().starts_with(prefix))
+}
+
+fn next_subpass(beside: &Call) -> Owned {
+    Owned::made_up(beside, Command::CmdNextSubpass, &[vk::SubpassContents::INLINE.as_raw() as u32])
+}
+
+pub(super) struct Watch<'a> {
+    plan: &'a Plan,
+    pub device: Id,
+    recording: u64,
+    /// Whether it was submitted and has not been seen to finish.
+    is_pending: bool,
+    copies: Copies,
+    /// For each point and target, the place of the copy and whether it has been recorded.
+    places: BTreeMap<Point, BTreeMap<Target, (u64, bool)>>,
+    draws: u64,
+    pass: Option<OpenPass>,
+    /// The spans that were submitted and not yet read.
+    unread: Vec<usize>,
+}
+
+impl<'a> Watch<'a> {
+    /// `spans` are all those of the recording, and there is at least one.
+    pub fn new(plan: &'a Plan, spans: &[usize], commands: Id, replayer: &mut Replayer) -> Result<Self> {
+        let (mut places, mut bytes) = (BTreeMap::<_, BTreeMap<_, _>>::new(), 0);
+        for span in spans.iter().map(|index| &plan.spans[*index]) {
+            for point in points(span).into_iter().flatten() {
+                for target in &span.targets {
+                    places
+                        .entry(point)
+                        .or_default()
+                        .entry(*target)
+                        .or_insert_with(|| (Copies::reserve(&mut bytes, target), false));
+                }
+            }
+        }
+        let Span { device, recording, .. } = plan.spans[spans[0]];
+        Ok(Self {
+            plan,
+            device: Id(device),
+            recording,
+            is_pending: false,
+            copies: Copies::new(Id(device), commands, bytes, replayer)?,
+            places,
+            draws: 0,
+            pass: None,
+            unread: Vec::new(),
+        })
+    }
+
+    pub fn record(&mut self, call: &Call, rewriter: &mut Rewriter, replayer: &mut Replayer) -> Result<()> {
+        use Command::*;
+        if draw_bind_point(call.command).is_some() {
+            self.copy_at(Point::Before(self.draws), call, replayer)?;
+            rewriter.play(call, replayer)?;
+            self.draws += 1;
+            return self.copy_at(Point::After(self.draws - 1), call, replayer);
+        }
+        if self.pass.as_mut().is_none_or(|pass| pass.note(call)) {
+            rewriter.play(call, replayer)?;
+        }
+        match call.command {
+            CmdBeginRenderPass | CmdBeginRenderPass2 | CmdBeginRendering => {
+                self.pass = rewriter.resumption.take().map(|resumption| OpenPass::new(resumption, 0));
+            }
+            CmdEndTransformFeedbackEXT => {
+                let postponed = self.pass.as_mut().map(|pass| std::mem::take(&mut pass.postponed));
+                postponed.into_iter().flatten().try_for_each(|point| self.copy_at(point, call, replayer))?;
+            }
+            command if command.name().starts_with("vkCmdEndRender") => self.pass = None,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn end(&mut self, replayer: &mut Replayer) -> Result<()> {
+        self.copy(Point::End, replayer)?;
+        self.copies.end(replayer)
+    }
+
+    fn copy_at(&mut self, point: Point, beside: &Call, replayer: &mut Replayer) -> Result<()> {
+        match &mut self.pass {
+            _ if !self.places.contains_key(&point) => return Ok(()),
+            Some(pass) if pass.is_capturing => {
+                pass.postponed.extend(matches!(point, Point::After(_)).then_some(point));
+                return Ok(());
+            }
+            Some(pass) => pass.suspend(beside, replayer)?,
+            None => {}
+        }
+        self.copy(point, replayer)?;
+        self.pass.iter().try_for_each(|pass| pass.resume(beside, replayer))
+    }
+
+    fn copy(&mut self, point: Point, replayer: &mut Replayer) -> Result<()> {
+        for (target, (offset, is_recorded)) in self.places.get_mut(&point).into_iter().flatten() {
+            *is_recorded = self.copies.record(target, *offset, replayer)?;
+        }
+        Ok(())
+    }
+
+    /// `spans` are those of a submission that holds this recording.
+    pub fn submitted(&mut self, spans: &[usize]) {
+        self.is_pending = true;
+        self.unread = spans.iter().copied().filter(|span| self.plan.spans[*span].recording == self.recording).collect();
+    }
+
+    /// Reads the copies of the latest submission, if it finishes within `limit`.
+    pub fn read(&mut self, limit: Duration, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        if !self.is_pending || !self.copies.wait(limit, replayer)? {
+            return Ok(());
+        }
+        self.is_pending = false;
+        for index in std::mem::take(&mut self.unread) {
+            let span = &self.plan.spans[index];
+            let mut probe = |target: &Target| {
+                let [before, after] = points(span).map(|point| {
+                    let (offset, _) = self.places.get(&point?)?.get(target).filter(|(_, is_recorded)| *is_recorded)?;
+                    Some(observer.contents(self.copies.contents(target, *offset)))
+                });
+                Ok(Probed { before: before.transpose()?, after: after.transpose()? })
+            };
+            let outputs = span.targets.iter().map(&mut probe).collect::<Result<_>>()?;
+            observer.span(index, outputs)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the recording copies from this buffer or image.
+    pub fn reads(&self, resource: Id) -> bool {
+        let mut targets = self.places.values().flat_map(BTreeMap::keys);
+        targets.any(|(Target::Buffer { id, .. } | Target::Image(Image { id, .. }))| *id == resource.0)
+    }
+
+    pub fn retire(mut self, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        self.read(Duration::MAX, replayer, observer)?;
+        self.copies.destroy(replayer)
+    }
+}

@@ -1,0 +1,282 @@
+//! Which draws a trace submits and what each may write, worked out with no driver.
+//!
+//! It errs towards too much: a buffer that a shader could write counts as written. Copying one that did not change
+//! costs time and nothing else.
+
+mod objects;
+mod recording;
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ops::Range;
+use std::rc::Rc;
+
+use ash::vk::ImageLayout as Layout;
+use vkreplay_formats::schema::Class;
+use vkreplay_formats::{Call, Command, Decoder, Error, Id, Malformed, Record, StructId, Trace, Value};
+
+use crate::probe::{Plan, Span, Target};
+use objects::{Objects, Resource, Resources, Shape};
+use recording::{Recording, Step};
+
+const MOST_STEPS: usize = 1 << 24;
+/// How much a replay copies of what the device wrote, before it starts to leave out submissions.
+const WRITTEN_BYTES: u64 = 2 << 30;
+
+type Targets = Vec<(Rc<Resource>, Target)>;
+
+/// One submission of one primary command buffer.
+pub(crate) struct Execution {
+    pub frame: u64,
+    /// The number in its frame of its first draw.
+    pub first_draw: u64,
+    pub submit: u64,
+    device: Id,
+    recording: Rc<Recording>,
+    /// Draws with no other work between them, such as those of a render pass.
+    runs: Vec<(Range<u64>, Targets)>,
+    written: Targets,
+}
+
+#[derive(Default)]
+pub(crate) struct Survey {
+    pub executions: Vec<Execution>,
+    /// Whether any frame shows a picture.
+    pub has_pictures: bool,
+    waits_for_later_calls: bool,
+    highest_id: u32,
+}
+
+impl Execution {
+    /// The number of each draw's call.
+    pub fn draws(&self) -> &[u64] {
+        &self.recording.draws
+    }
+
+    /// A copy is recorded once, so its source must be there from then until the last submission.
+    fn span(&self, draws: Option<(u64, u64)>, targets: &Targets) -> Option<Span> {
+        let (began, last_submit) = (self.recording.began, self.recording.last_submit.get());
+        let recorded = draws.map_or(self.recording.ended, |(first, _)| self.draws()[first as usize]);
+        let lasting = targets
+            .iter()
+            .filter(|(resource, _)| resource.bound.get() < recorded && resource.ended.get() > last_submit);
+        let targets: Vec<_> = lasting.map(|(_, target)| *target).collect();
+        (!targets.is_empty()).then_some(Span {
+            device: self.device.0,
+            recording: began,
+            submit: self.submit,
+            draws,
+            targets,
+        })
+    }
+
+    /// A span for each run of draws.
+    pub fn spans(&self) -> impl Iterator<Item = Span> {
+        self.runs.iter().filter_map(|(draws, targets)| self.span(Some((draws.start, draws.end - 1)), targets))
+    }
+}
+
+impl Survey {
+    /// Reads the trace to the end of frame `last`.
+    pub fn of(trace: &Trace, last: u64) -> Result<Self, Error> {
+        let mut reader = Reader { in_snapshot: trace.header().has_snapshot, ..Reader::default() };
+        let (mut records, mut decoder) = (trace.records(), Decoder::default());
+        while records.frame() <= last {
+            let frame = records.frame();
+            match records.next()? {
+                None => break,
+                Some(Record::Call(call)) if call.returned => {
+                    let taken = decoder.decode(&call).and_then(|value| reader.take(&call, value, frame));
+                    taken.map_err(|cause| records.malformed(cause))?;
+                }
+                Some(Record::FrameEnd(_)) => reader.draws = 0,
+                Some(Record::SnapshotEnd) => reader.in_snapshot = false,
+                Some(_) => {}
+            }
+        }
+        Ok(reader.survey)
+    }
+
+    pub fn plan(&self, spans: Vec<Span>) -> Plan {
+        Plan {
+            splits_passes: spans.iter().any(|span| span.draws.is_some()),
+            spans,
+            may_wait: !self.waits_for_later_calls,
+            keeps_contents: false,
+            free_id: self.highest_id.saturating_add(1),
+        }
+    }
+
+    /// Looks at what each submission in the chosen frames wrote. Where that is too much it looks at evenly spaced ones,
+    /// and at the last to write each buffer or image.
+    pub fn written(&self, is_chosen: impl Fn(u64) -> bool) -> Plan {
+        let chosen = self.executions.iter().filter(|execution| is_chosen(execution.frame));
+        let mut spans: Vec<_> = chosen.filter_map(|execution| execution.span(None, &execution.written)).collect();
+        let bytes = spans.iter().map(Span::bytes).fold(0, u64::saturating_add);
+        let (stride, mut seen) = (bytes.div_ceil(WRITTEN_BYTES).max(1), HashSet::new());
+        for (place, span) in (0..).zip(spans.iter_mut().rev()) {
+            span.targets.retain(|target| seen.insert(*target) || place % stride == 0);
+        }
+        spans.retain(|span| !span.targets.is_empty());
+        self.plan(spans)
+    }
+}
+
+#[derive(Default)]
+struct Reader {
+    survey: Survey,
+    objects: Objects,
+    /// The device of each command buffer.
+    devices: HashMap<Id, Id>,
+    open: HashMap<Id, Recording>,
+    finished: HashMap<Id, Rc<Recording>>,
+    /// The highest value that each semaphore has been promised.
+    promised: HashMap<Id, u64>,
+    /// So far in this frame.
+    draws: u64,
+    in_snapshot: bool,
+}
+
+impl Reader {
+    fn take(&mut self, call: &Call, value: Value, frame: u64) -> Result<(), Malformed> {
+        use Command::*;
+        let first = Id(call.words.first().copied().unwrap_or_default());
+        if call.command.def().class != Class::Record {
+            let highest = &mut self.survey.highest_id;
+            value.each_handle(&mut |handle| *highest = handle.id().0.wrapping_add(1).saturating_sub(1).max(*highest));
+        }
+        match call.command {
+            _ if value.failed() => {}
+            AllocateCommandBuffers => {
+                self.devices.extend(value.get("pCommandBuffers").ids().map(|commands| (commands, first)))
+            }
+            BeginCommandBuffer => drop(self.open.insert(first, Recording::new(call.number))),
+            EndCommandBuffer => {
+                let mut recording = self.open.remove(&first).unwrap_or_default();
+                recording.ended = call.number;
+                self.finished.insert(first, Rc::new(recording));
+            }
+            CmdExecuteCommands => {
+                let recording = self.open.entry(first).or_default();
+                for secondary in value.get("pCommandBuffers").ids().filter_map(|id| self.finished.get(&id)) {
+                    if recording.steps.len() + secondary.steps.len() > MOST_STEPS {
+                        return Err(Malformed::Limit("the commands that one command buffer executes"));
+                    }
+                    recording.execute(secondary);
+                }
+            }
+            QueueSubmit | QueueSubmit2 => {
+                value.get("pSubmits").iter().for_each(|info| self.submit(info, call.number, frame))
+            }
+            QueuePresentKHR => self.survey.has_pictures = true,
+            SetEvent => self.survey.waits_for_later_calls = true,
+            CreateSemaphore => {
+                let start = value.get("pCreateInfo").chained(StructId::SemaphoreTypeCreateInfo);
+                let is_timeline = start.get("semaphoreType").u32() != 0;
+                self.promised.insert(
+                    value.get("pSemaphore").id(),
+                    if is_timeline { start.get("initialValue").u64() } else { u64::MAX },
+                );
+            }
+            SignalSemaphore => self.promise(semaphore_value(value.get("pSignalInfo"))),
+            command if command.def().class == Class::Record => {
+                self.open.entry(first).or_default().record(call, value, &self.objects)
+            }
+            _ => self.objects.apply(call, value),
+        }
+        Ok(())
+    }
+
+    fn promise(&mut self, (semaphore, value): (Id, u64)) {
+        self.promised.entry(semaphore).and_modify(|promised| *promised = value.max(*promised));
+    }
+
+    fn submit(&mut self, info: Value, submit: u64, frame: u64) {
+        let semaphores = |kind: &str| -> Vec<(Id, u64)> {
+            let values = || info.chained(StructId::TimelineSemaphoreSubmitInfo).get(&format!("p{kind}SemaphoreValues"));
+            match info.try_get(&format!("p{kind}SemaphoreInfos")) {
+                Some(infos) => infos.iter().map(semaphore_value).collect(),
+                None => info.get(&format!("p{kind}Semaphores")).ids().zip(values().iter().map(Value::u64)).collect(),
+            }
+        };
+        let is_ahead =
+            |(semaphore, value): &(Id, u64)| self.promised.get(semaphore).is_some_and(|promised| value > promised);
+        self.survey.waits_for_later_calls |= semaphores("Wait").iter().any(is_ahead);
+        semaphores("Signal").into_iter().for_each(|signal| self.promise(signal));
+        self.survey.has_pictures |= !info.chained(StructId::FrameBoundaryEXT).get("pImages").is_empty();
+        let submitted: Vec<Id> = match info.try_get("pCommandBufferInfos") {
+            Some(infos) => infos.iter().map(|info| info.get("commandBuffer").id()).collect(),
+            None => info.get("pCommandBuffers").ids().collect(),
+        };
+        for commands in submitted {
+            let Some((recording, &device)) = self.finished.get(&commands).zip(self.devices.get(&commands)) else {
+                continue;
+            };
+            recording.last_submit.set(submit);
+            let (runs, written) = self.execute(recording, device);
+            if !self.in_snapshot {
+                let (first_draw, recording) = (self.draws + 1, recording.clone());
+                self.draws += recording.draws.len() as u64;
+                self.survey.executions.push(Execution { frame, first_draw, submit, device, recording, runs, written });
+            }
+        }
+    }
+
+    /// The runs of a recording, and all that it may have written by its end.
+    fn execute(&self, recording: &Recording, device: Id) -> (Vec<(Range<u64>, Targets)>, Targets) {
+        let (mut storage, mut written, mut sets) = (Resources::new(), Resources::new(), BTreeSet::new());
+        let (mut runs, mut run, mut pass, mut has_descriptor_buffers) = (Vec::new(), 0..0, None::<&[_]>, false);
+        for step in recording.steps.iter().chain([&Step::EndPass]) {
+            let ends_run = match step {
+                Step::BeginPass(_) | Step::EndPass => true,
+                Step::Layout(..) | Step::Transfer(_) => pass.is_none(),
+                _ => false,
+            };
+            if ends_run && !run.is_empty() {
+                // Any of these may be written through an address. For a render pass, that would be too much to copy.
+                let is_exposed = |resource: &&Rc<Resource>| match resource.shape {
+                    _ if resource.device != device => false,
+                    Shape::Buffer { is_addressable, .. } => is_addressable,
+                    Shape::Image(_) => has_descriptor_buffers && resource.is_storage,
+                };
+                let exposed = self.objects.resources.values().take_while(|_| pass.is_none()).filter(is_exposed);
+                let mut reached: Resources = exposed.map(|resource| (resource.created, resource.clone())).collect();
+                reached.extend(storage.clone());
+                let attachments = pass.unwrap_or_default();
+                reached
+                    .retain(|_, resource| attachments.iter().all(|(attachment, _)| !Rc::ptr_eq(attachment, resource)));
+                let targets = attachments.iter().cloned().chain(targets(&reached, |layout| layout == Layout::GENERAL));
+                runs.push((run.clone(), targets.collect()));
+                written.extend(reached);
+                run.start = run.end;
+            }
+            match step {
+                Step::Draw => run.end += 1,
+                Step::BeginPass(attachments) => {
+                    written.extend(attachments.iter().map(|(image, _)| (image.created, image.clone())));
+                    pass = Some(attachments);
+                }
+                Step::EndPass => pass = None,
+                Step::Layout(view, layout) => view.set_layout(*layout),
+                Step::Transfer(buffer) => drop(written.insert(buffer.created, buffer.clone())),
+                Step::Storage(resource) => drop(storage.insert(resource.created, resource.clone())),
+                Step::Set(set) if sets.insert(*set) => {
+                    storage.extend(self.objects.sets.get(set).cloned().unwrap_or_default())
+                }
+                Step::Set(_) => {}
+                Step::DescriptorBuffers => has_descriptor_buffers = true,
+            }
+        }
+        (runs, targets(&written, |layout| ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&layout)))
+    }
+}
+
+fn targets(resources: &Resources, accepts: impl Fn(Layout) -> bool + Copy) -> Targets {
+    let each = resources
+        .values()
+        .flat_map(|resource| resource.targets(accepts).into_iter().map(|target| (resource.clone(), target)));
+    each.collect()
+}
+
+fn semaphore_value(info: Value) -> (Id, u64) {
+    (info.get("semaphore").id(), info.get("value").u64())
+}
