@@ -12,12 +12,15 @@ use vkreplay_formats::container::journal::{Consumer, Journal};
 use crate::drain::WholeRun;
 use crate::memory::Watch;
 use crate::objects::Objects;
+use crate::ranges::{Cutter, Ranges};
 use crate::settings::Settings;
 
 pub struct Capture {
     pub settings: Settings,
     pub journal: Arc<Journal>,
     pub objects: Objects,
+    /// Set when only some frames are wanted.
+    pub ranges: Option<Ranges>,
     pub has_submitted: AtomicBool,
     /// Opened when memory is first mapped.
     pub watch: OnceLock<Option<Watch>>,
@@ -82,10 +85,12 @@ impl Capture {
     fn start() -> &'static Self {
         let (settings, problem) = Settings::read().map_or_else(|problem| (None, Some(problem)), |read| (read, None));
         let ((journal, consumer), is_wanted) = (Journal::new(), settings.is_some());
+        let (ranges, cutter) = settings.as_ref().and_then(|it| it.schedule.clone()).map(Ranges::new).unzip();
         let capture: &'static Self = Box::leak(Box::new(Self {
             settings: settings.unwrap_or_default(),
             journal,
             objects: Objects::default(),
+            ranges,
             has_submitted: false.into(),
             recording: is_wanted.into(),
             watch: OnceLock::new(),
@@ -98,17 +103,26 @@ impl Capture {
         if let Some(problem) = problem {
             capture.fail(problem);
         } else if is_wanted {
-            capture.guard(|| capture.start_draining(consumer));
+            capture.guard(|| capture.start_draining(consumer, cutter));
         }
         capture.absent.store(!capture.is_recording(), Ordering::Relaxed);
         CURRENT.store(std::ptr::from_ref(capture).cast_mut(), Ordering::Release);
         capture
     }
 
-    fn start_draining(&'static self, consumer: Consumer) -> Result<(), String> {
-        let whole_run = WholeRun::open(self)?;
+    fn start_draining(&'static self, consumer: Consumer, cutter: Option<Cutter>) -> Result<(), String> {
+        let drain: Box<dyn FnOnce() -> Result<(), String> + Send> = match cutter.zip(self.ranges.as_ref()) {
+            Some((mut cutter, ranges)) => {
+                cutter.start(self, ranges)?;
+                Box::new(move || cutter.drain(self, ranges, consumer))
+            }
+            None => {
+                let whole_run = WholeRun::open(self)?;
+                Box::new(move || whole_run.drain(self, consumer))
+            }
+        };
         *lock(&self.drain) = Some(spawn("vkreplay-write", move || {
-            self.guard(|| whole_run.drain(self, consumer));
+            self.guard(drain);
             self.journal.close();
         })?);
         Ok(())

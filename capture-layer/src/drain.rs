@@ -14,7 +14,7 @@ use crate::output::{self, Output};
 /// The longest sleep between looks at the rings.
 pub const IDLE: Duration = Duration::from_millis(200);
 /// How long an exiting process waits for a thread that has taken a step and not yet published it.
-const STRAGGLERS: Duration = Duration::from_millis(200);
+pub const STRAGGLERS: Duration = Duration::from_millis(200);
 
 /// The whole run, written to one file.
 pub struct WholeRun {

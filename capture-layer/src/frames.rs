@@ -70,7 +70,13 @@ unsafe fn make_readable(call: &mut Call<'_>) {
             (*call.pointee::<vk::SwapchainCreateInfoKHR>(1), vk::SurfaceCapabilitiesKHR::default());
         let args = dispatch::args(&[physical, info.surface.as_raw(), pointer_mut(&mut surface)]);
         call_next(instance, Command::GetPhysicalDeviceSurfaceCapabilitiesKHR, &args);
-        info.image_usage |= surface.supported_usage_flags & vk::ImageUsageFlags::TRANSFER_SRC;
+        let ranges = call.owner.capture.ranges.as_ref();
+        let wanted =
+            if ranges.is_some() { vkreplay_snapshot::usage::COPIED } else { vk::ImageUsageFlags::TRANSFER_SRC };
+        info.image_usage |= surface.supported_usage_flags & wanted;
+        if let Some(ranges) = ranges.filter(|_| !info.image_usage.contains(vk::ImageUsageFlags::TRANSFER_SRC)) {
+            ranges.reads_swapchains.store(false, std::sync::atomic::Ordering::Relaxed);
+        }
         let (args, arena) = call.change();
         args[1] = pointer_mut(arena.copy(&[info]));
     }

@@ -67,14 +67,26 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
             return loader::create_instance(&args);
         }
         let Some(owner) = Owner::of(args[0]) else { return 0 };
+        let capture = owner.capture;
+        let lease = if capture.is_absent() { None } else { Lease::take(capture) };
+        let ranges = capture.ranges.as_ref().filter(|_| lease.is_some());
+        let admission = ranges.and_then(|ranges| capture.guard(|| Ok(ranges.admit(owner, command, &args))));
         let ends_owner = matches!(command, Command::DestroyDevice | Command::DestroyInstance);
         let _held = ends_owner.then(|| Owner::unregister(key_of(args[0])));
-        let lease = if owner.capture.is_absent() { None } else { Lease::take(owner.capture) };
         let Some(mut thread) = lease else { return call_next(owner, command, &args) };
 
         // Work that is deferred would read its arguments and write its outputs after the call is recorded.
         let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
-        match Call::new(command, &args, owner, &mut thread).run() {
+        let mut call = Call::new(command, &args, owner, &mut thread);
+        let result = call.run();
+        drop(admission);
+        if let Some(ranges) = ranges.filter(|_| call.frame_end.is_some()) {
+            capture.guard(|| {
+                ranges.frame_ended(capture);
+                Ok(())
+            });
+        }
+        match result {
             0 if was_deferred => returned(vk::Result::OPERATION_NOT_DEFERRED_KHR),
             result => result,
         }
@@ -122,24 +134,28 @@ impl<'a> Call<'a> {
     }
 
     #[inline]
-    unsafe fn run(mut self) -> u64 {
+    unsafe fn run(&mut self) -> u64 {
         let (capture, class) = (self.owner.capture, self.command.def().class);
         // SAFETY: the caller's promise. Mapped memory has guards of its own, as it must work whatever else fails.
         unsafe {
-            capture.guard(|| memory::before(&mut self));
+            capture.guard(|| memory::before(self));
             if class == Class::Record {
                 return self.record_into_command_buffer();
             }
             self.thread.target = Target::NONE;
             capture.guard(|| {
-                frames::before(&mut self)?;
-                implied::before(&mut self)?;
+                frames::before(self)?;
+                implied::before(self)?;
                 self.begin()
             });
             let args = self.changed.as_ref().map_or(self.args, |changed| &changed.0);
-            let result = self.answer.unwrap_or_else(|| offer::call(self.owner, self.command, args));
+            let escorted = || {
+                let escort = &capture.ranges.as_ref()?.escort;
+                capture.guard(|| Ok(escort.call(self.owner, self.command, args)))?
+            };
+            let result = self.answer.or_else(escorted).unwrap_or_else(|| offer::call(self.owner, self.command, args));
             capture.guard(|| self.end(result));
-            capture.guard(|| memory::after(&mut self, result));
+            capture.guard(|| memory::after(self, result));
             result
         }
     }

@@ -238,6 +238,11 @@ impl Objects {
         book.free.append(ended);
     }
 
+    /// The live handle of an id.
+    pub fn handle(&self, id: Id) -> Option<u64> {
+        self.slot(id).map(|slot| slot.handle.load(Acquire)).filter(|handle| *handle != 0)
+    }
+
     pub fn detail(&self, id: Id) -> Option<Arc<Detail>> {
         lock(&self.slot(id)?.detail).clone()
     }

@@ -4,6 +4,8 @@ use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use crate::ranges::Schedule;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tracking {
     /// As `Shadow`, and the kernel also tells which pages a software device wrote.
@@ -24,6 +26,8 @@ pub struct Settings {
     pub report: Option<PathBuf>,
     pub hash_frames: bool,
     pub tracking: Tracking,
+    /// `None` if the whole run is wanted.
+    pub schedule: Option<Schedule>,
 }
 
 /// A variable that is set to something.
@@ -52,7 +56,7 @@ fn base_name(path: &Path) -> String {
 impl Settings {
     /// Whether the layer will copy from swapchain images.
     pub fn reads_swapchains(&self) -> bool {
-        self.hash_frames
+        self.hash_frames || self.schedule.is_some()
     }
 
     /// `None` if the user wants another process captured.
@@ -75,6 +79,7 @@ impl Settings {
             report: variable("VKREPLAY_REPORT").map(PathBuf::from),
             hash_frames: switch("VKREPLAY_HASH_FRAMES")?,
             tracking,
+            schedule: Schedule::read()?,
         }))
     }
 }

@@ -133,6 +133,9 @@ impl Thread {
     /// Publishes `self.words` as a call, or as the rest of one.
     #[inline]
     pub fn publish_call(&mut self, order: Order, command: Command, flags: u32) {
+        if let Some(ranges) = &self.capture.ranges {
+            ranges.escort.observe(command, &self.words);
+        }
         self.record(|producer, words| {
             let flags = flags | producer.spill(words)?;
             producer.publish(order, kind::call(command) | flags, words, &[])

@@ -211,6 +211,20 @@ impl Memory {
         });
     }
 
+    /// Copies bytes as the device has them. False if the allocation is not tracked, or is too short.
+    pub fn read(&self, memory: vk::DeviceMemory, offset: u64, bytes: &mut [u8]) -> bool {
+        let state = lock(&self.state);
+        let Some(allocation) = state.allocations.get(&memory) else { return false };
+        let span = allocation.span(offset, bytes.len() as u64);
+        if span.len() != bytes.len() {
+            return false;
+        }
+        allocation.driver.invalidate(&self.device, std::iter::once(span.clone()));
+        // SAFETY: the span is inside the mapping, which lasts while the state is locked.
+        unsafe { allocation.driver.start.add(span.start).copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len()) };
+        true
+    }
+
     fn pull_mapped(&self) {
         let (state, context) = (&mut *lock(&self.state), self.context());
         state.each_mapped(|allocation| allocation.pull(&context, allocation.mapped.clone()));

@@ -56,7 +56,7 @@ impl Mapping {
         let _ = (!ranges.is_empty()).then(|| unsafe { device.flush_mapped_memory_ranges(&ranges) });
     }
 
-    fn invalidate(&self, device: &ash::Device, spans: impl Iterator<Item = Span>) {
+    pub fn invalidate(&self, device: &ash::Device, spans: impl Iterator<Item = Span>) {
         let ranges = self.atoms(spans);
         // SAFETY: the ranges are whole atoms of mapped memory, and all that was written to them has been flushed.
         let _ = (!ranges.is_empty()).then(|| unsafe { device.invalidate_mapped_memory_ranges(&ranges) });

@@ -64,6 +64,11 @@ impl Tracker {
         Ok(())
     }
 
+    /// Whether submitted work waits for the host to set an event, so that its queue cannot be read through.
+    pub fn is_blocked(&self) -> bool {
+        !self.awaited_events.is_empty()
+    }
+
     /// The device that a live object belongs to.
     pub fn device_of(&self, id: Id) -> Option<Id> {
         Some(self.objects.get(self.objects.live(id)?.device)?.id)

@@ -1,0 +1,116 @@
+//! Capturing only some frames.
+//!
+//! Until a range begins, the writing thread gives the records to a tracker instead of a file ([`cutter`]). The thread
+//! that ends the frame before a range closes the [`gate`], has the writing thread take the snapshot, and goes on.
+
+mod cutter;
+mod driver;
+mod escort;
+mod gate;
+mod key;
+mod schedule;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Mutex, RwLockReadGuard};
+use std::time::Duration;
+
+use vkreplay_formats::Command;
+use vkreplay_formats::dispatch::Args;
+use vkreplay_snapshot::{Escort, Tracker};
+
+pub use self::cutter::Cutter;
+use self::escort::SharedEscort;
+use self::gate::{Gate, Pass, is_gated};
+pub use self::schedule::Schedule;
+use crate::capture::{Capture, lock, say};
+use crate::owner::Owner;
+
+/// How long a snapshot waits for the calls that other threads are in.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Ranges {
+    pub escort: SharedEscort,
+    /// Cleared when a surface does not allow copies from its images.
+    pub reads_swapchains: AtomicBool,
+    gate: Gate,
+    schedule: Mutex<Schedule>,
+    /// Held from the end of a frame until the range that follows it has begun.
+    turn: Mutex<()>,
+    requests: Sender<Request>,
+}
+
+/// Asks the writing thread to begin a range.
+struct Request {
+    /// The snapshot holds what the journal has up to here.
+    step: u64,
+    last_frame: u64,
+    /// False if the snapshot has to wait for a later frame.
+    reply: Sender<bool>,
+}
+
+/// What a call holds while it is in the layer.
+pub type Admission<'a> = (Pass<'a>, Option<RwLockReadGuard<'a, ()>>);
+
+impl Ranges {
+    pub fn new(schedule: Schedule) -> (Self, Cutter) {
+        let (tracker, (requests, requested)) = (Tracker::default(), mpsc::channel());
+        let ranges = Self {
+            escort: SharedEscort::new(Escort::new(&tracker)),
+            reads_swapchains: true.into(),
+            gate: Gate::default(),
+            schedule: Mutex::new(schedule),
+            turn: Mutex::new(()),
+            requests,
+        };
+        (ranges, Cutter::new(tracker, requested))
+    }
+
+    /// Comes before all else that the layer does with a call.
+    ///
+    /// # Safety
+    /// `args` must be valid for the command, and its first an object of `owner`.
+    #[inline]
+    pub unsafe fn admit(&self, owner: &Owner, command: Command, args: &Args) -> Option<Admission<'_>> {
+        match command {
+            // SAFETY: the caller's promise.
+            Command::CmdBuildAccelerationStructuresKHR => unsafe {
+                let _pass = self.gate.enter();
+                self.escort.copy_inputs(owner, args);
+            },
+            Command::QueueWaitIdle | Command::DeviceWaitIdle => self.escort.await_release(owner, command, args),
+            _ => {}
+        }
+        let pass = is_gated(command).then(|| self.gate.enter())?;
+        if command == Command::DestroyDevice {
+            self.escort.leave(owner, args[0]);
+        }
+        Some((pass, self.escort.use_queue(command)))
+    }
+
+    /// Comes after a call that ended a frame, once it holds no [`Admission`].
+    pub fn frame_ended(&self, capture: &Capture) {
+        let _turn = lock(&self.turn);
+        let due = {
+            let mut schedule = lock(&self.schedule);
+            schedule.frames += 1;
+            capture.is_recording().then(|| schedule.due()).flatten()
+        };
+        let Some(last_frame) = due else { return };
+        let has_begun = self.gate.close(PATIENCE).is_some_and(|_closed| {
+            let (reply, replied) = mpsc::channel();
+            let _ = self.requests.send(Request { step: capture.journal.step(), last_frame, reply });
+            capture.journal.wake_consumer();
+            replied.recv().unwrap_or(true)
+        });
+        let mut schedule = lock(&self.schedule);
+        if !has_begun {
+            let (frame, next) =
+                (schedule.frames + 1, if schedule.postpone() { "trying a frame later" } else { "giving up" });
+            say(format_args!(
+                "no snapshot can be taken before frame {frame}, as a queue or a thread is blocked; {next}"
+            ));
+        }
+        self.escort.is_off_duty.store(schedule.is_spent(), Ordering::Relaxed);
+    }
+}
