@@ -1,0 +1,85 @@
+//! `vkreplay bisect`.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use vkreplay_harness::{Lab, Program};
+
+use super::{ONLY_IN_MANY_DRAWS, call_number, capture};
+
+/// Compares a sound driver with one that has `fault`.
+#[track_caller]
+fn bisect(lab: &Lab, trace: &str, fault: &str, options: &[&str]) -> Value {
+    let sides = ["--good", "TEST_FAULT=corrupt:1000:1", "--bad", &format!("TEST_FAULT={fault}")];
+    lab.fault("corrupt:1000:1")
+        .run(&Program::vkreplay(&["bisect", trace, "--json"]).args(sides).args(options))
+        .exits_with(1)
+        .json()
+}
+
+#[track_caller]
+fn assert_names(finding: &Value, frame: u64, draw: u64) {
+    assert_eq!((&finding["frame"], &finding["draw"]), (&json!(frame), &json!(draw)), "{finding:#}");
+}
+
+/// The probes must be valid Vulkan, and an abort is the one way for the layer to be heard from a worker.
+fn strictly_validated(lab: &Lab) -> Lab {
+    lab.validated().env("VK_KHRONOS_VALIDATION_DEBUG_ACTION", "VK_DBG_LAYER_ACTION_BREAK")
+}
+
+#[test]
+fn the_one_wrong_draw_of_hundreds_is_named_and_shown() {
+    let lab = Lab::new();
+    capture(&lab, "many-draws", "t.bin");
+    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:2:137", &[]);
+    assert_names(&finding, 2, 137);
+    // Draw 137 alone colours the ninth tile of the ninth row.
+    assert!(finding["message"].as_str().unwrap().contains("4 texels"), "{finding}");
+    assert!(finding["message"].as_str().unwrap().ends_with("the first at 16,16"), "{finding}");
+    assert_eq!(finding["bound"]["call"]["call"], call_number(&lab, "t.bin", "vkCmdDraw", 128 + 69));
+    let read = |path: &Value| fs::read(lab.path(path.as_str().unwrap())).unwrap();
+    assert_ne!(read(&finding["files"]["good"]), read(&finding["files"]["bad"]));
+    assert_eq!(
+        (&finding["shaders"][0]["stage"], &finding["shaders"][1]["stage"]),
+        (&json!("vertex"), &json!("fragment"))
+    );
+    assert!(read(&finding["shaders"][1]["file"]).starts_with(&0x0723_0203_u32.to_le_bytes()));
+
+    assert_names(&bisect(&lab.discrete(), "t.bin", "corrupt:3:256", &[]), 3, 256);
+    assert_names(&bisect(&lab, "t.bin", "corrupt:1:1", &["--tolerance", "1"]), 1, 1);
+    lab.vkreplay(&["bisect", "t.bin", "--bad", "LP_NUM_THREADS=1"]).succeeds().prints("the same output");
+}
+
+#[test]
+fn the_draw_that_crashes_hangs_or_loses_the_device_is_named() {
+    let lab = Lab::new();
+    capture(&lab, "many-draws", "t.bin");
+    for (effect, status) in [("crash", "crash"), ("hang", "hang"), ("lose", "failed")] {
+        let finding = bisect(&lab, "t.bin", &format!("{effect}:{ONLY_IN_MANY_DRAWS}:200"), &["--timeout", "10"]);
+        // Every other one of a frame's 256 draws is indexed.
+        assert_names(&finding, 2, (200 - 128) * 2);
+        assert_eq!(finding["status"], status);
+    }
+    let finding = bisect(&lab, "t.bin", "crash:vkCmdBindPipeline:2", &[]);
+    assert_eq!((&finding["draw"], &finding["place"]["command"]), (&Value::Null, &json!("vkCmdBindPipeline")));
+}
+
+#[test]
+fn a_wrong_dispatch_is_named_with_its_descriptors() {
+    let lab = Lab::new();
+    capture(&lab, "windowless-compute", "t.bin");
+    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:vkCmdDispatch:2", &[]);
+    assert_names(&finding, 1, 2);
+    assert!(!finding["bound"]["descriptors"].as_array().unwrap().is_empty(), "{finding}");
+    assert_eq!(finding["shaders"][0]["stage"], "compute");
+}
+
+#[test]
+fn a_command_buffer_that_is_submitted_again_is_read_again() {
+    let lab = Lab::new();
+    lab.x11().run(&Program::vkcube(8).captured("t.bin", &[])).succeeds();
+    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:vkCmdDraw:1", &["--frames", "4-8"]);
+    let call = call_number(&lab, "t.bin", "vkCmdDraw", 1);
+    assert_eq!((&finding["draw"], &finding["bound"]["call"]["call"]), (&json!(1), &call), "{finding}");
+    assert!(finding["frame"].as_u64() >= Some(4));
+}
