@@ -3,6 +3,7 @@
 mod addresses;
 mod descriptor_buffers;
 mod host_copies;
+mod lowering;
 pub mod memory;
 mod process;
 mod templates;
@@ -23,10 +24,11 @@ pub const PLANNERS: &[Planner] = &[
     // What holds addresses or opaque bytes of the capturing process.
     addresses::plan,
     descriptor_buffers::plan,
-    // Features that the device lacks.
-
-    // Alignments.
-
+    // Features and alignments that the device lacks.
+    lowering::forms::plan,
+    lowering::maintenance5::plan,
+    lowering::mutable::plan,
+    lowering::draws::plan,
     // Pools, caches and formats.
 
     // Queues.

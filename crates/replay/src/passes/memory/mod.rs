@@ -48,6 +48,20 @@ pub fn keeps_allocations(plan: &DevicePlan<'_>) -> bool {
     plan.captured.memory.memory_type_count == 0 || alike && (plan.is_same_device() || plan.options.strict)
 }
 
+/// Notes in the plan, before the queues are chosen, if no resource of the trace needs the device's sparse binding.
+pub fn lower_sparse_binding(plan: &mut DevicePlan<'_>) {
+    let truly_sparse = [
+        "VK_BUFFER_CREATE_SPARSE_RESIDENCY_BIT",
+        "VK_IMAGE_CREATE_SPARSE_RESIDENCY_BIT",
+        "VK_IMAGE_CREATE_SPARSE_ALIASED_BIT",
+    ];
+    let needs = plan.fit.needs.clone();
+    if !keeps_allocations(plan) && !truly_sparse.iter().any(|name| needs.used.contains(name)) {
+        plan.lower("sparseBinding");
+        plan.lower("sparseResidencyAliased");
+    }
+}
+
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let keeps_allocations = keeps_allocations(plan);
     // The program's pointer means nothing here, so an import from the host is an ordinary allocation on any device.
@@ -78,6 +92,8 @@ pub struct Memory {
     lingering: HashSet<Key>,
     serial: u64,
     partings: u64,
+    /// A higher pass copies between [`Twin`]s.
+    pub twins_are_kept_alike: bool,
 }
 
 fn past_the_end() -> Error {
@@ -261,9 +277,7 @@ impl Pass for Memory {
             FlushMappedMemoryRanges | InvalidateMappedMemoryRanges => true,
             CreateBuffer | CreateImage | DestroyBuffer | DestroyImage => true,
             BindBufferMemory | BindBufferMemory2 | BindImageMemory | BindImageMemory2 => true,
-            QueueBindSparse | SetDeviceMemoryPriorityEXT | SetPrivateData => !self.keeps_allocations,
-            SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT => !self.keeps_allocations,
-            DebugMarkerSetObjectNameEXT | DebugMarkerSetObjectTagEXT => !self.keeps_allocations,
+            QueueBindSparse | SetDeviceMemoryPriorityEXT => !self.keeps_allocations,
             _ => false,
         }
     }
@@ -294,19 +308,6 @@ impl Pass for Memory {
                 BindBufferMemory | BindBufferMemory2 | BindImageMemory | BindImageMemory2 => {
                     self.bind(command, args, below)?;
                     below.forward(command, args)
-                }
-                // What only labels an allocation is dropped where the driver has no such allocation.
-                SetPrivateData if !self.allocations.contains_key(&Handle::from_raw(args[2])) => {
-                    below.forward(command, args)
-                }
-                SetDebugUtilsObjectNameEXT
-                | SetDebugUtilsObjectTagEXT
-                | DebugMarkerSetObjectNameEXT
-                | DebugMarkerSetObjectTagEXT => {
-                    // The four structures start alike.
-                    let object = pass::pointee::<vk::DebugUtilsObjectNameInfoEXT>(args[1])?.object_handle;
-                    let is_own = self.allocations.contains_key(&Handle::from_raw(object));
-                    if is_own || !below.has(command) { Ok(SUCCESS) } else { below.forward(command, args) }
                 }
                 _ => Ok(SUCCESS),
             }

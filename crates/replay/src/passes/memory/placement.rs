@@ -100,7 +100,7 @@ impl Memory {
         if !parted.is_empty() {
             self.partings += 1;
             let buffers = is_buffer && parted.iter().all(|other| matches!(other, Owner::Buffer(_)));
-            if !buffers || !allocation.is_reachable() {
+            if !buffers || !allocation.is_reachable() || !self.twins_are_kept_alike || resource.addressable {
                 below.report.warn(
                     "resources that share memory cannot share it on this device; \
                      what the device writes through one may be missing from the other",

@@ -1,0 +1,64 @@
+//! Stands in for the descriptor features, the newer forms of calls and the alignments that a device lacks.
+//!
+//! | pass | takes | gives |
+//! | --- | --- | --- |
+//! | [`forms`] | The commands of maintenance6, and update templates. | The older commands, and plain writes. |
+//! | [`maintenance5`] | Its structures, commands and special values. | The older ones. |
+//! | [`mutable`] | Mutable descriptors. | One binding for each type. |
+//! | [`draws`] | Pushed, null and misaligned descriptors. | Sets of its own, made for each draw that needs one. |
+//!
+//! [`forms`] comes first and runs whenever one of the last two does, so they know only one way to write or bind a set.
+
+mod catalog;
+pub mod draws;
+pub mod forms;
+pub mod maintenance5;
+pub mod mutable;
+mod pipelines;
+mod shaders;
+mod survey;
+mod zeros;
+
+use crate::Result;
+use crate::device::DevicePlan;
+
+const MAINTENANCE_6: &str = "VK_KHR_maintenance6";
+const MUTABLE: &str = "VK_EXT_mutable_descriptor_type";
+const PUSH: &str = "VK_KHR_push_descriptor";
+/// What [`decide`] found in the trace, noted in the plan for [`draws`].
+const NULLS: &str = "null descriptors";
+const OFFSETS: &str = "descriptor offsets";
+const TWINS: &str = "buffers that share memory";
+
+/// Whether the program could use a feature that the device does not have.
+fn lacks(plan: &DevicePlan<'_>, feature: &str) -> bool {
+    plan.fit.needs.enabled_features.contains(feature) && !plan.fit.offer.has_feature(feature)
+}
+
+/// Notes in the plan all that is to be lowered.
+fn decide(plan: &mut DevicePlan<'_>) -> Result<()> {
+    let is_unmet = |plan: &DevicePlan<'_>, extension: &str| {
+        let mut unmet = plan.fit.needs.abilities.iter().filter(|need| !need.is_met(&plan.fit.offer));
+        unmet.any(|need| need.any_of.iter().any(|ability| ability.name() == extension))
+    };
+    if lacks(plan, "maintenance6") || is_unmet(plan, MAINTENANCE_6) {
+        plan.disable(MAINTENANCE_6);
+    }
+    if lacks(plan, "dynamicPipelineLayout") {
+        plan.disable(MAINTENANCE_6);
+        plan.lower("dynamicPipelineLayout");
+        plan.lower("VkPipelineLayoutCreateInfo");
+    }
+    if lacks(plan, "mutableDescriptorType") {
+        plan.disable(MUTABLE);
+        plan.disable("VK_VALVE_mutable_descriptor_type");
+    }
+    let pushes = plan.fit.needs.limits.get("maxPushDescriptors").copied().unwrap_or(0);
+    let pushes_too_many = plan.fit.offer.property("maxPushDescriptors").is_some_and(|most| pushes as f64 > most);
+    if is_unmet(plan, PUSH) || pushes_too_many && !plan.enables("VK_EXT_descriptor_buffer") {
+        plan.disable(PUSH);
+        plan.lower("maxPushDescriptors");
+    }
+    super::memory::lower_sparse_binding(plan);
+    survey::run(plan)
+}
