@@ -158,7 +158,7 @@ fn create_device(
     raw!(instance.get_physical_device_features2(physical, supported.linked()));
     for feature in &features {
         *enabled.member(feature) = vk::TRUE;
-        if *supported.member(feature) == vk::FALSE {
+        if *supported.member(feature) == vk::FALSE && !needs.iter().any(|need| need.presuming) {
             lacking.push(format!("the feature {}", feature.name.trim_start_matches("features.")));
         }
     }

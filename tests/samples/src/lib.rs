@@ -50,6 +50,7 @@ mod commands;
 mod compute;
 mod descriptors;
 mod failure;
+pub mod faults;
 mod features;
 mod gpu;
 mod image;

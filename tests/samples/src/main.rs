@@ -1,15 +1,17 @@
 //! Runs or lists the samples.
 
 use std::process::ExitCode;
-use vkreplay_samples::{Failure, samples};
+use vkreplay_samples::{Failure, Outcome, faults, samples};
 
 const USAGE: &str = "\
 usage: vkreplay-samples NAME [--frames N] [--unchecked]
        vkreplay-samples --list | --list-all
+       vkreplay-samples --fault NAME | --list-faults
 
   --frames N   how many frames to show (default 12)
   --unchecked  do not check results, for a driver that does no work
   --list       print NAME<TAB>GROUP for each sample; --list-all adds the heavy ones
+  --fault      misuse descriptors in one way; --list-faults prints NAME<TAB>DRIVER for each
 
 Exit codes: 0 done, 1 wrong result, 2 wrong usage, 77 the device cannot run the sample.";
 
@@ -31,6 +33,15 @@ fn run(arguments: &[String]) -> Result<ExitCode, String> {
                 print!("{}", listed.map(|(group, sample)| format!("{}\t{group}\n", sample.name)).collect::<String>());
                 return Ok(ExitCode::SUCCESS);
             }
+            "--list-faults" => {
+                faults::all().iter().for_each(|fault| println!("{}\t{:?}", fault.name, fault.place));
+                return Ok(ExitCode::SUCCESS);
+            }
+            "--fault" => {
+                let name = arguments.next().ok_or("--fault needs a name")?;
+                let fault = faults::all().into_iter().find(|fault| fault.name == *name);
+                return Ok(exit_code(name, fault.ok_or(format!("there is no fault {name:?}"))?.run()));
+            }
             "--help" | "-h" => {
                 println!("{USAGE}");
                 return Ok(ExitCode::SUCCESS);
@@ -44,11 +55,15 @@ fn run(arguments: &[String]) -> Result<ExitCode, String> {
         }
     }
     let sample = sample.ok_or("name a sample")?;
-    Ok(sample.run(frames, checked).map_or_else(
+    Ok(exit_code(sample.name, sample.run(frames, checked)))
+}
+
+fn exit_code(name: &str, outcome: Outcome) -> ExitCode {
+    outcome.map_or_else(
         |failure| {
-            eprintln!("{}: {failure}", sample.name);
+            eprintln!("{name}: {failure}");
             ExitCode::from(if matches!(failure, Failure::Lacks(_)) { 77 } else { 1 })
         },
         |()| ExitCode::SUCCESS,
-    ))
+    )
 }

@@ -16,6 +16,8 @@ pub struct Need {
     pub all_queues: bool,
     /// Every extension on offer, and every supported feature of the structures that `features` names.
     pub greedy: bool,
+    /// Features are enabled without asking: the null driver accepts many that it does not report.
+    pub presuming: bool,
 }
 
 impl Need {
@@ -30,6 +32,7 @@ impl Need {
             windowless: false,
             all_queues: false,
             greedy: false,
+            presuming: false,
         }
     }
 }

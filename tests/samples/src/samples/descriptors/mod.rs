@@ -2,6 +2,7 @@
 
 mod allocation;
 mod binding;
+mod random;
 pub(super) mod templates;
 mod writes;
 
@@ -49,6 +50,14 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("layout-compatibility", &[], binding::layout_compatibility),
     Sample::new("update-after-bind", &[UPDATE_AFTER_BIND], binding::update_after_bind),
     Sample::new("partially-bound", &[PARTIALLY_BOUND], binding::partially_bound),
+    Sample {
+        heavy: true,
+        ..Sample::new(
+            "random-descriptors",
+            &[WINDOWLESS, DEBUG_NAMES, INLINE_BLOCKS, PUSH_DESCRIPTOR],
+            random::print_reads,
+        )
+    },
 ];
 
 /// Which generation of a command a sample calls.
