@@ -43,8 +43,8 @@ pub(crate) struct Device {
     answers: Answers,
     /// The members that are true in the feature structures.
     features: Vec<&'static str>,
-    /// Whether allocating from a full descriptor pool is an error that the program may handle.
-    pub pools_may_run_out: bool,
+    /// Whether allocating from a full descriptor pool is a misuse, and not an error that the program may handle.
+    pub pools_must_suffice: bool,
 }
 
 impl Device {
@@ -59,7 +59,7 @@ impl Device {
         let version = answers.numbers.get("apiVersion").map_or(u32::MAX, |version| *version as u32);
         let pools_may_run_out = version.min(instance_version) >= vk::API_VERSION_1_1
             || info.get("ppEnabledExtensionNames").iter().any(|name| name.bytes() == b"VK_KHR_maintenance1");
-        Self { answers, features, pools_may_run_out }
+        Self { answers, features, pools_must_suffice: !pools_may_run_out }
     }
 
     pub fn has(&self, feature: &str) -> bool {

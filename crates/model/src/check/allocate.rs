@@ -89,7 +89,7 @@ impl Pools {
         }
         let charge = |counts: &Counts| state.objects.ledger.charge((counts.len() + 4) * COUNT_BYTES);
         match command {
-            Command::CreateDescriptorPool if !state.objects.device_of(call).pools_may_run_out && !call.failed() => {
+            Command::CreateDescriptorPool if state.objects.device_of(call).pools_must_suffice && !call.failed() => {
                 let (info, mut descriptors) = (call.get("pCreateInfo"), Counts::new());
                 for size in info.get("pPoolSizes").iter() {
                     *descriptors.entry(Type::from_raw(size.get("type").i32())).or_default() +=

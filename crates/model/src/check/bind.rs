@@ -52,9 +52,6 @@ pub(super) fn check_common(
             findings.add_own(names.bind_point[usize::from(command.is_second_form)], message);
         }
     }
-    if command.is_second_form && !command.info.get("stageFlags").bool() {
-        findings.add(owner, "stageFlags-requiredbitmask", format_args!("stageFlags is 0"));
-    }
     check_layout_argument(command, owner, command_buffer, findings);
     let (first, count) = (u64::from(command.first), command.info.get(names.count).u64());
     let available = command.programmed.as_ref().map(|programmed| programmed.layout.sets.len() as u64);

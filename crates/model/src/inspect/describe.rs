@@ -198,7 +198,7 @@ impl Describer<'_> {
     /// An element in a descriptor buffer; `None` if it was never written, or only with zeros.
     pub fn placed(&self, slot: Slot, placed: &Placed) -> Option<DescriptorReport> {
         let origin =
-            placed.parts(slot.element).filter_map(|part| self.memory.origin(&part)).max_by_key(|origin| origin.tick)?;
+            placed.parts(slot.element).filter_map(|part| self.memory.origin(&part)).max_by_key(Origin::recency)?;
         let bytes: Vec<u8> = placed.parts(slot.element).flat_map(|part| self.read(&part)).collect();
         let (binding, device) = (&placed.binding, &placed.buffer.device);
         let known = binding.types().iter().filter_map(|&ty| {

@@ -55,6 +55,13 @@ pub(super) struct Origin {
     pub copied_by: Option<Place>,
 }
 
+impl Origin {
+    /// One copy moves bytes of many writes.
+    pub fn recency(&self) -> (u64, u64) {
+        (self.tick, self.place.call)
+    }
+}
+
 struct Chunk {
     /// Repeated as often as needed.
     bytes: Rc<[u8]>,
@@ -245,7 +252,7 @@ impl Memory {
 
     /// The latest write to a region.
     pub fn origin(&self, region: &Region) -> Option<Origin> {
-        self.written(region).map(|(_, origin)| origin).max_by_key(|origin| origin.tick)
+        self.written(region).map(|(_, origin)| origin).max_by_key(Origin::recency)
     }
 
     /// The bytes of a region, which the caller has made short enough. What was never written reads as zero.

@@ -116,7 +116,7 @@ impl Contents {
                     writeln!(out, "      …")?;
                 }
             }
-            None => writeln!(out, "      the host has not written these bytes")?,
+            None => writeln!(out, "      the host has not written these bytes, or only zeros")?,
         }
         self.device_writer
             .iter()

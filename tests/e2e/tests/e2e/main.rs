@@ -1,4 +1,8 @@
 //! End-to-end tests, one module a topic. They form one binary so that the harness is linked once.
 
+mod check;
+mod coverage;
+mod damage;
+mod descriptors;
 mod judges;
 mod regression;
