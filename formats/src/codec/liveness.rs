@@ -235,6 +235,7 @@ impl Scope {
 
         self.require(C::BasePipeline, pipeline.flags.contains(vk::PipelineCreateFlags::DERIVATIVE));
         self.require(C::Stages, pre_raster || fragment);
+        self.require(C::PipelineLayout, pre_raster || fragment || !pipeline.libraries.is_empty());
         self.require(C::RenderPass, pre_raster || fragment || output || !pipeline.libraries.is_empty());
         self.require(C::VertexInput, vertex_input && fixed(Dynamic::VERTEX_INPUT_EXT));
         self.require(C::InputAssembly, vertex_input);

@@ -1774,7 +1774,7 @@ StructDef { id: StructId::GraphicsPipelineCreateInfo, name: "VkGraphicsPipelineC
   f("pDepthStencilState", 80, Ty::Struct(StructId::PipelineDepthStencilStateCreateInfo), Shape::Pointer(Len::One), Live::If(Condition::DepthStencil), true, true),
   f("pColorBlendState", 88, Ty::Struct(StructId::PipelineColorBlendStateCreateInfo), Shape::Pointer(Len::One), Live::If(Condition::ColorBlend), true, true),
   f("pDynamicState", 96, Ty::Struct(StructId::PipelineDynamicStateCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
-  f("layout", 104, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::If(Condition::Stages), true, true),
+  f("layout", 104, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::If(Condition::PipelineLayout), true, true),
   f("renderPass", 112, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::If(Condition::RenderPass), true, true),
   f("subpass", 120, Ty::U32, Shape::Inline, Live::Always, false, true),
   f("basePipelineHandle", 128, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::If(Condition::BasePipeline), true, true),

@@ -117,6 +117,7 @@ pub enum Condition {
     InheritedPass,
     InputAssembly,
     Multisample,
+    PipelineLayout,
     Rasterization,
     RenderPass,
     RenderingFormats,
