@@ -25,6 +25,8 @@ enum Treatment {
     Label,
     Name,
     Pipelines,
+    /// Each binding may ask for a result of its own, which has no room here.
+    Bindings,
     /// It reads or writes through addresses of the capturing process.
     HostAddresses,
     /// Argument 1 is a deferred operation.
@@ -45,6 +47,7 @@ fn treatment(command: Command) -> Option<Treatment> {
         CreateRayTracingPipelinesNV => Treatment::Pipelines,
         BuildAccelerationStructuresKHR | CopyMemoryToAccelerationStructureKHR => Treatment::HostAddresses,
         CopyAccelerationStructureToMemoryKHR | WriteAccelerationStructuresPropertiesKHR => Treatment::Drop,
+        BindBufferMemory2 | BindImageMemory2 => Treatment::Bindings,
         CopyAccelerationStructureKHR => Treatment::Deferrable,
         _ => return None,
     })
@@ -70,6 +73,14 @@ impl Pass for Process {
                 Some(Treatment::Pipelines) => return create_pipelines(command, args, below),
                 Some(Treatment::HostAddresses) => {
                     return Err(Error::failed("acceleration structures that the host builds cannot be replayed"));
+                }
+                Some(Treatment::Bindings) => {
+                    let size = command.def().inputs.last().map_or(0, |infos| infos.ty.size());
+                    for index in 0..args[1] as u32 as usize {
+                        let info = (args[2] as *mut u8).add(index * size).cast::<vk::BindBufferMemoryInfo>();
+                        raw::unlink(&mut (*info).p_next, |link| link == vk::StructureType::BIND_MEMORY_STATUS_KHR);
+                    }
+                    true
                 }
                 Some(Treatment::Deferrable) => {
                     args[1] = 0;

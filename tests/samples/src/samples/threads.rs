@@ -9,6 +9,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("handle-reuse", &[], handle_reuse),
     Sample::new("recording-changes-thread", &[], recording_changes_thread),
     Sample::new("parallel-recording", &[], parallel_recording),
+    Sample::new("long-recordings", &[], long_recordings),
     Sample::new("wait-before-signal", &[need::TIMELINE], wait_before_signal),
     Sample::new("submit-on-other-thread", &[], submit_on_other_thread),
 ];
@@ -83,6 +84,29 @@ fn parallel_recording(gpu: &Gpu, screen: &mut Screen) -> Outcome {
             gpu.finish(fence);
         });
         screen.show(&output, &expected)?;
+    }
+    Ok(())
+}
+
+/// Four threads each record thousands of commands, of which the last to each word counts, and one submits them all.
+fn long_recordings(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    const ROUNDS: u32 = 30;
+    let output = gpu.buffer(4 * 50, Memory::Device);
+    let (recorders, fence) = ([(); 4].map(|()| gpu.commands()), gpu.fence(false));
+    for frame in screen.frames() {
+        on_four_threads(|n| {
+            recorders[n].record(|commands| {
+                for round in 0..=ROUNDS {
+                    let words = noise(frame + round, 4 * 50);
+                    (n * 50..).take(50).for_each(|at| commands.fill(&output, at, 1, words[at]));
+                }
+            });
+        });
+        for commands in recorders {
+            commands.submit(Submit::fenced(fence));
+            gpu.finish(fence);
+        }
+        screen.show(&output, &noise(frame + ROUNDS, 4 * 50))?;
     }
     Ok(())
 }

@@ -1,0 +1,150 @@
+//! Replay of traces that are cut off, damaged or false, and on drivers that fail.
+
+use std::fs;
+
+use vkreplay_formats::container::Ending;
+use vkreplay_formats::{Command, Id, Record};
+use vkreplay_harness::{Capture, Lab, Program};
+
+use crate::edited::{edit, edit_calls};
+
+fn capture(lab: &Lab, sample: &str) -> Capture {
+    lab.capture(&Program::sample(sample).args(["--frames", "4"]), &["--hash-frames"])
+}
+
+#[test]
+fn a_file_that_is_no_sound_trace_gets_one_sentence() {
+    let lab = Lab::new();
+    let sound = fs::read(lab.capture(&Program::sample("windowless-compute"), &[]).trace).unwrap();
+    let changed = |at: usize| [&sound[..at], &[sound[at] ^ 0x40], &sound[at + 1..]].concat();
+    lab.replay("missing", &[]).exits_with(2).says("missing: cannot read it");
+    for (bytes, sentence) in [
+        (Vec::new(), "is empty"),
+        (b"#!/bin/sh\necho hello\n".to_vec(), "not a vkreplay trace"),
+        (changed(8), "install a newer vkreplay"),
+        (sound[..40].to_vec(), "cut off inside its header"),
+        (changed(sound.len() / 2), "damaged at byte"),
+    ] {
+        fs::write(lab.path("file"), bytes).unwrap();
+        let run = lab.replay("file", &[]).exits_with(2).says(sentence);
+        assert_eq!((run.stderr.lines().count(), run.stdout.as_str()), (1, ""), "{run}");
+    }
+}
+
+#[test]
+fn a_file_that_is_cut_off_shows_its_whole_frames() {
+    let lab = Lab::new().x11();
+    // Noise does not compress, so the trace has several blocks.
+    let capture = lab.capture(&Program::real("mpv").stop_after(20), &[]);
+    let bytes = fs::read(&capture.trace).unwrap();
+    fs::write(lab.path("cut"), &bytes[..bytes.len() * 3 / 4]).unwrap();
+    let frames = lab.vkreplay(&["info", "cut", "--json"]).succeeds().json()["frames"].as_u64().unwrap() as usize;
+    let replay = lab.replay("cut", &[]).succeeds().says("cut short");
+    let shown = frames.min(capture.run.frames.len());
+    assert!(shown > 0 && replay.frames.len() == frames, "{frames} frames\n{replay}");
+    assert_eq!(replay.frames[..shown], capture.run.frames[..shown]);
+}
+
+#[test]
+fn a_call_that_crashed_or_lost_the_device_does_so_again() {
+    let lab = Lab::new();
+    for (fault, symptom) in [
+        ("crash:vkCmdDispatch:3", "(vkCmdDispatch): the driver crashed with SIGSEGV"),
+        ("crash:vkQueueSubmit:3", "(vkQueueSubmit): the driver crashed with SIGSEGV"),
+        ("lose:vkQueueSubmit:3", "vkQueueSubmit returned VK_ERROR_DEVICE_LOST"),
+    ] {
+        let faulty = lab.fault(fault);
+        assert!(!faulty.run(&Program::sample("windowless-compute").captured("t.bin", &[])).status.success());
+        let info = lab.vkreplay(&["info", "t.bin", "--json"]).succeeds().json();
+        let place = format!("frame 1, call {} (", info["unfinished_calls"][0]["call"]);
+        faulty.replay("t.bin", &[]).exits_with(3).says(&place).says(symptom);
+        lab.replay("t.bin", &[]).succeeds().says("in capture, but");
+    }
+}
+
+#[test]
+fn false_ids_counts_and_ranges_never_reach_the_driver() {
+    let lab = Lab::new().x11();
+    let (trace, lab) = (capture(&lab, "host-image-copy").trace, lab.without_display().validated());
+    let refuses = |trace: String, cause: &str| {
+        let run = lab.replay(&trace, &[]).exits_with(2).says("damaged in frame").says(cause);
+        assert_eq!(run.validation_errors(), [].into(), "{run}");
+    };
+    for id in [1, 60_000, 1 << 30] {
+        let bind = edit_calls(&trace, Command::CmdBindPipeline, |call, editor| {
+            editor.keep_with(call, |call| call.get("pipeline"), id);
+        });
+        refuses(bind, "not a live object of that type");
+    }
+    let twice = edit_calls(&trace, Command::DestroyPipeline, |call, editor| {
+        (0..2).for_each(|_| editor.keep(Record::Call(*call)));
+    });
+    refuses(twice, "not a live object of that type");
+    let count = edit_calls(&trace, Command::CmdBindDescriptorSets, |call, editor| {
+        editor.keep_with(call, |call| call.get("descriptorSetCount"), 5);
+    });
+    refuses(count, "pDescriptorSets disagrees with its count");
+    let texels = edit_calls(&trace, Command::CopyMemoryToImage, |call, editor| {
+        editor.keep_with(
+            call,
+            |call| call.get("pCopyMemoryToImageInfo").get("pRegions").at(0).get("memoryRowLength"),
+            9999,
+        );
+    });
+    refuses(texels, "fewer texels");
+
+    let trace = capture(&lab.x11(), "persistent-coherent").trace;
+    for (id, place, cause) in
+        [(None, 1 << 40, "past the end"), (None, u64::MAX, "past the end"), (Some(Id(1)), 0, "live")]
+    {
+        let write = edit(&trace, Ending::Complete, |record, editor| match record {
+            Record::MemoryWrite { memory, bytes, .. } => {
+                editor.keep(Record::MemoryWrite { memory: id.unwrap_or(memory), offset: place, bytes });
+            }
+            _ => editor.keep(record),
+        });
+        refuses(write, cause);
+    }
+}
+
+#[test]
+fn a_trace_that_ends_while_a_queue_waits_for_the_host_still_ends() {
+    let lab = Lab::new().x11().time_limit(60);
+    for (sample, release) in
+        [("late-write-timeline", Command::SignalSemaphore), ("late-write-event", Command::SetEvent)]
+    {
+        let (capture, mut releases) = (capture(&lab, sample), 0);
+        let cut = edit(&capture.trace, Ending::CutShort, |record, editor| {
+            releases += usize::from(matches!(record, Record::Call(call) if call.command == release));
+            if releases < 3 {
+                editor.keep(record);
+            }
+        });
+        assert_eq!(lab.replay(&cut, &["--verify"]).succeeds().frames, capture.run.frames[..2], "{sample}");
+    }
+}
+
+/// A thread's wait is recorded when it returns, which may be after another thread has reset what it waited for.
+#[test]
+fn a_wait_that_is_recorded_late_does_not_hang() {
+    let lab = Lab::new().x11().time_limit(60);
+    for (sample, reset, wait) in [
+        ("poll-fence", Command::ResetFences, Command::WaitForFences),
+        ("poll-event", Command::ResetEvent, Command::GetEventStatus),
+    ] {
+        let (capture, mut latest, mut moved) = (capture(&lab, sample), Vec::new(), 0);
+        let late = edit(&capture.trace, Ending::Complete, |record, editor| {
+            editor.keep(record);
+            match record {
+                Record::Call(call) if call.command == wait => latest = call.words.to_vec(),
+                Record::Call(call) if call.command == reset && !latest.is_empty() && moved < 3 => {
+                    editor.keep_as(&call, wait, &std::mem::take(&mut latest));
+                    moved += 1;
+                }
+                _ => {}
+            }
+        });
+        assert_eq!(moved, 3);
+        assert_eq!(lab.replay(&late, &[]).succeeds().frames, capture.run.frames, "{sample}");
+    }
+}
