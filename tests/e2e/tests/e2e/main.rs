@@ -6,7 +6,6 @@ mod damage;
 mod descriptors;
 mod edited;
 mod judges;
-mod judges;
 mod programs;
 mod regression;
 mod replay;
