@@ -92,3 +92,9 @@ fn memory_samples_replay_identically() {
 fn portability_samples_replay_identically() {
     samples_replay_identically("portability");
 }
+
+/// Among them is one that presents while its queue waits for a signal that comes later.
+#[test]
+fn snapshot_samples_replay_identically_as_whole_traces() {
+    samples_replay_identically("snapshots");
+}

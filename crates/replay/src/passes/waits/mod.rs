@@ -5,6 +5,7 @@
 //! fence or the event, and a trace may end with a queue waiting for the host. So a wait has no limit only when the
 //! [`Schedule`] shows that it will end, and anything else is polled for until the queues have run dry.
 
+mod backlog;
 mod schedule;
 mod submissions;
 
@@ -16,6 +17,7 @@ use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 
+use self::backlog::Backlog;
 use self::schedule::Schedule;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
@@ -31,12 +33,14 @@ const QUERY_BYTES: usize = 256;
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let calls = plan.trace.index().map(|summary| &summary.calls_by_command);
     let host_sets_events = calls.is_none_or(|calls| calls.iter().any(|(name, _)| name == SetEvent.name()));
-    Ok(Some(Box::new(Waits { host_sets_events, ..Waits::default() })))
+    let backlog = Backlog::new(plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain"));
+    Ok(Some(Box::new(Waits { host_sets_events, backlog, ..Waits::default() })))
 }
 
 #[derive(Default)]
 pub struct Waits {
     schedule: Schedule,
+    backlog: Backlog,
     /// The events that the host may touch, and whether it last knew each to be set.
     events: FxHashMap<vk::Event, bool>,
     host_sets_events: bool,
@@ -94,6 +98,7 @@ impl Waits {
                 below.run(SignalSemaphore, &slots![below.device(), &raw mut signal])?;
             }
             self.schedule.signal((semaphore, value));
+            self.backlog.release(&mut self.schedule, below)?;
             if self.schedule.blocker().is_none() {
                 return self.release_queues(below);
             }
@@ -334,13 +339,14 @@ impl Pass for Waits {
             if let Some(captured) = below.captured.filter(|captured| captured.command == command && is_wait(command)) {
                 return self.wait(command, args, captured.captured_result(), below).map(|()| SUCCESS);
             }
-            let given = *args;
             if is_submission(command) {
-                submissions::note(&mut self.schedule, command, args);
+                return self.backlog.submit(&mut self.schedule, command, args, below);
             }
+            let given = *args;
             let returned = below.forward(command, args)?;
             if pass::check(command, returned).is_ok() {
                 self.observe(command, &given)?;
+                self.backlog.release(&mut self.schedule, below)?;
             }
             Ok(returned)
         }

@@ -13,6 +13,8 @@ pub type Point = (vk::Semaphore, u64);
 #[derive(Clone, Copy)]
 pub enum Step {
     Wait(Point),
+    /// A batch is past its waits.
+    Start,
     Signal(Point),
     Fence(vk::Fence),
 }
@@ -25,6 +27,7 @@ pub struct Schedule {
     fences: FxHashSet<vk::Fence>,
     /// Each queue that was used, with its steps from the first wait that nothing yet satisfies.
     queues: Vec<(vk::Queue, VecDeque<Step>)>,
+    started: Vec<vk::Queue>,
 }
 
 impl Schedule {
@@ -57,6 +60,23 @@ impl Schedule {
         });
         self.queues[index].1.extend(steps);
         self.settle();
+    }
+
+    /// Takes the steps of work that goes ahead of what a queue holds, and waits for no timeline.
+    pub fn overtake(&mut self, steps: &[Step]) {
+        steps.iter().for_each(|step| _ = self.take(*step));
+    }
+
+    /// The queue of each batch that has got past its waits since this was last asked.
+    pub fn started(&mut self) -> impl Iterator<Item = vk::Queue> {
+        self.started.drain(..)
+    }
+
+    /// Whether a blocked queue, other than `except`, is to signal a binary semaphore.
+    pub fn holds_signal(&self, semaphore: vk::Semaphore, except: Option<vk::Queue>) -> bool {
+        let mut steps = self.queues.iter().filter(|(queue, _)| Some(*queue) != except).flat_map(|(_, steps)| steps);
+        !self.timelines.contains_key(&semaphore)
+            && steps.any(|step| matches!(step, Step::Signal((it, _)) if *it == semaphore))
     }
 
     pub fn reaches(&self, (semaphore, value): Point) -> bool {
@@ -101,6 +121,7 @@ impl Schedule {
     fn take(&mut self, step: Step) -> bool {
         match step {
             Step::Wait(point) => return self.reaches(point),
+            Step::Start => {}
             Step::Signal((semaphore, value)) => {
                 self.timelines.entry(semaphore).and_modify(|sure| *sure = value.max(*sure));
             }
@@ -114,7 +135,9 @@ impl Schedule {
         while std::mem::take(&mut moved) {
             for index in 0..self.queues.len() {
                 while self.queues[index].1.front().copied().is_some_and(|step| self.take(step)) {
-                    self.queues[index].1.pop_front();
+                    if let Some(Step::Start) = self.queues[index].1.pop_front() {
+                        self.started.push(self.queues[index].0);
+                    }
                     moved = true;
                 }
             }
