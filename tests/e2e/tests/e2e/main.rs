@@ -6,6 +6,7 @@ mod damage;
 mod descriptors;
 mod edited;
 mod judges;
+mod old_traces;
 mod programs;
 mod regression;
 mod replay;
