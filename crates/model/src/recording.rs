@@ -98,6 +98,8 @@ pub(crate) struct Recording {
     pub steps: Vec<(Step, Place)>,
     /// Its draws and those of its secondaries.
     pub draws: u64,
+    /// Whether it or a secondary writes to a buffer or an event.
+    pub has_effects: bool,
     /// The events that it waits for without having set them.
     pub awaited_events: Vec<Id>,
     set_events: std::collections::BTreeSet<Id>,
@@ -110,7 +112,17 @@ impl Recording {
     pub fn new(command_buffer: Obj, objects: &Objects) -> Self {
         let (steps, awaited_events, set_events) = Default::default();
         let charge = objects.ledger.charge(size_of::<Self>());
-        Self { command_buffer, steps, draws: 0, awaited_events, set_events, nesting: 0, nested_steps: 0, charge }
+        Self {
+            command_buffer,
+            steps,
+            draws: 0,
+            has_effects: false,
+            awaited_events,
+            set_events,
+            nesting: 0,
+            nested_steps: 0,
+            charge,
+        }
     }
 
     /// Takes in a command of `words` words.
@@ -160,6 +172,7 @@ impl Recording {
         };
         self.draws += u64::from(matches!(step, Some(Step::Draw(_))));
         self.steps.extend(step.map(|step| (step, place)));
+        self.has_effects |= matches!(self.steps.last(), Some((Step::Transfer(_) | Step::SetEvent(..), _)));
         let added = self.steps.len() + self.awaited_events.len() - before;
         if added > 0 {
             self.charge.add(added * size_of::<(Step, Place)>() + words * 16);
@@ -174,6 +187,7 @@ impl Recording {
             return Err(Malformed::Limit("the commands that one command buffer executes"));
         }
         self.draws += secondary.draws;
+        self.has_effects |= secondary.has_effects;
         self.steps.push((Step::Execute(secondary), place));
         Ok(())
     }

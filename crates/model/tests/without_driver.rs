@@ -1,5 +1,5 @@
 //! What no driver here can run, from C arguments through a file to the model: tensors, NV acceleration structures,
-//! disturbed sets, and a trace that is too large to follow.
+//! chained pipeline layouts, disturbed sets, and a trace that is too large to follow.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -174,6 +174,30 @@ fn a_chained_write_of_another_length_is_a_finding() {
         program.write(set, ty, 2, &[object]);
         let found = findings(&program.dispatch_and_finish(), MODEL_BYTES).unwrap();
         assert_eq!(found, [format!("VUID-VkWriteDescriptorSet-descriptorType-{rule}")]);
+    }
+}
+
+#[test]
+fn a_chained_layout_and_any_one_stage_serve_both_second_forms() {
+    use vk::ShaderStageFlags as Stage;
+    for (stages, reaches_compute) in [(Stage::VERTEX | Stage::COMPUTE, true), (Stage::FRAGMENT, false)] {
+        for with_buffers in [false, true] {
+            let mut program = Program::new();
+            let (layout, set) = program.set(NV, 1);
+            let (layouts, sets) = ([Handle::from_raw(layout); 2], [Handle::from_raw(set)]);
+            let mut chained = vk::PipelineLayoutCreateInfo::default().set_layouts(&layouts);
+            if with_buffers {
+                let info = vk::SetDescriptorBufferOffsetsInfoEXT::default().buffer_indices(&[0]).offsets(&[64]);
+                let info = info.stage_flags(stages).first_set(1).push_next(&mut chained);
+                program.record(Command::CmdSetDescriptorBufferOffsets2EXT, &[pointer(&info)]);
+            } else {
+                let info = vk::BindDescriptorSetsInfoKHR::default().descriptor_sets(&sets);
+                let info = info.stage_flags(stages).first_set(1).push_next(&mut chained);
+                program.record(Command::CmdBindDescriptorSets2, &[pointer(&info)]);
+            }
+            let bound = Vec::from_iter(report(&program.dispatch_and_finish()).sets.iter().map(|set| set.set));
+            assert_eq!(bound, Vec::from_iter(reaches_compute.then_some(1)), "{stages:?}");
+        }
     }
 }
 

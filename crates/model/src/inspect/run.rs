@@ -81,6 +81,10 @@ impl Machine {
     ) -> Result<Option<Sighting>, Malformed> {
         let follows_writes = self.query.contents.is_some() && self.memory.follows_any();
         let needs_bindings = follows_writes || draws_before.is_some_and(|before| before < recording.draws);
+        if !needs_bindings && !recording.has_effects {
+            *draws_before = draws_before.map(|before| before - recording.draws);
+            return Ok(None);
+        }
         let mut bindings = Bindings::default();
         for (step, place) in &recording.steps {
             if needs_bindings {

@@ -174,3 +174,38 @@ fn one_bind_reaches_two_bind_points_and_a_later_one_only_its_own() {
     assert_eq!(reports[2]["bind_point"], "VK_PIPELINE_BIND_POINT_GRAPHICS");
     assert!(drawn == first && rebound != first);
 }
+
+#[test]
+fn an_inline_write_runs_on_into_the_next_block() {
+    let inspected = Inspected::new(&Lab::new().x11(), "inline-rollover");
+    let [first, second] = [1, 2].map(|frame| find(&inspected.at(frame, 1), [1, 1, 0])["data"].clone());
+    // Frame 2 writes words 13 to 18 of the two blocks.
+    assert_eq!(Vec::from_iter((0..16).filter(|index| word(&first, index * 4) != word(&second, index * 4))), [0, 1, 2]);
+}
+
+#[test]
+fn a_frame_that_was_cut_out_shows_the_same_descriptors_and_gets_no_finding() {
+    let lab = Lab::new().x11();
+    let essence = |report: Value| {
+        let members = ["set", "binding", "element", "type", "effective_offset", "range", "data"];
+        let descriptors = report["descriptors"].as_array().unwrap().iter().filter(|found| found["set"] != 0);
+        Vec::from_iter(descriptors.map(|found| {
+            json!([members.map(|name| &found[name]), found["resource"]["name"], found["contents"]["bytes"]])
+        }))
+    };
+    for sample in ["every-type", "dynamic-offsets", "update-after-bind", "inline-blocks", "db-offsets"] {
+        let whole = Inspected::new(&lab, sample);
+        let cut = Inspected { lab: lab.clone(), trace: format!("{sample}.bin") };
+        lab.vkreplay(&["trim", &whole.trace, "--frames", "3", "-o", &cut.trace]).succeeds();
+        assert_eq!(essence(cut.at(1, 1)), essence(whole.at(3, 1)), "{sample}");
+        lab.vkreplay(&["check", &cut.trace]).succeeds();
+    }
+}
+
+#[test]
+fn work_that_waits_for_the_host_shows_what_the_host_wrote_after_submitting_it() {
+    let inspected = Inspected::new(&Lab::new().x11(), "late-write-timeline");
+    let report = inspected.at(2, 1);
+    let noted = &find(&report, [0, 1, 0])["contents"]["written"]["host_write_after"];
+    assert_eq!((&noted["frame"], &noted["name"]), (&json!(2), &json!("vkQueueSubmit")), "{report:#}");
+}

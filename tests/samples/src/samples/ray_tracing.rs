@@ -2,7 +2,7 @@
 
 use super::Sample;
 use super::addresses::halves;
-use crate::need::{ACCELERATION_STRUCTURE, RAY_PIPELINE, RAY_QUERY};
+use crate::need::{ACCELERATION_STRUCTURE, NULL_DESCRIPTOR, RAY_PIPELINE, RAY_QUERY};
 use crate::*;
 use ash::khr;
 use vk::{AccelerationStructureTypeKHR as Level, BuildAccelerationStructureFlagsKHR as BuildFlags};
@@ -21,6 +21,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("ray-query-copy", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| {
         queries(gpu, screen, Change::Copy)
     }),
+    Sample::new("ray-query-null", &[ACCELERATION_STRUCTURE, RAY_QUERY, NULL_DESCRIPTOR], null_structure),
     Sample::new("ray-pipeline", &[ACCELERATION_STRUCTURE, RAY_PIPELINE], |gpu, screen| pipeline(gpu, screen, false)),
     Sample::new("ray-pipeline-indirect", &[ACCELERATION_STRUCTURE, RAY_PIPELINE, INDIRECT], |gpu, screen| {
         pipeline(gpu, screen, true)
@@ -191,6 +192,20 @@ pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome
 }
 
 /// Groups 0 to 3: ray generation, miss, a plain hit and a hit that flips its bits.
+/// Every other frame the descriptor is null, and all rays miss.
+fn null_structure(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (top, results) = (Scene::new(gpu).arrange(0, None, false), gpu.buffer(CELLS, Memory::Device));
+    let kernel = Kernel::new(gpu, shader!("query.comp"), &[(&results).into(), source(top)], CELLS);
+    let turns = [(top, Scene::expected(0, 0, |_, word| word)), (vk::AccelerationStructureKHR::null(), vec![0; CELLS])];
+    for frame in screen.frames() {
+        let (structure, expected) = &turns[frame as usize % 2];
+        gpu.write(kernel.set, 1, 0, &[source(*structure)]);
+        gpu.run(|commands| kernel.run(commands));
+        screen.show(&results, expected)?;
+    }
+    Ok(())
+}
+
 fn ray_pipeline(gpu: &Gpu, functions: &khr::ray_tracing_pipeline::Device, layout: vk::PipelineLayout) -> vk::Pipeline {
     use vk::ShaderStageFlags as Stage;
     let stages = [

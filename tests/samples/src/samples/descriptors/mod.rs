@@ -23,6 +23,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("immutable-samplers", &[], writes::immutable_samplers),
     Sample::new("rollover", &[], writes::rollover),
     Sample::new("inline-blocks", &[INLINE_BLOCKS], writes::inline_blocks),
+    Sample::new("inline-rollover", &[INLINE_BLOCKS], writes::inline_rollover),
     Sample::new("null-descriptors", &[NULL_DESCRIPTOR], writes::null_descriptors),
     Sample::new("mutable-descriptors", &[MUTABLE], writes::mutable_descriptors),
     Sample::new("copy-descriptors", &[], writes::copies),

@@ -152,6 +152,22 @@ pub fn inline_blocks(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     Ok(())
 }
 
+/// A write that is longer than what is left of its inline block runs on into the next, from byte 0.
+pub fn inline_rollover(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let layout = gpu.set_layout(&[0, 1].map(|number| Binding::new(number, Kind::INLINE_UNIFORM_BLOCK, 64)));
+    let (probe, set) = (Probe::new(gpu, &[&layout]), gpu.set(&layout));
+    let mut expected = noise(0, 32);
+    gpu.write_inline(set, 0, 0, &expected);
+    for frame in screen.frames() {
+        let first = 11 + frame % 5;
+        gpu.write_inline(set, 0, 4 * first, &noise(frame, 6));
+        expected[first as usize..][..6].copy_from_slice(&noise(frame, 6));
+        probe.run(&[set], &[], &probe.slots(1));
+        screen.show(&probe.results, &expected)?;
+    }
+    Ok(())
+}
+
 /// Real and null descriptors replace one another; the null ones read as zero.
 pub fn null_descriptors(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (bindings, mut choices) = one_of_each(gpu, &Source::KINDS[1..], 1);
