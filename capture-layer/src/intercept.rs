@@ -239,6 +239,7 @@ impl<'a> Call<'a> {
 
     #[inline]
     unsafe fn encode_inputs(&mut self) -> Result<(), String> {
+        debug_assert!(self.owner.capture.settings.planted_panic != Some(self.command));
         self.thread.words.clear();
         let mut names = Names::new(self.owner, self.command);
         // SAFETY: the caller's promise.

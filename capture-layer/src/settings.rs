@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use crate::ranges::Schedule;
+use vkreplay_formats::Command;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tracking {
@@ -28,6 +29,8 @@ pub struct Settings {
     pub tracking: Tracking,
     /// `None` if the whole run is wanted.
     pub schedule: Option<Schedule>,
+    /// The command that a debug build panics at, for the test of what follows from that.
+    pub planted_panic: Option<Command>,
 }
 
 /// A variable that is set to something.
@@ -80,6 +83,7 @@ impl Settings {
             hash_frames: switch("VKREPLAY_HASH_FRAMES")?,
             tracking,
             schedule: Schedule::read()?,
+            planted_panic: text("VKREPLAY_TEST_PANIC").and_then(|name| Command::named(&name)),
         }))
     }
 }

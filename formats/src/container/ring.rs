@@ -92,3 +92,11 @@ pub(super) fn spans(from: u64, to: u64) -> [std::ops::Range<usize>; 2] {
     let first = count.min(CAPACITY - start);
     [start..start + first, 0..count - first]
 }
+
+/// The largest file that this process may write.
+pub(super) fn file_size_limit() -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    // SAFETY: the pointer is to a live `rlimit`.
+    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
+    limit.rlim_cur
+}

@@ -96,6 +96,10 @@ impl FileState {
 
     fn append(&mut self, path: &Path, bytes: &[u8]) -> io::Result<()> {
         let (end, is_regular) = (self.end, self.is_regular);
+        // Writing past the limit raises SIGXFSZ, which would end the captured program.
+        if is_regular && end + bytes.len() as u64 > ring::file_size_limit() {
+            return Err(io::Error::from_raw_os_error(libc::EFBIG));
+        }
         let mut write = || match self.file(path)? {
             file if is_regular => file.write_all_at(bytes, end),
             mut file => file.write_all(bytes),
