@@ -98,3 +98,15 @@ fn portability_samples_replay_identically() {
 fn snapshot_samples_replay_identically_as_whole_traces() {
     samples_replay_identically("snapshots");
 }
+
+#[test]
+fn housekeeping_samples_replay_identically() {
+    samples_replay_identically("housekeeping");
+}
+
+#[test]
+fn a_program_that_trusts_its_present_to_wait_replays_identically_with_no_window() {
+    let lab = Lab::new().x11();
+    let capture = lab.capture(&Program::sample("trusts-the-present").args(["--frames", "5"]), &["--hash-frames"]);
+    lab.replay_cleanly(&capture, &["--headless", "--verify"]).prints("Verified 5 frames");
+}

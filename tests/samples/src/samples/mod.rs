@@ -5,6 +5,7 @@ mod api;
 mod descriptor_buffers;
 mod descriptors;
 mod drawing;
+mod housekeeping;
 mod ignored;
 mod memory;
 mod portability;
@@ -17,7 +18,7 @@ use crate::{Gpu, Need, Outcome, Screen};
 pub struct Sample {
     pub name: &'static str,
     pub needs: &'static [Need],
-    /// Takes too much time or memory to run with every test.
+    /// Takes too much time or memory, or too special a driver, to run with every test.
     pub heavy: bool,
     body: fn(&Gpu, &mut Screen) -> Outcome,
 }
@@ -44,6 +45,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("memory", memory::SAMPLES),
     ("threads", threads::SAMPLES),
     ("api", api::SAMPLES),
+    ("housekeeping", housekeeping::SAMPLES),
     ("descriptors", descriptors::SAMPLES),
     ("portability", portability::SAMPLES),
     ("descriptor-buffers", descriptor_buffers::SAMPLES),

@@ -6,6 +6,7 @@
 //! [`Schedule`] shows that it will end, and anything else is polled for until the queues have run dry.
 
 mod backlog;
+mod pace;
 mod schedule;
 mod submissions;
 
@@ -18,6 +19,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 
 use self::backlog::Backlog;
+use self::pace::Pace;
 use self::schedule::Schedule;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
@@ -33,14 +35,20 @@ const QUERY_BYTES: usize = 256;
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let calls = plan.trace.index().map(|summary| &summary.calls_by_command);
     let host_sets_events = calls.is_none_or(|calls| calls.iter().any(|(name, _)| name == SetEvent.name()));
-    let backlog = Backlog::new(plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain"));
-    Ok(Some(Box::new(Waits { host_sets_events, backlog, ..Waits::default() })))
+    let presents = plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain");
+    // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
+    let backlog = Backlog::new(presents || plan.fit.needs.mentions("VK_EXT_descriptor_buffer"));
+    let pace = Pace::new(plan.captured.properties.device_type);
+    Ok(Some(Box::new(Waits { host_sets_events, backlog, pace, ..Waits::default() })))
 }
 
 #[derive(Default)]
 pub struct Waits {
     schedule: Schedule,
     backlog: Backlog,
+    pace: Pace,
+    /// The queue of this frame's latest submission.
+    latest_queue: Option<vk::Queue>,
     /// The events that the host may touch, and whether it last knew each to be set.
     events: FxHashMap<vk::Event, bool>,
     host_sets_events: bool,
@@ -108,7 +116,7 @@ impl Waits {
 
     /// Waits for the work that can finish.
     pub fn idle(&mut self, below: &mut Below<'_>) -> Result<()> {
-        if self.schedule.blocker().is_some() || self.host_sets_events && !self.events.is_empty() {
+        if self.schedule.blocker().is_some() || self.may_wait_for_events() {
             self.mark_queues(below)?;
             let start = Instant::now();
             while !self.have_run_dry(below)? && start.elapsed() < LIMIT {
@@ -118,6 +126,11 @@ impl Waits {
         }
         // SAFETY: the device is live.
         unsafe { below.run(DeviceWaitIdle, &slots![below.device()]) }
+    }
+
+    /// Whether a queue may be waiting for an event that a later call sets.
+    fn may_wait_for_events(&self) -> bool {
+        self.host_sets_events && !self.events.is_empty()
     }
 
     fn mark_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
@@ -157,7 +170,7 @@ impl Waits {
                 if self.have_run_dry(below)? && !is_blocked {
                     break;
                 }
-                if waited > LIMIT && (is_blocked || self.host_sets_events && !self.events.is_empty()) {
+                if waited > LIMIT && (is_blocked || self.may_wait_for_events()) {
                     below.report.warn(format_args!("gave up waiting in {}", below.position));
                     break;
                 }
@@ -340,6 +353,7 @@ impl Pass for Waits {
                 return self.wait(command, args, captured.captured_result(), below).map(|()| SUCCESS);
             }
             if is_submission(command) {
+                self.latest_queue = Some(vk::Queue::from_raw(args[0]));
                 return self.backlog.submit(&mut self.schedule, command, args, below);
             }
             let given = *args;
@@ -352,8 +366,21 @@ impl Pass for Waits {
         }
     }
 
+    fn frame_end(&mut self, below: &mut Below<'_>) -> Result<()> {
+        let queue = self.latest_queue.take().filter(|queue| self.backlog.lets_pass(&self.schedule, *queue));
+        let Some(queue) = queue.filter(|_| below.position.command == Some(QueuePresentKHR)) else { return Ok(()) };
+        self.pace.keep(
+            queue,
+            if self.may_wait_for_events() { PATIENCE.as_nanos() as u64 * 10 } else { u64::MAX },
+            below,
+        )
+    }
+
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
         // SAFETY: the fences are this pass's, and the device is idle.
-        self.markers.drain(..).try_for_each(|marker| unsafe { below.destroy(DestroyFence, marker) })
+        self.markers
+            .drain(..)
+            .chain(self.pace.fences())
+            .try_for_each(|marker| unsafe { below.destroy(DestroyFence, marker) })
     }
 }
