@@ -73,7 +73,7 @@ impl<'a> Restorer<'a, '_> {
     }
 
     /// Whether something else has taken over its memory since it was last used. Touching it could damage that.
-    fn is_displaced(&self, key: Key, image: &Image) -> bool {
+    pub(super) fn is_displaced(&self, key: Key, image: &Image) -> bool {
         let objects = &self.tracker.objects;
         let has_claimed = |other: Key| {
             matches!(objects.get(other), Some(Object { state: State::Image(other), .. })
