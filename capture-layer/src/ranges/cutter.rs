@@ -39,6 +39,8 @@ struct Range {
     /// `None` for a range that starts with the program.
     plan: Option<Plan>,
     frames: std::ops::RangeInclusive<u64>,
+    /// Its first records may be in rings outside the file, so they are written out at once.
+    is_new: bool,
 }
 
 impl Cutter {
@@ -61,12 +63,13 @@ impl Cutter {
     /// Runs until the capture ends.
     pub fn drain(mut self, capture: &'static Capture, ranges: &Ranges, mut consumer: Consumer) -> Result<(), String> {
         let drained = self.until_the_end(capture, ranges, &mut consumer);
+        // A thread that is waiting for an answer goes on.
+        self.requests = std::sync::mpsc::channel().1;
         let is_whole = drained.is_ok() && !capture.has_failed();
         if is_whole {
             self.report_missed_frames(capture, ranges);
         }
         let ended = self.end(capture, if is_whole { Ending::Complete } else { Ending::CutShort });
-        drop(self.requests);
         self.pruners.into_iter().for_each(|pruner| _ = pruner.join());
         drained.and(ended)
     }
@@ -85,9 +88,9 @@ impl Cutter {
                 // The commands that were recorded after the last step.
                 while self.take_in(capture, consumer, request.step)? {}
                 let is_possible = self.tracker.as_ref().is_some_and(|tracker| !tracker.is_blocked());
-                if is_possible && capture.is_recording() {
+                if let Some(last_frame) = request.last_frame.filter(|_| is_possible && capture.is_recording()) {
                     self.end(capture, Ending::Complete)?;
-                    self.begin(capture, ranges, request.last_frame)?;
+                    self.begin(capture, ranges, last_frame)?;
                     self.tracker.take_if(|_| lock(&ranges.schedule).is_spent());
                 }
                 let _ = request.reply.send(is_possible);
@@ -125,7 +128,7 @@ impl Cutter {
             return Ok(words >= MOST_WORDS);
         };
         let is_over = is_over(range, self.frames);
-        if is_stalled || is_over || range.writer.is_full() {
+        if std::mem::take(&mut range.is_new) || is_stalled || is_over || range.writer.is_full() {
             let released = consumer.release(range.writer.blocks_after_flush(), || range.writer.flush());
             released.map_err(|error| cannot_write(&range.output, &error))?;
         }
@@ -147,7 +150,7 @@ impl Cutter {
     }
 
     fn begin(&mut self, capture: &Capture, ranges: &Ranges, last_frame: u64) -> Result<(), String> {
-        let (settings, first_frame) = (&capture.settings, self.frames + 1);
+        let (settings, first_frame, since) = (&capture.settings, self.frames + 1, Instant::now());
         let path = self.first_path.as_ref().map(|first| later_range_path(first, first_frame));
         let output = Output::create(&path.unwrap_or_else(|| output::wanted_path(settings)), settings)?;
         self.first_path.get_or_insert_with(|| output.path().into());
@@ -164,7 +167,14 @@ impl Cutter {
         match started {
             Ok((writer, plan)) => {
                 capture.journal.keep_rings_in(Some(output.file.clone()));
-                self.range = Some(Range { output, writer, plan, frames: first_frame..=last_frame.max(first_frame) });
+                let frames = first_frame..=last_frame.max(first_frame);
+                if plan.is_some() {
+                    say(format_args!(
+                        "capturing from frame {first_frame}; the snapshot took {:.3} s",
+                        since.elapsed().as_secs_f64()
+                    ));
+                }
+                self.range = Some(Range { output, writer, plan, frames, is_new: true });
                 Ok(())
             }
             Err(error) => {
@@ -179,7 +189,7 @@ impl Cutter {
     }
 
     fn end(&mut self, capture: &'static Capture, ending: Ending) -> Result<(), String> {
-        let Some(Range { mut output, writer, plan, frames }) = self.range.take() else { return Ok(()) };
+        let Some(Range { mut output, writer, plan, frames, .. }) = self.range.take() else { return Ok(()) };
         capture.journal.keep_rings_in(None);
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;

@@ -40,11 +40,11 @@ pub struct Ranges {
     requests: Sender<Request>,
 }
 
-/// Asks the writing thread to begin a range.
+/// Asks the writing thread to catch up, which closes a range that is over, and perhaps to begin another.
 struct Request {
     /// The snapshot holds what the journal has up to here.
     step: u64,
-    last_frame: u64,
+    last_frame: Option<u64>,
     /// False if the snapshot has to wait for a later frame.
     reply: Sender<bool>,
 }
@@ -91,18 +91,19 @@ impl Ranges {
     /// Comes after a call that ended a frame, once it holds no [`Admission`].
     pub fn frame_ended(&self, capture: &Capture) {
         let _turn = lock(&self.turn);
-        let due = {
+        let (is_over, due) = {
             let mut schedule = lock(&self.schedule);
             schedule.frames += 1;
-            capture.is_recording().then(|| schedule.due()).flatten()
+            (schedule.has_just_ended(), capture.is_recording().then(|| schedule.due()).flatten())
         };
-        let Some(last_frame) = due else { return };
-        let has_begun = self.gate.close(PATIENCE).is_some_and(|_closed| {
-            let (reply, replied) = mpsc::channel();
-            let _ = self.requests.send(Request { step: capture.journal.step(), last_frame, reply });
-            capture.journal.wake_consumer();
-            replied.recv().unwrap_or(true)
-        });
+        // Otherwise a crash soon after would leave later frames in the file too.
+        if is_over {
+            self.request(capture, None);
+        }
+        if due.is_none() {
+            return;
+        }
+        let has_begun = self.gate.close(PATIENCE).is_some_and(|_closed| self.request(capture, due));
         let mut schedule = lock(&self.schedule);
         if !has_begun {
             let (frame, next) =
@@ -112,5 +113,12 @@ impl Ranges {
             ));
         }
         self.escort.is_off_duty.store(schedule.is_spent(), Ordering::Relaxed);
+    }
+
+    fn request(&self, capture: &Capture, last_frame: Option<u64>) -> bool {
+        let (reply, replied) = mpsc::channel();
+        let _ = self.requests.send(Request { step: capture.journal.step(), last_frame, reply });
+        capture.journal.wake_consumer();
+        replied.recv().unwrap_or(true)
     }
 }

@@ -128,6 +128,10 @@ impl Schedule {
         self.postponed > 0
     }
 
+    pub fn has_just_ended(&self) -> bool {
+        self.frames == self.busy_until
+    }
+
     /// Whether no range can begin any more.
     pub fn is_spent(&self) -> bool {
         self.ranges.is_empty() && self.trigger.is_none()

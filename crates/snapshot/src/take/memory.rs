@@ -103,9 +103,9 @@ impl Restorer<'_, '_> {
                         if image.flags.contains(vk::ImageCreateFlags::ALIAS) {
                             self.plan.aliases.entry(binding.memory).or_default().push((range.clone(), key));
                         }
-if is_raw || !self.is_displaced(key, image) {
-                        cover(binding.memory, range, if is_raw { Cover::Texels } else { Cover::Image });
-}
+                        if is_raw || !self.is_displaced(key, image) {
+                            cover(binding.memory, range, if is_raw { Cover::Texels } else { Cover::Image });
+                        }
                     }
                 }
                 State::Structure(structure) => {

@@ -1,6 +1,6 @@
 //! `vkreplay TRACE`.
 
-mod crash;
+pub mod crash;
 mod pictures;
 mod summary;
 

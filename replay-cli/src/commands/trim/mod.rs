@@ -14,6 +14,7 @@ use vkreplay_replay::{Options, Replayer};
 use vkreplay_snapshot::{Copier, Error, Plan, later_range_path, prune};
 
 use self::player::Player;
+use super::replay::crash;
 use crate::exit::{self, Failure, Outcome};
 use crate::input::Input;
 use crate::output::Output;
@@ -50,6 +51,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     };
     let outputs = ranges.iter().enumerate().map(path).map(|path| Output::new(path, &arguments.trace));
     let outputs: Vec<Output> = outputs.collect::<Result<_, _>>()?;
+    crash::report_crashes(&input.name);
     let last_start = *ranges[ranges.len() - 1].start();
     let options = Options { gpu: arguments.gpu.clone(), ..Options::default() };
     // The first frames need no snapshot, and so no driver.
