@@ -11,7 +11,7 @@ use vkreplay_formats::record::kind;
 use vkreplay_formats::schema::ImageFormat;
 
 use crate::details::Detail;
-use crate::intercept::{Call, call_next, past_limit};
+use crate::intercept::{Call, past_limit};
 use crate::names::Names;
 use crate::offer;
 
@@ -24,7 +24,7 @@ unsafe fn ask(call: &mut Call<'_>, command: Command, args: &[u64]) -> Result<u64
     call.thread.words.clear();
     // SAFETY: the caller passes valid arguments.
     let result = unsafe {
-        let result = call_next(call.owner, command, &args);
+        let result = offer::call(call.owner, command, &args);
         names.adopt(&args, result);
         encode::call(command, &args, result, &mut names, &mut call.thread.words)
             .map_err(|limit| past_limit(command, limit))?;

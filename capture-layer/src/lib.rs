@@ -34,4 +34,5 @@ mod owner;
 mod ranges;
 mod readback;
 mod settings;
+mod target;
 mod thread;

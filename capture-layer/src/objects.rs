@@ -224,7 +224,7 @@ impl Objects {
     pub fn remove_all_of(&self, owner: u32, ended: &mut Vec<u32>) {
         let book = &mut *lock(&self.book);
         for id in 1..book.families.len() as u32 {
-            if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == owner.into()) {
+            if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == u64::from(owner)) {
                 self.remove_in(book, id, ended);
             }
         }

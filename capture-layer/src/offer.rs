@@ -10,6 +10,7 @@ use vkreplay_formats::{Command, StructId};
 
 use crate::intercept::{call_next, returned};
 use crate::owner::Owner;
+use crate::target;
 
 /// How the layer's names start, installed or loaded by `vkreplay capture`.
 const LAYER: &[u8] = b"VK_LAYER_VKREPLAY_capture";
@@ -24,6 +25,15 @@ const NEWEST_VERSION: u32 = vk::make_api_version(0, 1, 4, 0xFFF);
 /// `args` must be valid for the command.
 #[inline]
 pub unsafe fn call(owner: &Owner, command: Command, args: &Args) -> u64 {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let result = call_for_capture(owner, command, args);
+        owner.capture.settings.target.as_ref().map_or(result, |it| target::narrow(it, command, args, result))
+    }
+}
+
+#[inline]
+unsafe fn call_for_capture(owner: &Owner, command: Command, args: &Args) -> u64 {
     // SAFETY: each arm reads the arguments as its command's prototype has them.
     unsafe {
         match command {
@@ -104,6 +114,8 @@ unsafe fn list_extensions(owner: &Owner, args: &Args) -> u64 {
         list.retain(|each| {
             each.extension_name_as_c_str().is_ok_and(|name| is_captured(name) && name != FRAME_BOUNDARY)
         });
+        let target = owner.capture.settings.target.as_ref();
+        list.retain(|each| each.extension_name_as_c_str().is_ok_and(|name| target::shows_extension(target, name)));
         list.extend(vk::ExtensionProperties::default().spec_version(1).extension_name(FRAME_BOUNDARY));
 
         let (count, room) = (&mut *(args[2] as *mut u32), args[3] as *mut vk::ExtensionProperties);

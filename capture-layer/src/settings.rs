@@ -4,6 +4,8 @@ use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use vkreplay_profile::Profile;
+
 use crate::ranges::Schedule;
 use vkreplay_formats::Command;
 
@@ -31,6 +33,8 @@ pub struct Settings {
     pub schedule: Option<Schedule>,
     /// The command that a debug build panics at, for the test of what follows from that.
     pub planted_panic: Option<Command>,
+    /// The device that the trace must replay on too.
+    pub target: Option<Profile>,
 }
 
 /// A variable that is set to something.
@@ -84,6 +88,10 @@ impl Settings {
             tracking,
             schedule: Schedule::read()?,
             planted_panic: text("VKREPLAY_TEST_PANIC").and_then(|name| Command::named(&name)),
+            target: variable("VKREPLAY_FOR")
+                .map(|name| Profile::load(&name))
+                .transpose()
+                .map_err(|it| it.to_string())?,
         }))
     }
 }

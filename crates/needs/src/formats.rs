@@ -32,6 +32,10 @@ impl Image {
         vk::Format::from_raw(self.kind.format)
     }
 
+    pub fn with_format(&self, format: vk::Format) -> Self {
+        Self { kind: ImageKind { format: format.as_raw(), ..self.kind }, ..*self }
+    }
+
     pub fn usage(&self) -> Usage {
         Usage::from_raw(self.kind.usage)
     }

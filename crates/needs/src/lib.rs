@@ -26,8 +26,8 @@ use std::fmt;
 use ash::vk;
 use evidence::Evidence;
 pub use formats::{Image, format_name};
-pub use providers::only_permits;
-use vkreplay_formats::Summary;
+pub use providers::is_incidental;
+use vkreplay_formats::{StructId, Summary};
 use vkreplay_profile::{Profile, names};
 
 /// Something that a device may have.
@@ -111,6 +111,8 @@ pub struct Needs {
     pub format_features: BTreeMap<vk::Format, vk::FormatFeatureFlags2>,
     /// The commands, chained structures and enumerants that occur.
     pub used: BTreeSet<&'static str>,
+    /// Every structure that occurs, even with nothing in it.
+    pub structures: BTreeSet<&'static str>,
 }
 
 impl Needs {
@@ -121,6 +123,12 @@ impl Needs {
             enabled_extensions: evidence.extensions.clone(),
             enabled_features: evidence.features.clone(),
             used: evidence.used.keys().copied().collect(),
+            structures: summary
+                .usage
+                .members
+                .keys()
+                .filter_map(|name| Some(StructId::named(name)?.def().name))
+                .collect(),
             limits: limits::of(&evidence),
             images: formats::images(&evidence),
             format_features: formats::features(&evidence),

@@ -20,7 +20,7 @@ const VULKAN_FOR_SPIRV: [&[&str]; 7] = [
 
 /// Whether these flags only permit or order a use, which would then show by itself. Programs set them liberally, and
 /// a replay clears those that its device does not know.
-pub fn only_permits(flags: EnumId) -> bool {
+fn only_permits(flags: EnumId) -> bool {
     use EnumId::*;
     matches!(
         flags,
@@ -37,7 +37,7 @@ pub fn only_permits(flags: EnumId) -> bool {
 }
 
 /// Whether an extension has no part in what a replay computes.
-pub(crate) fn is_incidental(extension: &str) -> bool {
+pub fn is_incidental(extension: &str) -> bool {
     let def = ExtensionDef::named(extension);
     rules::INCIDENTAL_EXTENSIONS.split_whitespace().any(|name| name == extension)
         || def.is_some_and(|def| def.level == Level::Instance || def.depends.contains("VK_KHR_surface"))
@@ -48,7 +48,7 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
     for (name, used) in &evidence.used {
         let is_checked_elsewhere = |id| only_permits(id) || id == EnumId::Format || id == EnumId::ObjectType;
         if !used.of_enum.is_some_and(is_checked_elsewhere) && !used.providers.iter().any(|name| is_incidental(name)) {
-            add_providers(needs, evidence, used.providers, name);
+            add_providers(needs, evidence, &used.providers, name);
         }
     }
     let shaders = &evidence.usage.shaders;

@@ -29,7 +29,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use ash::vk;
-use vkreplay_formats::schema::{EnumId, Providers};
+use vkreplay_formats::schema::{EnumDef, EnumId};
 
 /// The features of one format: with linear tiling, with optimal tiling, and in buffers.
 pub type FormatFeatures = [vk::FormatFeatureFlags2; 3];
@@ -76,7 +76,7 @@ impl Profile {
     }
 
     /// Whether the device has what any of these bring.
-    pub fn provides(&self, providers: Providers) -> bool {
+    pub fn provides(&self, providers: &[&str]) -> bool {
         providers.is_empty() || providers.iter().any(|provider| self.has(provider))
     }
 
@@ -86,10 +86,15 @@ impl Profile {
             || names::BUNDLED_FEATURES.iter().any(|(name, provider)| *name == feature && self.has(provider))
     }
 
+    /// The usages that come with versions and extensions which the device does not have.
+    pub fn unknown_image_usage(&self) -> vk::ImageUsageFlags {
+        vk::ImageUsageFlags::from_raw(self.unknown_bits(EnumId::ImageUsageFlagBits.def()) as u32)
+    }
+
     /// The bits of a flags type that come with versions and extensions which the device does not have.
-    pub fn unknown_bits(&self, flags: EnumId) -> u64 {
+    pub fn unknown_bits(&self, flags: &EnumDef) -> u64 {
         let unknown =
-            flags.def().values.iter().filter(|bit| bit.value.count_ones() == 1 && !self.provides(bit.providers));
+            flags.values.iter().filter(|bit| bit.value.count_ones() == 1 && !self.provides(&names::providers_of(bit)));
         unknown.fold(0, |all, bit| all | bit.value as u64)
     }
 

@@ -66,7 +66,9 @@ impl Profile {
         self.narrow_features(&mut features.features);
         // SAFETY: the caller's promise.
         for (def, bytes) in unsafe { links(features.p_next) } {
-            retain_features(def, bytes, |name| self.provides(def.providers) && self.has_feature(name));
+            let is_shared = |name| self.provides(def.providers) && self.has_feature(name);
+            // The capture layer provides frame boundaries, and a replay needs none.
+            retain_features(def, bytes, |name| name == "frameBoundary" || is_shared(name));
         }
     }
 

@@ -16,6 +16,12 @@ pub trait Visitor {
         target
     }
 
+    /// Gets each structure before its members and its chain.
+    ///
+    /// # Safety
+    /// `base` leads to a writable structure of this type.
+    unsafe fn structure(&mut self, _def: &'static StructDef, _base: *mut u8) {}
+
     /// Gets each run of numbers or handles.
     ///
     /// # Safety
@@ -125,12 +131,14 @@ impl<V: Visitor> Walk<'_, V> {
     unsafe fn structure(&mut self, def: &'static StructDef, mut base: *mut u8) {
         // SAFETY: each link of the chain is the structure that its `sType` says.
         unsafe {
+            self.0.structure(def, base);
             self.fields(def.fields, base);
             while def.structure_type.is_some() {
                 let place = &raw mut (*base.cast::<vk::BaseOutStructure>()).p_next;
                 let link = place.read().as_ref().and_then(|next| StructId::chainable(next.s_type.as_raw() as u32));
                 let Some(link) = link.map(StructId::def) else { return };
                 let Some(next) = self.follow(place.cast(), link.size.into()) else { return };
+                self.0.structure(link, next);
                 self.fields(link.fields, next);
                 base = next;
             }

@@ -39,7 +39,7 @@ impl Program {
             "vkcube" | "vkcube-wayland" | "vkd3d-gears" => program,
             "mpv" => program
                 .args(["--no-config", "--really-quiet", "--ao=null", "--vo=gpu-next", "--gpu-api=vulkan"])
-                .args([&format!("--vulkan-device={}", lavapipe_name()), "av://lavfi:testsrc2"]),
+                .args([&format!("--vulkan-device={}", device_name(&Lab::new())), "av://lavfi:testsrc2"]),
             "glxgears" => program.zink("lazy"),
             "glmark2" => program.args(["--size", "320x240", "-b", "refract:duration=600"]).zink("lazy"),
             "neverball" => program.env("SDL_AUDIODRIVER", "dummy").zink("lazy"),
@@ -59,6 +59,14 @@ impl Program {
 
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.env.push((name.into(), value.as_ref().into()));
+        self
+    }
+
+    /// Has a program that names its device name that of `lab`.
+    pub fn on(mut self, lab: &Lab) -> Self {
+        for word in self.words.iter_mut().filter(|word| word.to_string_lossy().starts_with("--vulkan-device=")) {
+            *word = format!("--vulkan-device={}", device_name(lab)).into();
+        }
         self
     }
 
@@ -92,8 +100,8 @@ impl Program {
 }
 
 /// mpv takes a software device only by its full name, which depends on the processor.
-fn lavapipe_name() -> String {
-    let summary = Lab::new().run(&Program::new("vulkaninfo").args(["--summary"])).succeeds().stdout;
+fn device_name(lab: &Lab) -> String {
+    let summary = lab.without_display().run(&Program::new("vulkaninfo").args(["--summary"])).succeeds().stdout;
     let name = summary.lines().find(|line| line.contains("deviceName")).and_then(|line| line.split_once("= "));
     name.expect("vulkaninfo names the device").1.to_owned()
 }

@@ -1,12 +1,17 @@
 //! The passes, and their order.
 
 mod addresses;
+mod caches;
+mod depth;
 mod descriptor_buffers;
 mod host_copies;
 mod lowering;
 pub mod memory;
+mod pools;
 mod process;
+mod queues;
 mod templates;
+mod unknown;
 pub(crate) mod waits;
 
 use crate::Result;
@@ -30,11 +35,15 @@ pub const PLANNERS: &[Planner] = &[
     lowering::mutable::plan,
     lowering::draws::plan,
     // Pools, caches and formats.
-
+    pools::plan,
+    caches::plan,
+    depth::plan,
     // Queues.
-
+    queues::plan,
     // Memory.
     memory::plan,
+    // What the device does not know and nothing depends on.
+    unknown::plan,
     // The forms that the decoder leaves for the driver's own.
     templates::plan,
 ];

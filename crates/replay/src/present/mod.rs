@@ -68,6 +68,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
     }
     Ok(Some(Box::new(Present {
         has_windows,
+        unknown_usage: plan.fit.offer.unknown_image_usage(),
         outputs: HashMap::new(),
         family_flags: plan.captured.queue_families.iter().map(|family| family.queue_flags).collect(),
         screen: screen.clone(),
@@ -91,6 +92,8 @@ fn warn_of_no_window(cause: &str, report: &mut Report) {
 struct Present {
     screen: Screen,
     has_windows: bool,
+    /// What the device does not know, so that the trace is refused if it calls on it.
+    unknown_usage: vk::ImageUsageFlags,
     /// By the captured surface.
     outputs: HashMap<vk::SurfaceKHR, Output>,
     family_flags: Vec<vk::QueueFlags>,
@@ -128,7 +131,8 @@ impl Present {
                 }
                 self.made += 1;
                 *handle = vk::SwapchainKHR::from_raw(self.made);
-                self.swapchains.insert(*handle, Swapchain::new(info)?);
+                self.swapchains
+                    .insert(*handle, Swapchain::new(&info.image_usage(info.image_usage & !self.unknown_usage))?);
             }
         }
         Ok(SUCCESS)

@@ -42,8 +42,12 @@ pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
         remove_unknown_structures(plan);
     }
     let is_given = |name: &&str| plan.fit.added_features.contains(name) || !plan.fit.is_lowered(name);
-    let (kept, lacking): (Vec<_>, Vec<_>) =
+    let (mut kept, mut lacking): (Vec<_>, Vec<_>) =
         wanted.into_iter().filter(is_given).partition(|name| plan.fit.offer.has_feature(name));
+    for name in conflicts(plan, &kept) {
+        lacking.extend(kept.iter().filter(|kept| *kept == name));
+        kept.retain(|kept| kept != name);
+    }
     for (def, bytes) in structures(plan) {
         narrow::retain_features(def, bytes, |name| kept.contains(&name));
     }
@@ -58,6 +62,23 @@ pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
         if plan.enables(provider) && !plan.captured_extensions.iter().any(|name| name == provider) {
             set(plan, feature);
         }
+    }
+}
+
+/// Some devices have either robust buffer access or buffers that are updated after binding, but not both at once.
+fn conflicts(plan: &DevicePlan<'_>, features: &[&str]) -> &'static [&'static str] {
+    const ROBUST: &[&str] = &["robustBufferAccess", "robustBufferAccess2"];
+    const AFTER_BIND: &[&str] = &[
+        "descriptorBindingUniformBufferUpdateAfterBind",
+        "descriptorBindingStorageBufferUpdateAfterBind",
+        "descriptorBindingUniformTexelBufferUpdateAfterBind",
+        "descriptorBindingStorageTexelBufferUpdateAfterBind",
+    ];
+    let has_both = plan.fit.offer.property("robustBufferAccessUpdateAfterBind") != Some(0.0);
+    match AFTER_BIND.iter().any(|name| plan.fit.needs.mentions(name) || plan.fit.added_features.contains(name)) {
+        _ if has_both || plan.is_same_device() || !features.contains(&ROBUST[0]) => &[],
+        true => ROBUST,
+        false => AFTER_BIND,
     }
 }
 

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
-use vkreplay_formats::schema::EnumId;
 use vkreplay_needs::{Image, Needs};
 use vkreplay_profile::query::PhysicalDevice;
 use vkreplay_profile::{Profile, names};
@@ -47,32 +46,30 @@ impl Fit {
     pub(super) fn lacking(&self, real: &Physical) -> Vec<String> {
         let mut lines = self.needs.lacking(&self.offer, &|name| self.is_lowered(name));
         let images = self.needs.images.iter();
-        for image in images.filter(|image| !self.is_lowered(&vkreplay_needs::format_name(image.format()))) {
-            let mut question = image.question();
-            question.usage = self.known_usage(question.usage);
-            if self.is_lowered(super::SPARE_IMAGE_USAGE) {
-                question.usage = self.supported_usage(image);
-            }
-            let is_known = self.offer.formats.as_ref().is_none_or(|formats| formats.contains_key(&question.format));
-            lines.extend(image.shortfall(is_known.then(|| ask(real).image_limits(&question)).flatten()));
-        }
+        let images = images.filter(|image| !self.is_lowered(&vkreplay_needs::format_name(image.format())));
+        lines.extend(images.filter_map(|image| self.shortfall(real, image)));
         lines
+    }
+
+    /// What the device lacks for these images, with their [`Fit::supported_usage`].
+    pub fn shortfall(&self, real: &Physical, image: &Image) -> Option<String> {
+        let mut question = image.question().usage(self.supported_usage(image));
+        if self.is_lowered("sparseBinding") {
+            question.flags &= !vk::ImageCreateFlags::SPARSE_BINDING;
+        }
+        let is_known = self.offer.formats.as_ref().is_none_or(|formats| formats.contains_key(&question.format));
+        image.shortfall(is_known.then(|| ask(real).image_limits(&question)).flatten())
     }
 
     /// The usage of these images, less what they never use and the device does not allow.
     pub fn supported_usage(&self, image: &Image) -> vk::ImageUsageFlags {
         let question = image.question();
         let features = self.offer.format(question.format)[usize::from(question.tiling != vk::ImageTiling::LINEAR)];
-        let usage = self.known_usage(question.usage);
+        let usage = question.usage & !self.offer.unknown_image_usage();
         match usage & !(vkreplay_profile::unsupported_usage(usage, features) & image.spare_usage) {
             _ if question.flags.contains(vk::ImageCreateFlags::EXTENDED_USAGE) => usage,
             left if left.is_empty() => usage,
             left => left,
         }
-    }
-
-    fn known_usage(&self, usage: vk::ImageUsageFlags) -> vk::ImageUsageFlags {
-        let unknown = self.offer.unknown_bits(EnumId::ImageUsageFlagBits);
-        vk::ImageUsageFlags::from_raw(usage.as_raw() & !(unknown as u32))
     }
 }

@@ -26,8 +26,6 @@ use crate::{Cause, Error, Options, Report, Result};
 const NEWEST_MINOR_VERSION: u32 = 4;
 /// Must be enabled wherever it is offered.
 const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
-/// The name under which a pass [lowers](DevicePlan::lower) images to their [`Fit::supported_usage`].
-pub(crate) const SPARE_IMAGE_USAGE: &str = "spare image usage";
 
 /// Lasts for the whole replay, over all its loops.
 pub struct Setup {

@@ -4,6 +4,7 @@ mod check;
 mod coverage;
 mod damage;
 mod descriptors;
+mod devices;
 mod edited;
 mod judges;
 mod memory;

@@ -1,5 +1,6 @@
 //! Programs that take all that their device allows, so that a stricter device cannot take their calls as they are.
 
+mod device;
 mod memory;
 mod newer_forms;
 mod offsets;
@@ -22,4 +23,9 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("maintenance6-forms", &[MAINTENANCE_6], newer_forms::maintenance6),
     Sample::new("null-shapes", &[NULL_DESCRIPTOR], newer_forms::null_shapes),
     Sample::new("mutable-heap", &[MUTABLE], newer_forms::mutable_heap),
+    Sample::new("queue-hand-over", &[ALL_QUEUES], device::queue_hand_over),
+    Sample::new("queue-overtaking", &[ALL_QUEUES, TIMELINE], device::queue_overtaking),
+    Sample::new("loose-pool", &[], device::loose_pool),
+    Sample::new("warm-cache", &[], device::warm_cache),
+    Sample::new("depth-24", &[], device::depth_24),
 ];
