@@ -1,0 +1,58 @@
+//! Prints results as a Markdown table.
+
+use crate::Options;
+use crate::measure::{Results, ToolResult};
+use crate::workload::Workload;
+
+enum Better {
+    Lower,
+    Higher,
+}
+
+/// Three significant digits, and no exponent.
+fn rounded(value: f64) -> String {
+    let decimals = (2.0 - value.abs().log10().floor()).clamp(0.0, 4.0) as usize;
+    format!("{value:.decimals$}")
+}
+
+fn print_row(cells: [&str; 4]) {
+    println!("| {:<33} | {:>10} | {:>14} | {:>12} |", cells[0], cells[1], cells[2], cells[3]);
+}
+
+pub fn print(workload: Workload, options: &Options, results: &Results) {
+    let (native, calls) = (results.native, results.calls as f64);
+    println!(
+        "{}: {} frames, {calls} calls, memory tracking {}, medians of {} runs{}",
+        workload.name(),
+        options.frames,
+        options.memory_tracking,
+        options.runs,
+        if cfg!(debug_assertions) { ", NOT a release build" } else { "" },
+    );
+    let [wall, cpu, peak] = [native.wall_seconds, native.cpu_seconds, native.peak_mebibytes].map(rounded);
+    println!("native: {wall} s, {cpu} s of CPU, {peak} MiB at its peak\n");
+    print_row(["", "vkreplay", "GFXReconstruct", "times better"]);
+    print_row(["---", "---:", "---:", "---:"]);
+
+    let row = |name: &str, better: Better, figure: &dyn Fn(&ToolResult) -> f64| {
+        let (ours, peer) = (figure(&results.tools[0]), results.tools.get(1).map(figure));
+        // An overhead that is lost in the noise can come out below zero, and then has no ratio.
+        let ratio = peer.filter(|&peer| peer > 0.0 && ours > 0.0).map(|peer| match better {
+            Better::Lower => peer / ours,
+            Better::Higher => ours / peer,
+        });
+        let [ours, peer, ratio] = [Some(ours), peer, ratio].map(|value| value.map_or("-".to_owned(), rounded));
+        print_row([name, &ours, &peer, &ratio]);
+    };
+    let overhead = |tool: &ToolResult| tool.capture.wall_seconds - native.wall_seconds;
+    row("capture overhead (s)", Better::Lower, &overhead);
+    row("capture cost per call (ns)", Better::Lower, &|tool| overhead(tool) / calls * 1e9);
+    row("capture, extra CPU time (s)", Better::Lower, &|tool| tool.capture.cpu_seconds - native.cpu_seconds);
+    row("capture, extra peak memory (MiB)", Better::Lower, &|tool| tool.capture.peak_mebibytes - native.peak_mebibytes);
+    row("trace size (MiB)", Better::Lower, &|tool| tool.trace_mebibytes);
+    row("replay time (s)", Better::Lower, &|tool| tool.replay.wall_seconds);
+    row("replay rate (calls/s)", Better::Higher, &|tool| calls / tool.replay.wall_seconds);
+    row("replay CPU time (s)", Better::Lower, &|tool| tool.replay.cpu_seconds);
+    row("replay peak memory (MiB)", Better::Lower, &|tool| tool.replay.peak_mebibytes);
+    println!();
+}
