@@ -21,6 +21,7 @@ pub struct Output {
     displaced: bool,
     /// What was `FILE.old` before that, kept until the new trace is known to be worth keeping.
     oldest: Option<PathBuf>,
+    report: Option<PathBuf>,
 }
 
 /// The path that the settings ask for.
@@ -72,14 +73,19 @@ impl Output {
         let claimed = Self::claim(path).transpose().unwrap_or_else(|| {
             Self::claim(&tagged(path, std::process::id()))?.ok_or_else(|| io::Error::other("another process has it"))
         });
-        let output = claimed.map_err(|error| {
+        let mut output = claimed.map_err(|error| {
             format!("cannot create {} ({error}); set VKREPLAY_OUTPUT to a file in a writable folder", path.display())
         })?;
-        if let Some(report) = &settings.report {
-            let entry = [output.path().as_os_str().as_bytes(), b"\0"].concat();
+        output.report.clone_from(&settings.report);
+        output.report(output.path());
+        Ok(output)
+    }
+
+    fn report(&self, path: &Path) {
+        if let Some(report) = &self.report {
+            let entry = [path.as_os_str().as_bytes(), b"\0"].concat();
             let _ = File::options().append(true).open(report).and_then(|mut report| report.write_all(&entry));
         }
-        Ok(output)
     }
 
     fn claim(path: &Path) -> io::Result<Option<Self>> {
@@ -104,7 +110,7 @@ impl Output {
                 continue;
             }
             if !is_regular || found.len() == 0 {
-                return Ok(Some(Self { file: TraceFile::new(file, path)?, displaced, oldest }));
+                return Ok(Some(Self { file: TraceFile::new(file, path)?, displaced, oldest, report: None }));
             }
             let (old, aside) = (affixed(path, "", ".old"), affixed(path, ".", ".older"));
             oldest = fs::rename(&old, &aside).is_ok().then_some(aside);
@@ -117,9 +123,15 @@ impl Output {
         self.file.path()
     }
 
-    /// The trace is worth keeping, so the one before the last can go.
+    /// The trace is worth keeping, so the one before the last can go, unless the same `vkreplay capture` made it.
     pub fn keep(&mut self) {
-        if let Some(oldest) = self.oldest.take() {
+        let Some(oldest) = self.oldest.take() else { return };
+        let started = self.report.as_ref().and_then(|report| fs::metadata(report).ok()?.created().ok());
+        let written = fs::metadata(&oldest).and_then(|found| found.modified()).ok();
+        if started.is_some() && written > started {
+            let name = tagged(self.path(), format_args!("before-{}", std::process::id()));
+            let _ = fs::rename(oldest, &name).inspect(|()| self.report(&name));
+        } else {
             let _ = fs::remove_file(oldest);
         }
     }

@@ -13,6 +13,7 @@ pub static LIBRARY: &[u8] = vkreplay_embed::shared_library!(vkreplay_layer);
 pub const LIBRARY_FILE: &str = "libVkLayer_vkreplay_capture.so";
 /// Where the loader looks, under each of its configuration and data folders.
 pub const MANIFEST_FOLDER: &str = "vulkan/implicit_layer.d";
+const EXPLICIT_FOLDER: &str = "vulkan/explicit_layer.d";
 pub const ENABLE: &str = "VKREPLAY_CAPTURE";
 
 /// What the loader knows a copy of the layer by.
@@ -20,11 +21,15 @@ pub struct Identity {
     pub name: &'static str,
     /// The variable that keeps it out, whatever else is set.
     pub disable: &'static str,
+    /// Whether it is an explicit layer too: older loaders find no other kind through `VK_INSTANCE_LAYERS`.
+    can_be_named: bool,
 }
 
-pub const INSTALLED: Identity = Identity { name: "VK_LAYER_VKREPLAY_capture", disable: "VKREPLAY_DISABLE" };
+pub const INSTALLED: Identity =
+    Identity { name: "VK_LAYER_VKREPLAY_capture", disable: "VKREPLAY_DISABLE", can_be_named: true };
 /// The copy that `capture` uses has a name of its own, so that an installed one of any version cannot take its place.
-pub const CARRIED: Identity = Identity { name: "VK_LAYER_VKREPLAY_capture_once", disable: "VKREPLAY_DISABLE_ONCE" };
+pub const CARRIED: Identity =
+    Identity { name: "VK_LAYER_VKREPLAY_capture_once", disable: "VKREPLAY_DISABLE_ONCE", can_be_named: false };
 
 impl Identity {
     /// Its manifest's path under a data folder.
@@ -32,9 +37,13 @@ impl Identity {
         data.join(MANIFEST_FOLDER).join(format!("{}.json", self.name))
     }
 
+    pub fn explicit_manifest_in(&self, data: &Path) -> PathBuf {
+        data.join(EXPLICIT_FOLDER).join(format!("{}.json", self.name))
+    }
+
     /// A relative `library` is taken from the manifest's folder.
-    pub fn manifest(&self, library: &str) -> String {
-        let layer = json!({
+    fn manifest(&self, library: &str, is_implicit: bool) -> String {
+        let mut layer = json!({
             "name": self.name,
             "type": "GLOBAL",
             "description": "Records Vulkan calls for vkreplay",
@@ -43,9 +52,11 @@ impl Identity {
             "api_version": "1.4.342",
             "implementation_version": "1",
             "device_extensions": [{ "name": "VK_EXT_frame_boundary", "spec_version": "1" }],
-            "enable_environment": { ENABLE: "1" },
-            "disable_environment": { self.disable: "1" },
         });
+        if is_implicit {
+            layer["enable_environment"] = json!({ ENABLE: "1" });
+            layer["disable_environment"] = json!({ self.disable: "1" });
+        }
         format!("{:#}\n", json!({ "file_format_version": "1.2.1", "layer": layer }))
     }
 
@@ -56,7 +67,11 @@ impl Identity {
         }
         let up = Path::new(data).join(MANIFEST_FOLDER).components().count();
         put(&base.join(library), LIBRARY)?;
-        put(&self.manifest_in(&base.join(data)), self.manifest(&("../".repeat(up) + library)).as_bytes())
+        let (data, library) = (base.join(data), "../".repeat(up) + library);
+        if self.can_be_named {
+            put(&self.explicit_manifest_in(&data), self.manifest(&library, false).as_bytes())?;
+        }
+        put(&self.manifest_in(&data), self.manifest(&library, true).as_bytes())
     }
 }
 

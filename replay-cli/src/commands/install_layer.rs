@@ -36,7 +36,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
     };
     let mut out = io::stdout().lock();
     if arguments.uninstall {
-        let removed = remove(&manifest).map_err(failure)? | remove(&base.join(library)).map_err(failure)?;
+        let mut removed = false;
+        for file in [manifest, INSTALLED.explicit_manifest_in(&base.join(data)), base.join(library)] {
+            removed |= remove(&file).map_err(failure)?;
+        }
         // It stays if the user keeps anything else there.
         let _ = fs::remove_dir(base.join(library_folder));
         match removed {
