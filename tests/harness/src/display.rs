@@ -37,8 +37,8 @@ impl Display {
     pub fn wayland(runtime_folder: &Path) -> Self {
         static STARTED: AtomicU32 = AtomicU32::new(0);
         let socket = format!("wayland-{}", STARTED.fetch_add(1, Ordering::Relaxed));
-        // The kiosk shell starts no helper programs.
-        let mut command = server("weston --backend=headless-backend.so --shell=kiosk-shell.so --no-config");
+        // Under the kiosk shell a window is never repainted, so its second present waits for ever.
+        let mut command = server("weston --backend=headless-backend.so --shell=desktop-shell.so --no-config");
         command.args(["--width=500", "--height=500", &format!("--socket={socket}")]);
         let server = command.env("XDG_RUNTIME_DIR", runtime_folder).spawn().expect("timeout starts");
         let display = Self { server, variable: "WAYLAND_DISPLAY", address: socket };

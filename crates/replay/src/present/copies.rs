@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
-use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
+use ash::vk::{self, AccessFlags as Access, ImageLayout as Layout, PipelineStageFlags as Stage};
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::{Command, Id};
 
@@ -32,14 +32,14 @@ pub struct Queue {
     pub draws: bool,
 }
 
-/// An image that a frame shows, in a layout that can be copied from.
+/// An image that a frame shows.
 #[derive(Clone, Copy)]
 pub struct Source {
     pub id: Id,
     pub image: vk::Image,
     pub format: vk::Format,
     pub extent: vk::Extent2D,
-    pub layout: vk::ImageLayout,
+    pub layout: Layout,
 }
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl Job {
     pub fn barrier(
         &self,
         next: (Stage, Access),
-        transition: Option<(vk::Image, [vk::ImageLayout; 2])>,
+        transition: Option<(vk::Image, [Layout; 2])>,
         below: &mut Below<'_>,
     ) -> Result<()> {
         let mut memory = vk::MemoryBarrier::default().src_access_mask(Access::MEMORY_WRITE).dst_access_mask(next.1);
@@ -204,11 +204,21 @@ impl Copies {
         };
         let (buffer, texels) = (host.buffer, &raw const host.bytes()[..size]);
         let mut region = vk::BufferImageCopy::default().image_subresource(COLOUR).image_extent(source.extent.into());
-        job.barrier((Stage::TRANSFER, Access::TRANSFER_READ | Access::TRANSFER_WRITE), None, below)?;
-        let args = slots![job.commands, image, layout.as_raw(), buffer, 1, &raw mut region];
+        let readable = if layout == Layout::GENERAL { layout } else { Layout::TRANSFER_SRC_OPTIMAL };
+        let change = |layouts| (readable != layout).then_some((image, layouts));
+        job.barrier(
+            (Stage::TRANSFER, Access::TRANSFER_READ | Access::TRANSFER_WRITE),
+            change([layout, readable]),
+            below,
+        )?;
+        let args = slots![job.commands, image, readable.as_raw(), buffer, 1, &raw mut region];
         // SAFETY: the buffer has room for the image's first layer.
         unsafe { below.run(Command::CmdCopyImageToBuffer, &args) }?;
-        job.barrier((Stage::ALL_COMMANDS | Stage::HOST, Access::HOST_READ), None, below)?;
+        job.barrier(
+            (Stage::ALL_COMMANDS | Stage::HOST, Access::MEMORY_READ | Access::MEMORY_WRITE),
+            change([readable, layout]),
+            below,
+        )?;
         job.submit(queue, Submission { waits, ..Submission::default() }, below)?;
         let picture = Picture { frame: below.position.frame, image: id, width, height, format, texels: Vec::new() };
         let (device, wait) = (below.device(), below.driver().api.fp_v1_0().wait_for_fences);

@@ -5,6 +5,7 @@
 //! empty submission that signals and waits as the real call did. A present also copies its image to the host or to a
 //! window, if the [`Screen`] asks for that.
 
+mod boundaries;
 mod chain;
 mod copies;
 mod layouts;
@@ -25,6 +26,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::StructId;
 
+use self::boundaries::Boundaries;
 use self::copies::{Copies, Queue, Submission};
 use self::layouts::Layouts;
 use self::output::{Frame, Output};
@@ -74,6 +76,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
         screen: screen.clone(),
         presents,
         marks_frames,
+        boundaries: (marks_frames && plan.options.pictures.is_some()).then(Boundaries::default),
         layouts,
         restricts_views: plan.real.api_version() >= vk::API_VERSION_1_1 || plan.enables("VK_KHR_maintenance2"),
         first_family: first_queue,
@@ -99,6 +102,7 @@ struct Present {
     family_flags: Vec<vk::QueueFlags>,
     presents: bool,
     marks_frames: bool,
+    boundaries: Option<Boundaries>,
     layouts: Layouts,
     /// Whether an image view can have less usage than its image.
     restricts_views: bool,
@@ -180,6 +184,14 @@ impl Present {
         Ok(SUCCESS)
     }
 
+    fn queue(&self, handle: vk::Queue) -> Result<Queue> {
+        let family =
+            *self.families.get(&handle).ok_or_else(|| Error::invalid("it ends a frame on an unknown queue"))?;
+        let draws =
+            self.family_flags.get(family as usize).is_some_and(|flags| flags.contains(vk::QueueFlags::GRAPHICS));
+        Ok(Queue { handle, family, draws })
+    }
+
     fn any_queue(&mut self, below: &mut Below<'_>) -> Result<vk::Queue> {
         if let (None, Some(family)) = (self.latest_queue, self.first_family) {
             let mut queue = vk::Queue::null();
@@ -209,10 +221,7 @@ impl Present {
 
     unsafe fn present(&mut self, args: &Args, below: &mut Below<'_>) -> Result<u64> {
         let handle = vk::Queue::from_raw(args[0]);
-        let family = *self.families.get(&handle).ok_or_else(|| Error::invalid("it presents on an unknown queue"))?;
-        let draws =
-            self.family_flags.get(family as usize).is_some_and(|flags| flags.contains(vk::QueueFlags::GRAPHICS));
-        let queue = Queue { handle, family, draws };
+        let queue = self.queue(handle)?;
         self.latest_queue = Some(handle);
         // SAFETY: each array is as long as its count says.
         let (mut waits, swapchains, indices, fences) = unsafe {
@@ -279,7 +288,10 @@ impl Present {
             let owner = raw::find::<vk::ImageSwapchainCreateInfoKHR>(info.p_next).map(|link| link.swapchain);
             raw::unlink(&mut info.p_next, |link| link == vk::StructureType::IMAGE_SWAPCHAIN_CREATE_INFO_KHR);
             let Some(owner) = owner.filter(|owner| !owner.is_null()) else {
-                return below.forward(Command::CreateImage, args);
+                return match &mut self.boundaries {
+                    Some(boundaries) => boundaries.create_image(args, below),
+                    None => below.forward(Command::CreateImage, args),
+                };
             };
             *pass::pointee(args[3])? = self.swapchain(owner)?.create_image(below.driver())?;
         }
@@ -314,29 +326,45 @@ impl Present {
         unsafe {
             let info = pass::pointee::<vk::ImageViewCreateInfo>(args[1])?;
             let usage = self.swapchains.values().find_map(|swapchain| swapchain.narrower_usage(info.image));
+            let usage =
+                usage.or_else(|| self.boundaries.as_ref()?.narrower_usage(info.image)).filter(|_| self.restricts_views);
             if let (Some(usage), None) = (usage, raw::find::<vk::ImageViewUsageCreateInfo>(info.p_next)) {
                 let link = vk::ImageViewUsageCreateInfo { p_next: info.p_next, usage, ..Default::default() };
                 info.p_next = below.arena().copy(&[link]).cast();
             }
-            below.forward(Command::CreateImageView, args)
+            self.forward(Command::CreateImageView, args, below)
+        }
+    }
+
+    unsafe fn forward(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+        // SAFETY: the arguments are the command's.
+        unsafe {
+            match &mut self.boundaries {
+                Some(boundaries) => boundaries.observe(command, args, below),
+                None => below.forward(command, args),
+            }
         }
     }
 
     unsafe fn submit(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let size = match command {
-            Command::QueueSubmit => size_of::<vk::SubmitInfo>(),
-            Command::QueueSubmit2 => size_of::<vk::SubmitInfo2>(),
-            _ => size_of::<vk::BindSparseInfo>(),
-        };
-        // SAFETY: each of the three takes a count and an array of structures that start with a chain.
-        unsafe {
-            for at in 0..args[1] as u32 as usize {
-                let batch = pass::pointee::<vk::BaseInStructure>(args[2] + (at * size) as u64)?;
-                let next = &mut *(&raw mut batch.p_next).cast();
-                raw::unlink(next, |link| link == vk::StructureType::FRAME_BOUNDARY_EXT);
+        // SAFETY: the arguments are the command's.
+        let mut shown = unsafe { boundaries::take_from_batches(command, args, self.boundaries.as_mut()) }?;
+        shown.retain(|_| self.screen.keeps_pictures());
+        // The program may use the images again as soon as its fence is signalled, so that comes after the copies.
+        let fence = vk::Fence::from_raw(if shown.is_empty() { 0 } else { std::mem::take(&mut args[3]) });
+        let queue = vk::Queue::from_raw(args[0]);
+        // SAFETY: they still are.
+        pass::check(command, unsafe { below.forward(command, args) }?)?;
+        for image in shown {
+            match self.boundaries.as_ref().and_then(|boundaries| boundaries.source(image)) {
+                Some(source) => self.copies.read_back(&source, self.queue(queue)?, &[], &self.screen, below)?,
+                None => below.report.warn("a frame boundary names an image that cannot be copied as a colour picture"),
             }
-            below.forward(command, args)
         }
+        if !fence.is_null() {
+            Submission { fence, ..Submission::default() }.submit(queue, below)?;
+        }
+        Ok(SUCCESS)
     }
 
     /// Whether a call that takes an object of any type is about one that the driver has never seen.
@@ -379,6 +407,7 @@ impl Pass for Present {
         match command {
             GetDeviceQueue | GetDeviceQueue2 => true,
             QueueSubmit | QueueSubmit2 | QueueBindSparse => self.marks_frames,
+            _ if self.boundaries.is_some() && Boundaries::follows(command) => true,
             _ if !self.presents => false,
             CreateSwapchainKHR | CreateSharedSwapchainsKHR | DestroySwapchainKHR | GetSwapchainImagesKHR => true,
             AcquireNextImageKHR | AcquireNextImage2KHR | QueuePresentKHR => true,
@@ -419,10 +448,14 @@ impl Pass for Present {
                 CreateImage => self.create_image(args, below),
                 BindImageMemory2 => self.bind_images(args, below),
                 DestroyImage => {
-                    if self.swapchains.values_mut().any(|swapchain| swapchain.unbind(Handle::from_raw(args[1]))) {
+                    let may_be_shown =
+                        self.boundaries.as_ref().is_some_and(|it| it.source(Handle::from_raw(args[1])).is_some());
+                    if may_be_shown
+                        || self.swapchains.values_mut().any(|swapchain| swapchain.unbind(Handle::from_raw(args[1])))
+                    {
                         self.copies.wait(&self.screen, below)?;
                     }
-                    below.forward(command, args)
+                    self.forward(command, args, below)
                 }
                 CreateImageView => self.create_view(args, below),
                 SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT | SetPrivateData => {
@@ -431,7 +464,7 @@ impl Pass for Present {
                 _ if is_for_the_window_system(command) => Ok(SUCCESS),
                 _ => {
                     self.layouts.replace(command, args);
-                    below.forward(command, args)
+                    self.forward(command, args, below)
                 }
             }
         }

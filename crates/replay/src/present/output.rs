@@ -39,7 +39,7 @@ impl Output {
     /// The error says why there is none.
     pub fn open(size: vk::Extent2D, screen: &Screen, below: &Below<'_>) -> Result<Self, String> {
         let physical = &below.driver().physical;
-        let window = screen.lend_window(size, |system| physical.instance.has(system.extension()))?;
+        let mut window = screen.lend_window(size, |system| physical.instance.has(system.extension()))?;
         let functions =
             khr::surface::Instance::new(driver::loader().map_err(|error| error.to_string())?, &physical.instance.api);
         // SAFETY: the instance has the window's extension, and the output keeps the window for as long as the surface.
@@ -47,7 +47,10 @@ impl Output {
             let surface = window.create_surface(&physical.instance).map_err(result_name)?;
             let presents =
                 |family| functions.get_physical_device_surface_support(physical.handle, family, surface) == Ok(true);
-            if (0..physical.queue_families.len() as u32).filter(|family| presents(*family)).count() == 0 {
+            // A window that is gone is no fault of the device's: the first frame will find it closed.
+            if (0..physical.queue_families.len() as u32).filter(|family| presents(*family)).count() == 0
+                && window.is_open()
+            {
                 functions.destroy_surface(surface, None);
                 return Err(format!("{} cannot present to this display", physical.name()));
             }
@@ -77,7 +80,7 @@ impl Output {
             match code {
                 Code::SUCCESS | Code::SUBOPTIMAL_KHR => break,
                 Code::ERROR_DEVICE_LOST => pass::check(Command::QueuePresentKHR, pass::returned(code))?,
-                _ if !self.window.is_open() => {
+                _ if !self.is_still_open() => {
                     screen.close();
                     break;
                 }
@@ -86,6 +89,11 @@ impl Output {
             }
         }
         Ok(Ok(()))
+    }
+
+    fn is_still_open(&mut self) -> bool {
+        self.window.synchronise();
+        self.window.is_open()
     }
 
     fn attempt(
@@ -98,10 +106,7 @@ impl Output {
         let Source { format, extent, .. } = frame.source;
         if self.chain.is_none() || self.made_for != Some((format, extent, frame.manner, self.window.size())) {
             self.drop_chain(true, copies, screen, below)?;
-            // A size that the user gave the window holds until the program's own changes.
-            if self.made_for.is_none_or(|(_, before, ..)| before != extent) {
-                self.window.resize(extent);
-            }
+            self.window.resize(extent);
             self.made_for = Some((format, extent, frame.manner, self.window.size()));
             match self.offer(below).map(|offer| offer.choose(&frame.source, frame.manner, self.window.size())) {
                 Ok(info) => self.chain = info.map(|info| Chain::new(info.surface(self.surface), below)).transpose()?,

@@ -63,6 +63,11 @@ impl Picture {
     }
 }
 
+/// Whether [`Picture::to_rgba8`] knows a format.
+pub(super) fn can_show(format: Format) -> bool {
+    Picture { frame: 0, image: Id::NULL, width: 0, height: 0, format, texels: Vec::new() }.to_rgba8().is_some()
+}
+
 fn scale(value: u32, bits: u32) -> u8 {
     let most = (1 << bits) - 1;
     if bits == 8 { value as u8 } else { ((value * 255 + most / 2) / most) as u8 }

@@ -9,6 +9,7 @@ mod housekeeping;
 mod ignored;
 mod memory;
 mod portability;
+mod presenting;
 mod ray_tracing;
 mod snapshots;
 mod threads;
@@ -19,6 +20,7 @@ pub struct Sample {
     pub name: &'static str,
     pub needs: &'static [Need],
     /// Takes too much time or memory, or too special a driver, to run with every test.
+    /// Takes too much time or memory, or is too unlike the others, to run with every test.
     pub heavy: bool,
     body: fn(&Gpu, &mut Screen) -> Outcome,
 }
@@ -52,6 +54,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
     ("snapshots", snapshots::SAMPLES),
+    ("presenting", presenting::SAMPLES),
 ];
 
 /// Every sample, after the name of its group.

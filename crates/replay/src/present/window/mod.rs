@@ -18,7 +18,7 @@ pub trait Window {
 
     fn system(&self) -> System;
 
-    /// Asks for a size, which the window manager may refuse.
+    /// Asks for a size, which the window manager may refuse. One that the user has set holds until this changes.
     fn resize(&mut self, size: vk::Extent2D);
 
     /// The size as of the latest events.
@@ -41,6 +41,9 @@ impl System {
     /// Those that the environment names. X11 is first, as some Wayland desktops give a plain window no title bar.
     pub fn named() -> Vec<Self> {
         let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
+        if is_set("DISPLAY") {
+            xcb::load();
+        }
         let named =
             [(Self::X11, is_set("DISPLAY")), (Self::Wayland, is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET"))];
         named.into_iter().filter_map(|(system, is_named)| is_named.then_some(system)).collect()

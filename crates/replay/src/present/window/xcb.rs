@@ -59,6 +59,7 @@ pub struct XcbWindow {
     id: u32,
     delete_atom: u32,
     size: vk::Extent2D,
+    asked: vk::Extent2D,
     mapped: bool,
     closed: bool,
 }
@@ -74,13 +75,19 @@ unsafe fn take(message: Message) -> Option<[u32; 8]> {
     }
 }
 
+/// Some drivers look for the library when an instance is created.
+pub fn load() {
+    let _ = symbols();
+}
+
 impl XcbWindow {
     pub fn open(size: vk::Extent2D) -> Result<Self, String> {
         let (xcb, mut screen) = (symbols()?, 0);
         // SAFETY: the connection is checked before use, and has the screen that it named. Each length is its data's.
         unsafe {
             let connection = (xcb.connect)(null(), &raw mut screen);
-            let mut window = Self { xcb, connection, id: 0, delete_atom: 0, size, mapped: false, closed: false };
+            let mut window =
+                Self { xcb, connection, id: 0, delete_atom: 0, size, asked: size, mapped: false, closed: false };
             if (xcb.connection_has_error)(connection) != 0 {
                 return Err("the X server that DISPLAY names does not answer".into());
             }
@@ -152,7 +159,7 @@ impl Window for XcbWindow {
     }
 
     fn resize(&mut self, size: vk::Extent2D) {
-        if size != self.size {
+        if size != std::mem::replace(&mut self.asked, size) {
             let values = [size.width, size.height];
             // SAFETY: the connection is open, and the mask names two values.
             unsafe { (self.xcb.configure_window)(self.connection, self.id, WIDTH_AND_HEIGHT, values.as_ptr()) };
