@@ -4,6 +4,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use vkreplay_formats::Command;
 
 use crate::driver::Driver;
+use crate::passes::memory::{Needs, Owner};
 use crate::{Error, Result};
 
 /// Allocates memory of the earliest of these sets of properties that the resource can live in.
@@ -13,11 +14,31 @@ pub fn allocate(
     choices: &[Property],
     flags: vk::MemoryAllocateFlags,
 ) -> Result<vk::DeviceMemory> {
+    allocate_as(driver, Needs { memory: needs, dedicated: None }, choices, flags)
+}
+
+/// Allocates the memory of one image, dedicated to it if the device demands that.
+///
+/// # Safety
+/// The image must be this driver's, and not disjoint.
+pub unsafe fn allocate_for_image(driver: &Driver, image: vk::Image) -> Result<vk::DeviceMemory> {
+    // SAFETY: the caller's promise.
+    let needs = unsafe { Owner::Image(image).needs(driver, None) };
+    allocate_as(driver, needs, &[Property::DEVICE_LOCAL, Property::empty()], Default::default())
+}
+
+fn allocate_as(
+    driver: &Driver,
+    Needs { memory: needs, mut dedicated }: Needs,
+    choices: &[Property],
+    flags: vk::MemoryAllocateFlags,
+) -> Result<vk::DeviceMemory> {
     let index = driver.physical.memory_type(needs.memory_type_bits, choices);
     let index = index.ok_or_else(|| Error::lacking("a memory type for replay's own buffers and images"))?;
     let mut flags_info = vk::MemoryAllocateFlagsInfo::default().flags(flags);
     let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
     let info = if flags.is_empty() { info } else { info.push_next(&mut flags_info) };
+    let info = dedicated.as_mut().map_or(info, |dedicated| info.push_next(dedicated));
     // SAFETY: the device is live and has this memory type.
     unsafe { driver.api.allocate_memory(&info, None) }.map_err(Error::from_driver(Command::AllocateMemory))
 }

@@ -31,6 +31,9 @@ pub const PLANNERS: &[Planner] = &[
     descriptor_buffers::plan,
     // Features and alignments that the device lacks.
     lowering::forms::plan,
+    lowering::host_images::plan,
+    lowering::multi_draw::plan,
+    lowering::shader_objects::plan,
     lowering::maintenance5::plan,
     lowering::mutable::plan,
     lowering::draws::plan,

@@ -1,6 +1,6 @@
 //! The images that stand for a captured swapchain's. They are made straight on the driver.
 
-use ash::vk::{self, ImageCreateFlags as Flags, ImageUsageFlags as Usage, MemoryPropertyFlags as Property};
+use ash::vk::{self, ImageCreateFlags as Flags, ImageUsageFlags as Usage};
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::schema::EnumId;
 use vkreplay_formats::{Command, Id};
@@ -72,9 +72,7 @@ impl Swapchain {
             let own = self.create_image(driver)?;
             // SAFETY: the image is new, and the memory is made for it.
             unsafe {
-                let needs = driver.api.get_image_memory_requirements(own);
-                let choices = [Property::DEVICE_LOCAL, Property::empty()];
-                let memory = host_buffer::allocate(driver, needs, &choices, Default::default())
+                let memory = host_buffer::allocate_for_image(driver, own)
                     .inspect_err(|_| driver.api.destroy_image(own, None))?;
                 self.images.push(Image { id: Id::NULL, own, memory, aliases: Vec::new(), presented_on: None });
                 driver.api.bind_image_memory(own, memory, 0).map_err(Error::from_driver(Command::BindImageMemory))?;

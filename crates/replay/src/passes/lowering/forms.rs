@@ -23,12 +23,19 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if lacks_maintenance6 && plan.fit.needs.used.iter().any(|name| is_newer_form(name)) {
         plan.report.adapt(LINE);
     }
-    let is_wanted = lacks_maintenance6 || draws::is_wanted(plan) || mutable::is_wanted(plan);
+    // Some drivers read the layout that such a template was made with, which the program may have destroyed.
+    let pushes_templates = plan.fit.needs.used.contains("vkCmdPushDescriptorSetWithTemplate")
+        && !plan.is_same_device()
+        && !plan.options.strict;
+    if pushes_templates {
+        plan.report.adapt("templates: their descriptors are written and pushed without them");
+    }
+    let is_wanted = lacks_maintenance6 || pushes_templates || draws::is_wanted(plan) || mutable::is_wanted(plan);
     Ok(is_wanted.then(|| Box::new(Forms { lacks_maintenance6, ..Forms::default() }) as _))
 }
 
 fn is_newer_form(name: &str) -> bool {
-    name == "VkBindMemoryStatus" || Command::named(name).is_some_and(|it| it.def().providers.contains(&MAINTENANCE_6))
+    Command::named(name).is_some_and(|it| it.def().providers.contains(&MAINTENANCE_6))
 }
 
 #[derive(Default)]
@@ -173,13 +180,12 @@ impl Pass for Forms {
             CreateDescriptorUpdateTemplate | DestroyDescriptorUpdateTemplate => true,
             UpdateDescriptorSetWithTemplate | CmdPushDescriptorSetWithTemplate => true,
             CmdSetDescriptorBufferOffsets2EXT | CmdBindDescriptorBufferEmbeddedSamplers2EXT => self.lacks_maintenance6,
-            BindBufferMemory2 | BindImageMemory2 | CmdBindIndexBuffer | CmdBindIndexBuffer2 => self.lacks_maintenance6,
+            CmdBindIndexBuffer | CmdBindIndexBuffer2 => self.lacks_maintenance6,
             _ => recordings::follows(command),
         }
     }
 
     unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let is_status = |link| link == vk::StructureType::BIND_MEMORY_STATUS_KHR;
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -198,16 +204,6 @@ impl Pass for Forms {
                     below.run(UpdateDescriptorSets, &slots![args[0], count, writes.cast_mut()])?;
                 }
                 CmdPushDescriptorSetWithTemplate => self.push(args[0], [args[1], args[2], args[3], args[4]], below)?,
-                BindBufferMemory2 => {
-                    let binds = raw::slice_mut(args[2] as *const vk::BindBufferMemoryInfo, args[1] as u32);
-                    binds.iter_mut().for_each(|bind| raw::unlink(&mut bind.p_next, is_status));
-                    return below.forward(command, args);
-                }
-                BindImageMemory2 => {
-                    let binds = raw::slice_mut(args[2] as *const vk::BindImageMemoryInfo, args[1] as u32);
-                    binds.iter_mut().for_each(|bind| raw::unlink(&mut bind.p_next, is_status));
-                    return below.forward(command, args);
-                }
                 CmdBindIndexBuffer | CmdBindIndexBuffer2 => {
                     if self.zeros.replace(command, args, below.driver())? {
                         below.report.adapt(LINE);

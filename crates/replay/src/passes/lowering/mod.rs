@@ -4,18 +4,26 @@
 //! | --- | --- | --- |
 //! | [`forms`] | The commands of maintenance6, and update templates. | The older commands, and plain writes. |
 //! | [`maintenance5`] | Its structures, commands and special values. | The older ones. |
+//! | [`host_images`] | Copies to images by the host. | Commands on a queue. |
+//! | [`multi_draw`] | Many draws in one command. | Single draws. |
+//! | [`shader_objects`] | Compute shaders. | Pipelines. |
 //! | [`mutable`] | Mutable descriptors. | One binding for each type. |
-//! | [`draws`] | Pushed, null and misaligned descriptors. | Sets of its own, made for each draw that needs one. |
+//! | [`draws`] | Pushed, null and misaligned descriptors; [`indexing`]. | Sets of its own, made for each draw that needs one. |
 //!
-//! [`forms`] comes first and runs whenever one of the last two does, so they know only one way to write or bind a set.
+//! [`forms`] runs whenever one of the last two does, so they know only one way to write or bind a set.
 
 mod catalog;
 pub mod draws;
 pub mod forms;
+pub mod host_images;
+mod indexing;
 pub mod maintenance5;
+pub mod multi_draw;
 pub mod mutable;
 mod pipelines;
+pub mod shader_objects;
 mod shaders;
+mod stale;
 mod survey;
 mod zeros;
 
@@ -29,6 +37,7 @@ const PUSH: &str = "VK_KHR_push_descriptor";
 const NULLS: &str = "null descriptors";
 const OFFSETS: &str = "descriptor offsets";
 const TWINS: &str = "buffers that share memory";
+const STALE: &str = "descriptors of objects that are gone";
 
 /// Whether the program could use a feature that the device does not have.
 fn lacks(plan: &DevicePlan<'_>, feature: &str) -> bool {
@@ -58,6 +67,11 @@ fn decide(plan: &mut DevicePlan<'_>) -> Result<()> {
     if is_unmet(plan, PUSH) || pushes_too_many && !plan.enables("VK_EXT_descriptor_buffer") {
         plan.disable(PUSH);
         plan.lower("maxPushDescriptors");
+    }
+    indexing::decide(plan);
+    let may_be_stale = plan.fit.needs.used.contains("vkAllocateDescriptorSets") && !plan.is_same_device();
+    if may_be_stale && !plan.fit.offer.has_feature(indexing::PARTIALLY_BOUND) && stale::occurs(plan.trace) {
+        plan.lower(STALE);
     }
     super::memory::lower_sparse_binding(plan);
     survey::run(plan)

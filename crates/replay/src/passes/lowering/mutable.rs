@@ -14,6 +14,7 @@ use vkreplay_formats::{Command, StructId};
 use vkreplay_model::layout::{Binding, SetLayout};
 
 use super::catalog::{self, Catalog};
+use super::indexing::PARTIALLY_BOUND;
 use super::{MUTABLE, pipelines, shaders, survey};
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass};
@@ -44,6 +45,9 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     plan.report.adapt("mutable descriptors: each binding is replaced by one for each of its types");
     if plan.enables("VK_EXT_descriptor_buffer") && plan.fit.needs.used.contains("vkCmdBindDescriptorBuffersEXT") {
         plan.report.lack("mutableDescriptorType, for descriptor buffers");
+    }
+    if plan.fit.offer.has_feature(PARTIALLY_BOUND) {
+        plan.enable_feature(PARTIALLY_BOUND);
     }
     let mut most_variable = 1;
     survey::scan(
@@ -126,19 +130,26 @@ impl Mutable {
                             descriptor_count: count,
                             ..given.binding(number).descriptor_type(ty)
                         });
-                        flags.push(
-                            binding.flags
-                                & !if is_fixed {
-                                    BindingFlags::VARIABLE_DESCRIPTOR_COUNT
-                                } else {
-                                    BindingFlags::empty()
-                                },
-                        );
+                        let mut own = binding.flags;
+                        if is_mutable(binding) {
+                            // Each element is in only one of the bindings.
+                            own = own & !BindingFlags::VARIABLE_DESCRIPTOR_COUNT | BindingFlags::PARTIALLY_BOUND;
+                        }
+                        flags.push(own);
                     }
                 }
                 (info.binding_count, info.p_bindings) = (bindings.len() as u32, below.arena().copy(&bindings));
-                if let Some(link) = raw::find_mut::<vk::DescriptorSetLayoutBindingFlagsCreateInfo>(info.p_next) {
-                    (link.binding_count, link.p_binding_flags) = (flags.len() as u32, below.arena().copy(&flags));
+                raw::unlink(&mut info.p_next, |link| link == Link::DESCRIPTOR_SET_LAYOUT_BINDING_FLAGS_CREATE_INFO);
+                if flags.iter().any(|flags| !flags.is_empty()) {
+                    let (p_next, binding_count, p_binding_flags) =
+                        (info.p_next, flags.len() as u32, below.arena().copy(&flags));
+                    let link = vk::DescriptorSetLayoutBindingFlagsCreateInfo {
+                        p_next,
+                        binding_count,
+                        p_binding_flags,
+                        ..Default::default()
+                    };
+                    info.p_next = below.arena().copy(&[link]).cast();
                 }
             }
             Ok(())

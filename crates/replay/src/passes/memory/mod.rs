@@ -24,13 +24,15 @@ use allocation::{Allocation, Key};
 use ash::vk::{self, Handle, StructureType as Link};
 use heap::{Heap, Region};
 pub use placement::Twin;
-use resource::{Contents, Owner, Resource};
+use resource::{Contents, Resource};
+pub(crate) use resource::{Needs, Owner};
 use rows::Rows;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 
 use crate::device::DevicePlan;
+use crate::driver::Driver;
 use crate::pass::{self, Below, Pass, SUCCESS};
 use crate::{Error, Result};
 
@@ -98,6 +100,11 @@ pub struct Memory {
 
 fn past_the_end() -> Error {
     Error::invalid("a range of memory ends past the end of its allocation")
+}
+
+fn wait_idle(driver: &Driver) -> Result<()> {
+    // SAFETY: the device is live, and replay submits from one thread.
+    unsafe { driver.api.device_wait_idle() }.map_err(Error::from_driver(Command::DeviceWaitIdle))
 }
 
 /// Takes out what shares memory with the outside. No such handle is in a trace, so the memory is replay's alone.
@@ -217,11 +224,14 @@ impl Memory {
 
     /// Changes the arguments of one of the four commands that bind.
     unsafe fn bind(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+        // It points into the capturing process, and only repeats what the call returns.
+        let is_status = |link| link == Link::BIND_MEMORY_STATUS_KHR;
         // SAFETY: the arguments are this command's, and the resources live.
         unsafe {
             match command {
                 Command::BindBufferMemory2 => {
                     for bind in raw::slice_mut(args[2] as *const vk::BindBufferMemoryInfo, args[1] as u32) {
+                        raw::unlink(&mut bind.p_next, is_status);
                         self.place(
                             Owner::Buffer(bind.buffer),
                             None,
@@ -232,6 +242,7 @@ impl Memory {
                 }
                 Command::BindImageMemory2 => {
                     for bind in raw::slice_mut(args[2] as *const vk::BindImageMemoryInfo, args[1] as u32) {
+                        raw::unlink(&mut bind.p_next, is_status);
                         let plane = raw::find::<vk::BindImagePlaneMemoryInfo>(bind.p_next).map(|it| it.plane_aspect);
                         self.place(
                             Owner::Image(bind.image),
@@ -302,6 +313,11 @@ impl Pass for Memory {
                 }
                 DestroyBuffer | DestroyImage => {
                     let owner = owner_of(command, args[1]);
+                    if matches!(owner, Owner::Buffer(buffer) if self.partings > 0 && !self.twins(buffer).is_empty()) {
+                        // The program does not know that work on the twins also writes to this buffer.
+                        wait_idle(below.driver())?;
+                        self.partings += 1;
+                    }
                     below.forward(command, args)?;
                     self.destroyed(owner, below).map(|()| SUCCESS)
                 }

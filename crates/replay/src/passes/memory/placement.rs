@@ -8,7 +8,7 @@ use super::allocation::{Allocation, Resident};
 use super::heap::{Region, Request};
 use super::resource::{Contents, Needs, Owner, Resource};
 use super::rows::Rows;
-use super::{Memory, past_the_end};
+use super::{Memory, past_the_end, wait_idle};
 use crate::Result;
 use crate::pass::Below;
 
@@ -86,6 +86,10 @@ impl Memory {
         let lost_texels = aliases && allocation.starting_at(*offset).any(|(_, it)| it.rows.is_empty() && is_apart(it));
         let replaced: Vec<_> = allocation.starting_at(*offset).map(|(key, _)| *key).collect();
         resource.bound.push((*memory, key));
+        if !parted.is_empty() {
+            // What the device is still writing to the others belongs in this one too.
+            wait_idle(driver)?;
+        }
         allocation.admit(driver, key, resident)?;
         for key in replaced.into_iter().filter(|key| self.lingering.remove(key)) {
             allocation.evict(driver, &mut self.heap, key)?;
@@ -114,7 +118,7 @@ impl Memory {
         Ok(())
     }
 
-    /// Counts the binds that parted a resource from one that it overlaps. [`Memory::twins`] changes only with it.
+    /// Counts the twins that have come and gone. [`Memory::twins`] changes only with it.
     pub fn partings(&self) -> u64 {
         self.partings
     }

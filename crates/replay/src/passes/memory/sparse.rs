@@ -12,7 +12,7 @@ use super::allocation::{Allocation, Resident};
 use super::heap::Request;
 use super::resource::{Contents, Owner};
 use super::rows::Rows;
-use super::{Memory, past_the_end};
+use super::{Memory, past_the_end, wait_idle};
 use crate::pass::Below;
 use crate::{Error, Result, slots};
 
@@ -137,8 +137,7 @@ impl Memory {
                 index += 1;
                 continue;
             };
-            // SAFETY: the device is live, and replay submits from one thread.
-            unsafe { driver.api.device_wait_idle() }.map_err(Error::from_driver(Command::DeviceWaitIdle))?;
+            wait_idle(driver)?;
             resource.bound.swap_remove(index);
             allocation.evict(driver, &mut self.heap, key)?;
             wanted.extend([(memory, key.0, old.start..start), (memory, key.0 + (end - old.start), end..old.end)]);

@@ -14,7 +14,7 @@ use super::merge::Merge;
 use super::objects::{Objects, Program, Set, Slots, write_of};
 use super::scope::{Recorder, Scope};
 use super::scratch::Scratch;
-use super::sets::{Binding, Resolver, Source};
+use super::sets::{Binding, Resolver, Source, is_changeable};
 use crate::held::deep_copy;
 use crate::pass::{self, Below};
 use crate::passes::lowering::catalog::PipelineLayout;
@@ -28,7 +28,8 @@ struct Bound {
     shaders: BTreeMap<u32, vk::ShaderEXT>,
     /// The call that bound the program.
     call: Option<(Command, Args)>,
-    sources: BTreeMap<u32, Source>,
+    /// Each with the layout that it was bound with.
+    sources: BTreeMap<u32, (Source, Rc<PipelineLayout>)>,
     /// That of the latest call that bound or pushed.
     layout: Option<Rc<PipelineLayout>>,
     sent_layout: vk::PipelineLayout,
@@ -231,28 +232,31 @@ impl Emitter<'_, '_> {
         let (bound, catalog) =
             (state.points.entry(Point::from_raw(args[1] as i32)).or_default(), &self.objects.catalog);
         let layout = catalog.pipeline_layouts.get(&Handle::from_raw(args[2]));
-        if layout.is_none() || handles.iter().any(|set| !set.is_null() && !catalog.sets.contains_key(set)) {
+        let Some(layout) =
+            layout.filter(|_| !handles.iter().any(|set| !set.is_null() && !catalog.sets.contains_key(set)))
+        else {
             // A higher pass made these straight on the driver.
             bound.forget_sent();
             return state.waiting.push((CmdBindDescriptorSets, *args));
-        }
-        (bound.layout, bound.settled) = (layout.cloned(), false);
+        };
+        (bound.layout, bound.settled) = (Some(layout.clone()), false);
         for (number, set) in (args[3] as u32..u32::MAX).zip(handles) {
             let Some(set) = catalog.sets.get(set) else { continue };
             let own = offsets.split_off(..set.layout.model.dynamic_count() as usize).unwrap_or_default();
-            bound.sources.insert(number, Source::Set(set.clone(), own.to_vec()));
+            bound.sources.insert(number, (Source::Set(set.clone(), own.to_vec()), layout.clone()));
         }
     }
 
     unsafe fn push(&self, state: &mut State, args: &Args) {
         let (bound, number) = (state.points.entry(Point::from_raw(args[1] as i32)).or_default(), args[3] as u32);
         let layout = self.objects.catalog.pipeline_layouts.get(&Handle::from_raw(args[2]));
-        let Some(set_layout) = layout.and_then(|layout| layout.sets.get(number as usize)?.clone()) else {
+        let Some((layout, set_layout)) = layout.and_then(|it| Some((it, it.sets.get(number as usize)?.clone()?)))
+        else {
             bound.forget_sent();
             return state.waiting.push((CmdPushDescriptorSet, *args));
         };
         let mut slots = match bound.sources.remove(&number) {
-            Some(Source::Pushed(earlier, slots)) if earlier.model.matches(&set_layout.model) => slots,
+            Some((Source::Pushed(earlier, slots), _)) if earlier.model.matches(&set_layout.model) => slots,
             _ => Slots::new(),
         };
         // SAFETY: the arguments are those of `vkCmdPushDescriptorSet`.
@@ -265,8 +269,8 @@ impl Emitter<'_, '_> {
                 slots.extend(places.zip(self.objects.slots(write)));
             }
         }
-        (bound.layout, bound.settled) = (layout.cloned(), false);
-        bound.sources.insert(number, Source::Pushed(set_layout, slots));
+        (bound.layout, bound.settled) = (Some(layout.clone()), false);
+        bound.sources.insert(number, (Source::Pushed(set_layout, slots), layout.clone()));
     }
 
     /// Binds each set that the draw's shaders use, with their own layout, unless the driver has it already.
@@ -274,18 +278,22 @@ impl Emitter<'_, '_> {
         let bound = state.points.entry(point).or_default();
         let Some(program) = bound.program.clone().filter(|_| !bound.settled) else { return Ok(()) };
         let Some(layout) = program.layout.as_ref().or(bound.layout.as_ref()).cloned() else { return Ok(()) };
-        if std::mem::replace(&mut bound.sent_layout, layout.handle) != layout.handle {
-            bound.sent.clear();
-        }
         bound.settled = true;
-        for (&number, source) in &bound.sources {
+        let is_used = |number: u32| program.uses.range((number, 0)..=(number, u32::MAX)).next().is_some();
+        let fits = |number: u32, source: &Source| {
             let expected = layout.sets.get(number as usize).and_then(Option::as_ref);
-            let is_used = program.uses.range((number, 0)..=(number, u32::MAX)).next().is_some();
-            if !is_used || !expected.is_some_and(|expected| expected.model.matches(&source.layout().model)) {
-                continue;
+            expected.is_some_and(|expected| expected.model.matches(&source.layout().model))
+        };
+        // A set that the layout does not describe keeps its own, and goes first so as not to disturb the others.
+        let mut used: Vec<_> = bound.sources.iter().filter(|(number, _)| is_used(**number)).collect();
+        used.sort_by_key(|(number, (source, _))| fits(**number, source));
+        for (&number, (source, own_layout)) in used {
+            let layout = if fits(number, source) { &layout } else { own_layout };
+            if std::mem::replace(&mut bound.sent_layout, layout.handle) != layout.handle {
+                bound.sent.clear();
             }
             if let Source::Set(set, _) = source
-                && set.layout.model.bindings().iter().any(|binding| !binding.flags.is_empty())
+                && is_changeable(set)
             {
                 state.emitted.changeable.entry(set.handle).or_insert_with(|| (set.clone(), set.contents.updates.get()));
             }

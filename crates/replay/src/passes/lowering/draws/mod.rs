@@ -6,7 +6,8 @@
 //!
 //! - a range at a misaligned offset is a *mirror*: an aligned copy that is filled before the dispatch or the render
 //!   pass, and copied back after it if a shader writes to it;
-//! - a null descriptor is a [stand-in](stand_ins) that is cleared at the same point.
+//! - a null descriptor is a [stand-in](stand_ins) that is cleared at the same point;
+//! - there is only what is alive and used, if the set has [flags](super::indexing) that the device lacks.
 //!
 //! The same copies keep alike the buffers that overlapped in capture and that the memory pass had to part. A command
 //! buffer is sent down again if it is submitted again after any of this has changed.
@@ -33,9 +34,10 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Class, ImageFormat};
 
+use super::indexing::Indexing;
 use super::survey::Alignments;
 use super::zeros::Zeros;
-use super::{NULLS, OFFSETS, PUSH, TWINS, catalog, pipelines};
+use super::{NULLS, OFFSETS, PUSH, STALE, TWINS, catalog, pipelines};
 use crate::device::DevicePlan;
 use crate::held::HeldCalls;
 use crate::pass::{self, Below, Pass, SUCCESS};
@@ -46,7 +48,8 @@ use crate::{Error, Result, slots};
 const DEEPEST_NESTING: u32 = 32;
 
 pub fn is_wanted(plan: &DevicePlan<'_>) -> bool {
-    [PUSH, NULLS, OFFSETS, TWINS].iter().any(|name| plan.fit.lowered.contains(*name))
+    [PUSH, NULLS, OFFSETS, TWINS, STALE].iter().any(|name| plan.fit.lowered.contains(*name))
+        || Indexing::new(plan).is_lowered()
 }
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
@@ -60,7 +63,9 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if lacks_nulls {
         plan.report.adapt("null descriptors: they are replaced by small resources that hold zeros");
         // A shader may read a null resource anywhere.
-        for feature in ["robustBufferAccess", "robustImageAccess"] {
+        let clashes = plan.fit.offer.property("robustBufferAccessUpdateAfterBind") == Some(0.0)
+            && plan.fit.needs.enabled_features.iter().any(|name| name.ends_with("BufferUpdateAfterBind"));
+        for feature in ["robustImageAccess"].into_iter().chain((!clashes).then_some("robustBufferAccess")) {
             if plan.fit.offer.has_feature(feature) {
                 plan.enable_feature(feature);
             }
@@ -69,8 +74,10 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if misaligned {
         plan.report.adapt("offsets: descriptors that are not aligned enough for this device use aligned copies");
     }
+    let indexing = Indexing::new(plan);
+    indexing.report(plan);
     Ok(Some(Box::new(Draws {
-        objects: Objects::new(Alignments::new(plan), lacks_nulls),
+        objects: Objects::new(Alignments::new(plan), indexing, lacks_nulls),
         can_push: !lacks_push,
         recordings: Recordings::default(),
         spare: Vec::new(),
@@ -94,6 +101,7 @@ struct Sent {
     emitted: Rc<Emitted>,
     secondaries: BTreeMap<u64, Rc<Emitted>>,
     partings: u64,
+    time: u64,
 }
 
 struct Draws {
@@ -122,6 +130,7 @@ impl Draws {
         }
         if let Some(sent) = &recording.sent {
             if sent.partings == partings
+                && (sent.time == self.objects.time || sent.emitted.changeable.is_empty())
                 && sent.emitted.changeable.values().all(|(set, updates)| set.contents.updates.get() == *updates)
                 && sent.secondaries.values().zip(secondaries.values()).all(|(then, now)| Rc::ptr_eq(then, now))
             {
@@ -141,7 +150,7 @@ impl Draws {
             let mut emitter = Emitter { commands, objects, can_push, merge, scratch, secondaries: &secondaries, below };
             Rc::new(emitter.emit(recording.held.calls(), continues_pass)?)
         };
-        recording.sent = Some(Sent { emitted: emitted.clone(), secondaries, partings });
+        recording.sent = Some(Sent { emitted: emitted.clone(), secondaries, partings, time: self.objects.time });
         Ok(Some(emitted))
     }
 
@@ -203,7 +212,10 @@ impl Draws {
             }
             let (size, returned) = (info.size, below.forward(CreateBuffer, args)?);
             let handle = *pass::pointee(args[3])?;
-            self.objects.buffers.insert(handle, Rc::new(Buffer { handle, size, alive: Cell::new(true) }));
+            self.objects.buffers.insert(
+                handle,
+                Rc::new(Buffer { handle, size, alive: Cell::new(true), copied_in_case: Cell::new(false) }),
+            );
             Ok(returned)
         }
     }
@@ -268,7 +280,7 @@ impl Pass for Draws {
         match command {
             CreateBuffer | DestroyBuffer | CreateBufferView | DestroyBufferView | UpdateDescriptorSets => true,
             CreateShaderModule | DestroyShaderModule | CreateShadersEXT | DestroyShaderEXT | DestroyPipeline => true,
-            CreateCommandPool | QueueSubmit | QueueSubmit2 => true,
+            CreateCommandPool | QueueSubmit | QueueSubmit2 | DestroyImageView | DestroySampler => true,
             _ => [is_recorded, recordings::follows, catalog::follows, pipelines::is_creation]
                 .iter()
                 .any(|is| is(command)),
@@ -297,18 +309,25 @@ impl Pass for Draws {
                     let info = pass::pointee::<vk::CommandPoolCreateInfo>(args[1])?;
                     info.flags |= vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER;
                 }
-                CreateDescriptorSetLayout if !self.can_push => {
+                CreateDescriptorSetLayout => {
+                    let (indexing, can_push) = (objects.indexing, self.can_push);
                     return objects.catalog.create_set_layout(args, below, |info, _| {
-                        info.flags &= !vk::DescriptorSetLayoutCreateFlags::PUSH_DESCRIPTOR_KHR;
+                        if !can_push {
+                            info.flags &= !vk::DescriptorSetLayoutCreateFlags::PUSH_DESCRIPTOR_KHR;
+                        }
+                        indexing.strip(info);
                         Ok(())
                     });
                 }
                 CreateBuffer => return self.create_buffer(args, below),
                 CreateBufferView => return self.create_view(args, below),
-                DestroyBuffer => {
-                    objects.buffers.remove(&Handle::from_raw(args[1])).iter().for_each(|it| it.alive.set(false))
+                DestroyBuffer | DestroyBufferView | DestroyImageView | DestroySampler => {
+                    let buffer = objects.buffers.get(&Handle::from_raw(args[1])).filter(|_| command == DestroyBuffer);
+                    if buffer.is_some_and(|buffer| buffer.copied_in_case.get()) {
+                        below.run(DeviceWaitIdle, &args[..1])?;
+                    }
+                    objects.destroy(command, args[1]);
                 }
-                DestroyBufferView => drop(objects.views.remove(&Handle::from_raw(args[1]))),
                 DestroyShaderModule => drop(objects.modules.remove(&Handle::from_raw(args[1]))),
                 DestroyShaderEXT => drop(objects.shaders.remove(&Handle::from_raw(args[1]))),
                 DestroyPipeline => drop(objects.pipelines.remove(&Handle::from_raw(args[1]))),

@@ -6,11 +6,13 @@ use std::rc::Rc;
 
 use ash::vk::{self, DescriptorType as Type, Handle};
 use rustc_hash::FxHashMap;
+use vkreplay_formats::Command;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::{raw, template};
 use vkreplay_model::set::is_buffer;
 
 use crate::passes::lowering::catalog::{self, Catalog, PipelineLayout};
+use crate::passes::lowering::indexing::Indexing;
 use crate::passes::lowering::pipelines;
 use crate::passes::lowering::shaders::{self, Shape};
 use crate::passes::lowering::survey::Alignments;
@@ -20,6 +22,8 @@ pub struct Buffer {
     pub size: u64,
     /// A set may go on holding a buffer that is gone, if no shader reaches it.
     pub alive: Cell<bool>,
+    /// It is copied for a set of which shaders may reach only a part, so the program may think it idle when it is not.
+    pub copied_in_case: Cell<bool>,
 }
 
 #[derive(Clone)]
@@ -51,6 +55,8 @@ pub struct Slot {
     /// Its `VkDescriptorImageInfo`, its `VkDescriptorBufferInfo` or its handle.
     pub raw: [u64; 3],
     pub target: Target,
+    /// How many objects had been destroyed when it was written.
+    time: u64,
 }
 
 /// By binding and element.
@@ -58,7 +64,7 @@ pub type Slots = BTreeMap<(u32, u32), Slot>;
 
 #[derive(Default)]
 pub struct Contents {
-    /// Only those that [matter](Objects::matters).
+    /// Only those that [matter](Objects::matters), unless they may end up in a set that is rebuilt.
     pub slots: RefCell<Slots>,
     pub updates: Cell<u64>,
 }
@@ -102,6 +108,7 @@ impl Program {
 
 pub struct Objects {
     pub alignments: Alignments,
+    pub indexing: Indexing,
     pub lacks_nulls: bool,
     pub catalog: Catalog<Contents>,
     pub buffers: FxHashMap<vk::Buffer, Rc<Buffer>>,
@@ -109,12 +116,41 @@ pub struct Objects {
     pub modules: FxHashMap<vk::ShaderModule, Program>,
     pub shaders: FxHashMap<vk::ShaderEXT, Program>,
     pub pipelines: FxHashMap<vk::Pipeline, Rc<Program>>,
+    /// Counts the objects that were destroyed.
+    pub time: u64,
+    /// When an object last had each handle, by the command that destroyed it.
+    gone: FxHashMap<(Command, u64), u64>,
 }
 
 impl Objects {
-    pub fn new(alignments: Alignments, lacks_nulls: bool) -> Self {
-        let (catalog, buffers, views, modules, shaders, pipelines) = Default::default();
-        Self { alignments, lacks_nulls, catalog, buffers, views, modules, shaders, pipelines }
+    pub fn new(alignments: Alignments, indexing: Indexing, lacks_nulls: bool) -> Self {
+        let (catalog, buffers, views, modules, shaders, pipelines, gone) = Default::default();
+        Self { alignments, indexing, lacks_nulls, catalog, buffers, views, modules, shaders, pipelines, time: 0, gone }
+    }
+
+    pub fn destroy(&mut self, command: Command, handle: u64) {
+        match command {
+            Command::DestroyBuffer => {
+                self.buffers.remove(&Handle::from_raw(handle)).iter().for_each(|it| it.alive.set(false))
+            }
+            Command::DestroyBufferView => drop(self.views.remove(&Handle::from_raw(handle))),
+            _ => {}
+        }
+        self.time += 1;
+        if handle != 0 && (self.indexing.is_lowered() || self.indexing.rebuilds_all) {
+            self.gone.insert((command, handle), self.time);
+        }
+    }
+
+    /// Whether a descriptor of a set that is rebuilt holds an object that is gone.
+    pub fn is_stale(&self, slot: &Slot) -> bool {
+        let is_gone =
+            |command, word: usize| self.gone.get(&(command, slot.raw[word])).is_some_and(|time| *time > slot.time);
+        match &slot.target {
+            Target::Range(span) => !span.buffer.alive.get(),
+            Target::Texels(span, _) => !span.buffer.alive.get() || is_gone(Command::DestroyBufferView, 0),
+            _ => is_gone(Command::DestroySampler, 0) || is_gone(Command::DestroyImageView, 1),
+        }
     }
 
     /// # Safety
@@ -148,7 +184,7 @@ impl Objects {
             raw.iter_mut().zip(element.as_chunks().0).for_each(|(word, bytes)| *word = u64::from_ne_bytes(*bytes));
             // What follows the layout of an image is padding.
             raw[2] &= if is_buffer(ty) { u64::MAX } else { u32::MAX.into() };
-            Slot { ty, raw, target: self.target(ty, raw) }
+            Slot { ty, raw, target: self.target(ty, raw), time: self.time }
         })
     }
 
@@ -205,9 +241,10 @@ impl Objects {
             let given = slots.iter().filter(|(_, slot)| !self.is_withheld(slot));
             parts = given.map(|(place, slot)| write_of(set.handle, *place, slot.ty, slot.raw, arena)).collect();
         }
+        let keeps_all = self.indexing.rebuilds_all || self.indexing.is_lowered();
         let mut held = set.contents.slots.borrow_mut();
         for (place, slot) in slots {
-            match self.matters(&slot) {
+            match keeps_all || self.matters(&slot) {
                 true => held.insert(place, slot),
                 false => held.remove(&place),
             };

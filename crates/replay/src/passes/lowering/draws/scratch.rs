@@ -120,7 +120,7 @@ impl Scratch {
         let (layouts, counts) = ([layout.handle], [variable_count]);
         let mut variable = vk::DescriptorSetVariableDescriptorCountAllocateInfo::default().descriptor_counts(&counts);
         let info = vk::DescriptorSetAllocateInfo::default().descriptor_pool(*pool).set_layouts(&layouts);
-        let info = if variable_count == 0 { info } else { info.push_next(&mut variable) };
+        let info = if matches!(variable_count, 0 | u32::MAX) { info } else { info.push_next(&mut variable) };
         // SAFETY: the layout is live, and the pool was made for it.
         let sets = unsafe { driver.api.allocate_descriptor_sets(&info) };
         Ok(sets.map_err(Error::from_driver(Command::AllocateDescriptorSets))?[0])

@@ -40,6 +40,11 @@ pub enum Binding {
     Push(Vec<Written>),
 }
 
+/// Whether a set may be updated, or its objects destroyed, while a command buffer has it bound.
+pub fn is_changeable(set: &Set) -> bool {
+    set.layout.model.bindings().iter().any(|binding| !binding.flags.is_empty())
+}
+
 pub struct Resolver<'a, 'b> {
     pub objects: &'a Objects,
     pub can_push: bool,
@@ -73,12 +78,25 @@ impl Resolver<'_, '_> {
     fn set(&mut self, set: &Set, given: &[u32], program: &Program, number: u32) -> Result<Binding> {
         let dynamic: Vec<_> = set.layout.model.dynamic_slots().take(given.len()).collect();
         let (slots, mut offsets, mut writes) = (set.contents.slots.borrow(), given.to_vec(), Vec::new());
+        let is_rebuilt = self.objects.indexing.rebuilds(&set.layout.model);
         for (&(_, binding), used) in program.uses.range((number, 0)..=(number, u32::MAX)) {
+            let mut held = Vec::new();
             for (place, slot) in slots.range((binding, 0)..=(binding, u32::MAX)) {
+                if is_rebuilt && self.objects.is_stale(slot) {
+                    continue;
+                }
                 let index = dynamic.iter().position(|(binding, element)| (binding.number, *element) == *place);
                 let replaced = self.replace(slot, *used, index.map(|index| &mut offsets[index]))?;
-                writes.extend(replaced.map(|raw| (*place, slot.ty, raw)));
+                if let (Some(_), Target::Range(span) | Target::Texels(span, _)) = (replaced, &slot.target) {
+                    span.buffer.copied_in_case.set(span.buffer.copied_in_case.get() || is_changeable(set));
+                }
+                let raw = replaced.or((is_rebuilt && !self.objects.is_withheld(slot)).then_some(slot.raw));
+                held.extend(raw.map(|raw| (*place, slot.ty, raw)));
             }
+            if is_rebuilt {
+                self.fill_holes(set, binding, *used, &mut held)?;
+            }
+            writes.append(&mut held);
         }
         // What no shader reaches must still have a legal offset.
         for ((binding, element), offset) in dynamic.iter().zip(&mut offsets) {
@@ -89,8 +107,29 @@ impl Resolver<'_, '_> {
                 *offset = 0;
             }
         }
-        let handle = if writes.is_empty() { set.handle } else { self.own_set(&set.layout, Some(set), &writes)? };
+        let handle =
+            if writes.is_empty() && !is_rebuilt { set.handle } else { self.own_set(&set.layout, Some(set), &writes)? };
         Ok(Binding::Set(handle, offsets))
+    }
+
+    /// Adds a stand-in for each element of a binding that has no descriptor.
+    fn fill_holes(&mut self, set: &Set, number: u32, used: Use, held: &mut Vec<Written>) -> Result<()> {
+        let has_no_stand_in =
+            [Type::INLINE_UNIFORM_BLOCK, Type::INPUT_ATTACHMENT, Type::ACCELERATION_STRUCTURE_KHR, Type::MUTABLE_EXT];
+        let Some(binding) = set.layout.model.binding(number).filter(|it| !has_no_stand_in.contains(&it.ty)) else {
+            return Ok(());
+        };
+        let (count, given) =
+            (binding.count_in_set(self.objects.indexing.variable_count(set.variable_count)), held.len());
+        if given < count as usize {
+            let raw = self.stand_in(binding.ty, used)?;
+            for place in (0..count).map(|element| (number, element)) {
+                if held[..given].binary_search_by_key(&place, |(place, ..)| *place).is_err() {
+                    held.push((place, binding.ty, raw));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The descriptor that the driver gets in place of one that a shader reaches, if it cannot have that.
@@ -139,7 +178,7 @@ impl Resolver<'_, '_> {
 
     fn stand_in(&mut self, ty: Type, used: Use) -> Result<[u64; 3]> {
         let driver = self.below.driver();
-        if matches!(ty, Type::COMBINED_IMAGE_SAMPLER | Type::SAMPLED_IMAGE | Type::STORAGE_IMAGE) {
+        if matches!(ty, Type::SAMPLER | Type::COMBINED_IMAGE_SAMPLER | Type::SAMPLED_IMAGE | Type::STORAGE_IMAGE) {
             let stand_in = self.scratch.stand_ins.get(driver, used.shape, ty == Type::STORAGE_IMAGE, used.written)?;
             self.scope.images.insert(stand_in);
             return Ok(slots![stand_in.sampler, stand_in.view, vk::ImageLayout::GENERAL.as_raw()]);
@@ -155,7 +194,7 @@ impl Resolver<'_, '_> {
         })
     }
 
-    /// A set with the descriptors of `base` and then these.
+    /// A set with the descriptors of `base`, or only its inline blocks if it is rebuilt, and then these.
     fn own_set(&mut self, layout: &SetLayout, base: Option<&Set>, writes: &[Written]) -> Result<vk::DescriptorSet> {
         let mut key = vec![layout.handle.as_raw(), base.map_or(0, |base| base.handle.as_raw())];
         for ((binding, element), _, raw) in writes {
@@ -165,13 +204,15 @@ impl Resolver<'_, '_> {
         if let Some(set) = self.scratch.sets.get(&key) {
             return Ok(*set);
         }
-        let variable_count = base.map_or(0, |base| base.variable_count);
+        let variable_count = base.map_or(0, |base| self.objects.indexing.variable_count(base.variable_count));
+        let is_rebuilt = self.objects.indexing.rebuilds(&layout.model);
         let set = self.scratch.allocate_set(self.below.driver(), layout, variable_count)?;
         self.scratch.sets.insert(key, set);
         let is_fixed = |binding: &vkreplay_model::layout::Binding| {
             binding.ty == Type::SAMPLER && !binding.immutable_samplers.is_empty()
         };
         let copied = layout.model.bindings().iter().filter(|it| !is_fixed(it) && it.count_in_set(variable_count) > 0);
+        let copied = copied.filter(|binding| !is_rebuilt || binding.ty == Type::INLINE_UNIFORM_BLOCK);
         let copies = base.into_iter().flat_map(|base| {
             copied.clone().map(|binding| {
                 let copy = vk::CopyDescriptorSet::default().src_set(base.handle).src_binding(binding.number);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ash::vk::{self, Format, ImageUsageFlags as Usage, ImageViewType as View, MemoryPropertyFlags as Property};
+use ash::vk::{self, Format, ImageUsageFlags as Usage, ImageViewType as View};
 use vkreplay_formats::Command;
 
 use crate::driver::Driver;
@@ -73,8 +73,7 @@ impl StandIn {
         // SAFETY: the device is live, and each object is used only after it was made.
         unsafe {
             self.image = api.create_image(&info, None).map_err(Error::from_driver(Command::CreateImage))?;
-            let (needs, choices) = (api.get_image_memory_requirements(self.image), [Property::DEVICE_LOCAL]);
-            self.memory = host_buffer::allocate(driver, needs, &choices, Default::default())?;
+            self.memory = host_buffer::allocate_for_image(driver, self.image)?;
             api.bind_image_memory(self.image, self.memory, 0).map_err(Error::from_driver(Command::BindImageMemory))?;
             let view = vk::ImageViewCreateInfo::default().image(self.image).view_type(shape.view).format(info.format);
             let view = api.create_image_view(&view.subresource_range(self.range()), None);
