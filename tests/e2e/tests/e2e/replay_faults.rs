@@ -1,10 +1,11 @@
 //! Replay of traces that are cut off, damaged or false, and on drivers that fail.
 
 use std::fs;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use vkreplay_formats::container::Ending;
 use vkreplay_formats::{Command, Id, Record};
-use vkreplay_harness::{Capture, Lab, Program};
+use vkreplay_harness::{Capture, Driver, Lab, Program};
 
 use crate::edited::{edit, edit_calls};
 
@@ -147,4 +148,40 @@ fn a_wait_that_is_recorded_late_does_not_hang() {
         assert_eq!(moved, 3);
         assert_eq!(lab.replay(&late, &[]).succeeds().frames, capture.run.frames, "{sample}");
     }
+}
+
+/// The null driver reads almost nothing that it is given, so whatever goes wrong here is replay's own doing.
+/// `VKREPLAY_MUTATIONS` sets how many copies of each trace are tried.
+#[test]
+fn no_changed_word_makes_replay_itself_crash_or_hang() {
+    let lab = Lab::new().x11().driver(Driver::Null).time_limit(60).memory_limit(2048);
+    let null = lab.without_display();
+    let copies: u32 = std::env::var("VKREPLAY_MUTATIONS").map_or(25, |count| count.parse().unwrap());
+    let mut failures = Vec::new();
+    for sample in ["every-type", "update-template", "host-image-copy", "poll-query", "linear-image", "swapchain-resize"]
+    {
+        let trace = lab.capture(&Program::sample(sample).args(["--frames", "2", "--unchecked"]), &[]).trace;
+        let calls = null.replay(&trace, &["--json"]).succeeds().json()["calls"].as_u64().unwrap();
+        for seed in 0..copies {
+            let random = |salt: u64| BuildHasherDefault::<DefaultHasher>::default().hash_one((sample, seed, salt));
+            let mut change = String::new();
+            let copy = edit(&trace, Ending::Complete, |record, editor| match record {
+                Record::Call(call) if call.number == 1 + random(0) % calls && !call.words.is_empty() => {
+                    let (mut words, at) = (call.words.to_vec(), random(1) as usize % call.words.len());
+                    let values =
+                        [0, 1, words[at].wrapping_add(1), words[at].wrapping_sub(1), 1 << 20, 1 << 31, u32::MAX];
+                    words[at] = values[random(2) as usize % values.len()];
+                    change += &format!("word {at} of {:?} as {}; ", call.command, words[at]);
+                    editor.keep_as(&call, call.command, &words);
+                }
+                _ => editor.keep(record),
+            });
+            let run = null.replay(&copy, &[]);
+            let is_clean = !["internal error", "crashed"].iter().any(|sign| run.stderr.contains(sign));
+            if !is_clean || !matches!(run.status.code(), Some(0 | 2 | 3 | 77)) {
+                failures.push(format!("{sample}, {change}{}", run.stderr));
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.concat());
 }
