@@ -102,10 +102,13 @@ impl Physical {
         // SAFETY: the instance has just listed this device.
         unsafe {
             let extensions = api.enumerate_device_extension_properties(handle).unwrap_or_default();
+            // Zeroed first: devices are compared by arrays of which a driver may fill only the start.
+            let mut properties = vk::PhysicalDeviceProperties::default();
+            (api.fp_v1_0().get_physical_device_properties)(handle, &raw mut properties);
             Self {
                 instance: instance.clone(),
                 handle,
-                properties: api.get_physical_device_properties(handle),
+                properties,
                 memory: api.get_physical_device_memory_properties(handle),
                 queue_families: api.get_physical_device_queue_family_properties(handle),
                 extensions: extensions.iter().map(|extension| text(&extension.extension_name)).collect(),
