@@ -10,6 +10,7 @@ mod judges;
 mod memory;
 mod old_traces;
 mod launching;
+mod other_devices;
 mod programs;
 mod regression;
 mod replay;
