@@ -2,6 +2,7 @@
 
 mod addresses;
 mod caches;
+mod clipping;
 mod depth;
 mod descriptor_buffers;
 mod host_copies;
@@ -41,6 +42,7 @@ pub const PLANNERS: &[Planner] = &[
     pools::plan,
     caches::plan,
     depth::plan,
+    clipping::plan,
     // Queues.
     queues::plan,
     // Memory.

@@ -65,6 +65,11 @@ fn glmark2_captured_for_swiftshader_replays_there() {
 }
 
 #[test]
+fn neverball_captured_for_swiftshader_replays_there() {
+    zink_for_swiftshader("neverball");
+}
+
+#[test]
 fn a_program_sees_only_what_the_target_has_too() {
     let lab = Lab::new();
     let shown = |lab: &Lab, target: &str| {
