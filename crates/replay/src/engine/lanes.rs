@@ -140,6 +140,10 @@ impl Lanes {
         !self.lanes.is_empty()
     }
 
+    pub fn count(&self) -> usize {
+        self.lanes.len()
+    }
+
     #[inline(always)]
     pub fn are_idle(&self) -> bool {
         self.pools.is_empty()

@@ -119,6 +119,11 @@ impl Replayer {
         &self.device_names
     }
 
+    /// The most threads that have recorded command buffers side by side.
+    pub fn recording_threads(&self) -> usize {
+        self.lanes.count().max(1)
+    }
+
     /// The latest call, and the frame in progress.
     pub fn position(&self) -> &Position {
         &self.position

@@ -87,6 +87,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
     let Run { replayer, progress, mut summary, pictures, .. } = run;
     progress.clear();
     summary.devices = replayer.device_names().to_vec();
+    summary.recording_threads = replayer.recording_threads();
     summary.stopped = replayer.screen().is_closed();
     let report = replayer.finish().map_err(|error| failure(&input, &error))?;
     input.warn_if_cut_short(contents.ending);

@@ -17,6 +17,7 @@ use crate::{exit, terminal};
 pub struct Summary {
     trace: String,
     pub devices: Vec<String>,
+    pub recording_threads: usize,
     /// In the trace.
     pub frames: u64,
     calls: u64,

@@ -7,6 +7,7 @@ mod descriptors;
 mod devices;
 mod edited;
 mod judges;
+mod launching;
 mod memory;
 mod old_traces;
 mod launching;

@@ -100,3 +100,14 @@ fn recording_on_several_threads_gives_the_same_frames() {
         assert_same_frames(&capture.run.frames, &lab.replay_cleanly(&capture, &["--threads", "3"]).frames);
     }
 }
+
+#[test]
+fn recording_spreads_over_threads_only_where_the_program_did_much_of_it_so() {
+    let (lab, cores) = (Lab::new().x11(), std::thread::available_parallelism().unwrap().get());
+    for (name, spreads) in [("long-recordings", cores > 1), ("parallel-recording", false)] {
+        let capture = lab.capture(&Program::sample(name), &[]);
+        let replay = lab.replay(&capture.trace, &["--json"]).succeeds();
+        assert_same_frames(&capture.run.frames, &replay.frames);
+        assert_eq!(replay.json()["recording_threads"] != 1, spreads, "{replay}");
+    }
+}
