@@ -80,7 +80,8 @@ impl Dictionary {
         let earlier = self.0.remove(&key).filter(|earlier| earlier.content == content);
         let mut calls = earlier.map(|earlier| earlier.calls).unwrap_or_default();
         if calls.len() == MOST_CALLS {
-            calls.pop_front();
+            // The first stays, for bytes that were stored long ago.
+            calls.remove(1);
         }
         calls.push_back(place);
         let _charge =

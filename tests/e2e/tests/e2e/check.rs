@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use vkreplay_harness::{Driver, Lab, Program, REAL_PROGRAMS};
 
-/// The specification forbids this from the bind on; the layer looks only at the sets that a draw has used.
-const BEYOND_THE_LAYER: &str = "VUID-vkQueueSubmit-pCommandBuffers-00070/bound-and-unused";
+/// The specification forbids these. The layer looks only at the sets that a draw has used, and not at copies.
+const BEYOND_THE_LAYER: [&str; 2] =
+    ["VUID-vkQueueSubmit-pCommandBuffers-00070/bound-and-unused", "VUID-vkUpdateDescriptorSets-None-03047/copy"];
 
 fn findings(lab: &Lab, trace: &str) -> BTreeSet<String> {
     let run = lab.vkreplay(&["check", trace, "--json"]);
@@ -37,7 +38,7 @@ fn each_fault_gets_its_vuid_from_check_and_from_the_validation_layer() {
         let ours = findings(&lab, &lab.capture(&fault(name), &[]).trace);
         let agrees = match name.split('/').next().unwrap() {
             "valid" => ours.is_empty() && !theirs.iter().any(|id| id.starts_with("VUID-")),
-            vuid => ours.contains(vuid) && (ours.is_subset(&theirs) || name == BEYOND_THE_LAYER),
+            vuid => ours.contains(vuid) && (ours.is_subset(&theirs) || BEYOND_THE_LAYER.contains(&name)),
         };
         wrong.extend((!agrees).then(|| format!("{name}: check gives {ours:?} and the layer {theirs:?}")));
     }

@@ -1,6 +1,6 @@
 //! Sets that are updated or freed while a command buffer needs them.
 
-use super::{Fault, buffer, recording};
+use super::{Fault, buffer, recording, write_with_template};
 use crate::need::*;
 use crate::*;
 use vk::DescriptorBindingFlags as BindingFlags;
@@ -106,6 +106,14 @@ pub fn all() -> Vec<Fault> {
             let used = Used::pending(gpu);
             gpu.finish(fence);
             used.updated();
+        }),
+        Fault::new("vkUpdateDescriptorSets", "None-03047/template", &[], |gpu| {
+            let kernel = Used::pending(gpu).kernel;
+            write_with_template(gpu, kernel.set, kernel.set_layout, (&buffer(gpu)).into());
+        }),
+        Fault::new("vkUpdateDescriptorSets", "None-03047/copy", &[], |gpu| {
+            let source = Used::new(gpu).kernel.set;
+            gpu.copy_descriptors((source, 0, 0), (Used::pending(gpu).kernel.set, 0, 0), 1);
         }),
         Fault::new("vkFreeDescriptorSets", "pDescriptorSets-00309", &[], |gpu| _ = Used::pending(gpu).freed()),
         Fault::new("vkResetDescriptorPool", "descriptorPool-00313", &[], |gpu| {

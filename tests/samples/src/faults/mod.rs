@@ -80,3 +80,13 @@ fn recording(gpu: &Gpu, compute_only: bool) -> Commands<'_> {
     commands.begin();
     commands
 }
+
+/// Writes a buffer to binding 0 of a set, by way of a template.
+fn write_with_template(gpu: &Gpu, set: vk::DescriptorSet, layout: vk::DescriptorSetLayout, source: Source) {
+    let entries = [vk::DescriptorUpdateTemplateEntry::default().descriptor_type(source.kind).descriptor_count(1)];
+    let info = vk::DescriptorUpdateTemplateCreateInfo::default()
+        .descriptor_update_entries(&entries)
+        .descriptor_set_layout(layout);
+    let template = gpu.own(raw!(gpu.device.create_descriptor_update_template(&info, None)));
+    raw!(gpu.device.update_descriptor_set_with_template(set, template, (&raw const source.buffer).cast()));
+}

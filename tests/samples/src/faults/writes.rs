@@ -1,6 +1,6 @@
 //! Writes, pushes and copies.
 
-use super::{Fault, buffer, recording, single};
+use super::{Fault, buffer, recording, single, write_with_template};
 use crate::need::*;
 use crate::*;
 
@@ -110,6 +110,10 @@ pub fn all() -> Vec<Fault> {
         Fault::new(WRITE, "dstSet-00320", &[], |gpu| gpu.write(garbage_handle(), 0, 0, &[(&buffer(gpu)).into()])),
         range(WRITE, "descriptorType-00327", UNIFORM, 4, 16),
         Fault::new(WRITE, "descriptorType-00327/push", &[PUSH_DESCRIPTOR], misaligned_push),
+        Fault::new(WRITE, "descriptorType-00327/template", &[], |gpu| {
+            let layout = single(gpu, UNIFORM);
+            write_with_template(gpu, gpu.set(&layout), layout.raw, Source::range(UNIFORM, &buffer(gpu), 4, 16));
+        }),
         range(WRITE, "descriptorType-00328", Kind::STORAGE_BUFFER_DYNAMIC, 4, 16),
         range(BUFFER_INFO, "offset-00340", STORAGE, 1024, vk::WHOLE_SIZE),
         range(BUFFER_INFO, "range-00341", STORAGE, 0, 0),
