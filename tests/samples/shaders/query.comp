@@ -1,10 +1,16 @@
 #version 460
 // target: vulkan1.2
+// variants: BOUND ADDRESSED
 // One ray through each of eight cells; the result says which instance and triangle it hit.
 #extension GL_EXT_ray_query : require
 layout(local_size_x = 8) in;
 layout(binding = 0) buffer Results { uint results[]; };
+#ifdef BOUND
 layout(binding = 1) uniform accelerationStructureEXT scene;
+#else
+layout(push_constant) uniform Push { uint count, unused; uvec2 address; };
+#define scene accelerationStructureEXT(address)
+#endif
 
 void main() {
     uint cell = gl_LocalInvocationIndex;

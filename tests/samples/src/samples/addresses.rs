@@ -11,6 +11,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("address-in-staged-buffer", &[ADDRESSES], |gpu, screen| stored(gpu, screen, Route::Staged)),
     Sample::new("address-in-update-buffer", &[ADDRESSES], |gpu, screen| stored(gpu, screen, Route::UpdateBuffer)),
     Sample::new("pointer-to-pointer", &[ADDRESSES], |gpu, screen| chained(gpu, screen, Memory::Coherent)),
+    Sample::new("address-made-by-shader", &[ADDRESSES], made_by_shader),
     Sample::new("address-reused", &[ADDRESSES], reused),
     Sample::new("address-lookalike", &[ADDRESSES], lookalike),
     Sample::new("address-lookalike-in-texels", &[ADDRESSES], lookalike_in_texels),
@@ -103,6 +104,22 @@ fn reused(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         follow(gpu, &kernel, 0, gpu.address(&buffer));
         gpu.free(buffer);
         screen.show(&results, &noise(frame, 64))?;
+    }
+    Ok(())
+}
+
+/// One shader adds an offset to an address and stores it. Another follows it to a matrix and a counter.
+fn made_by_shader(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (table, results) = (gpu.buffer(2, Memory::Device), gpu.buffer(3, Memory::Device));
+    let codes = [&shader!("pointer_uses.comp.STORE")[..], &shader!("pointer_uses.comp.FOLLOW")[..]];
+    let kernels = codes.map(|code| Kernel::new(gpu, code, &[(&results).into(), (&table).into()], 1));
+    let numbers: Vec<u32> = (0..60).map(|n| (n as f32).to_bits()).collect();
+    let base = gpu.address(&gpu.upload(&numbers, ADDRESSABLE));
+    for frame in screen.frames() {
+        let (first, visits) = (frame % 3 * 20, (frame - 1) / 3);
+        let arguments = [&[4 * first][..], &halves(base), &halves(!(base + 4 * u64::from(first)))].concat();
+        gpu.run(|commands| kernels.iter().for_each(|kernel| kernel.run_with(commands, &arguments)));
+        screen.show(&results, &[first + 9, numbers[first as usize + 16] + 5 * visits, 1])?;
     }
     Ok(())
 }

@@ -13,6 +13,12 @@ const INDIRECT: Need = Need::new(
     &[feature!(PhysicalDeviceRayTracingPipelineFeaturesKHR.ray_tracing_pipeline_trace_rays_indirect)],
 );
 
+const INDIRECT_2: Need = Need::new(
+    2,
+    &[khr::ray_tracing_maintenance1::NAME],
+    &[feature!(PhysicalDeviceRayTracingMaintenance1FeaturesKHR.ray_tracing_pipeline_trace_rays_indirect2)],
+);
+
 pub const SAMPLES: &[Sample] = &[
     Sample::new("ray-query", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| queries(gpu, screen, Change::Rebuild)),
     Sample::new("ray-query-update", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| {
@@ -22,10 +28,16 @@ pub const SAMPLES: &[Sample] = &[
         queries(gpu, screen, Change::Copy)
     }),
     Sample::new("ray-query-null", &[ACCELERATION_STRUCTURE, RAY_QUERY, NULL_DESCRIPTOR], null_structure),
-    Sample::new("ray-pipeline", &[ACCELERATION_STRUCTURE, RAY_PIPELINE], |gpu, screen| pipeline(gpu, screen, false)),
-    Sample::new("ray-pipeline-indirect", &[ACCELERATION_STRUCTURE, RAY_PIPELINE, INDIRECT], |gpu, screen| {
-        pipeline(gpu, screen, true)
+    Sample::new("ray-pipeline", &[ACCELERATION_STRUCTURE, RAY_PIPELINE], |gpu, screen| {
+        pipeline(gpu, screen, Launch::Direct)
     }),
+    Sample::new("ray-pipeline-indirect", &[ACCELERATION_STRUCTURE, RAY_PIPELINE, INDIRECT], |gpu, screen| {
+        pipeline(gpu, screen, Launch::Indirect)
+    }),
+    Sample::new("ray-pipeline-indirect2", &[ACCELERATION_STRUCTURE, RAY_PIPELINE, INDIRECT_2], |gpu, screen| {
+        pipeline(gpu, screen, Launch::Indirect2)
+    }),
+    Sample::new("ray-query-by-address", &[ACCELERATION_STRUCTURE, RAY_QUERY], by_address),
 ];
 
 /// One ray goes through each of this many cells in a row.
@@ -36,11 +48,21 @@ struct Scene<'a> {
     gpu: &'a Gpu,
     functions: khr::acceleration_structure::Device,
     shape: u64,
+    /// Top levels are built from pointers to their instances.
+    by_pointer: bool,
+    /// A kernel that is bound before each build and dispatched after it, with the address that it is given.
+    follower: Option<(Kernel, u64)>,
 }
 
 impl<'a> Scene<'a> {
     fn new(gpu: &'a Gpu) -> Self {
-        let mut scene = Self { gpu, functions: gpu.extension(khr::acceleration_structure::Device::new), shape: 0 };
+        let mut scene = Self {
+            gpu,
+            functions: gpu.extension(khr::acceleration_structure::Device::new),
+            shape: 0,
+            by_pointer: false,
+            follower: None,
+        };
         let corners: [[f32; 3]; 5] = [[0., 0., 0.], [1., 0., 0.], [2., 0., 0.], [0., 1., 0.], [1., 1., 0.]];
         let (vertices, indices) = (
             scene.input(&corners.as_flattened().iter().map(|x| x.to_bits()).collect::<Vec<_>>()),
@@ -92,8 +114,13 @@ impl<'a> Scene<'a> {
             [&transform[..], &[0xff << 24 | index, hit_group], &halves(self.shape)].concat()
         });
         let input = self.input(&records.collect::<Vec<_>>());
-        let data = vk::DeviceOrHostAddressConstKHR { device_address: self.gpu.address(&input) };
-        let instances = vk::AccelerationStructureGeometryInstancesDataKHR::default().data(data);
+        let first = self.gpu.address(&input);
+        let pointers = self.input(&[first, first + 64].map(halves).concat());
+        let data = vk::DeviceOrHostAddressConstKHR {
+            device_address: if self.by_pointer { self.gpu.address(&pointers) } else { first },
+        };
+        let instances =
+            vk::AccelerationStructureGeometryInstancesDataKHR::default().data(data).array_of_pointers(self.by_pointer);
         let geometry = vk::AccelerationStructureGeometryKHR::default().geometry_type(vk::GeometryTypeKHR::INSTANCES);
         let top = self.build(
             Level::TOP_LEVEL,
@@ -101,7 +128,7 @@ impl<'a> Scene<'a> {
             existing,
             update,
         );
-        self.gpu.free(input);
+        [input, pointers].into_iter().for_each(|buffer| self.gpu.free(buffer));
         top
     }
 
@@ -143,9 +170,18 @@ impl<'a> Scene<'a> {
             info = info.mode(vk::BuildAccelerationStructureModeKHR::UPDATE).src_acceleration_structure(structure);
         }
         gpu.run(|commands| {
+            if let Some((kernel, address)) = self.follower {
+                commands.bind_sets(kernel.layout, 0, &[kernel.set], &[]);
+                commands.push(kernel.layout, &[[0; 2], halves(address)].concat());
+                raw!(gpu.device.cmd_bind_pipeline(commands.raw, vk::PipelineBindPoint::COMPUTE, kernel.pipeline));
+            }
             let range = vk::AccelerationStructureBuildRangeInfoKHR::default().primitive_count(2);
             raw!(self.functions.cmd_build_acceleration_structures(commands.raw, &[info], &[&[range]]));
             commands.barrier();
+            if self.follower.is_some() {
+                raw!(gpu.device.cmd_dispatch(commands.raw, 1, 1, 1));
+                commands.barrier();
+            }
         });
         gpu.free(scratch);
         structure
@@ -169,7 +205,7 @@ pub(super) enum Change {
 pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome {
     let (scene, results) = (Scene::new(gpu), gpu.buffer(CELLS, Memory::Device));
     let tops = [0, 1, 2].map(|arrangement| scene.arrange(arrangement, None, false));
-    let kernel = Kernel::new(gpu, shader!("query.comp"), &[(&results).into(), source(tops[0])], CELLS);
+    let kernel = Kernel::new(gpu, shader!("query.comp.BOUND"), &[(&results).into(), source(tops[0])], CELLS);
     for frame in screen.frames() {
         let arrangement = if change == Change::Rebind { frame % 3 } else { frame };
         match change {
@@ -191,11 +227,24 @@ pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome
     Ok(())
 }
 
-/// Groups 0 to 3: ray generation, miss, a plain hit and a hit that flips its bits.
+/// The instances are behind pointers, the shader has the top level by its address, and its state is bound before the build.
+fn by_address(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (mut scene, results) = (Scene { by_pointer: true, ..Scene::new(gpu) }, gpu.buffer(CELLS, Memory::Device));
+    let top = scene.arrange(0, None, false);
+    let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(top);
+    let kernel = Kernel::new(gpu, shader!("query.comp.ADDRESSED"), &[(&results).into()], CELLS);
+    scene.follower = Some((kernel, raw!(scene.functions.get_acceleration_structure_device_address(&info))));
+    for frame in screen.frames() {
+        scene.arrange(frame, Some(top), false);
+        screen.show(&results, &Scene::expected(frame, 0, |_, word| word))?;
+    }
+    Ok(())
+}
+
 /// Every other frame the descriptor is null, and all rays miss.
 fn null_structure(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (top, results) = (Scene::new(gpu).arrange(0, None, false), gpu.buffer(CELLS, Memory::Device));
-    let kernel = Kernel::new(gpu, shader!("query.comp"), &[(&results).into(), source(top)], CELLS);
+    let kernel = Kernel::new(gpu, shader!("query.comp.BOUND"), &[(&results).into(), source(top)], CELLS);
     let turns = [(top, Scene::expected(0, 0, |_, word| word)), (vk::AccelerationStructureKHR::null(), vec![0; CELLS])];
     for frame in screen.frames() {
         let (structure, expected) = &turns[frame as usize % 2];
@@ -206,6 +255,7 @@ fn null_structure(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     Ok(())
 }
 
+/// Groups 0 to 3: ray generation, miss, a plain hit and a hit that flips its bits.
 fn ray_pipeline(gpu: &Gpu, functions: &khr::ray_tracing_pipeline::Device, layout: vk::PipelineLayout) -> vk::Pipeline {
     use vk::ShaderStageFlags as Stage;
     let stages = [
@@ -231,8 +281,16 @@ fn ray_pipeline(gpu: &Gpu, functions: &khr::ray_tracing_pipeline::Device, layout
     gpu.own(made.map(|pipelines| pipelines[0]).map_err(|(_, error)| error))
 }
 
+/// What of a trace comes from device memory: nothing, its size, or its binding tables too.
+#[derive(Clone, Copy, PartialEq)]
+enum Launch {
+    Direct,
+    Indirect,
+    Indirect2,
+}
+
 /// The two hit groups swap places in the binding table every frame, and each record carries a word of data.
-fn pipeline(gpu: &Gpu, screen: &mut Screen, indirect: bool) -> Outcome {
+fn pipeline(gpu: &Gpu, screen: &mut Screen, how: Launch) -> Outcome {
     const POINT: vk::PipelineBindPoint = vk::PipelineBindPoint::RAY_TRACING_KHR;
     let (scene, results) = (Scene::new(gpu), gpu.buffer(CELLS, Memory::Device));
     let set_layout = gpu
@@ -261,7 +319,13 @@ fn pipeline(gpu: &Gpu, screen: &mut Screen, indirect: bool) -> Outcome {
         size: count * stride,
     };
     let (generate, miss, hit, callable) = (region(0, 1), region(1, 1), region(2, 2), Default::default());
-    let launch = gpu.address(&gpu.upload(&[CELLS as u32, 1, 1], Usage::SHADER_DEVICE_ADDRESS | Usage::INDIRECT_BUFFER));
+    let tables =
+        [miss, hit, callable].map(|it: vk::StridedDeviceAddressRegionKHR| [it.device_address, it.size, it.stride]);
+    let tables =
+        [generate.device_address, generate.size].into_iter().chain(tables.into_iter().flatten()).flat_map(halves);
+    let command: Vec<u32> = tables.chain([CELLS as u32, 1, 1, 0]).collect();
+    let command = gpu.address(&gpu.upload(&command, Usage::SHADER_DEVICE_ADDRESS | Usage::INDIRECT_BUFFER));
+    let launch = command + std::mem::offset_of!(vk::TraceRaysIndirectCommand2KHR, width) as u64;
     for frame in screen.frames() {
         for (record, group) in (0..).zip([0, 1, 2 + frame as usize % 2, 3 - frame as usize % 2]) {
             table.write_bytes(
@@ -272,7 +336,12 @@ fn pipeline(gpu: &Gpu, screen: &mut Screen, indirect: bool) -> Outcome {
         gpu.run(|commands| {
             raw!(gpu.device.cmd_bind_pipeline(commands.raw, POINT, pipeline));
             raw!(gpu.device.cmd_bind_descriptor_sets(commands.raw, POINT, layout, 0, &[set], &[]));
-            if indirect {
+            if how == Launch::Indirect2 {
+                raw!(
+                    gpu.extension(khr::ray_tracing_maintenance1::Device::new)
+                        .cmd_trace_rays_indirect2(commands.raw, command)
+                );
+            } else if how == Launch::Indirect {
                 raw!((functions.fp().cmd_trace_rays_indirect_khr)(
                     commands.raw,
                     &generate,

@@ -1,8 +1,13 @@
 //! Descriptors as opaque bytes in buffers.
 
+mod changing;
+
 use super::Sample;
 use super::descriptors::{Form, turned};
-use crate::need::{DESCRIPTOR_BUFFER, MAINTENANCE_6, MUTABLE, NULL_DESCRIPTOR, PUSH_DESCRIPTOR};
+use crate::need::{
+    DESCRIPTOR_BUFFER, INLINE_BLOCKS, MAINTENANCE_6, MUTABLE, NULL_DESCRIPTOR, PARTIALLY_BOUND, PUSH_DESCRIPTOR,
+    TIMELINE,
+};
 use crate::*;
 use ash::{ext, khr};
 use vk::DescriptorSetLayoutCreateFlags as LayoutFlags;
@@ -23,6 +28,13 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("db-embedded-samplers", &[DESCRIPTOR_BUFFER], embedded_samplers),
     Sample::new("db-push-descriptors", &[DESCRIPTOR_BUFFER, PUSH_DESCRIPTOR, PUSHING], with_push_descriptors),
     Sample::new("db-mutable-and-null", &[DESCRIPTOR_BUFFER, MUTABLE, NULL_DESCRIPTOR], mutable_and_null),
+    Sample::new("db-rewritten-between-dispatches", &[DESCRIPTOR_BUFFER], changing::between_dispatches),
+    Sample::new("db-recorded-once", &[DESCRIPTOR_BUFFER], changing::recorded_once),
+    Sample::new("db-relayed", &[DESCRIPTOR_BUFFER], changing::relayed),
+    Sample::new("db-resources-reused", &[DESCRIPTOR_BUFFER], changing::resources_reused),
+    Sample::new("db-large-set", &[DESCRIPTOR_BUFFER, PARTIALLY_BOUND], changing::large_set),
+    Sample::new("db-inline-block", &[DESCRIPTOR_BUFFER, INLINE_BLOCKS], changing::inline_block),
+    Sample::new("db-written-after-submit", &[DESCRIPTOR_BUFFER, TIMELINE], changing::written_after_submit),
 ];
 
 /// A source, with the address that stands for its buffer.
