@@ -69,7 +69,11 @@ impl Kernel {
                 [0, 1].map(|id| vk::SpecializationMapEntry { constant_id: id, offset: 4 * id, size: 4 }),
             );
             let constants = vk::SpecializationInfo::default().map_entries(&entries).data(&data);
-            let layout = api.create_pipeline_layout(&Default::default(), None);
+            // Never read. lavapipe loses pushed constants when a pipeline with no room for them is bound.
+            let size = driver.physical.properties.limits.max_push_constants_size;
+            let room = [vk::PushConstantRange { stage_flags: vk::ShaderStageFlags::COMPUTE, offset: 0, size }];
+            let layout =
+                api.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().push_constant_ranges(&room), None);
             let layout = layout.map_err(Error::from_driver(Command::CreatePipelineLayout))?;
             let module = api.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE), None);
             let module = module.map_err(Error::from_driver(Command::CreateShaderModule))?;
