@@ -15,7 +15,7 @@ use crate::hot::Target;
 use crate::names::{self, Names};
 use crate::owner::{Owner, key_of};
 use crate::thread::{Lease, Thread};
-use crate::{details, frames, implied, loader, memory, offer};
+use crate::{details, frames, implied, loader, memory, offer, pinning};
 
 /// A call on its way through the layer.
 pub struct Call<'a> {
@@ -78,7 +78,9 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
         // Work that is deferred would read its arguments and write its outputs after the call is recorded.
         let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
         let mut call = Call::new(command, &args, owner, &mut thread);
+        let pinned = pinning::lock(owner, command);
         let result = call.run();
+        drop(pinned);
         drop(admission);
         if let Some(ranges) = ranges.filter(|_| call.frame_end.is_some()) {
             capture.guard(|| {
@@ -146,6 +148,7 @@ impl<'a> Call<'a> {
             capture.guard(|| {
                 frames::before(self)?;
                 implied::before(self)?;
+                pinning::before(self);
                 self.begin()
             });
             let args = self.changed.as_ref().map_or(self.args, |changed| &changed.0);
@@ -221,6 +224,9 @@ impl<'a> Call<'a> {
                 Some(_) if def.class == Class::Early && result == 0 => {}
                 Some(_) if def.class == Class::Early => self.thread.publish(kind::OUTCOME, &[result as u32]),
                 Some(flags) => {
+                    if let Some(described) = (result == 0 && flags == 0).then(|| pinning::described(self)).flatten() {
+                        self.encode(&described)?;
+                    }
                     self.encode_outputs(result)?;
                     self.thread.publish_call(Order::Step, self.command, flags);
                 }
@@ -240,10 +246,16 @@ impl<'a> Call<'a> {
     #[inline]
     unsafe fn encode_inputs(&mut self) -> Result<(), String> {
         debug_assert!(self.owner.capture.settings.planted_panic != Some(self.command));
+        // SAFETY: the caller's promise.
+        unsafe { self.encode(self.args) }
+    }
+
+    #[inline]
+    unsafe fn encode(&mut self, args: &Args) -> Result<(), String> {
         self.thread.words.clear();
         let mut names = Names::new(self.owner, self.command);
         // SAFETY: the caller's promise.
-        unsafe { encode::inputs(self.command, self.args, &mut names, &mut self.thread.words) }
+        unsafe { encode::inputs(self.command, args, &mut names, &mut self.thread.words) }
             .map_err(|limit| past_limit(self.command, limit))?;
         self.flags = Some(0);
         Ok(())

@@ -31,6 +31,7 @@ mod objects;
 mod offer;
 mod output;
 mod owner;
+mod pinning;
 mod ranges;
 mod readback;
 mod settings;

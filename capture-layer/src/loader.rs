@@ -195,6 +195,7 @@ pub unsafe fn create_device(parent: &Owner, args: &Args) -> u64 {
             memory_properties,
             queue_families: instance.get_physical_device_queue_family_properties(physical),
             readback: Default::default(),
+            pinning: crate::pinning::of(info),
         };
         let owner = Owner {
             capture: parent.capture,

@@ -46,6 +46,7 @@ pub struct Device {
     pub queue_families: Vec<vk::QueueFamilyProperties>,
     pub memory: Arc<Memory>,
     pub readback: Mutex<Readback>,
+    pub pinning: crate::pinning::Pinning,
 }
 
 /// The list only grows; an entry whose owner is destroyed is used again.

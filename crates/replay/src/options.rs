@@ -12,6 +12,8 @@ pub struct Options {
     pub window: bool,
     /// Refuse the trace rather than adapt anything.
     pub strict: bool,
+    /// Translate device addresses even where the driver could give the captured ones again.
+    pub relocate: bool,
     /// The embedder's own passes, topmost first. They go above all others, so they see the calls as captured.
     pub passes: Vec<Box<Planner>>,
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).

@@ -18,6 +18,7 @@ use crate::{Program, Run};
 pub const VALIDATION_LAYER: &str = "VK_LAYER_KHRONOS_validation";
 const DISCRETE_LAYER: &str = "VK_LAYER_VKREPLAY_test_discrete";
 const FAULT_LAYER: &str = "VK_LAYER_VKREPLAY_test_fault";
+const PINNING_LAYER: &str = "VK_LAYER_VKREPLAY_test_pinning";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Driver {
@@ -129,7 +130,9 @@ impl Lab {
         self.with(|lab| {
             if !lab.layers.iter().any(|layer| layer == name) {
                 lab.layers.push(name.to_owned());
-                lab.layers.sort_by_key(|layer| [FAULT_LAYER, DISCRETE_LAYER].iter().position(|test| test == layer));
+                lab.layers.sort_by_key(|layer| {
+                    [FAULT_LAYER, DISCRETE_LAYER, PINNING_LAYER].iter().position(|test| test == layer)
+                });
             }
         })
     }
@@ -142,6 +145,11 @@ impl Lab {
     /// Makes lavapipe behave like a discrete card.
     pub fn discrete(&self) -> Self {
         self.layer(DISCRETE_LAYER)
+    }
+
+    /// Gives lavapipe `bufferDeviceAddressCaptureReplay`.
+    pub fn pinning(&self) -> Self {
+        self.layer(PINNING_LAYER)
     }
 
     /// Plants a fault in the driver: `corrupt:FRAME:DRAW`, or `crash`, `hang` or `lose` with `:COMMAND:N`.
@@ -216,7 +224,7 @@ impl Lab {
         if program.uses_zink {
             libraries.push(unpacked("zink"));
         }
-        if self.layers.iter().any(|layer| layer == DISCRETE_LAYER || layer == FAULT_LAYER) {
+        if self.layers.iter().any(|layer| [DISCRETE_LAYER, FAULT_LAYER, PINNING_LAYER].contains(&layer.as_str())) {
             libraries.extend(built("vkreplay-test-layers", "libvkreplay_test_layers.so").parent().map(Path::to_owned));
             // Last, because older loaders stack layers in the order in which they find them.
             data.push(repository().join("tests/layers/share"));

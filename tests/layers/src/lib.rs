@@ -1,7 +1,7 @@
-//! Two Vulkan layers that stand for drivers which the test machine lacks: [`discrete`] and [`fault`].
+//! Vulkan layers that stand for drivers which the test machine lacks: [`discrete`], [`fault`] and [`pinning`].
 //!
 //! # Design
-//! The crate shares no code with vkreplay, so it cannot share a mistake with it. Both layers sit next to the driver,
+//! The crate shares no code with vkreplay, so it cannot share a mistake with it. The layers sit next to the driver,
 //! below the validation layer, which therefore holds programs to the limits that they report.
 //!
 //! # Safety
@@ -32,6 +32,7 @@ macro_rules! attempt {
 mod discrete;
 mod fault;
 mod loader;
+mod pinning;
 mod raw;
 
 /// Ends the process over a call that a real driver would not survive.

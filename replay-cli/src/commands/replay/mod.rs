@@ -45,6 +45,9 @@ pub struct Arguments {
     /// Refuse the trace rather than adapt it to this device
     #[arg(long)]
     strict: bool,
+    /// Translate device addresses even where the driver could give the captured ones again
+    #[arg(long)]
+    relocate: bool,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,
@@ -65,6 +68,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         gpu: arguments.gpu.clone(),
         window: !arguments.headless,
         strict: arguments.strict,
+        relocate: arguments.relocate,
         pictures: Some(pictures.wanted()),
         recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
         ..Options::default()

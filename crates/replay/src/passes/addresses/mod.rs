@@ -3,9 +3,12 @@
 //! Arguments are translated here, shaders are rewritten in [`shaders`] to look pointers up in the [`tables`], and
 //! [`rays`] gives the device translated copies of the instances and binding tables that it reads by itself. Lower
 //! passes see real addresses only.
+//!
+//! Where [`pinning`] gets buffers their captured addresses again, shaders are left as they are.
 
 mod groups;
 mod kernel;
+mod pinning;
 mod rays;
 mod shaders;
 mod space;
@@ -35,7 +38,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         return Ok(None);
     }
     let rays = traces_rays.then(|| Rays::new(plan.is_same_device(), plan.enables("VK_KHR_ray_tracing_pipeline")));
-    Ok(Some(Box::new(Addresses { space: Space::default(), rays })))
+    Ok(Some(Box::new(Addresses { space: Space::new(pinning::plan(plan)), rays })))
 }
 
 struct Addresses {
@@ -98,6 +101,7 @@ impl Pass for Addresses {
     fn claims(&self, command: Command) -> bool {
         let takes_addresses = || walk::can_hold(command, &|field| field.ty == Ty::Address);
         Buffers::follows(command)
+            || command == Command::AllocateMemory
             || is_address_query(command)
             || shaders::follows(command)
             || matches!(command, Command::GetDescriptorEXT | Command::GetAccelerationStructureHandleNV)
@@ -113,14 +117,16 @@ impl Pass for Addresses {
                 // A higher pass that asks for itself gets an address that both tables leave alone.
                 return below.captured.map_or_else(|| below.forward(command, args), |call| Ok(call.result));
             }
-            if Buffers::follows(command) {
-                if let Command::CreateBuffer = command {
-                    forget_requested_address(pass::pointee(args[1])?);
-                }
-                for event in self.space.buffers.forward(command, args, below)? {
+            if Buffers::follows(command) || command == Command::AllocateMemory {
+                let makes = matches!(command, Command::CreateBuffer | Command::AllocateMemory);
+                let (is_pinned, out) = (makes && pinning::prepare(command, args, self.space.keeps_addresses)?, args[3]);
+                for event in self.space.buffers.forward(command, args, below).map_err(pinning::explain)? {
                     if let Event::Gone(buffer) = event {
                         self.space.remove_buffer(&buffer, below.driver())?;
                     }
+                }
+                if is_pinned && command == Command::CreateBuffer {
+                    self.space.pinned.insert(*pass::pointee(out)?);
                 }
                 return Ok(SUCCESS);
             }
@@ -159,12 +165,4 @@ impl Pass for Addresses {
         }
         Ok(())
     }
-}
-
-/// A program that asked for a certain address may not get it in this process, and needs it no longer.
-unsafe fn forget_requested_address(info: &mut vk::BufferCreateInfo<'_>) {
-    use vk::StructureType as Type;
-    let requests = [Type::BUFFER_OPAQUE_CAPTURE_ADDRESS_CREATE_INFO, Type::BUFFER_DEVICE_ADDRESS_CREATE_INFO_EXT];
-    // SAFETY: the chain is the caller's, so valid and writable.
-    unsafe { vkreplay_formats::codec::raw::unlink(&mut info.p_next, |link| requests.contains(&link)) };
 }

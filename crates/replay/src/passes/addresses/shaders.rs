@@ -32,7 +32,8 @@ impl Rewriter<'_, '_> {
     unsafe fn code(&mut self, code: *const u32, bytes: &mut usize) -> Result<*const u32> {
         // SAFETY: the code is null or this long, and the decoder aligns it.
         let Ok(module) = Module::parse(unsafe { raw::slice(code, (*bytes / 4) as u32) }) else { return Ok(code) };
-        if Uses::of(module) == Uses::default() {
+        let uses = Uses::of(module);
+        if uses.structures == 0 && (uses.accesses == 0 || self.space.keeps_addresses) {
             return Ok(code);
         }
         let words =
@@ -63,7 +64,7 @@ impl Rewriter<'_, '_> {
         if info.code_type == vk::ShaderCodeTypeEXT::SPIRV {
             // SAFETY: the caller's promise.
             info.p_code = unsafe { self.code(info.p_code.cast(), &mut info.code_size) }?.cast();
-        } else {
+        } else if !self.space.keeps_addresses {
             self.below
                 .report
                 .warn("a shader is a driver's binary, so any device address that it follows is not relocated");

@@ -1,6 +1,6 @@
 //! Where each captured address is now.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use ash::vk;
 use vkreplay_formats::Command;
@@ -16,6 +16,9 @@ use crate::{Result, slots};
 
 #[derive(Default)]
 pub struct Space {
+    pub keeps_addresses: bool,
+    /// The buffers for which the captured address was asked.
+    pub pinned: HashSet<vk::Buffer>,
     /// With their captured addresses.
     pub buffers: Buffers,
     /// How far each buffer has moved.
@@ -29,6 +32,10 @@ pub struct Space {
 }
 
 impl Space {
+    pub fn new(keeps_addresses: bool) -> Self {
+        Self { keeps_addresses, ..Self::default() }
+    }
+
     /// The address just past a buffer counts as that buffer's, unless it is another's.
     pub fn real(&self, captured: u64) -> Option<u64> {
         let last_byte = captured.checked_sub(1)?;
@@ -75,12 +82,20 @@ impl Space {
         }
         let Some(buffer) = self.buffers.set_address(handle, captured) else { return Ok(()) };
         // SAFETY: the caller's promise.
-        self.distances.insert(handle, unsafe { buffers::address_below(handle, below) }?.wrapping_sub(captured));
+        let distance = unsafe { buffers::address_below(handle, below) }?.wrapping_sub(captured);
+        if self.pinned.contains(&handle) {
+            if distance != 0 {
+                return Err(super::pinning::not_given());
+            }
+            below.report.count("buffers kept at their captured addresses", 1);
+        }
+        self.distances.insert(handle, distance);
         self.enter_buffer(&buffer, below.driver())
     }
 
     /// What an aliasing buffer still covers is never out of the table, not even for a moment.
     pub fn remove_buffer(&mut self, gone: &Buffer, driver: &Driver) -> Result<()> {
+        self.pinned.remove(&gone.handle);
         let (Some(distance), Some(tables)) = (self.distances.remove(&gone.handle), &mut self.tables) else {
             return Ok(());
         };
