@@ -19,6 +19,12 @@ const INDIRECT_2: Need = Need::new(
     &[feature!(PhysicalDeviceRayTracingMaintenance1FeaturesKHR.ray_tracing_pipeline_trace_rays_indirect2)],
 );
 
+const CONDITIONAL: Need = Need::new(
+    1,
+    &[ash::ext::conditional_rendering::NAME],
+    &[feature!(PhysicalDeviceConditionalRenderingFeaturesEXT.conditional_rendering)],
+);
+
 pub const SAMPLES: &[Sample] = &[
     Sample::new("ray-query", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| queries(gpu, screen, Change::Rebuild)),
     Sample::new("ray-query-update", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| {
@@ -37,7 +43,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("ray-pipeline-indirect2", &[ACCELERATION_STRUCTURE, RAY_PIPELINE, INDIRECT_2], |gpu, screen| {
         pipeline(gpu, screen, Launch::Indirect2)
     }),
-    Sample::new("ray-query-by-address", &[ACCELERATION_STRUCTURE, RAY_QUERY], by_address),
+    Sample::new("ray-query-by-address", &[ACCELERATION_STRUCTURE, RAY_QUERY, CONDITIONAL], by_address),
 ];
 
 /// One ray goes through each of this many cells in a row.
@@ -50,6 +56,8 @@ struct Scene<'a> {
     shape: u64,
     /// Top levels are built from pointers to their instances.
     by_pointer: bool,
+    /// A false condition around each build, which must not affect it.
+    never: Option<Buffer>,
     /// A kernel that is bound before each build and dispatched after it, with the address that it is given.
     follower: Option<(Kernel, u64)>,
 }
@@ -61,6 +69,7 @@ impl<'a> Scene<'a> {
             functions: gpu.extension(khr::acceleration_structure::Device::new),
             shape: 0,
             by_pointer: false,
+            never: None,
             follower: None,
         };
         let corners: [[f32; 3]; 5] = [[0., 0., 0.], [1., 0., 0.], [2., 0., 0.], [0., 1., 0.], [1., 1., 0.]];
@@ -176,7 +185,15 @@ impl<'a> Scene<'a> {
                 raw!(gpu.device.cmd_bind_pipeline(commands.raw, vk::PipelineBindPoint::COMPUTE, kernel.pipeline));
             }
             let range = vk::AccelerationStructureBuildRangeInfoKHR::default().primitive_count(2);
+            let conditions = gpu.extension(ash::ext::conditional_rendering::Device::new);
+            if let Some(never) = self.never {
+                let info = vk::ConditionalRenderingBeginInfoEXT::default().buffer(never.raw);
+                raw!((conditions.fp().cmd_begin_conditional_rendering_ext)(commands.raw, &info));
+            }
             raw!(self.functions.cmd_build_acceleration_structures(commands.raw, &[info], &[&[range]]));
+            if self.never.is_some() {
+                raw!((conditions.fp().cmd_end_conditional_rendering_ext)(commands.raw));
+            }
             commands.barrier();
             if self.follower.is_some() {
                 raw!(gpu.device.cmd_dispatch(commands.raw, 1, 1, 1));
@@ -227,9 +244,11 @@ pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome
     Ok(())
 }
 
-/// The instances are behind pointers, the shader has the top level by its address, and its state is bound before the build.
+/// The instances are behind pointers, the shader has the top level by its address, and its state is bound
+/// before the build.
 fn by_address(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (mut scene, results) = (Scene { by_pointer: true, ..Scene::new(gpu) }, gpu.buffer(CELLS, Memory::Device));
+    scene.never = Some(gpu.upload(&[0], Usage::CONDITIONAL_RENDERING_EXT));
     let top = scene.arrange(0, None, false);
     let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(top);
     let kernel = Kernel::new(gpu, shader!("query.comp.ADDRESSED"), &[(&results).into()], CELLS);

@@ -38,6 +38,8 @@ enum Compute {
 struct Recording {
     compute: Compute,
     rays: vk::Pipeline,
+    /// Conditional rendering discards dispatches, but not builds and traces.
+    condition: Option<vk::ConditionalRenderingBeginInfoEXT<'static>>,
     spans: Vec<Span>,
     jobs: Vec<u32>,
 }
@@ -75,6 +77,10 @@ impl Rays {
     pub fn follows(command: Command) -> bool {
         use Command::*;
         recordings::follows(command)
+            || matches!(
+                command,
+                CmdBeginConditionalRenderingEXT | CmdEndConditionalRenderingEXT | CmdCopyAccelerationStructureKHR
+            )
             || matches!(command, CreateRayTracingPipelinesKHR | GetRayTracingShaderGroupHandlesKHR | DestroyPipeline)
             || matches!(command, CreateAccelerationStructureKHR | DestroyAccelerationStructureKHR)
             || matches!(command, CmdBindPipeline | CmdBindShadersEXT | CmdCopyMemoryToAccelerationStructureKHR)
@@ -105,6 +111,20 @@ impl Rays {
                     if let Some(index) = stages.iter().position(|stage| *stage == vk::ShaderStageFlags::COMPUTE) {
                         let shader = raw::slice(args[3] as *const u64, args[1] as u32).get(index).copied();
                         self.recordings.of(args[0]).compute = Compute::Shader(shader.unwrap_or(0));
+                    }
+                }
+                CmdBeginConditionalRenderingEXT => {
+                    let info = *pass::pointee::<vk::ConditionalRenderingBeginInfoEXT>(args[1])?;
+                    self.recordings.of(args[0]).condition =
+                        Some(vk::ConditionalRenderingBeginInfoEXT { p_next: std::ptr::null(), ..info });
+                }
+                CmdEndConditionalRenderingEXT => self.recordings.of(args[0]).condition = None,
+                CmdCopyAccelerationStructureKHR => {
+                    let mode = pass::pointee::<vk::CopyAccelerationStructureInfoKHR>(args[1])?.mode;
+                    if mode == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device {
+                        below.report.warn(
+                            "an acceleration structure is compacted into the room that it took on the captured device",
+                        );
                     }
                 }
                 CreateRayTracingPipelinesKHR => return self.groups.create(args, &mut self.spans, below),
@@ -179,7 +199,13 @@ impl Rays {
         };
         // SAFETY: builds and traces are outside render passes, and what the program bound is still alive.
         unsafe {
+            if recording.condition.is_some() {
+                below.run(Command::CmdEndConditionalRenderingEXT, &[commands])?;
+            }
             kernel.run(commands, &jobs, &mut recording.jobs, below)?;
+            if let Some(mut condition) = recording.condition {
+                below.run(Command::CmdBeginConditionalRenderingEXT, &slots![commands, &raw mut condition])?;
+            }
             match recording.compute {
                 Compute::Nothing => Ok(()),
                 Compute::Pipeline(pipeline) => below.run(

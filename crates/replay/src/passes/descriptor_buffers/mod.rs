@@ -8,6 +8,7 @@
 //! A plain set may not change once it is bound. So with plain sets, the calls of a command buffer are held, and
 //! recorded when it is submitted.
 
+mod alignment;
 mod binding;
 mod dictionary;
 mod heap;
@@ -60,23 +61,24 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let pushes = features.is_some_and(|it| it.descriptor_buffer_push_descriptors != 0)
         && plan.fit.needs.used.iter().any(|name| name.starts_with("vkCmdPushDescriptorSet"));
     let offer = &plan.fit.offer;
-    let store =
-        if offer.has_feature("descriptorBuffer") && (!pushes || offer.has_feature("descriptorBufferPushDescriptors")) {
-            let real: Limits = plan.real.chained();
-            let heap = Heap::new(&real, is_robust, pushes);
-            if heap.sizes != sizes {
-                plan.report.adapt("descriptor buffers are laid out anew for this device's descriptor sizes");
-            }
-            if pushes {
-                plan.enable_feature("descriptorBufferPushDescriptors");
-            }
-            Store::Heap(heap)
-        } else {
-            plan.disable(EXTENSION);
-            plan.unlink(&[vk::StructureType::PHYSICAL_DEVICE_DESCRIPTOR_BUFFER_FEATURES_EXT]);
-            plan.report.adapt("descriptor buffers are lowered to descriptor sets");
-            Store::Sets(Sets::default())
-        };
+    let has_them =
+        offer.has_feature("descriptorBuffer") && (!pushes || offer.has_feature("descriptorBufferPushDescriptors"));
+    let store = if has_them && !alignment::is_too_fine(plan) {
+        let real: Limits = plan.real.chained();
+        let heap = Heap::new(&real, is_robust, pushes);
+        if heap.sizes != sizes {
+            plan.report.adapt("descriptor buffers are laid out anew for this device's descriptor sizes");
+        }
+        if pushes {
+            plan.enable_feature("descriptorBufferPushDescriptors");
+        }
+        Store::Heap(heap)
+    } else {
+        plan.disable(EXTENSION);
+        plan.unlink(&[vk::StructureType::PHYSICAL_DEVICE_DESCRIPTOR_BUFFER_FEATURES_EXT]);
+        plan.report.adapt("descriptor buffers are lowered to descriptor sets");
+        Store::Sets(Sets::default())
+    };
     let types = plan.captured.memory.memory_types_as_slice().iter();
     let mappable = types.map(|ty| ty.property_flags.contains(vk::MemoryPropertyFlags::HOST_VISIBLE)).collect();
     Ok(Some(Box::new(DescriptorBuffers { store, sizes, mappable, known: Known::default() })))

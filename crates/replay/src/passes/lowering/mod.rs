@@ -24,7 +24,7 @@ mod pipelines;
 pub mod shader_objects;
 mod shaders;
 mod stale;
-mod survey;
+pub(super) mod survey;
 mod zeros;
 
 use crate::Result;
