@@ -1,5 +1,6 @@
 //! End-to-end tests, one module a topic. They form one binary so that the harness is linked once.
 
+mod addresses;
 mod check;
 mod coverage;
 mod damage;
