@@ -224,3 +224,61 @@ pub fn relocate(module: Module<'_>, roots: Roots) -> Result<Vec<u32>, Error> {
     words.extend(builder.code);
     Ok(words)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Loads through a chain from a physical pointer, and stores to a local variable.
+    fn shader() -> Vec<u32> {
+        let mut words = vec![spirv::MAGIC_NUMBER, VERSION_WITH_POINTERS, 0, 20, 0];
+        let instructions: [(Op, &[u32]); 12] = [
+            (Op::Capability, &[Capability::PhysicalStorageBufferAddresses as u32]),
+            (Op::MemoryModel, &[AddressingModel::PhysicalStorageBuffer64 as u32, 1]),
+            (Op::TypeInt, &[1, 32, 0]),
+            (Op::TypePointer, &[2, StorageClass::PhysicalStorageBuffer as u32, 1]),
+            (Op::TypePointer, &[3, StorageClass::Function as u32, 1]),
+            (Op::Function, &[1, 4, 0, 5]),
+            (Op::FunctionParameter, &[2, 6]),
+            (Op::FunctionParameter, &[3, 7]),
+            (Op::AccessChain, &[2, 8, 6]),
+            (Op::Load, &[1, 9, 8]),
+            (Op::Store, &[7, 9]),
+            (Op::FunctionEnd, &[]),
+        ];
+        instructions.into_iter().for_each(|(op, operands)| emit(&mut words, op, operands));
+        words
+    }
+
+    fn rewritten(words: &[u32]) -> Result<Vec<u32>, Error> {
+        relocate(Module::parse(words)?, Roots::default())
+    }
+
+    #[test]
+    fn only_accesses_through_physical_pointers_count() {
+        assert_eq!(Uses::of(Module::parse(&shader()).unwrap()), Uses { accesses: 1, structures: 0 });
+    }
+
+    #[test]
+    fn a_damaged_shader_is_refused_or_stays_readable() {
+        let (whole, mut refused) = (shader(), 0);
+        for (place, value) in
+            (0..whole.len()).flat_map(|place| [0, 2, 8, 0x1_003D, u32::MAX].map(|value| (place, value)))
+        {
+            let mut words = whole.clone();
+            words[place] = value;
+            let Ok(words) = rewritten(&words).inspect_err(|_| refused += 1) else { continue };
+            let module = Module::parse(&words).unwrap();
+            assert_eq!(module.instructions().map(|it| it.words.len()).sum::<usize>(), module.body.len());
+        }
+        assert!(refused > 0);
+    }
+
+    #[test]
+    fn a_chain_that_starts_from_itself_is_refused() {
+        let mut words = shader();
+        let base = words.windows(3).position(|operands| operands == [2, 8, 6]).unwrap() + 2;
+        words[base] = 8;
+        assert_eq!(rewritten(&words), Err(Error::TooLarge));
+    }
+}

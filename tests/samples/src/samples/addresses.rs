@@ -111,7 +111,7 @@ fn reused(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 /// One shader adds an offset to an address and stores it. Another follows it to a matrix and a counter.
 fn made_by_shader(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (table, results) = (gpu.buffer(2, Memory::Device), gpu.buffer(3, Memory::Device));
-    let codes = [&shader!("pointer_uses.comp.STORE")[..], &shader!("pointer_uses.comp.FOLLOW")[..]];
+    let codes = [shader!("pointer_uses.comp.STORE"), shader!("pointer_uses.comp.FOLLOW")];
     let kernels = codes.map(|code| Kernel::new(gpu, code, &[(&results).into(), (&table).into()], 1));
     let numbers: Vec<u32> = (0..60).map(|n| (n as f32).to_bits()).collect();
     let base = gpu.address(&gpu.upload(&numbers, ADDRESSABLE));
