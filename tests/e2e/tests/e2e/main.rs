@@ -11,7 +11,6 @@ mod judges;
 mod launching;
 mod memory;
 mod old_traces;
-mod launching;
 mod other_devices;
 mod programs;
 mod regression;
