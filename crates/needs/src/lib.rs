@@ -111,6 +111,8 @@ pub struct Needs {
     pub format_features: BTreeMap<vk::Format, vk::FormatFeatureFlags2>,
     /// The commands, chained structures and enumerants that occur.
     pub used: BTreeSet<&'static str>,
+    /// Whether the dynamic state for attachment feedback loops is ever switched on.
+    pub has_feedback_loops: bool,
     /// Every structure that occurs, even with nothing in it.
     pub structures: BTreeSet<&'static str>,
 }
@@ -129,6 +131,7 @@ impl Needs {
                 .keys()
                 .filter_map(|name| Some(StructId::named(name)?.def().name))
                 .collect(),
+            has_feedback_loops: evidence.peak("vkCmdSetAttachmentFeedbackLoopEnableEXT.aspectMask") != 0,
             limits: limits::of(&evidence),
             images: formats::images(&evidence),
             format_features: formats::features(&evidence),

@@ -202,10 +202,7 @@ impl Lab {
         let mut command = self.command(program);
         let log = self.fresh_path(".lab/frames", "txt");
         if self.has_witness() {
-            let mut preloaded = built("vkreplay-witness", "libvkreplay_witness.so").into_os_string();
-            // SwiftShader goes past the witness unless libxcb is there before the driver is.
-            preloaded.push(if self.driver == Driver::SwiftShader { ":libxcb.so.1" } else { "" });
-            command.env("LD_PRELOAD", preloaded).env("WITNESS_LOG", &log);
+            command.env("LD_PRELOAD", built("vkreplay-witness", "libvkreplay_witness.so")).env("WITNESS_LOG", &log);
             command.envs(program.stop_after.map(|frames| ("WITNESS_STOP", frames.to_string())));
         } else {
             assert!(program.stop_after.is_none(), "only a lab with X11 can stop {:?} at a frame", program.words);

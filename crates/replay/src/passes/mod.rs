@@ -6,6 +6,7 @@ mod clipping;
 mod depth;
 mod descriptor_buffers;
 mod host_copies;
+mod idle_states;
 mod lowering;
 pub mod memory;
 mod pools;
@@ -43,6 +44,7 @@ pub const PLANNERS: &[Planner] = &[
     caches::plan,
     depth::plan,
     clipping::plan,
+    idle_states::plan,
     // Queues.
     queues::plan,
     // Memory.

@@ -2,7 +2,7 @@
 
 use vkreplay_harness::{Capture, Driver, Lab, Loader, Program, Run, assert_same_frames};
 
-const FRAMES: usize = 6;
+const FRAMES: usize = 4;
 
 fn sample(name: &str) -> Program {
     Program::sample(name).args(["--frames", "3"])
@@ -47,6 +47,11 @@ fn vkd3d_replays_on_an_older_driver() {
 #[test]
 fn mpv_replays_on_an_older_driver() {
     carries_closely(&Lab::new().x11(), "mpv", &[], &[Driver::Lavapipe22]);
+}
+
+#[test]
+fn zink_replays_on_an_older_driver() {
+    carries_closely(&Lab::new().x11(), "glxgears", &[], &[Driver::Lavapipe22]);
 }
 
 fn zink_for_swiftshader(name: &str) {

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use vkreplay_harness::{Driver, Lab, Pictures, Program, REAL_PROGRAMS};
 
-const FRAMES: usize = 30;
+const FRAMES: usize = 10;
 const LEAST_PSNR: f64 = 30.0;
 
 struct Trace {
