@@ -4,6 +4,7 @@
 //! is of a whole process, measured from outside. Runs alternate between the tools, so that a change in the machine's
 //! load falls on both.
 
+mod games;
 mod measure;
 mod report;
 mod workload;
@@ -26,6 +27,12 @@ struct Options {
     /// Frames in each run
     #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     frames: u32,
+    /// The size of the set in the bindless workload
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    descriptors: u32,
+    /// Measure the frame rates of neverball and glmark2 on lavapipe instead
+    #[arg(long, conflicts_with_all = ["workloads", "native"])]
+    games: bool,
     /// How vkreplay tracks mapped memory
     #[arg(long, default_value = "auto", value_parser = ["auto", "shadow", "compare"])]
     memory_tracking: String,
@@ -38,10 +45,14 @@ struct Options {
 }
 
 fn run(options: &Options) -> Result<()> {
+    if options.games {
+        games::print(options);
+        return Ok(());
+    }
     let workloads = if options.workloads.is_empty() { Workload::value_variants() } else { &options.workloads };
     for &workload in workloads {
         if options.native {
-            println!("{}", workload.run(options.frames)?);
+            println!("{}", workload.run(options.frames, options.descriptors)?);
         } else {
             report::print(workload, options, &measure::measure(workload, options)?);
         }

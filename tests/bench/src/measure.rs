@@ -28,6 +28,8 @@ pub struct ToolResult {
 pub struct Results {
     pub calls: u64,
     pub native: Usage,
+    /// Under vkreplay, with a trigger that never fires.
+    pub waiting: Usage,
     /// vkreplay, then the peer unless it is left out.
     pub tools: Vec<ToolResult>,
 }
@@ -38,7 +40,7 @@ struct Tool {
     replay: Program,
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut sorted: Vec<_> = values.collect();
     sorted.sort_by(f64::total_cmp);
     f64::midpoint(sorted[(sorted.len() - 1) / 2], sorted[sorted.len() / 2])
@@ -77,18 +79,26 @@ fn time(lab: &Lab, program: &Program) -> Result<Usage> {
     Ok(Usage { wall_seconds, cpu_seconds, peak_mebibytes: usage.ru_maxrss as f64 / 1024.0 })
 }
 
-/// Both tools keep their default settings.
-fn tools(native: &Program, options: &Options) -> Vec<Tool> {
-    let trace = "ours.bin";
-    let capture = native.clone().captured(trace, &[]).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
-    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]) };
-
-    let trace = "peer.gfxr";
-    let capture = native
+pub fn under_peer(program: &Program, trace: &str) -> Program {
+    program
         .clone()
         .env("VK_INSTANCE_LAYERS", "VK_LAYER_LUNARG_gfxreconstruct")
         .env("GFXRECON_CAPTURE_FILE", trace)
-        .env("GFXRECON_CAPTURE_FILE_TIMESTAMP", "false");
+        .env("GFXRECON_CAPTURE_FILE_TIMESTAMP", "false")
+}
+
+pub fn never_triggered(program: &Program) -> Program {
+    program.clone().captured("never.bin", &["--trigger", "file:never"])
+}
+
+/// Both tools keep their default settings.
+fn tools(native: &Program, options: &Options) -> Vec<Tool> {
+    let trace = "ours.bin";
+    let capture = native.clone().captured(trace, &[]);
+    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]) };
+
+    let trace = "peer.gfxr";
+    let capture = under_peer(native, trace);
     let peer = Tool { trace, capture, replay: Program::new("gfxrecon-replay").args([trace]) };
 
     if options.no_peer { vec![ours] } else { vec![ours, peer] }
@@ -105,19 +115,22 @@ fn capture_and_replay(lab: &Lab, tool: &Tool) -> Result<ToolResult> {
 }
 
 pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
-    let lab = Lab::new().driver(Driver::Null);
+    let lab = Lab::new().driver(Driver::Null).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
     let arguments = ["--native", &workload.name(), "--frames", &options.frames.to_string()];
-    let native = Program::new(std::env::current_exe()?).args(arguments);
+    let native = Program::new(std::env::current_exe()?)
+        .args(arguments)
+        .args(["--descriptors", &options.descriptors.to_string()]);
     let tools = tools(&native, options);
 
     // This first run also warms the caches.
     time(&lab, &native)?;
     let calls = fs::read_to_string(lab.path("log"))?.lines().last().unwrap_or_default().parse()?;
 
-    let mut native_runs = Vec::new();
+    let (mut native_runs, mut waiting_runs) = (Vec::new(), Vec::new());
     let mut tool_runs: Vec<_> = tools.iter().map(|_| Vec::new()).collect();
     for _ in 0..options.runs {
         native_runs.push(time(&lab, &native)?);
+        waiting_runs.push(time(&lab, &never_triggered(&native))?);
         for (tool, runs) in tools.iter().zip(&mut tool_runs) {
             runs.push(capture_and_replay(&lab, tool)?);
         }
@@ -127,5 +140,10 @@ pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
         replay: median_usage(runs.iter().map(|run| run.replay)),
         trace_mebibytes: median(runs.iter().map(|run| run.trace_mebibytes)),
     });
-    Ok(Results { calls, native: median_usage(native_runs.into_iter()), tools: medians.collect() })
+    Ok(Results {
+        calls,
+        native: median_usage(native_runs.into_iter()),
+        waiting: median_usage(waiting_runs.into_iter()),
+        tools: medians.collect(),
+    })
 }

@@ -10,7 +10,7 @@ enum Better {
 }
 
 /// Three significant digits, and no exponent.
-fn rounded(value: f64) -> String {
+pub fn rounded(value: f64) -> String {
     let decimals = (2.0 - value.abs().log10().floor()).clamp(0.0, 4.0) as usize;
     format!("{value:.decimals$}")
 }
@@ -30,7 +30,11 @@ pub fn print(workload: Workload, options: &Options, results: &Results) {
         if cfg!(debug_assertions) { ", NOT a release build" } else { "" },
     );
     let [wall, cpu, peak] = [native.wall_seconds, native.cpu_seconds, native.peak_mebibytes].map(rounded);
-    println!("native: {wall} s, {cpu} s of CPU, {peak} MiB at its peak\n");
+    println!("native: {wall} s, {cpu} s of CPU, {peak} MiB at its peak");
+    let waiting = results.waiting.wall_seconds - native.wall_seconds;
+    let [extra, each, peak] =
+        [waiting, waiting / calls * 1e9, results.waiting.peak_mebibytes - native.peak_mebibytes].map(rounded);
+    println!("waiting for a trigger: {extra} s more, {each} ns a call, {peak} MiB more at its peak\n");
     print_row(["", "vkreplay", "GFXReconstruct", "times better"]);
     print_row(["---", "---:", "---:", "---:"]);
 

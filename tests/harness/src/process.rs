@@ -110,6 +110,14 @@ impl Process {
         }
     }
 
+    /// Waits until this many frames are on screen; false if the process ends first.
+    pub fn reaches_frame(&mut self, count: usize) -> bool {
+        while self.frames().len() < count && !self.has_ended() && Instant::now() < self.deadline {
+            thread::sleep(POLL);
+        }
+        self.frames().len() >= count
+    }
+
     /// Waits for the end; panics if the time limit comes first.
     #[track_caller]
     pub fn wait(mut self) -> Run {

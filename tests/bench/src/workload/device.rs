@@ -32,6 +32,8 @@ pub struct Gpu {
 impl Gpu {
     /// How many Vulkan calls [`Self::end_frame`] makes.
     pub const CALLS_TO_END_A_FRAME: u64 = 3;
+    pub const CONSTANTS: [vk::PushConstantRange; 1] =
+        [vk::PushConstantRange { stage_flags: vk::ShaderStageFlags::COMPUTE, offset: 0, size: 16 }];
 
     pub fn new() -> Result<Self> {
         // SAFETY: each create info is complete and outlives its call, and each handle was made just above its use.
@@ -59,9 +61,9 @@ impl Gpu {
             let bindings = [0, 1, 2].map(|index| binding.binding(index).descriptor_type(BINDINGS[index as usize]));
             let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
             let set_layouts = [device.create_descriptor_set_layout(&info, None)?];
-            let constants = [vk::PushConstantRange { stage_flags: stage, offset: 0, size: 16 }];
-            let info =
-                vk::PipelineLayoutCreateInfo::default().set_layouts(&set_layouts).push_constant_ranges(&constants);
+            let info = vk::PipelineLayoutCreateInfo::default()
+                .set_layouts(&set_layouts)
+                .push_constant_ranges(&Self::CONSTANTS);
             let pipeline_layout = device.create_pipeline_layout(&info, None)?;
 
             let code = ash::util::read_spv(&mut Cursor::new(include_bytes!(concat!(env!("OUT_DIR"), "/sum.spv"))))?;

@@ -1,5 +1,6 @@
 //! The programs that are captured. They need no window: a frame ends at a `VK_EXT_frame_boundary`.
 
+mod bindless;
 mod calls;
 mod device;
 mod memory;
@@ -17,6 +18,8 @@ pub enum Workload {
     Threads,
     /// Each frame changes 1,000 scattered pages of a 256 MiB mapping and streams 1 MiB into it
     Memory,
+    /// Each frame changes 100 descriptors of a bound set of a million
+    Bindless,
 }
 
 impl Workload {
@@ -25,12 +28,13 @@ impl Workload {
     }
 
     /// Returns how many Vulkan calls the frames made.
-    pub fn run(self, frames: u32) -> Result<u64> {
+    pub fn run(self, frames: u32, descriptors: u32) -> Result<u64> {
         let gpu = Gpu::new()?;
         match self {
             Self::Calls => calls::run(&gpu, frames, 1),
             Self::Threads => calls::run(&gpu, frames, 2),
             Self::Memory => memory::run(&gpu, frames),
+            Self::Bindless => bindless::run(&gpu, frames, descriptors),
         }
     }
 }

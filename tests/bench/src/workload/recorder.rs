@@ -8,6 +8,8 @@ use super::device::{BINDINGS, Gpu, SLOT, SLOTS};
 pub struct Recorder<'a> {
     pub commands: vk::CommandBuffer,
     pub calls: u64,
+    /// Bound beside the first, with a layout that has both.
+    pub second_set: Option<(vk::PipelineLayout, vk::DescriptorSet)>,
     gpu: &'a Gpu,
     command_pool: vk::CommandPool,
     descriptor_pool: vk::DescriptorPool,
@@ -26,6 +28,7 @@ impl<'a> Recorder<'a> {
             Ok(Self {
                 commands: gpu.device.allocate_command_buffers(&info)?[0],
                 calls: 0,
+                second_set: None,
                 gpu,
                 command_pool,
                 descriptor_pool: gpu.device.create_descriptor_pool(&pool_info, None)?,
@@ -75,7 +78,7 @@ impl<'a> Recorder<'a> {
     /// Records `draws` rounds of bind, push constants and dispatch. The set, the offset, the group count and the
     /// constants all change with the draw and with the frame.
     pub fn record(&mut self, frame: u32, draws: u32, sets: &[vk::DescriptorSet]) -> Result<()> {
-        self.calls += 4 + 3 * u64::from(draws);
+        self.calls += 4 + u64::from(self.second_set.is_some()) + 3 * u64::from(draws);
         let (device, layout, commands) = (&self.gpu.device, self.gpu.pipeline_layout, self.commands);
         let compute = vk::PipelineBindPoint::COMPUTE;
         let begin = vk::CommandBufferBeginInfo::default().flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
@@ -84,6 +87,9 @@ impl<'a> Recorder<'a> {
             device.reset_command_pool(self.command_pool, Default::default())?;
             device.begin_command_buffer(commands, &begin)?;
             device.cmd_bind_pipeline(commands, compute, self.gpu.pipeline);
+            if let Some((layout, set)) = self.second_set {
+                device.cmd_bind_descriptor_sets(commands, compute, layout, 1, &[set], &[]);
+            }
             for draw in 0..draws {
                 let set = sets[(draw * 7 + frame) as usize % sets.len()];
                 let offset = (draw * 13 + frame * 5) % SLOTS * SLOT as u32;
