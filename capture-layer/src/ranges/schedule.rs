@@ -142,3 +142,23 @@ impl Schedule {
         self.ranges.front().map(|range| *range.start())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_triggered_range_takes_in_the_planned_one_that_it_meets() {
+        let pressed = Arc::new(AtomicBool::new(false));
+        let trigger = Some(Trigger::Key { keysym: 0, pressed: Some(pressed.clone()) });
+        let ranges = [4..=6, 9..=9].into();
+        let mut schedule = Schedule { ranges, trigger, count: 2, frames: 0, busy_until: 0, postponed: 0 };
+        let mut begun = Vec::new();
+        for frames in 0..12 {
+            schedule.frames = frames;
+            pressed.fetch_or(frames == 2, Ordering::Relaxed);
+            begun.extend(schedule.due().map(|last| frames + 1..=last));
+        }
+        assert_eq!(begun, [3..=6, 9..=9]);
+    }
+}

@@ -31,6 +31,8 @@ pub struct Geometry {
     pub range: vk::AccelerationStructureBuildRangeInfoKHR,
     /// The vertices, boxes or instances; the indices; the transform.
     pub inputs: [Input; 3],
+    /// The buffers that an array of pointers may lead into.
+    pub pointees: Vec<Input>,
 }
 
 #[derive(Default)]
@@ -52,6 +54,11 @@ impl Input {
 }
 
 impl Build {
+    pub fn has_its_inputs(&self) -> bool {
+        let used = self.geometries.iter().filter(|geometry| geometry.range.primitive_count > 0);
+        used.flat_map(|geometry| &geometry.inputs).all(|input| input.size == 0 || input.copy.is_some())
+    }
+
     /// From a `VkAccelerationStructureBuildGeometryInfoKHR` and its ranges.
     pub fn parse(info: Value<'_>, ranges: Value<'_>) -> Option<Self> {
         let geometries = info.get("pGeometries").iter().chain(info.get("ppGeometries").iter());
@@ -114,7 +121,7 @@ impl Geometry {
             Input::new(triangles.get("transformData"), range.get("transformOffset").u64(), transform_bytes);
     }
 
-    /// The geometry with its inputs at these addresses.
+    /// The geometry with its inputs at these addresses, and its instances in a row.
     pub fn at(&self, addresses: [u64; 3]) -> vk::AccelerationStructureGeometryKHR<'static> {
         let [data, indices, transform] =
             addresses.map(|device_address| vk::DeviceOrHostAddressConstKHR { device_address });
@@ -136,7 +143,7 @@ impl Geometry {
             }
             _ => {
                 let instances = vk::AccelerationStructureGeometryInstancesDataKHR::default();
-                geometry.instances = instances.array_of_pointers(self.is_pointers).data(data);
+                geometry.instances = instances.data(data);
             }
         }
         vk::AccelerationStructureGeometryKHR::default().geometry_type(self.ty).geometry(geometry).flags(self.flags)

@@ -8,7 +8,7 @@ use vkreplay_formats::{Call, Command, Decoder, Id};
 
 use crate::addresses::AddressMap;
 use crate::backlog::Backlog;
-use crate::build::{Build, BuildMail};
+use crate::build::{Build, BuildMail, Input};
 use crate::devices::Devices;
 use crate::driver::Driver;
 use crate::tracker::Tracker;
@@ -30,6 +30,8 @@ pub struct Escort {
     /// The device and the size of each buffer that has an address.
     buffers: FxHashMap<Id, (Id, u64)>,
     addresses: FxHashMap<Id, AddressMap<Id>>,
+    /// The address of each of those that builds may read, or zero before it is known.
+    inputs: FxHashMap<Id, u64>,
     copies: Vec<InputCopy>,
     mail: BuildMail,
 }
@@ -37,8 +39,8 @@ pub struct Escort {
 impl Escort {
     /// For the same calls that `tracker` will see.
     pub fn new(tracker: &Tracker) -> Self {
-        let (backlog, devices, buffers, addresses, copies) = Default::default();
-        Self { backlog, devices, buffers, addresses, copies, mail: tracker.mail.clone() }
+        let (backlog, devices, buffers, addresses, inputs, copies) = Default::default();
+        Self { backlog, devices, buffers, addresses, inputs, copies, mail: tracker.mail.clone() }
     }
 
     /// Whether [`Escort::observe`] has any use for a command.
@@ -57,18 +59,23 @@ impl Escort {
             Command::CreateBuffer => {
                 let info = value.get("pCreateInfo");
                 let usage = crate::tracker::state::buffer_usage(info).u32();
+                if Usage::from_raw(usage).contains(Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR) {
+                    self.inputs.insert(value.get("pBuffer").id(), 0);
+                }
                 if Usage::from_raw(usage).contains(Usage::SHADER_DEVICE_ADDRESS) {
                     self.buffers.insert(value.get("pBuffer").id(), (value.get("device").id(), info.get("size").u64()));
                 }
             }
             Command::DestroyBuffer => {
                 let buffer = value.get("buffer").id();
+                self.inputs.remove(&buffer);
                 if let Some((device, _)) = self.buffers.remove(&buffer) {
                     self.addresses.entry(device).or_default().remove(buffer);
                 }
             }
             Command::GetBufferDeviceAddress => {
                 let buffer = value.get("pInfo").get("buffer").id();
+                self.inputs.entry(buffer).and_modify(|address| *address = value.result().u64());
                 if let Some(&(device, size)) = self.buffers.get(&buffer) {
                     self.addresses.entry(device).or_default().insert(buffer, value.result().u64(), size);
                 }
@@ -123,10 +130,13 @@ impl Escort {
 
     /// An input that cannot be copied is left as it is, and the snapshot warns of it.
     fn copied(&mut self, mut build: Build, live: &mut Vk<Live<'_>>, commands: u64) -> Build {
+        for geometry in build.geometries.iter_mut().filter(|geometry| geometry.is_pointers) {
+            geometry.pointees = self.pointees(live.id);
+        }
         let addresses = self.addresses.entry(live.id).or_default();
         let mut sources = Vec::new();
-        for geometry in build.geometries.iter_mut().filter(|geometry| !geometry.is_pointers) {
-            for input in geometry.inputs.iter_mut().filter(|input| input.size > 0) {
+        for geometry in &mut build.geometries {
+            for input in geometry.inputs.iter_mut().chain(&mut geometry.pointees).filter(|input| input.size > 0) {
                 let holders = addresses.holding(input.address, 1);
                 if let Some((buffer, offset)) = holders.max_by_key(|(buffer, _)| addresses.room(*buffer, input.address))
                 {
@@ -151,6 +161,22 @@ impl Escort {
         }
         self.copies.push(InputCopy { device: live.id, buffer, created: live.take_created() });
         build
+    }
+
+    /// Only the device knows where an array of pointers leads, so the smallest buffers of build inputs are all copied.
+    fn pointees(&self, device: Id) -> Vec<Input> {
+        const MOST_BYTES: u64 = 16 << 20;
+        let input = |(buffer, &address): (&Id, &u64)| {
+            let &(owner, size) = self.buffers.get(buffer)?;
+            (owner == device && address != 0).then_some(Input { address, size, copy: None })
+        };
+        let (mut inputs, mut total): (Vec<Input>, u64) = (self.inputs.iter().filter_map(input).collect(), 0);
+        inputs.sort_unstable_by_key(|input| (input.size, input.address));
+        inputs.retain(|input| {
+            total = total.saturating_add(input.size);
+            total <= MOST_BYTES
+        });
+        inputs
     }
 
     /// Frees what was made on a device, which is about to be destroyed.

@@ -29,6 +29,9 @@ impl Restorer<'_, '_> {
                 Built::Unrepeatable => self.plan.warn(
                     "an acceleration structure that was deserialised, or built indirectly or on the host, was not saved",
                 ),
+                Built::From { build, .. } if !build.has_its_inputs() => {
+ self.plan.warn("an acceleration structure was not saved, as its inputs could not be copied");
+}
                 Built::From { build, is_compacted } => built.push((key, structure.address, build, *is_compacted)),
             }
         }
@@ -126,6 +129,31 @@ impl Restorer<'_, '_> {
         Handle::from_raw(create!(self.out, CreateAccelerationStructureKHR, &info))
     }
 
+    fn read_input(&mut self, input: &Input) -> Vec<u8> {
+        let (Some((copy, start)), mut bytes) = (&input.copy, Vec::new()) else { return Vec::new() };
+        let starts = (0..input.size).step_by(PIECE_BYTES as usize);
+        let pieces = starts.map(|at| (Source::Buffer(**copy, start + at), PIECE_BYTES.min(input.size - at)));
+        let (sources, sizes): (Vec<_>, Vec<_>) = pieces.unzip();
+        self.read(&sources, &sizes, |_, piece| bytes.extend_from_slice(piece));
+        bytes
+    }
+
+    /// The instances that an array of pointers led to, in a row. One that was not copied is inactive.
+    fn follow_pointers(&mut self, pointers: &[u8], pointees: &[Input]) -> Vec<u8> {
+        let pointees: Vec<_> = pointees.iter().map(|input| (input.address, self.read_input(input))).collect();
+        let mut instances = Vec::new();
+        for pointer in pointers.as_chunks().0.iter().map(|pointer| u64::from_le_bytes(*pointer)) {
+            let found = pointees.iter().find_map(|(address, bytes)| {
+                bytes.get(pointer.checked_sub(*address)? as usize..)?.first_chunk::<{ INSTANCE_BYTES as usize }>()
+            });
+            if found.is_none() {
+                self.plan.warn("some instances behind an array of pointers were not saved");
+            }
+            instances.extend(found.unwrap_or(&[0; INSTANCE_BYTES as usize]));
+        }
+        instances
+    }
+
     fn upload_inputs(
         &mut self,
         key: Key,
@@ -133,46 +161,31 @@ impl Restorer<'_, '_> {
         bottoms: &Bottoms,
         next: &mut u64,
     ) -> Vec<vk::AccelerationStructureGeometryKHR<'static>> {
-        let room = |input: &Input| if input.copy.is_some() { input.size.next_multiple_of(ALIGNMENT) } else { 0 };
-        let size = build.geometries.iter().flat_map(|geometry| &geometry.inputs).map(room).sum();
-        let (buffer, base) =
-            self.addressed_buffer(size, Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR, true, next);
-        let mut offset = 0;
-        let mut place = |geometry: &Geometry, input: &Input| {
-            let is_instances = geometry.ty == vk::GeometryTypeKHR::INSTANCES;
-            let Some((copy, start)) = &input.copy else {
-                self.rely_on_input_in_place(key, input, is_instances);
-                return input.address;
-            };
-            let starts = (0..input.size).step_by(PIECE_BYTES as usize);
-            let pieces = starts.map(|at| (Source::Buffer(**copy, start + at), PIECE_BYTES.min(input.size - at)));
-            let (sources, sizes): (Vec<_>, Vec<_>) = pieces.unzip();
-            let (mut at, mut referred) = (offset, Vec::new());
-            self.read(&sources, &sizes, |out, bytes| {
-                let mut bytes = bytes.to_vec();
-                if is_instances {
-                    referred.extend(resolve_instances(&mut bytes, bottoms));
-                }
-                out.write_memory(buffer.memory, at, &bytes);
-                at += bytes.len() as u64;
-            });
-            referred.into_iter().for_each(|bottom| self.plan.link(Need::Contents(key), Need::Contents(bottom)));
-            base + std::mem::replace(&mut offset, at.next_multiple_of(ALIGNMENT))
-        };
-        build
-            .geometries
-            .iter()
-            .map(|geometry| geometry.at(geometry.inputs.each_ref().map(|input| place(geometry, input))))
-            .collect()
-    }
-
-    /// Where no copy could be made, the input is taken from where it was, in the hope that it still is.
-    fn rely_on_input_in_place(&mut self, key: Key, input: &Input, is_instances: bool) {
-        if input.address != 0 && input.size != 0 {
-            self.plan.warn("an acceleration structure is rebuilt from its inputs as they are now, not as they were");
-            self.plan.link(Need::Contents(key), Need::Pointers);
-            self.plan.link(Need::Contents(key), if is_instances { Need::Structures } else { Need::Pointers });
+        let (mut all, mut offsets) = (Vec::new(), Vec::new());
+        for geometry in &build.geometries {
+            let mut inputs = geometry.inputs.each_ref().map(|input| self.read_input(input));
+            if geometry.is_pointers {
+                inputs[0] = self.follow_pointers(&inputs[0], &geometry.pointees);
+            }
+            if geometry.ty == vk::GeometryTypeKHR::INSTANCES {
+                let referred = resolve_instances(&mut inputs[0], bottoms);
+                referred.into_iter().for_each(|bottom| self.plan.link(Need::Contents(key), Need::Contents(bottom)));
+            }
+            offsets.push(inputs.map(|bytes| {
+                let offset = all.len();
+                all.extend(bytes);
+                all.resize(all.len().next_multiple_of(ALIGNMENT as usize), 0);
+                offset as u64
+            }));
         }
+        let usage = Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR;
+        let (buffer, base) = self.addressed_buffer(all.len() as u64 + ALIGNMENT, usage, true, next);
+        self.out.write_memory(buffer.memory, 0, &all);
+        let place = |(geometry, offsets): (&Geometry, [u64; 3])| {
+            geometry
+                .at([0, 1, 2].map(|index| if geometry.inputs[index].address == 0 { 0 } else { base + offsets[index] }))
+        };
+        build.geometries.iter().zip(offsets).map(place).collect()
     }
 }
 
