@@ -16,5 +16,6 @@ mod programs;
 mod regression;
 mod replay;
 mod replay_faults;
+mod snapshots;
 mod survival;
 mod window;
