@@ -145,9 +145,9 @@ impl Present {
     fn destroy_swapchain(&mut self, handle: vk::SwapchainKHR, below: &mut Below<'_>) -> Result<()> {
         let Some(swapchain) = self.swapchains.remove(&handle) else { return Ok(()) };
         // The program knows nothing of the copies, and a real swapchain would have waited for its presents.
- // SAFETY: the call takes only the device.
- let idle = unsafe { below.run(Command::DeviceWaitIdle, &slots![below.device()]) };
- let finished = idle.and(self.copies.wait(&self.screen, below));
+        // SAFETY: the call takes only the device.
+        let idle = unsafe { below.run(Command::DeviceWaitIdle, &slots![below.device()]) };
+        let finished = idle.and(self.copies.wait(&self.screen, below));
         let surface = swapchain.manner.surface;
         let has_successor = self.swapchains.values().any(|other| other.manner.surface == surface);
         let output = if has_successor { None } else { self.outputs.remove(&surface) };
