@@ -95,7 +95,7 @@ fn print(finding: &Finding) -> io::Result<()> {
     if !(finding.files.is_empty() && finding.shaders.is_empty()) {
         writeln!(out)?;
     }
-    finding.files.iter().try_for_each(|(what, path)| writeln!(out, "{what} output: {}", safe(path)))?;
+    finding.files.iter().try_for_each(|(what, path)| writeln!(out, "{}: {}", what.replace('_', " "), safe(path)))?;
     for shader in &finding.shaders {
         writeln!(out, "{} shader, {}: {}", shader.stage, safe(&shader.entry_point), safe(&shader.file))?;
     }

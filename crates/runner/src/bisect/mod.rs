@@ -10,6 +10,7 @@ mod shaders;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -71,6 +72,8 @@ struct Bisection<'a> {
     /// The good side's, then the bad side's.
     devices: [Device; 2],
     timeouts: [Duration; 2],
+    /// What each side's replays printed, without repeats.
+    logs: [Mutex<Vec<String>>; 2],
     /// Hears of each step as it starts.
     announce: &'a (dyn Fn(&str) + Sync),
 }
@@ -90,7 +93,8 @@ pub fn bisect(path: &Path, options: &Options, announce: &(dyn Fn(&str) + Sync)) 
         answer.device.ok_or_else(|| refusal(side, &answer.ending))
     };
     let devices = [identify(GOOD)?, identify(BAD)?];
-    let mut bisection = Bisection { path, trace, options, devices, timeouts: [timeout; 2], announce };
+    let mut bisection =
+        Bisection { path, trace, options, devices, timeouts: [timeout; 2], logs: Default::default(), announce };
     let mut finding = bisection.find(&frames)?;
     if let Some((frame, draw)) = finding.frame.zip(finding.draw)
         && let Answer::Found(bound) =
@@ -98,6 +102,12 @@ pub fn bisect(path: &Path, options: &Options, announce: &(dyn Fn(&str) + Sync)) 
     {
         finding.shaders = shaders::save(&bisection.trace, &bound, &options.folder)?;
         finding.bound = Some(bound);
+    }
+    for (what, log) in ["good_log", "bad_log"].into_iter().zip(&bisection.logs) {
+        let log = log.lock().unwrap_or_else(PoisonError::into_inner).join("\n");
+        if finding.status != Status::Pass && !log.is_empty() {
+            bisection.save(&mut finding, (what, "txt"), (log + "\n").as_bytes())?;
+        }
     }
     let [good, bad] = bisection.devices;
     Ok(Finding { good, bad, ..finding })
@@ -205,7 +215,13 @@ impl Bisection<'_> {
 
     fn replay(&self, side: usize, job: &Job) -> Result<Replayed, Error> {
         let launch = Launch { env: &[&self.options.good, &self.options.bad][side].env, timeout: self.timeouts[side] };
-        launch.run(Some(self.path), &Job { gpu: Some(self.devices[side].index.to_string()), ..job.clone() })
+        let replayed =
+            launch.run(Some(self.path), &Job { gpu: Some(self.devices[side].index.to_string()), ..job.clone() })?;
+        let mut log = self.logs[side].lock().unwrap_or_else(PoisonError::into_inner);
+        if !replayed.log.is_empty() && !log.contains(&replayed.log) {
+            log.push(replayed.log.clone());
+        }
+        Ok(replayed)
     }
 
     fn replay_whole(&self, side: usize, job: &Job) -> Result<Replayed, Error> {

@@ -4,9 +4,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ash::vk::{self, AccessFlags as Access, Handle, ImageLayout as Layout, PipelineStageFlags as Stage};
+use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::{Command, Id};
+use vkreplay_replay::driver::Driver;
 use vkreplay_replay::host_buffer::{self, HostBuffer};
-use vkreplay_replay::pass::{self, Below};
+use vkreplay_replay::pass::{self, Below, Pass};
 use vkreplay_replay::{Error, Replayer, Result, slots};
 
 use super::{Image, Target};
@@ -103,17 +105,30 @@ impl Copies {
 
     /// The device must be done with the recording.
     pub fn destroy(self, replayer: &mut Replayer) -> Result<()> {
+        replayer.on_device(self.device, |below| {
+            self.destroy_on(below.driver());
+            Ok(())
+        })
+    }
+
+    /// For a recording that the device may still be running, or may be unable to finish yet.
+    pub fn destroy_with_device(self, replayer: &mut Replayer) -> Result<()> {
+        replayer.on_pass(self.device, |leftovers: &mut Leftovers, _| {
+            leftovers.0.push(self);
+            Ok(())
+        })
+    }
+
+    fn destroy_on(self, driver: &Driver) {
         // SAFETY: all of these are this device's, and only the recording used them.
-        replayer.on_device(self.device, |below| unsafe {
-            let driver = below.driver();
+        unsafe {
             for (image, memory) in self.resolved {
                 driver.api.destroy_image(image, None);
                 driver.api.free_memory(memory, None);
             }
             driver.api.destroy_event(self.done, None);
             self.memory.destroy(driver);
-            Ok(())
-        })
+        }
     }
 
     fn recording(
@@ -208,10 +223,24 @@ pub(super) fn barrier(commands: Id, replayer: &mut Replayer) -> Result<()> {
     replayer.on_device(commands, |below| Recorder { commands: handle, below }.barrier(None))
 }
 
-/// Lets a device finish. No work may be waiting for a later call.
-pub(super) fn wait_until_idle(device: Id, replayer: &mut Replayer) -> Result<()> {
-    // SAFETY: the command takes only the device.
-    replayer.on_device(device, |below| unsafe { below.run(Command::DeviceWaitIdle, &slots![below.device()]) })
+/// A pass that sees no call, and is there to be told when its device is idle for good.
+#[derive(Default)]
+pub(super) struct Leftovers(Vec<Copies>);
+
+impl Pass for Leftovers {
+    fn claims(&self, _: Command) -> bool {
+        false
+    }
+
+    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+        // SAFETY: the caller's promise.
+        unsafe { below.forward(command, args) }
+    }
+
+    fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.0.drain(..).for_each(|copies| copies.destroy_on(below.driver()));
+        Ok(())
+    }
 }
 
 /// Records through the passes, which may stand in for the trace's objects and layouts.

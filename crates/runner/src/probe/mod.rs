@@ -17,6 +17,7 @@ use std::time::Duration;
 use ash::vk;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Record};
+use vkreplay_replay::pass::Planner;
 use vkreplay_replay::{Error, Replayer, Result};
 
 pub(crate) use plan::{Image, Plan, Probed, Span, Target, WRITABLE_BUFFERS, WRITABLE_IMAGES};
@@ -64,6 +65,11 @@ impl<'a> Prober<'a> {
         }
     }
 
+    /// The replayer must have this pass.
+    pub fn planner() -> Box<Planner> {
+        Box::new(|_| Ok(Some(Box::<copies::Leftovers>::default())))
+    }
+
     pub fn play(&mut self, record: &Record, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
         let call = match record {
             Record::Call(call) if !call.implied => call,
@@ -103,12 +109,8 @@ impl<'a> Prober<'a> {
     }
 
     /// Reads what is still unread.
-    pub fn finish(mut self, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
-        if !self.plan.may_wait {
-            return self.watches.values_mut().try_for_each(|watch| watch.read(PATIENCE, replayer, observer));
-        }
-        replayer.devices().into_iter().try_for_each(|device| copies::wait_until_idle(device, replayer))?;
-        self.retire(|_, _| true, replayer, observer)
+    pub fn finish(self, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        self.watches.into_values().try_for_each(|watch| watch.abandon(PATIENCE, replayer, observer))
     }
 
     /// Ends the watch on recordings that the device is done with.

@@ -226,6 +226,12 @@ impl<'a> Watch<'a> {
         targets.any(|(Target::Buffer { id, .. } | Target::Image(Image { id, .. }))| *id == resource.0)
     }
 
+    /// As [`Watch::retire`], where the trace has not said that the device is done.
+    pub fn abandon(mut self, limit: Duration, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
+        self.read(limit, replayer, observer)?;
+        self.copies.destroy_with_device(replayer)
+    }
+
     pub fn retire(mut self, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
         self.read(Duration::MAX, replayer, observer)?;
         self.copies.destroy(replayer)

@@ -42,7 +42,8 @@ pub(crate) struct Survey {
     pub executions: Vec<Execution>,
     /// Whether any frame shows a picture.
     pub has_pictures: bool,
-    waits_for_later_calls: bool,
+    /// Whether some work cannot finish until the program makes another call.
+    pub waits_for_later_calls: bool,
     highest_id: u32,
 }
 

@@ -76,12 +76,19 @@ impl Worker<'_> {
         let is_chosen = |frame| job.frames.iter().any(|&(first, last)| (first..=last).contains(&frame));
         let last = job.frames.last().map_or(0, |(_, last)| *last);
         let summary = trace.summary()?;
-        let presents = summary.calls_by_command.iter().any(|(name, _)| name == Command::QueuePresentKHR.name());
-        let written = match job.task {
-            Task::Judge if !presents => Some(Survey::of(&trace, last)?).filter(|survey| !survey.has_pictures),
+        let count = |command: Command| {
+            summary.calls_by_command.iter().find(|(name, _)| name == command.name()).map_or(0, |(_, count)| *count)
+        };
+        // Only with one of these can submitted work wait for a later call. Most traces have none, and need no survey.
+        let may_release_work = count(Command::SetEvent) + count(Command::SignalSemaphore) > 0
+            || count(Command::GetDeviceQueue) + count(Command::GetDeviceQueue2) > 1;
+        let survey = match job.task {
+            Task::Probe(_) => None,
+            _ if may_release_work || count(Command::QueuePresentKHR) == 0 => Some(Survey::of(&trace, last)?),
             _ => None,
         };
-        let written = written.map(|survey| survey.written(is_chosen));
+        let may_wait = survey.as_ref().is_none_or(|survey| !survey.waits_for_later_calls);
+        let written = survey.filter(|survey| !survey.has_pictures).map(|survey| survey.written(is_chosen));
         let (plan, omitted) = match &job.task {
             Task::Judge => (written.as_ref(), &[][..]),
             Task::Probe(plan) => (Some(plan), &[][..]),
@@ -89,7 +96,9 @@ impl Worker<'_> {
         };
         let mut probing = plan.map(|plan| (Prober::new(plan), Seen { plan, folder: self.folder, spans: Vec::new() }));
 
-        let replayer = slot.insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), ..Options::default() })?);
+        let passes = plan.iter().map(|_| Prober::planner()).collect();
+        let replayer =
+            slot.insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), passes, ..Options::default() })?);
         let screen = replayer.screen().clone();
         let wants_pictures = |frame| !matches!(job.task, Task::Probe(_)) && is_chosen(frame);
         let (mut records, mut frame, mut started) = (trace.records(), 1, Instant::now());
@@ -108,9 +117,8 @@ impl Worker<'_> {
                 None => replayer.play(&record)?,
             }
             if let Record::FrameEnd(_) = record {
-                // The clock stops while pictures are hashed, so the device must not be at work then. Unlike a present, a
-                // frame boundary may wait for a later call.
-                if presents {
+                // The clock stops while pictures are hashed, so the device should not be at work then.
+                if may_wait {
                     screen.flush().map_err(|error| error.at(*replayer.position()))?;
                 }
                 self.tell(&Event::Frame { milliseconds: started.elapsed().as_secs_f64() * 1000.0 })?;

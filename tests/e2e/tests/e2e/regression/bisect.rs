@@ -11,10 +11,12 @@ use super::{ONLY_IN_MANY_DRAWS, call_number, capture};
 #[track_caller]
 fn bisect(lab: &Lab, trace: &str, fault: &str, options: &[&str]) -> Value {
     let sides = ["--good", "TEST_FAULT=corrupt:1000:1", "--bad", &format!("TEST_FAULT={fault}")];
-    lab.fault("corrupt:1000:1")
-        .run(&Program::vkreplay(&["bisect", trace, "--json"]).args(sides).args(options))
-        .exits_with(1)
-        .json()
+    let program = Program::vkreplay(&["bisect", trace, "--json"]).args(sides).args(options);
+    let finding = lab.fault("corrupt:1000:1").run(&program).exits_with(1).json();
+    // The copies that it adds must be valid Vulkan.
+    let log = finding["files"]["good_log"].as_str().map(|path| fs::read_to_string(lab.path(path)).unwrap());
+    assert!(log.as_ref().is_none_or(|log| !log.contains("Validation Error")), "{log:?}");
+    finding
 }
 
 #[track_caller]
@@ -22,16 +24,11 @@ fn assert_names(finding: &Value, frame: u64, draw: u64) {
     assert_eq!((&finding["frame"], &finding["draw"]), (&json!(frame), &json!(draw)), "{finding:#}");
 }
 
-/// The probes must be valid Vulkan, and an abort is the one way for the layer to be heard from a worker.
-fn strictly_validated(lab: &Lab) -> Lab {
-    lab.validated().env("VK_KHRONOS_VALIDATION_DEBUG_ACTION", "VK_DBG_LAYER_ACTION_BREAK")
-}
-
 #[test]
 fn the_one_wrong_draw_of_hundreds_is_named_and_shown() {
     let lab = Lab::new();
     capture(&lab, "many-draws", "t.bin");
-    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:2:137", &[]);
+    let finding = bisect(&lab.validated(), "t.bin", "corrupt:2:137", &[]);
     assert_names(&finding, 2, 137);
     // Draw 137 alone colours the ninth tile of the ninth row.
     assert!(finding["message"].as_str().unwrap().contains("4 texels"), "{finding}");
@@ -68,17 +65,29 @@ fn the_draw_that_crashes_hangs_or_loses_the_device_is_named() {
 fn a_wrong_dispatch_is_named_with_its_descriptors() {
     let lab = Lab::new();
     capture(&lab, "windowless-compute", "t.bin");
-    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:vkCmdDispatch:2", &[]);
+    let finding = bisect(&lab.validated(), "t.bin", "corrupt:vkCmdDispatch:2", &[]);
     assert_names(&finding, 1, 2);
     assert!(!finding["bound"]["descriptors"].as_array().unwrap().is_empty(), "{finding}");
     assert_eq!(finding["shaders"][0]["stage"], "compute");
 }
 
 #[test]
+fn secondaries_subpasses_and_work_that_waits_for_the_host_are_looked_into() {
+    let lab = Lab::new();
+    for (sample, command) in
+        [("kept-commands", "vkCmdDispatch"), ("input-attachment", "vkCmdDraw"), ("wait-before-signal", "vkCmdDispatch")]
+    {
+        capture(&lab, sample, "t.bin");
+        let finding = bisect(&lab.validated(), "t.bin", &format!("corrupt:{command}:2"), &[]);
+        assert_eq!(finding["bound"]["call"]["call"], call_number(&lab, "t.bin", command, 2), "{sample}: {finding}");
+    }
+}
+
+#[test]
 fn a_command_buffer_that_is_submitted_again_is_read_again() {
     let lab = Lab::new();
     lab.x11().run(&Program::vkcube(8).captured("t.bin", &[])).succeeds();
-    let finding = bisect(&strictly_validated(&lab), "t.bin", "corrupt:vkCmdDraw:1", &["--frames", "4-8"]);
+    let finding = bisect(&lab.validated(), "t.bin", "corrupt:vkCmdDraw:1", &["--frames", "4-8"]);
     let call = call_number(&lab, "t.bin", "vkCmdDraw", 1);
     assert_eq!((&finding["draw"], &finding["bound"]["call"]["call"]), (&json!(1), &call), "{finding}");
     assert!(finding["frame"].as_u64() >= Some(4));
