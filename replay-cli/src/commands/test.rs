@@ -10,9 +10,17 @@ use vkreplay_runner::{Case, Frames, Options, Report, Results, Settings, Shard, S
 use crate::exit::{self, Failure, Outcome};
 use crate::terminal::{self, Progress};
 
-/// The variables that choose a driver, which a command must repeat to reproduce a failure.
-const DRIVER_VARIABLES: [&str; 4] =
-    ["VK_DRIVER_FILES", "VK_ICD_FILENAMES", "VK_INSTANCE_LAYERS", "VK_LOADER_LAYERS_ENABLE"];
+/// Whether a variable chooses or tunes a driver, so that a command must repeat it to reproduce a failure. The rule is
+/// narrow, because reports are published and a CI job's environment holds secrets.
+fn steers_driver(name: &str) -> bool {
+    const CHOOSING: [&str; 4] =
+        ["VK_DRIVER_FILES", "VK_ICD_FILENAMES", "VK_INSTANCE_LAYERS", "VK_LOADER_LAYERS_ENABLE"];
+    const DRIVERS: [&str; 15] =
+        ["ACO", "ANV", "GALLIVM", "HK", "INTEL", "IR3", "LP", "LVP", "NAK", "NIR", "NVK", "PANVK", "RADV", "TU", "V3D"];
+    let tunes =
+        |(driver, what)| DRIVERS.contains(&driver) && ["DEBUG", "PERF", "PERFTEST", "SHADER_DEBUG"].contains(&what);
+    CHOOSING.contains(&name) || name.split_once('_').is_some_and(tunes)
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -151,8 +159,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
 
 impl Arguments {
     fn reproducing_command(&self) -> String {
-        let variable = |name: &&str| Some(format!("{name}={}", shell_word(&std::env::var(name).ok()?)));
-        let mut words: Vec<String> = DRIVER_VARIABLES.iter().filter_map(variable).collect();
+        let variables =
+            std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        let steering = variables.filter(|(name, _)| steers_driver(name));
+        let mut words: Vec<_> = steering.map(|(name, value)| format!("{name}={}", shell_word(&value))).collect();
         words.push(format!("vkreplay test {}", shell_word(&self.suite.to_string_lossy())));
         let text = |number: Option<f64>| number.map(|number| number.to_string());
         let options = [

@@ -123,6 +123,7 @@ fn scalar(value: &Value) -> Option<String> {
 
 fn number(value: &Value, key: &str, most: f64) -> Result<f64, Mistake> {
     let number = match value.get_ref() {
+        DeValue::String(_) => return Err(wrong(value, key, "a number, without quotes or a unit")),
         DeValue::Float(digits) => digits.as_str().parse().ok(),
         DeValue::Integer(_) => scalar(value).and_then(|digits| digits.parse().ok()),
         _ => None,

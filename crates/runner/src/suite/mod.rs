@@ -111,6 +111,11 @@ impl Frames {
     }
 }
 
+/// Whether a frame is in what [`Frames::within`] gave.
+pub(crate) fn is_within(ranges: &[(u64, u64)], frame: u64) -> bool {
+    ranges.iter().any(|&(first, last)| (first..=last).contains(&frame))
+}
+
 impl Suite {
     /// `given` are the settings from the command line. A suite of no traces is an error.
     pub fn load(target: &Path, given: &Settings) -> Result<Self, Error> {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
+use std::rc::Rc;
 use std::time::Instant;
 
 use vkreplay_formats::{Command, Record, Trace};
@@ -16,6 +17,7 @@ use super::progress::Progress;
 use super::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Task, contents_path, picture_path};
 use crate::baseline::Output;
 use crate::probe::{Observer, Plan, Probed, Prober};
+use crate::suite::is_within;
 use crate::survey::Survey;
 use crate::{Picture, Place};
 
@@ -73,7 +75,7 @@ impl Worker<'_> {
 
     fn replay(&mut self, trace: &Path, slot: &mut Option<Replayer>) -> Result<()> {
         let (job, trace) = (self.job, Trace::open(trace)?);
-        let is_chosen = |frame| job.frames.iter().any(|&(first, last)| (first..=last).contains(&frame));
+        let is_chosen = |frame| is_within(&job.frames, frame);
         let last = job.frames.last().map_or(0, |(_, last)| *last);
         let summary = trace.summary()?;
         let count = |command: Command| {
@@ -97,12 +99,12 @@ impl Worker<'_> {
         let mut probing = plan.map(|plan| (Prober::new(plan), Seen { plan, folder: self.folder, spans: Vec::new() }));
 
         let passes = plan.iter().map(|_| Prober::planner()).collect();
-        let replayer =
-            slot.insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), passes, ..Options::default() })?);
+        let pictured = if matches!(job.task, Task::Probe(_)) { Vec::new() } else { job.frames.clone() };
+        let pictures = Some(Rc::new(move |frame| is_within(&pictured, frame)) as _);
+        let replayer = slot
+            .insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), passes, pictures, ..Options::default() })?);
         let screen = replayer.screen().clone();
-        let wants_pictures = |frame| !matches!(job.task, Task::Probe(_)) && is_chosen(frame);
         let (mut records, mut frame, mut started) = (trace.records(), 1, Instant::now());
-        screen.keep_pictures(wants_pictures(frame));
         // What follows the trace's last frame is the program's own cleaning up, which a driver can get wrong too.
         while frame <= last || last >= summary.frames() {
             let Some(record) = records.next()? else { break };
@@ -124,7 +126,6 @@ impl Worker<'_> {
                 self.tell(&Event::Frame { milliseconds: started.elapsed().as_secs_f64() * 1000.0 })?;
                 self.take_pictures(&screen)?;
                 (frame, started) = (frame + 1, Instant::now());
-                screen.keep_pictures(wants_pictures(frame));
             }
         }
         if let Some((prober, mut seen)) = probing {

@@ -34,6 +34,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("multi-draw", &[MULTI_DRAW], drawing::multi_draw),
     Sample::new("indirect-draws", &[], drawing::indirect_draws),
     Sample::new("many-draws", &[], drawing::many_draws),
+    Sample::new("subpasses", &[], super::subpasses::subpasses),
 ];
 
 /// Each frame is noise that the device has just made.

@@ -12,6 +12,7 @@ mod portability;
 mod presenting;
 mod ray_tracing;
 mod snapshots;
+mod subpasses;
 mod threads;
 
 use crate::{Gpu, Need, Outcome, Screen};

@@ -72,15 +72,21 @@ fn a_wrong_dispatch_is_named_with_its_descriptors() {
 }
 
 #[test]
-fn secondaries_subpasses_and_work_that_waits_for_the_host_are_looked_into() {
+fn a_multisampled_pass_is_interrupted_in_a_query_and_in_a_secondary() {
     let lab = Lab::new();
-    for (sample, command) in
-        [("kept-commands", "vkCmdDispatch"), ("input-attachment", "vkCmdDraw"), ("wait-before-signal", "vkCmdDispatch")]
-    {
-        capture(&lab, sample, "t.bin");
-        let finding = bisect(&lab.validated(), "t.bin", &format!("corrupt:{command}:2"), &[]);
-        assert_eq!(finding["bound"]["call"]["call"], call_number(&lab, "t.bin", command, 2), "{sample}: {finding}");
+    capture(&lab, "subpasses", "t.bin");
+    for draw in [7, 16 + 7] {
+        let finding = bisect(&lab.validated(), "t.bin", &format!("corrupt:push:{draw}"), &[]);
+        assert_names(&finding, 1, draw);
+        assert!(finding["message"].as_str().unwrap().ends_with(&format!("the first at 0,{}", draw - 1)), "{finding}");
     }
+}
+
+#[test]
+fn work_that_waits_for_the_host_is_looked_into() {
+    let lab = Lab::new();
+    capture(&lab, "wait-before-signal", "t.bin");
+    assert_names(&bisect(&lab.validated(), "t.bin", "corrupt:vkCmdDispatch:2", &[]), 2, 1);
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn the_report_works_from_a_file_and_names_stay_text() {
     capture(&lab, "many-draws", &format!("traces/{AWKWARD}"));
     capture(&lab, "indirect-draws", "traces/a.bin");
     lab.vkreplay(&["test", "traces", "--update"]).succeeds();
-    let faulty = lab.fault("corrupt:2:100");
+    let faulty = lab.fault("corrupt:2:100").env("RADV_DEBUG", "a b").env("RADV_TOKEN", "private");
     faulty.vkreplay(&["test", "traces", "--report", "report", "--junit", "junit.xml"]).exits_with(1);
     fs::rename(lab.path("report"), lab.path("downloaded")).unwrap();
 
@@ -40,6 +40,10 @@ fn the_report_works_from_a_file_and_names_stay_text() {
     assert_eq!(browser.evaluate(&cases), json!([[AWKWARD, 1], ["a.bin", 0]]));
 
     let command = browser.evaluate("document.querySelector('.reproduce').textContent");
+    assert!(
+        command.as_str().is_some_and(|text| text.contains("RADV_DEBUG='a b' ") && !text.contains("private")),
+        "{command}"
+    );
     let path = format!("{}:/usr/bin:/bin", vkreplay_binary().parent().unwrap().display());
     let shell = Program::new("/bin/sh").args(["-c", command.as_str().unwrap()]).env("PATH", path);
     faulty.run(&shell).exits_with(1).prints("1 trace: 1 mismatch");

@@ -92,6 +92,20 @@ fn a_trace_without_pictures_is_judged_by_what_the_device_wrote() {
 }
 
 #[test]
+fn frame_boundaries_and_cut_traces_are_judged_by_their_pictures() {
+    let lab = Lab::new();
+    capture(&lab, "frame-boundary", "traces/boundary.bin");
+    capture(&lab, "many-draws", "whole.bin");
+    lab.vkreplay(&["trim", "whole.bin", "--frames", "2-3", "-o", "traces/cut.bin"]).succeeds();
+    lab.vkreplay(&["test", "traces", "--update"]).succeeds();
+    assert!(lab.path("traces/baselines/llvmpipe/boundary.bin.baseline/frame_3.png").exists());
+    let faulty = lab.fault("corrupt:2:100");
+    faulty.vkreplay(&["test", "traces"]).exits_with(1).prints("frame 2 differs").prints("1 mismatch, 1 pass");
+    let bisect = ["bisect", "traces/cut.bin", "--good", "TEST_FAULT=corrupt:9:9"];
+    faulty.vkreplay(&bisect).exits_with(1).prints("frame 2, draw 100: ");
+}
+
+#[test]
 fn a_device_that_cannot_run_a_trace_skips_it_with_the_reason() {
     let lab = Lab::new();
     capture(&lab, "ray-query", "traces/rays.bin");
