@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_char};
 
 use ash::vk::{self, Handle};
 use vkreplay_formats::codec::raw::{self, find_mut};
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::dispatch::{self, Args};
 use vkreplay_formats::schema::ExtensionDef;
 use vkreplay_formats::{Command, StructId};
 
@@ -53,8 +53,23 @@ unsafe fn call_for_capture(owner: &Owner, command: Command, args: &Args) -> u64 
                 edit_properties(&mut (*(args[1] as *mut vk::PhysicalDeviceProperties2)).properties);
                 0
             }
+            Command::GetPhysicalDeviceCalibrateableTimeDomainsKHR => time_domains(owner, args),
             _ => call_next(owner, command, args),
         }
+    }
+}
+
+/// The loader has both names of this command for every device, and aborts at the one that the driver lacks.
+unsafe fn time_domains(owner: &Owner, args: &Args) -> u64 {
+    let command = Command::GetPhysicalDeviceCalibrateableTimeDomainsKHR;
+    // SAFETY: the arguments are the command's, and both names are of one function type.
+    unsafe {
+        let offered = driver_extensions(owner, vk::PhysicalDevice::from_raw(args[0]));
+        let is_promoted = offered.iter().any(|it| it.extension_name_as_c_str() == Ok(c"VK_KHR_calibrated_timestamps"));
+        let older = owner.instance().filter(|_| !is_promoted).and_then(|instance| {
+            (owner.look_up)(instance.next.handle().as_raw(), c"vkGetPhysicalDeviceCalibrateableTimeDomainsEXT".as_ptr())
+        });
+        older.map_or_else(|| call_next(owner, command, args), |function| dispatch::call(command, function, args))
     }
 }
 

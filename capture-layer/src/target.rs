@@ -4,13 +4,23 @@ use std::ffi::CStr;
 
 use ash::vk;
 use vkreplay_formats::Command;
+use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::schema::EnumId;
 use vkreplay_profile::Profile;
 
 use crate::intercept::returned;
 
 pub fn shows_extension(target: Option<&Profile>, name: &CStr) -> bool {
     target.is_none_or(|target| name.to_str().is_ok_and(|name| target.shows_extension(name)))
+}
+
+fn shows_memory(target: &Profile, handle: vk::ExternalMemoryHandleTypeFlags) -> bool {
+    use vk::ExternalMemoryHandleTypeFlags as Handle;
+    match handle {
+        Handle::OPAQUE_FD => target.has("VK_KHR_external_memory_fd"),
+        _ => u64::from(handle.as_raw()) & target.unknown_bits(EnumId::ExternalMemoryHandleTypeFlagBits.def()) == 0,
+    }
 }
 
 fn narrow_surface(target: &Profile, surface: &mut vk::SurfaceCapabilitiesKHR) {
@@ -43,7 +53,27 @@ pub unsafe fn narrow(target: &Profile, command: Command, args: &Args, result: u6
             }
             Command::GetPhysicalDeviceImageFormatProperties2 if result == 0 => {
                 let found = &mut (*(args[2] as *mut vk::ImageFormatProperties2)).image_format_properties;
-                return returned(target.narrow_image(&*(args[1] as *const _), found));
+                let kind = &*(args[1] as *const vk::PhysicalDeviceImageFormatInfo2);
+                let external = raw::find::<vk::PhysicalDeviceExternalImageFormatInfo>(kind.p_next);
+                if external.is_some_and(|external| !shows_memory(target, external.handle_type)) {
+                    *found = Default::default();
+                    return returned(vk::Result::ERROR_FORMAT_NOT_SUPPORTED);
+                }
+                return returned(target.narrow_image(kind, found));
+            }
+            // Programs take these answers to mean that the extension for the handle type is there.
+            Command::GetPhysicalDeviceExternalBufferProperties
+                if !shows_memory(target, (*(args[1] as *const vk::PhysicalDeviceExternalBufferInfo)).handle_type) =>
+            {
+                (*(args[2] as *mut vk::ExternalBufferProperties)).external_memory_properties = Default::default();
+            }
+            Command::GetPhysicalDeviceExternalSemaphoreProperties if !target.has("VK_KHR_external_semaphore_fd") => {
+                let found = &mut *(args[2] as *mut vk::ExternalSemaphoreProperties);
+                *found = vk::ExternalSemaphoreProperties { p_next: found.p_next, ..Default::default() };
+            }
+            Command::GetPhysicalDeviceExternalFenceProperties if !target.has("VK_KHR_external_fence_fd") => {
+                let found = &mut *(args[2] as *mut vk::ExternalFenceProperties);
+                *found = vk::ExternalFenceProperties { p_next: found.p_next, ..Default::default() };
             }
             Command::GetPhysicalDeviceSurfaceCapabilitiesKHR if result == 0 => {
                 narrow_surface(target, &mut *(args[2] as *mut _));

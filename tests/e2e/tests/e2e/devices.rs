@@ -49,9 +49,20 @@ fn mpv_replays_on_an_older_driver() {
     carries_closely(&Lab::new().x11(), "mpv", &[], &[Driver::Lavapipe22]);
 }
 
+/// It imports host memory if the device says that a buffer can, without looking for the extension.
+#[test]
+fn mpv_captured_for_the_portable_profile_replays_on_swiftshader() {
+    carries_closely(&Lab::new().x11(), "mpv", &["--for", "portable"], &[Driver::SwiftShader]);
+}
+
 #[test]
 fn zink_replays_on_an_older_driver() {
     carries_closely(&Lab::new().x11(), "glxgears", &[], &[Driver::Lavapipe22]);
+}
+
+#[test]
+fn zink_captured_on_an_older_driver_replays_on_a_newer_one() {
+    carries_closely(&Lab::new().x11().driver(Driver::Lavapipe22), "glxgears", &[], &[Driver::Lavapipe]);
 }
 
 fn zink_for_swiftshader(name: &str) {
@@ -128,7 +139,7 @@ fn several_queues_run_on_one_with_no_deadlock() {
 #[test]
 fn pools_grow_and_caches_start_empty() {
     let lab = Lab::new().x11();
-    let (pool, cache) = (lab.capture(&sample("loose-pool"), &[]), lab.capture(&sample("warm-cache"), &[]));
+    let (pool, cache) = (lab.capture(&sample("loose-pool"), &[]), lab.capture(&sample("reloaded-cache"), &[]));
     for target in [lab.discrete(), lab.driver(Driver::SwiftShader)] {
         carries(&pool, &target).prints("descriptor pools");
         carries(&cache, &target).prints("pipeline caches");

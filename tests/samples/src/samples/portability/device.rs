@@ -93,7 +93,7 @@ pub fn loose_pool(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 }
 
 /// Starts a pipeline cache from the data of another, as a program does on its second run.
-pub fn warm_cache(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+pub fn reloaded_cache(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let output = gpu.buffer(64, Memory::Device);
     let mut kernel = Kernel::noise(gpu, &output);
     let stage = gpu.stage(vk::ShaderStageFlags::COMPUTE, shader!("noise.comp"));

@@ -26,6 +26,6 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("queue-hand-over", &[ALL_QUEUES], device::queue_hand_over),
     Sample::new("queue-overtaking", &[ALL_QUEUES, TIMELINE], device::queue_overtaking),
     Sample::new("loose-pool", &[], device::loose_pool),
-    Sample::new("warm-cache", &[], device::warm_cache),
+    Sample::new("reloaded-cache", &[], device::reloaded_cache),
     Sample::new("depth-24", &[], device::depth_24),
 ];
