@@ -37,6 +37,7 @@ pub const PLANNERS: &[Planner] = &[
     lowering::multi_draw::plan,
     lowering::shader_objects::plan,
     lowering::maintenance5::plan,
+    lowering::rollover::plan,
     lowering::mutable::plan,
     lowering::draws::plan,
     // Pools, caches and formats.

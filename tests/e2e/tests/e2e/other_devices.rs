@@ -34,10 +34,14 @@ const REFUSALS: &[(&str, &[Device], &str)] = &[
     ("kept-structures", &[SwiftShader, Lavapipe22], "accelerationStructure"),
     ("kept-sets", &[SwiftShader, Lavapipe22], "maxPerStageDescriptorSamplers of 100"),
     ("kept-planes", &[Lavapipe22], "VK_FORMAT_G8_B8R8_2PLANE_420_UNORM"),
+    ("db-large-set", &[SwiftShader, Lavapipe22], "maxPerStageDescriptorSampledImages"),
 ];
 
 /// Where the driver computes something else, so that the sample fails its own check there with no replay involved.
 const DIFFERENCES: &[(&str, Device)] = &[("kept-queries", SwiftShader)];
+
+/// It needs an extension that none of these devices has.
+const RUNS_NOWHERE: &str = "bind-chained-layout";
 
 const FRAMES: usize = 6;
 /// As the option, and as indices.
@@ -52,9 +56,14 @@ fn capture(lab: &Lab, name: &str, ranged: bool) -> Capture {
 }
 
 #[track_caller]
-fn replay(lab: &Lab, capture: &Capture, ranged: bool) -> Run {
+fn replay(lab: &Lab, name: &str, capture: &Capture, ranged: bool) -> Run {
     let (run, shown) = (lab.replay_cleanly(capture, &[]), &capture.run.frames[..]);
-    assert_eq!(run.frames, if ranged { &shown[RANGE.1] } else { shown }, "the pictures differ\n{run}");
+    let mut both = [&run.frames, if ranged { &shown[RANGE.1] } else { shown }].map(<[_]>::to_vec);
+    // Each window is drawn by a thread of the driver, and nothing orders one after the other.
+    if name == "two-devices" {
+        both.iter_mut().for_each(|frames| frames.sort());
+    }
+    assert_eq!(both[0], both[1], "the pictures differ\n{run}");
     run
 }
 
@@ -63,7 +72,7 @@ fn replay(lab: &Lab, capture: &Capture, ranged: bool) -> Run {
 fn adapts(to: impl Fn(&Lab) -> Lab, samples: &[(&str, &str)]) {
     let lab = Lab::new().x11();
     for (name, line) in samples {
-        let run = replay(&to(&lab), &capture(&lab, name, false), false);
+        let run = replay(&to(&lab), name, &capture(&lab, name, false), false);
         assert!(run.stdout.contains(line) || run.stderr.contains(line), "expected {line:?}\n{run}");
     }
 }
@@ -120,6 +129,7 @@ fn an_old_lavapipe_gets_older_calls_and_plain_sets() {
         ("variable-count", "VARIABLE_DESCRIPTOR_COUNT"),
         ("copy-unwritten-and-stale", "objects that are gone"),
         ("host-image-copy", "host image copies:"),
+        ("inline-rollover", "are split"),
     ];
     adapts(|lab| Lavapipe22.lab(lab), &samples);
 }
@@ -136,6 +146,10 @@ fn the_capturing_device_needs_no_adaptation_and_strict_allows_none() {
 /// Replays a sample of one device on the others, and gives how many replays were identical and how many refused.
 fn cross(lab: &Lab, name: &str, from: Device, targets: &[Device]) -> [usize; 2] {
     let mut counts = [0; 2];
+    if name == RUNS_NOWHERE {
+        from.lab(lab).run(&sample(name)).exits_with(77);
+        return counts;
+    }
     if from != Lavapipe && !from.lab(lab).run(&sample(name)).status.success() {
         return counts;
     }
@@ -150,7 +164,7 @@ fn cross(lab: &Lab, name: &str, from: Device, targets: &[Device]) -> [usize; 2] 
             } else if DIFFERENCES.contains(&(name, *to)) {
                 to.lab(lab).run(&sample(name)).exits_with(1);
             } else {
-                replay(&to.lab(lab), &capture, ranged);
+                replay(&to.lab(lab), name, &capture, ranged);
                 counts[0] += 1;
             }
         }

@@ -9,7 +9,7 @@ use vkreplay_formats::dispatch::Args;
 use vkreplay_model::layout::bind_points;
 
 use super::zeros::Zeros;
-use super::{MAINTENANCE_6, draws, mutable};
+use super::{MAINTENANCE_6, draws, mutable, rollover};
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
 use crate::recordings::{self, Recordings};
@@ -30,7 +30,11 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if pushes_templates {
         plan.report.adapt("templates: their descriptors are written and pushed without them");
     }
-    let is_wanted = lacks_maintenance6 || pushes_templates || draws::is_wanted(plan) || mutable::is_wanted(plan);
+    let is_wanted = lacks_maintenance6
+        || pushes_templates
+        || draws::is_wanted(plan)
+        || mutable::is_wanted(plan)
+        || rollover::is_wanted(plan);
     Ok(is_wanted.then(|| Box::new(Forms { lacks_maintenance6, ..Forms::default() }) as _))
 }
 

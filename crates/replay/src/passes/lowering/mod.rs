@@ -7,10 +7,11 @@
 //! | [`host_images`] | Copies to images by the host. | Commands on a queue. |
 //! | [`multi_draw`] | Many draws in one command. | Single draws. |
 //! | [`shader_objects`] | Compute shaders. | Pipelines. |
+//! | [`rollover`] | Updates of several bindings. | One update for each. |
 //! | [`mutable`] | Mutable descriptors. | One binding for each type. |
 //! | [`draws`] | Pushed, null and misaligned descriptors; [`indexing`]. | Sets of its own, made for each draw that needs one. |
 //!
-//! [`forms`] runs whenever one of the last two does, so they know only one way to write or bind a set.
+//! [`forms`] runs whenever one of the last three does, so they know only one way to write or bind a set.
 
 mod catalog;
 pub mod draws;
@@ -21,6 +22,7 @@ pub mod maintenance5;
 pub mod multi_draw;
 pub mod mutable;
 mod pipelines;
+pub mod rollover;
 pub mod shader_objects;
 mod shaders;
 mod stale;

@@ -8,17 +8,17 @@ use std::rc::Rc;
 
 use ash::vk::{self, DescriptorBindingFlags as BindingFlags, DescriptorType as Type, Handle, StructureType as Link};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::codec::{raw, template};
+use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::{Command, StructId};
 use vkreplay_model::layout::{Binding, SetLayout};
 
 use super::catalog::{self, Catalog};
 use super::indexing::PARTIALLY_BOUND;
-use super::{MUTABLE, pipelines, shaders, survey};
+use super::{MUTABLE, pipelines, rollover, shaders, survey};
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass};
-use crate::{Error, Result, slots};
+use crate::{Error, Result};
 
 /// The types that a mutable descriptor can have. A binding's new number is its old one times their count, plus an index.
 const TYPES: [Type; 10] = [
@@ -179,47 +179,6 @@ impl Mutable {
         (info.pool_size_count, info.p_pool_sizes) = (sizes.len() as u32, below.arena().copy(&sizes));
     }
 
-    unsafe fn split_write(
-        &self,
-        write: &vk::WriteDescriptorSet<'static>,
-        below: &mut Below<'_>,
-    ) -> Vec<vk::WriteDescriptorSet<'static>> {
-        let set = self.catalog.sets.get(&write.dst_set).filter(|set| is_spread(&set.layout.model));
-        // SAFETY: the write is the decoder's.
-        let Some((set, elements)) = set.zip(unsafe { template::elements(write) }) else { return vec![*write] };
-        let (ty, count) = (write.descriptor_type, write.descriptor_count);
-        let spans = set.layout.model.spans(write.dst_binding, write.dst_array_element, count, set.variable_count);
-        let parts = spans.filter_map(|span| {
-            let first = elements[elements.len() / count as usize * span.done as usize..].as_ptr();
-            let part = template::write_of(ty, span.count, first, below.arena()).dst_set(write.dst_set);
-            Some(part.dst_binding(spread(span.binding, ty)?).dst_array_element(span.first))
-        });
-        parts.collect()
-    }
-
-    fn split_copy(&self, copy: &vk::CopyDescriptorSet<'static>) -> Vec<vk::CopyDescriptorSet<'static>> {
-        let sets = self.catalog.sets.get(&copy.src_set).zip(self.catalog.sets.get(&copy.dst_set));
-        let Some((source, target)) = sets else { return vec![*copy] };
-        let (from, to, mut parts) = (&source.layout.model, &target.layout.model, Vec::new());
-        for read in from.spans(copy.src_binding, copy.src_array_element, copy.descriptor_count, source.variable_count) {
-            let first = copy.dst_array_element.saturating_add(read.done);
-            for written in to.spans(copy.dst_binding, first, read.count, target.variable_count) {
-                for &ty in read.binding.types().iter().filter(|ty| written.binding.types().contains(ty)) {
-                    let numbers = number(from, read.binding, ty).zip(number(to, written.binding, ty));
-                    parts.extend(numbers.map(|(src_binding, dst_binding)| vk::CopyDescriptorSet {
-                        src_binding,
-                        src_array_element: read.first + written.done,
-                        dst_binding,
-                        dst_array_element: written.first,
-                        descriptor_count: written.count,
-                        ..*copy
-                    }));
-                }
-            }
-        }
-        parts
-    }
-
     unsafe fn create_pipelines(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         let mut modules: Vec<vk::ShaderModule> = Vec::new();
         // SAFETY: the arguments are this command's, and a module is not needed once its pipeline is made.
@@ -277,12 +236,7 @@ impl Pass for Mutable {
                 Command::CreateDescriptorSetLayout => return self.create_set_layout(args, below),
                 Command::CreateDescriptorPool => self.change_pool(pass::pointee(args[1])?, below),
                 Command::UpdateDescriptorSets => {
-                    let writes = raw::slice(args[2] as *const _, args[1] as u32).iter();
-                    let mut writes: Vec<_> = writes.flat_map(|write| self.split_write(write, below)).collect();
-                    let copies = raw::slice(args[4] as *const _, args[3] as u32).iter();
-                    let mut copies: Vec<_> = copies.flat_map(|copy| self.split_copy(copy)).collect();
-                    let args = slots![args[0], writes.len(), writes.as_mut_ptr(), copies.len(), copies.as_mut_ptr()];
-                    return below.call(command, &args);
+                    return rollover::update(&self.catalog, number, args, below).map(|_| pass::SUCCESS);
                 }
                 Command::CreateShaderModule => {
                     let code = pipelines::code(pass::pointee(args[1])?).into();
