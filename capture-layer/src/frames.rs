@@ -10,6 +10,7 @@ use crate::capture::lock;
 use crate::details::Detail;
 use crate::intercept::{Call, call_next};
 use crate::owner::Owner;
+use crate::ranges::Ranges;
 use crate::readback::Source;
 
 /// # Safety
@@ -32,7 +33,8 @@ pub unsafe fn swapchain_images(owner: &Owner, device: u64, swapchain: vk::Swapch
 #[inline]
 pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
     let capture = call.owner.capture;
-    let hashes = || capture.settings.hash_frames && capture.is_recording();
+    let is_wanted = || capture.is_recording() && capture.ranges.as_ref().is_none_or(Ranges::wants_this_frame);
+    let hashes = || capture.settings.hash_frames && is_wanted();
     // SAFETY: each arm reads the arguments as its command's prototype has them.
     unsafe {
         let is_boundary = |next| {

@@ -48,7 +48,8 @@ pub struct Slot {
     tag: AtomicU64,
     next: AtomicU32,
     /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer, how the device
-    /// may store to it; for a fence or a semaphore, what the program has seen of it.
+    /// may store to it; for a fence or a semaphore, what the program has seen of it; for a descriptor set or its
+    /// layout, its bindings.
     pub word: AtomicU64,
     detail: Mutex<Option<Arc<Detail>>>,
 }

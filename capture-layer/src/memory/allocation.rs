@@ -157,10 +157,10 @@ impl Allocation {
     }
 
     /// Brings the program's writes in `span` to the driver and into the trace.
-    pub fn push(&mut self, context: &Context<'_>, thread: &mut Thread, span: Span) {
+    pub fn push(&mut self, context: &Context<'_>, thread: &mut Thread, span: Span, is_idle: bool) {
         if let Some(shadow) = self.shadow.as_mut().filter(|_| !span.is_empty()) {
             let publish = |offset, bytes: &[u8]| thread.publish_memory_write(self.id, offset, bytes);
-            shadow.push(context.device, span, &self.shared, publish);
+            shadow.push(context.device, span, if is_idle { &self.opaque } else { &self.shared }, publish);
         }
     }
 

@@ -9,6 +9,8 @@ use vkreplay_formats::dispatch::pointer_mut;
 use vkreplay_formats::{Command, Id};
 
 use super::allocation::{Allocation, Use};
+use super::busy::Finished;
+use super::layouts::Layout;
 use super::marks::Marker;
 use super::shadow::Pages;
 use super::spans::overlap;
@@ -33,17 +35,18 @@ pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
     // SAFETY: each arm reads the arguments as its command's prototype has them.
     unsafe {
         match call.command {
-            Command::QueueSubmit
-            | Command::QueueSubmit2
-            | Command::SignalSemaphore
+            Command::QueueSubmit | Command::QueueSubmit2 => {
+                memory.push_mapped(call.thread, Some((call.handle(0), call.handle(3))))
+            }
+            Command::SignalSemaphore
             | Command::SetEvent
             | Command::CopyImageToImage
             | Command::CopyImageToMemory
             | Command::CopyMemoryToImage
-            | Command::TransitionImageLayout => memory.push_mapped(call.thread),
+            | Command::TransitionImageLayout => memory.push_mapped(call.thread, None),
             Command::QueueBindSparse => {
                 call.array(1).iter().for_each(|info| bind_sparse(memory, info));
-                memory.push_mapped(call.thread);
+                memory.push_mapped(call.thread, None);
             }
             Command::AllocateMemory => replace_import(call),
             Command::FreeMemory => {
@@ -90,10 +93,10 @@ pub unsafe fn after(call: &mut Call<'_>, result: u64) -> Result<(), String> {
     // SAFETY: each arm reads the arguments as its command's prototype has them.
     unsafe {
         match (call.command, vk::Result::from_raw(result as i32)) {
-            (Command::GetEventStatus, vk::Result::EVENT_SET) => learn(owner, memory, None),
+            (Command::GetEventStatus, vk::Result::EVENT_SET) => learn(owner, memory, None, Finished::Other),
             // Programs read what a lost device left, to find where it stopped.
-            (_, vk::Result::ERROR_DEVICE_LOST) => learn(owner, memory, None),
-            (Command::GetQueryPoolResults, vk::Result::NOT_READY) => learn(owner, memory, None),
+            (_, vk::Result::ERROR_DEVICE_LOST) => learn(owner, memory, None, Finished::Other),
+            (Command::GetQueryPoolResults, vk::Result::NOT_READY) => learn(owner, memory, None, Finished::Other),
             (_, error) if error != vk::Result::SUCCESS => {}
             (Command::AllocateMemory, _) => {
                 let (info, handle): (&vk::MemoryAllocateInfo, vk::DeviceMemory) = (call.pointee(1), *call.pointee(3));
@@ -101,6 +104,18 @@ pub unsafe fn after(call: &mut Call<'_>, result: u64) -> Result<(), String> {
                     let import = find::<vk::ImportMemoryHostPointerInfoEXT>(info.p_next);
                     let imported = import.and_then(|import| Some((import.p_host_pointer.cast(), call.held.take()?)));
                     memory.track(owner.id(handle), driver, imported);
+                }
+            }
+            (Command::CreateDescriptorSetLayout, _) => {
+                let info: &vk::DescriptorSetLayoutCreateInfo = call.pointee(1);
+                let layout = Layout::new(slice(info.p_bindings, info.binding_count));
+                layout.attach(owner, *call.pointee::<vk::DescriptorSetLayout>(3));
+            }
+            (Command::AllocateDescriptorSets, _) => {
+                let info: &vk::DescriptorSetAllocateInfo = call.pointee(1);
+                let sets = slice(call.args[2] as *const vk::DescriptorSet, info.descriptor_set_count);
+                for (set, layout) in sets.iter().zip(slice(info.p_set_layouts, info.descriptor_set_count)) {
+                    Layout::of(owner, *layout).inspect(|layout| layout.attach(owner, *set));
                 }
             }
             (Command::BindBufferMemory, _) => bind_buffer(call, memory, call.handle(1), call.handle(2), call.args[3]),
@@ -123,30 +138,33 @@ pub unsafe fn after(call: &mut Call<'_>, result: u64) -> Result<(), String> {
                     with(memory, info.memory, |home| home.bind_sparse(home.span(info.memory_offset, u64::MAX)));
                 }
             }
-            (Command::GetFenceStatus, _) => learn(owner, memory, Some(&[(call.id(ObjectType::FENCE, 1), 1)])),
+            (Command::GetFenceStatus, _) => {
+                learn(owner, memory, Some(&[(call.id(ObjectType::FENCE, 1), 1)]), Finished::Fences(&[call.handle(1)]))
+            }
             (Command::WaitForFences, _) => {
                 let facts: Vec<_> = call.array::<vk::Fence>(1).iter().map(|fence| (owner.id(*fence), 1)).collect();
-                learn(owner, memory, (call.args[3] != 0 || facts.len() == 1).then_some(&facts));
+                let all = call.args[3] != 0 || facts.len() == 1;
+                learn(owner, memory, all.then_some(&facts), Finished::Fences(if all { call.array(1) } else { &[] }));
             }
             (Command::GetSemaphoreCounterValue, _) => {
-                learn(owner, memory, Some(&[(call.id(ObjectType::SEMAPHORE, 1), *call.pointee(2))]));
+                learn(owner, memory, Some(&[(call.id(ObjectType::SEMAPHORE, 1), *call.pointee(2))]), Finished::Other);
             }
             (Command::WaitSemaphores, _) => {
                 let info: &vk::SemaphoreWaitInfo = call.pointee(1);
                 let ids = slice(info.p_semaphores, info.semaphore_count).iter().map(|each| owner.id(*each));
                 let facts: Vec<_> = ids.zip(slice(info.p_values, info.semaphore_count).iter().copied()).collect();
-                learn(owner, memory, (info.flags.is_empty() || facts.len() == 1).then_some(&facts));
+                learn(owner, memory, (info.flags.is_empty() || facts.len() == 1).then_some(&facts), Finished::Other);
             }
+            (Command::QueueWaitIdle, _) => learn(owner, memory, None, Finished::Queue(call.handle(0))),
+            (Command::DeviceWaitIdle, _) => learn(owner, memory, None, Finished::Device),
             (
-                Command::QueueWaitIdle
-                | Command::DeviceWaitIdle
-                | Command::GetQueryPoolResults
+                Command::GetQueryPoolResults
                 | Command::WaitForPresentKHR
                 | Command::WaitForPresent2KHR
                 | Command::CopyImageToImage
                 | Command::CopyMemoryToImage,
                 _,
-            ) => learn(owner, memory, None),
+            ) => learn(owner, memory, None, Finished::Other),
             _ => {}
         }
     }
@@ -181,13 +199,13 @@ fn set_seen(owner: &Owner, id: Id, value: u64) {
 
 /// The program has learnt that work is done: that each fence or semaphore of `facts` has reached its value, or
 /// something that cannot be told from old news.
-fn learn(owner: &Owner, memory: &Memory, facts: Option<&[(Id, u64)]>) {
+fn learn(owner: &Owner, memory: &Memory, facts: Option<&[(Id, u64)]>, finished: Finished<'_>) {
     let is_new = |&&(id, value): &&(Id, u64)| {
         owner.capture.objects.slot(id).is_none_or(|slot| slot.word.load(Ordering::Acquire) < value)
     };
     if facts.is_none_or(|facts| facts.iter().any(|fact| is_new(&fact))) {
         memory.pulls.fetch_add(1, Ordering::Relaxed);
-        memory.pull_mapped();
+        memory.pull_mapped(finished);
         facts.unwrap_or_default().iter().filter(is_new).for_each(|(id, value)| set_seen(owner, *id, *value));
     }
 }
@@ -219,7 +237,7 @@ unsafe fn flush_or_invalidate(call: &mut Call<'_>, memory: &Memory) {
         let Some(allocation) = state.allocations.get_mut(&range.memory) else { continue };
         let span = overlap(&allocation.span(range.offset, range.size), &allocation.mapped);
         if call.command == Command::FlushMappedMemoryRanges {
-            allocation.push(&context, call.thread, span);
+            allocation.push(&context, call.thread, span, state.busy.is_idle());
         } else {
             allocation.pull(&context, span);
         }

@@ -9,6 +9,7 @@ use vkreplay_formats::codec::liveness::Fact;
 use vkreplay_formats::codec::raw::slice;
 use vkreplay_formats::codec::template;
 
+use super::layouts::{Layout, is_storage};
 use super::{Memory, stores};
 use crate::details::Detail;
 use crate::intercept::Call;
@@ -18,10 +19,6 @@ use crate::owner::Owner;
 pub struct Marker<'a> {
     pub owner: &'a Owner,
     pub memory: &'a Memory,
-}
-
-fn is_storage(ty: DescriptorType) -> bool {
-    matches!(ty, DescriptorType::STORAGE_BUFFER | DescriptorType::STORAGE_BUFFER_DYNAMIC)
 }
 
 impl Marker<'_> {
@@ -38,23 +35,47 @@ impl Marker<'_> {
         self.mark(buffer, stores::ALWAYS);
     }
 
-    unsafe fn writes(self, writes: &[vk::WriteDescriptorSet]) {
-        for write in writes.iter().filter(|write| is_storage(write.descriptor_type)) {
-            // A write of several, or past a binding's first element, may roll over into the next bindings.
-            let stays = write.descriptor_count == 1 && write.dst_array_element == 0;
-            let marks = if stays { stores::binding(write.dst_binding) } else { stores::BINDINGS };
-            // SAFETY: the type selects this array.
-            let buffers = unsafe { slice(write.p_buffer_info, write.descriptor_count) };
-            buffers.iter().for_each(|info| self.mark(info.buffer, marks));
+    /// `layout` is that of the set, unless the write is pushed.
+    unsafe fn write(self, write: &vk::WriteDescriptorSet, layout: Option<&Layout>) {
+        let mut bindings = layout.map(|layout| layout.from(write.dst_binding, write.dst_array_element));
+        let stays = write.descriptor_count == 1 && write.dst_array_element == 0;
+        // SAFETY: the caller passes writes of storage buffers, which select this array.
+        for info in unsafe { slice(write.p_buffer_info, write.descriptor_count) } {
+            let number = bindings.as_mut().and_then(Iterator::next).map(|binding| binding.number);
+            self.mark(
+                info.buffer,
+                number.or(stays.then_some(write.dst_binding)).map_or(stores::BINDINGS, stores::binding),
+            );
         }
     }
 
-    unsafe fn template(self, template: vk::DescriptorUpdateTemplate, data: u64) {
+    unsafe fn writes(self, writes: &[vk::WriteDescriptorSet], are_pushed: bool) {
+        for write in writes.iter().filter(|write| is_storage(write.descriptor_type)) {
+            // SAFETY: the write is valid, and of storage buffers.
+            unsafe { self.write(write, (!are_pushed).then(|| Layout::of(self.owner, write.dst_set)).flatten()) };
+        }
+    }
+
+    /// Whether a copy may put a storage buffer under another binding number than it was written to.
+    fn moves(self, copy: &vk::CopyDescriptorSet) -> bool {
+        let layouts = Layout::of(self.owner, copy.src_set).zip(Layout::of(self.owner, copy.dst_set));
+        layouts.is_none_or(|(from, to)| {
+            let pairs = from
+                .from(copy.src_binding, copy.src_array_element)
+                .zip(to.from(copy.dst_binding, copy.dst_array_element));
+            pairs
+                .take(copy.descriptor_count as usize)
+                .take_while(|(from, _)| from.is_storage)
+                .any(|(from, to)| from.number != to.number)
+        })
+    }
+
+    unsafe fn template(self, template: vk::DescriptorUpdateTemplate, set: vk::DescriptorSet, data: u64) {
         let Some(Fact::Template(entries)) = self.owner.detail(template).map(|detail| detail.fact()) else { return };
         for entry in entries.iter().filter(|entry| is_storage(entry.descriptor_type)) {
             let mut arena = Arena::default();
             // SAFETY: the data is laid out by this template, and the write is used while the arena lasts.
-            unsafe { self.writes(&[template::gather(entry, data as *const u8, &mut arena)]) };
+            unsafe { self.write(&template::gather(entry, data as *const u8, &mut arena), Layout::of(self.owner, set)) };
         }
     }
 
@@ -102,25 +123,26 @@ impl Marker<'_> {
                 }
                 Command::GetDescriptorEXT => self.descriptor(call.pointee(1)),
                 Command::UpdateDescriptorSets => {
-                    self.writes(call.array(1));
-                    let moves = |copy: &vk::CopyDescriptorSet| {
-                        copy.src_binding != copy.dst_binding || copy.dst_array_element != 0 || copy.descriptor_count > 1
-                    };
-                    if call.array(3).iter().any(moves) && !self.memory.bindings_mix.load(Ordering::Relaxed) {
+                    self.writes(call.array(1), false);
+                    if !self.memory.bindings_mix.load(Ordering::Relaxed)
+                        && call.array(3).iter().any(|copy| self.moves(copy))
+                    {
                         self.memory.bindings_mix.store(true, Ordering::Relaxed);
                         self.memory.epoch.fetch_add(1, Ordering::Release);
                     }
                 }
-                Command::CmdPushDescriptorSet => self.writes(call.array(4)),
+                Command::CmdPushDescriptorSet => self.writes(call.array(4), true),
                 Command::CmdPushDescriptorSet2 => {
                     let info: &vk::PushDescriptorSetInfoKHR = call.pointee(1);
-                    self.writes(slice(info.p_descriptor_writes, info.descriptor_write_count));
+                    self.writes(slice(info.p_descriptor_writes, info.descriptor_write_count), true);
                 }
-                Command::UpdateDescriptorSetWithTemplate => self.template(call.handle(2), call.args[3]),
-                Command::CmdPushDescriptorSetWithTemplate => self.template(call.handle(1), call.args[4]),
+                Command::UpdateDescriptorSetWithTemplate => self.template(call.handle(2), call.handle(1), call.args[3]),
+                Command::CmdPushDescriptorSetWithTemplate => {
+                    self.template(call.handle(1), vk::DescriptorSet::null(), call.args[4])
+                }
                 Command::CmdPushDescriptorSetWithTemplate2 => {
                     let info: &vk::PushDescriptorSetWithTemplateInfoKHR = call.pointee(1);
-                    self.template(info.descriptor_update_template, info.p_data as u64);
+                    self.template(info.descriptor_update_template, vk::DescriptorSet::null(), info.p_data as u64);
                 }
                 Command::CreateShadersEXT => {
                     let is_binary = |info: &vk::ShaderCreateInfoEXT| info.code_type != vk::ShaderCodeTypeEXT::SPIRV;

@@ -9,8 +9,10 @@
 
 mod addresses;
 mod allocation;
+mod busy;
 mod compare;
 mod hooks;
+mod layouts;
 mod marks;
 mod shadow;
 mod spans;
@@ -29,6 +31,7 @@ pub use watch::Watch;
 
 use self::addresses::Addresses;
 use self::allocation::{Allocation, Context};
+use self::busy::{Busy, Finished};
 use self::shadow::{Mapping, Pages, Shadow};
 use crate::capture::{self, Capture, lock};
 use crate::settings::Tracking;
@@ -57,6 +60,7 @@ pub struct Memory {
 struct State {
     allocations: BTreeMap<vk::DeviceMemory, Allocation>,
     mapped: BTreeSet<vk::DeviceMemory>,
+    busy: Busy,
     /// The allocations that each resource is bound to.
     homes: HashMap<Id, Vec<vk::DeviceMemory>>,
 }
@@ -194,7 +198,7 @@ impl Memory {
     fn unmap(&self, thread: &mut Thread, memory: vk::DeviceMemory) -> bool {
         let state = &mut *lock(&self.state);
         let Some(allocation) = state.allocations.get_mut(&memory) else { return false };
-        allocation.push(&self.context(), thread, allocation.mapped.clone());
+        allocation.push(&self.context(), thread, allocation.mapped.clone(), state.busy.is_idle());
         if allocation.stand_in.is_none() {
             allocation.mapped = 0..0;
             state.mapped.remove(&memory);
@@ -203,10 +207,12 @@ impl Memory {
     }
 
     /// Pushes all that is mapped, for work that is about to start or be released.
-    fn push_mapped(&self, thread: &mut Thread) {
+    fn push_mapped(&self, thread: &mut Thread, submission: Option<(vk::Queue, vk::Fence)>) {
         let (state, context) = (&mut *lock(&self.state), self.context());
+        let is_idle = state.busy.is_idle();
+        submission.inspect(|(queue, fence)| state.busy.submit(*queue, *fence));
         state.each_mapped(|allocation| {
-            allocation.push(&context, thread, allocation.mapped.clone());
+            allocation.push(&context, thread, allocation.mapped.clone(), is_idle);
             allocation.share(&context);
         });
     }
@@ -225,8 +231,9 @@ impl Memory {
         true
     }
 
-    fn pull_mapped(&self) {
+    fn pull_mapped(&self, finished: Finished<'_>) {
         let (state, context) = (&mut *lock(&self.state), self.context());
+        state.busy.finish(finished);
         state.each_mapped(|allocation| allocation.pull(&context, allocation.mapped.clone()));
     }
 }

@@ -11,6 +11,8 @@ use super::watch::{self, Watch, Watched};
 const WORTH_WATCHING: usize = 64 << 10;
 /// Changes that are at most this far apart go into one record.
 const GAP: usize = 64;
+/// The grain in which the device's writes are remembered.
+const STRETCH: usize = 64 << 10;
 
 /// Zeroed pages that cost nothing until they are written.
 pub struct Pages {
@@ -71,6 +73,8 @@ pub struct Shadow {
     driver_watch: Option<Watched>,
     /// Pages that the kernel has reported and that were not yet compared as a whole.
     unread: Spans,
+    /// Stretches in which the device was seen to write. Its results are to stay out of the trace.
+    results: Spans,
     pub program: *mut u8,
     /// `None` where the program brought its own memory.
     _own_pages: Option<Pages>,
@@ -91,8 +95,17 @@ impl Shadow {
     /// For memory that the program already has.
     pub fn over(program: *mut u8, driver: Mapping) -> Option<Self> {
         let reference = Pages::new(driver.size, 1)?;
-        let unread = Spans::default();
-        Some(Self { program_watch: None, driver_watch: None, unread, program, _own_pages: None, reference, driver })
+        let (unread, results) = Default::default();
+        Some(Self {
+            program_watch: None,
+            driver_watch: None,
+            unread,
+            results,
+            program,
+            _own_pages: None,
+            reference,
+            driver,
+        })
     }
 
     /// Brings the program's writes in `span` to the driver, and hands them to `publish`. Bytes in `shared` that the
@@ -113,7 +126,12 @@ impl Shadow {
         let mut compare = |span: Span| {
             let found = |run: Span| {
                 let gap = pending.end..run.start;
-                if !pending.is_empty() && gap.start <= gap.end && gap.len() <= GAP && !shared.meets(&gap) {
+                if !pending.is_empty()
+                    && gap.start <= gap.end
+                    && gap.len() <= GAP
+                    && !shared.meets(&gap)
+                    && !self.results.meets(&gap)
+                {
                     pending.end = run.end;
                 } else if let done @ Span { end: 1.., .. } = std::mem::replace(&mut pending, run) {
                     send(done);
@@ -153,17 +171,22 @@ impl Shadow {
             if self.driver_watch.is_none() {
                 self.pull_span(span.clone());
             } else {
-                self.unread.within(span.clone()).for_each(|span| self.pull_span(span));
+                Vec::from_iter(self.unread.within(span.clone())).into_iter().for_each(|span| self.pull_span(span));
                 self.unread.remove(span);
             }
         }
     }
 
-    fn pull_span(&self, span: Span) {
+    fn pull_span(&mut self, span: Span) {
+        let mut noted = 0;
         let (program, reference, driver) = (self.program, self.reference.start, self.driver.start);
         // SAFETY: the span is inside the allocation, and only bytes that the device changed are written.
         unsafe {
             differences(driver, reference, span, |run| {
+                if run.end > noted {
+                    noted = run.end.next_multiple_of(STRETCH);
+                    self.results.add(run.start / STRETCH * STRETCH..noted);
+                }
                 let mut from = run.start;
                 let mut take = |until: usize, next: usize| {
                     reference.add(from).copy_from_nonoverlapping(driver.add(from), until - from);

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::Memory;
+use super::busy::Finished;
 
 const SHORTEST: Duration = Duration::from_millis(20);
 const LONGEST: Duration = Duration::from_millis(250);
@@ -23,7 +24,7 @@ pub fn run(memory: &Weak<Memory>) {
             pause = SHORTEST;
         } else {
             memory.capture.guard(|| {
-                memory.pull_mapped();
+                memory.pull_mapped(Finished::Other);
                 Ok(())
             });
             pause = (pause * 2).min(LONGEST).max(started.elapsed() * REST);

@@ -88,6 +88,10 @@ impl Ranges {
         Some((pass, self.escort.use_queue(command)))
     }
 
+    pub fn wants_this_frame(&self) -> bool {
+        lock(&self.schedule).is_in_range()
+    }
+
     /// Comes after a call that ended a frame, once it holds no [`Admission`].
     pub fn frame_ended(&self, capture: &Capture) {
         let _turn = lock(&self.turn);

@@ -128,6 +128,11 @@ impl Schedule {
         self.postponed > 0
     }
 
+    /// Whether the frame that is under way belongs to a range.
+    pub fn is_in_range(&self) -> bool {
+        self.frames < self.busy_until
+    }
+
     pub fn has_just_ended(&self) -> bool {
         self.frames == self.busy_until
     }

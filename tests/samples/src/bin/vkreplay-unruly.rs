@@ -168,7 +168,7 @@ fn close_strange_descriptors() -> Vec<std::fs::File> {
         let target = target.to_string_lossy();
         target.ends_with(".bin") || target.contains("userfaultfd") || target.ends_with("pagemap")
     };
-    let closed = (3..256).filter(is_strange).map(|number| system!(libc::close(number))).count();
+    let closed = (3..256).filter(is_strange).filter(|number| system!(libc::close(*number)) == 0).count();
     let open = |index| {
         let mut file = std::fs::File::create(format!("own-{index}.txt")).unwrap();
         file.write_all(b"mine").unwrap();

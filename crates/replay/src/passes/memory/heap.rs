@@ -64,7 +64,14 @@ impl Region {
     }
 
     pub fn zero(&self, driver: &Driver) -> Result<()> {
-        self.access(driver, 0, self.size as usize, true, |mapped| mapped.fill(0))
+        use vk::PhysicalDeviceType as Type;
+        // Pages of ordinary memory that are zero already may not exist yet. Real hardware is too slow to read.
+        let looks = matches!(driver.physical.properties.device_type, Type::CPU | Type::VIRTUAL_GPU);
+        self.access(driver, 0, self.size as usize, true, |mapped| {
+            let zeros = [0; 4096];
+            let pages = mapped.chunks_mut(zeros.len());
+            pages.filter(|page| !looks || **page != zeros[..page.len()]).for_each(|page| page.fill(0));
+        })
     }
 
     #[inline]
