@@ -24,7 +24,7 @@ pub struct Options {
 /// How many threads record command buffers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Recording {
-    /// Several while the program kept several busy, and the machine has the cores.
+    /// Several while the program kept several busy, and that proves faster.
     #[default]
     Automatic,
     Threads(usize),

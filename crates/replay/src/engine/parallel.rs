@@ -1,6 +1,7 @@
 //! Decides which calls go to the [lanes](super::lanes), and when those must catch up.
 
 use std::num::NonZero;
+use std::time::Instant;
 
 use ash::vk::ObjectType;
 use vkreplay_formats::schema::Class;
@@ -12,6 +13,8 @@ use crate::{Recording, Result, crash};
 
 /// Calls after which the choice between one thread and several is made anew.
 const WINDOW: u64 = 1 << 16;
+/// Windows after which the slower way is tried again.
+const RETRIAL: u64 = 32;
 const MOST_LANES: usize = 8;
 
 /// Watches how the program spread its calls over its threads.
@@ -23,6 +26,10 @@ pub struct Threads {
     run_start: u64,
     window_start: u64,
     calls: [u64; 16],
+    windows: u64,
+    window_began: Option<Instant>,
+    /// Seconds for a call in the latest window on one thread, and on several. Zero until it has been tried.
+    costs: [f64; 2],
 }
 
 impl Threads {
@@ -32,7 +39,17 @@ impl Threads {
         self.calls[std::mem::replace(&mut self.current, call.thread) as usize % self.calls.len()] += run;
         let window = Some(call.number.abs_diff(self.window_start)).filter(|window| *window >= WINDOW)?;
         self.window_start = call.number;
+        self.windows += 1;
+        let began = self.window_began.replace(Instant::now());
+        self.costs[usize::from(self.parallel)] =
+            began.map_or(f64::MAX, |began| began.elapsed().as_secs_f64() / window as f64);
         Some(std::mem::take(&mut self.calls).iter().filter(|calls| **calls > window / 20).count())
+    }
+
+    /// Handing calls over pays only if the driver is slow to record them and other cores are free, so it is measured.
+    fn should_spread(&self) -> bool {
+        let [serial, parallel] = self.costs;
+        (parallel < serial * 0.9) != (self.windows % RETRIAL == 2)
     }
 }
 
@@ -42,7 +59,7 @@ impl Replayer {
         let Some(busy) = self.threads.switch_to(call) else { return Ok(()) };
         if self.options.recording == Recording::Automatic {
             let lanes = busy.min(std::thread::available_parallelism().map_or(1, NonZero::get)).min(MOST_LANES);
-            self.threads.parallel = lanes > 1 && self.lanes.start(lanes);
+            self.threads.parallel = lanes > 1 && self.threads.should_spread() && self.lanes.start(lanes);
             if !self.threads.parallel {
                 return self.catch_up();
             }
