@@ -58,7 +58,7 @@ fn capture(lab: &Lab, name: &str, ranged: bool) -> Capture {
 #[track_caller]
 fn replay(lab: &Lab, name: &str, capture: &Capture, ranged: bool) -> Run {
     let (run, shown) = (lab.replay_cleanly(capture, &[]), &capture.run.frames[..]);
-    let mut both = [&run.frames, if ranged { &shown[RANGE.1] } else { shown }].map(<[_]>::to_vec);
+    let mut both = [&run.frames[..], if ranged { &shown[RANGE.1] } else { shown }].map(<[_]>::to_vec);
     // Each window is drawn by a thread of the driver, and nothing orders one after the other.
     if name == "two-devices" {
         both.iter_mut().for_each(|frames| frames.sort());
