@@ -20,19 +20,19 @@ fn capture(lab: &Lab, program: &Program, options: &[&str]) -> Option<Trace> {
     (run.frames.len() >= FRAMES).then_some(Trace { path, pictures })
 }
 
-/// The cell of the table, with the output of a run that is at fault.
-fn replay(lab: &Lab, trace: &Trace) -> Result<String, (String, String)> {
+/// The cell of the table, or the output of a replay that neither ran nor was refused in time.
+fn replay(lab: &Lab, trace: &Trace) -> Result<String, String> {
     let (lab, pictures) = lab.keeping_pictures();
     let run = lab.replay(&trace.path, &[]);
     match (run.status.code(), pictures.least_psnr(&trace.pictures, FRAMES)) {
         (Some(0), f64::INFINITY) => Ok("identical".into()),
         (Some(0), psnr) if psnr >= LEAST_PSNR => Ok(format!("{psnr:.0} dB")),
-        (Some(0), psnr) => Err((format!("**{psnr:.0} dB**"), run.to_string())),
+        (Some(0), psnr) => Ok(format!("**{psnr:.0} dB**")),
         (Some(77), _) if run.frames.is_empty() => {
             eprintln!("{}", run.stderr);
             Ok("refused".into())
         }
-        _ => Err(("**failed**".into(), run.to_string())),
+        _ => Err(run.to_string()),
     }
 }
 
@@ -68,10 +68,10 @@ fn main() -> ExitCode {
                 continue;
             };
             let cells = targets.each_ref().map(|target| {
-                replay(target, &trace).unwrap_or_else(|(cell, run)| {
+                replay(target, &trace).unwrap_or_else(|run| {
                     eprintln!("{run}");
                     code = ExitCode::FAILURE;
-                    cell
+                    "**failed**".into()
                 })
             });
             println!("| {row} {} |", cells.join(" | "));
