@@ -36,7 +36,7 @@ fn every_presented_frame_outlives_the_process() {
     }
 }
 
-/// `scripts/soak` sets `KILLS` to 200.
+/// `KILLS` sets their number.
 #[test]
 fn kills_at_random_moments_lose_no_presented_frame() {
     let kills: u64 = std::env::var("KILLS").map_or(10, |kills| kills.parse().unwrap());
