@@ -18,13 +18,26 @@ pub struct Names<'a> {
     command: Command,
     /// The pool or swapchain that the outputs belong to.
     parent: Id,
+    /// The type of the one object that the call destroys. Objects from a pool never share a handle.
+    destroyed: Option<ObjectType>,
     pub ran_out: bool,
 }
 
 impl<'a> Names<'a> {
     #[inline]
     pub fn new(owner: &'a Owner, command: Command) -> Self {
-        Self { objects: &owner.capture.objects, scope: owner.scope, command, parent: Id::NULL, ran_out: false }
+        let destroyed = command.def().destroyed().and_then(|field| match (field.ty, field.shape) {
+            (Ty::Handle(ty), Shape::Inline) => Some(ty),
+            _ => None,
+        });
+        Self {
+            objects: &owner.capture.objects,
+            scope: owner.scope,
+            command,
+            parent: Id::NULL,
+            destroyed,
+            ran_out: false,
+        }
     }
 
     /// Finds whose the outputs are.
@@ -66,12 +79,8 @@ impl Facts for Names<'_> {
 impl Namer for Names<'_> {
     #[inline]
     fn id(&mut self, ty: ObjectType, handle: u64) -> Id {
-        let def = self.command.def();
-        // Objects from a pool are never shared, so they need no search for the newest.
-        match def.destroyed() {
-            Some(field) if field.ty == Ty::Handle(ty) && field.shape == Shape::Inline => {
-                self.objects.id_to_destroy(self.scope, ty, handle)
-            }
+        match self.destroyed {
+            Some(destroyed) if destroyed == ty => self.objects.id_to_destroy(self.scope, ty, handle),
             _ => self.objects.id(self.scope, ty, handle),
         }
     }

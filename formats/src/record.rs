@@ -228,16 +228,46 @@ impl Parser {
         Ok(Record::Call(Call { command, number, thread, implied, returned, words }))
     }
 
+    /// Takes calls that have no flags off `words` for as long as `take` accepts them. Nearly all records are such, and
+    /// a loop that makes no [`Record`] of them keeps them in registers.
+    #[inline(always)]
+    pub fn take_plain_calls<'a>(&mut self, words: &mut &'a [u32], mut take: impl FnMut(Call<'a>) -> bool) {
+        let (mut rest, mut number, mut latest) = (*words, self.calls, None);
+        while let Some(([head, payload @ ..], after)) =
+            rest.first().and_then(|head| rest.split_at_checked(length(*head)))
+            && head & 0xFFFF <= kind::MASK
+            && let Some(&Ok(command)) = self.commands.get((head & kind::MASK).wrapping_sub(kind::FIRST_CALL) as usize)
+            && take(Call {
+                command,
+                number: number + 1,
+                thread: self.thread,
+                implied: false,
+                returned: true,
+                words: payload,
+            })
+        {
+            (rest, number, latest) = (after, number + 1, Some(command));
+        }
+        (*words, self.calls) = (rest, number);
+        self.latest = latest.map(|command| (number, command)).or(self.latest);
+    }
+
     /// Reads every record of a run of whole ones.
     #[inline]
     pub fn each(&mut self, mut words: &[u32], mut consume: impl FnMut(Record<'_>)) -> Result<(), Error> {
-        while !words.is_empty() {
+        loop {
+            self.take_plain_calls(&mut words, |call| {
+                consume(Record::Call(call));
+                true
+            });
+            if words.is_empty() {
+                return Ok(());
+            }
             let (kind, payload) = self.split(&mut words)?;
             if !self.absorb(kind, payload)? {
                 consume(self.record(kind, payload)?);
             }
         }
-        Ok(())
     }
 
     /// Whether a call has begun in prefixes and not yet ended.

@@ -230,7 +230,7 @@ impl<N: Namer> Encoder<'_, N> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle(&mut self, field: &Field, ty: vk::ObjectType, handle: u64) {
         let id = match handle {
             0 => Id::NULL,

@@ -5,7 +5,7 @@ use crossbeam_channel::{Receiver, Sender};
 use super::reader::{Damage, Trace};
 use super::summary::{BlockPlace, Ending, Summary};
 use super::{block, filter, recover, ring};
-use crate::record::{Parser, Record};
+use crate::record::{Call, Parser, Record};
 use crate::{Error, Malformed, limits};
 
 /// Blocks that may wait, decompressed, for the consumer.
@@ -71,6 +71,15 @@ impl Records {
             }
         };
         self.parser.record(kind, &self.block[start..self.at]).map(Some)
+    }
+
+    /// Offers `take` the ordinary calls that come next in the block at hand. The first that it declines is left for
+    /// [`Records::next`].
+    #[inline(always)]
+    pub fn take_plain_calls(&mut self, take: impl FnMut(Call<'_>) -> bool) {
+        let mut rest = &self.block[self.at..];
+        self.parser.take_plain_calls(&mut rest, take);
+        self.at = self.block.len() - rest.len();
     }
 
     #[cold]

@@ -230,6 +230,7 @@ impl Command {
 
 impl CommandDef {
     /// The input that holds what a [`Class::Destroy`] command ends.
+    #[inline]
     pub fn destroyed(&self) -> Option<&'static Field> {
         self.inputs.last().filter(|_| self.class == Class::Destroy)
     }

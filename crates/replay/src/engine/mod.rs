@@ -10,6 +10,7 @@ mod table;
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::hot;
 use vkreplay_formats::codec::native::{HandleSlot, NativeCall};
+use vkreplay_formats::container::Records;
 use vkreplay_formats::schema::{Class, Level, Returns};
 use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
 
@@ -163,6 +164,19 @@ impl Replayer {
     pub fn finish(mut self) -> Result<Report> {
         self.rewind()?;
         Ok(std::mem::take(&mut self.report))
+    }
+
+    /// Plays those of the next records that go straight to the driver, quicker than [`Replayer::play`] would.
+    #[inline(never)]
+    pub fn play_hot_calls(&mut self, records: &mut Records) {
+        if !self.threads.parallel {
+            records.take_plain_calls(|call| {
+                let (number, command) = (call.number, Some(call.command));
+                (self.position.call, self.position.command) = (number, command);
+                crash::enter(Position { call: number, command, ..self.position });
+                call.thread == self.threads.current && self.issue_directly(&call).is_some()
+            });
+        }
     }
 
     /// The way of most calls: from the words to the driver. `None` leaves the call to the general way.

@@ -162,6 +162,7 @@ impl Run<'_> {
                 }
                 _ => {}
             }
+            self.replayer.play_hot_calls(&mut records);
         }
         if self.frame_ends == 0 {
             self.replayer.wait_idle().map_err(failed)?;
