@@ -13,7 +13,8 @@ use vkreplay_formats::{Id, limits};
 use crate::capture::lock;
 use crate::details::Detail;
 
-const BUCKET_BITS: u32 = 17;
+/// A prime, so that handles of any stride spread, while those that are close stay in the same cache lines.
+const BUCKETS: usize = 131_071;
 const CHUNK: usize = 4096;
 const CHUNKS: usize = (limits::MAX_ID as usize + 1) / CHUNK;
 
@@ -71,7 +72,7 @@ struct Book {
 }
 
 pub struct Objects {
-    buckets: Box<[AtomicU32; 1 << BUCKET_BITS]>,
+    buckets: Box<[AtomicU32; BUCKETS]>,
     chunks: Box<[OnceLock<Box<[Slot; CHUNK]>>; CHUNKS]>,
     book: Mutex<Book>,
 }
@@ -96,8 +97,7 @@ impl Objects {
 
     #[inline(always)]
     fn bucket(&self, tag: u64, handle: u64) -> &AtomicU32 {
-        &self.buckets
-            [((handle ^ tag.rotate_left(20)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - BUCKET_BITS)) as usize]
+        &self.buckets[handle.wrapping_add(tag.wrapping_mul(0x9E37_79B9)) as usize % BUCKETS]
     }
 
     /// The ids of a handle, oldest first. A driver may give one value to several objects that are alike.

@@ -35,6 +35,8 @@ mod error;
 pub mod frames;
 mod generated;
 pub mod limits;
+#[allow(unsafe_code)]
+pub mod pages;
 pub mod picture;
 pub mod record;
 pub mod schema;

@@ -26,7 +26,7 @@ use std::sync::{Arc, Mutex, Once};
 
 use ash::vk;
 pub use hooks::{Held, after, before, note_address, read_shaders};
-use vkreplay_formats::Id;
+use vkreplay_formats::{Id, pages};
 pub use watch::Watch;
 
 use self::addresses::Addresses;
@@ -140,13 +140,11 @@ impl Memory {
         // SAFETY: nothing else knows of the allocation yet, and the mapping has its size.
         let start = unsafe {
             let start = self.device.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default()).ok()?.cast::<u8>();
-            // The pages of a large allocation may not exist yet, but looking is slow unless the memory is cached.
-            let is_cached = atom.is_none() && (flags.contains(Flags::HOST_CACHED) || self.may_be_software);
-            let (zeros, looks) = ([0; 4096], is_cached && size >= 4 << 20);
-            for page in std::slice::from_raw_parts_mut(start, size).chunks_mut(zeros.len()) {
-                if !looks || *page != zeros[..page.len()] {
-                    page.fill(0);
-                }
+            let bytes = std::slice::from_raw_parts_mut(start, size);
+            if self.may_be_software {
+                pages::zero(bytes, false)
+            } else {
+                bytes.fill(0)
             }
             start
         };

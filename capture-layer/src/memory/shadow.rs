@@ -1,11 +1,14 @@
 //! The three copies of an allocation that the program has mapped, and the moves between them.
 
+use std::sync::atomic::{AtomicU8, Ordering};
+
 use ash::vk;
 use memmap2::{MmapOptions, MmapRaw};
+use vkreplay_formats::pages;
 
 use super::compare::differences;
 use super::spans::{Span, Spans, overlap};
-use super::watch::{self, Watch, Watched};
+use super::watch::{Watch, Watched};
 
 /// Comparing this much is as quick as asking the kernel.
 const WORTH_WATCHING: usize = 64 << 10;
@@ -22,7 +25,7 @@ pub struct Pages {
 
 impl Pages {
     pub fn new(size: usize, alignment: usize) -> Option<Self> {
-        let page = watch::page_size();
+        let page = pages::size();
         let (size, alignment) = (size.checked_next_multiple_of(page)?, alignment.max(page));
         let map = MmapRaw::from(
             MmapOptions::new().len(size.checked_add(alignment - page)?).no_reserve_swap().map_anon().ok()?,
@@ -86,7 +89,7 @@ impl Shadow {
     pub fn new(driver: Mapping, alignment: usize, watch: Option<&'static Watch>) -> Option<Self> {
         let pages = Pages::new(driver.size, alignment)?;
         let (watch, size) =
-            (watch.filter(|_| driver.size > WORTH_WATCHING), driver.size.next_multiple_of(watch::page_size()));
+            (watch.filter(|_| driver.size > WORTH_WATCHING), driver.size.next_multiple_of(pages::size()));
         let shadow = Self::over(pages.start, driver)?;
         let program_watch = watch.and_then(|watch| Watched::new(watch, pages.start.addr(), size));
         Some(Self { program_watch, _own_pages: Some(pages), ..shadow })
@@ -140,7 +143,16 @@ impl Shadow {
             // SAFETY: both copies are as large as the allocation.
             unsafe { differences(program, reference, overlap(&span, &(0..driver.size)), found) };
         };
-        if !self.program_watch.as_ref().is_some_and(|watch| watch.take_written(span.clone(), &mut compare)) {
+        let reported = |written: Span| {
+            // Reading a page that does not exist yet, and then writing to it, costs two faults and a flush on every core.
+            for page in overlap(&written, &(0..driver.size)).step_by(4096) {
+                // SAFETY: the byte is inside the reference, which only the holder of `self` uses, and stays as it is.
+                unsafe { AtomicU8::from_ptr(reference.add(page)) }
+                    .fetch_add(std::hint::black_box(0), Ordering::Relaxed);
+            }
+            compare(written);
+        };
+        if !self.program_watch.as_ref().is_some_and(|watch| watch.take_written(span.clone(), reported)) {
             self.program_watch = None;
             compare(span);
         }
@@ -158,7 +170,8 @@ impl Shadow {
         if let Some(watch) = watch.filter(|_| self.driver_watch.is_none() && self.unread.is_empty())
             && spans.iter().map(Span::len).sum::<usize>() > 4 * WORTH_WATCHING
         {
-            let is_private = watch::is_private(base.next_multiple_of(watch::page_size()));
+            let first = base.next_multiple_of(pages::size());
+            let is_private = pages::are_private(first..first + pages::size());
             self.driver_watch = is_private.then(|| Watched::new(watch, base, size)).flatten();
             self.unread.add(0..size);
         }

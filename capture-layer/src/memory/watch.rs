@@ -5,6 +5,8 @@
 
 use std::ffi::c_int;
 
+use vkreplay_formats::pages;
+
 use super::spans::Span;
 
 const USER_MODE_ONLY: c_int = 1;
@@ -37,11 +39,6 @@ struct Scan {
     all_of: u64,
     any_of: u64,
     returned: u64,
-}
-
-pub fn page_size() -> usize {
-    // SAFETY: no pointers.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 /// Its descriptors are never closed: the program may have closed them and given the numbers to its own files, which
@@ -112,13 +109,6 @@ impl Watch {
     }
 }
 
-/// Whether only this process's own threads can write to a page: the kernel takes this advice for no other kind.
-pub fn is_private(page: usize) -> bool {
-    // SAFETY: the advice only concerns forks, and is taken back at once.
-    let advise = |advice| unsafe { libc::madvise(page as *mut _, page_size(), advice) } == 0;
-    advise(libc::MADV_WIPEONFORK) && advise(libc::MADV_KEEPONFORK)
-}
-
 /// A stretch of memory whose whole pages are watched.
 pub struct Watched {
     watch: &'static Watch,
@@ -129,14 +119,14 @@ pub struct Watched {
 
 impl Watched {
     pub fn new(watch: &'static Watch, base: usize, size: usize) -> Option<Self> {
-        let page = page_size();
+        let page = pages::size();
         let watched = Self { watch, base, pages: base.next_multiple_of(page)..(base + size) / page * page };
         (!watched.pages.is_empty() && watch.add(&watched.pages)).then_some(watched)
     }
 
     /// Hands on, as offsets and in order, all that may have been written in the pages that `span` touches.
     pub fn take_written(&self, span: Span, mut written: impl FnMut(Span)) -> bool {
-        let (page, base) = (page_size(), self.base);
+        let (page, base) = (pages::size(), self.base);
         let (start, end) = (base + span.start, base + span.end);
         let pages = super::spans::overlap(&(start / page * page..end.next_multiple_of(page)), &self.pages);
         let mut offsets = |addresses: Span| {

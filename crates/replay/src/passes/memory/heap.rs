@@ -65,12 +65,9 @@ impl Region {
 
     pub fn zero(&self, driver: &Driver) -> Result<()> {
         use vk::PhysicalDeviceType as Type;
-        // Pages of ordinary memory that are zero already may not exist yet. Real hardware is too slow to read.
-        let looks = matches!(driver.physical.properties.device_type, Type::CPU | Type::VIRTUAL_GPU);
+        let is_software = matches!(driver.physical.properties.device_type, Type::CPU | Type::VIRTUAL_GPU);
         self.access(driver, 0, self.size as usize, true, |mapped| {
-            let zeros = [0; 4096];
-            let pages = mapped.chunks_mut(zeros.len());
-            pages.filter(|page| !looks || **page != zeros[..page.len()]).for_each(|page| page.fill(0));
+            if is_software { vkreplay_formats::pages::zero(mapped, true) } else { mapped.fill(0) }
         })
     }
 

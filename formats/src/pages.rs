@@ -1,0 +1,46 @@
+//! Zeroing a software driver's memory without touching it, which the layer and the replayer both do.
+
+use std::ops::Range;
+
+pub fn size() -> usize {
+    // SAFETY: no pointers.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Whether the pages at these addresses are anonymous and private: the kernel takes this advice for no other kind.
+pub fn are_private(pages: Range<usize>) -> bool {
+    // SAFETY: the advice only concerns forks, and is taken back at once.
+    let advise = |advice| unsafe { libc::madvise(pages.start as *mut _, pages.len(), advice) } == 0;
+    advise(libc::MADV_WIPEONFORK) & advise(libc::MADV_KEEPONFORK)
+}
+
+/// Zeroes memory that only this process's threads use. Whole pages are given back to the kernel, so they cost nothing
+/// until they are written, and with `huge` come back as huge pages.
+pub fn zero(bytes: &mut [u8], huge: bool) {
+    /// Less is quicker to write.
+    const WORTH_A_CALL: usize = 1 << 20;
+    let (start, page) = (bytes.as_mut_ptr().expose_provenance(), size());
+    let pages = start.next_multiple_of(page)..(start + bytes.len()) / page * page;
+    // SAFETY: the pages lie inside `bytes`, and private anonymous pages that were given back read as zeros.
+    let advise = |advice| unsafe { libc::madvise(pages.start as *mut _, pages.len(), advice) } == 0;
+    if pages.len() < WORTH_A_CALL || !are_private(pages.clone()) || !advise(libc::MADV_DONTNEED) {
+        return bytes.fill(0);
+    }
+    if huge {
+        advise(libc::MADV_HUGEPAGE);
+    }
+    bytes[..pages.start - start].fill(0);
+    bytes[pages.end - start..].fill(0);
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn zeroes_exactly_the_slice() {
+        for length in [100, 3 << 20] {
+            let mut bytes = vec![1u8; length + 10];
+            super::zero(&mut bytes[5..][..length], true);
+            assert!(bytes == [&[1; 5], &vec![0; length][..], &[1; 5]].concat());
+        }
+    }
+}
