@@ -15,8 +15,8 @@ pub fn are_private(pages: Range<usize>) -> bool {
 }
 
 /// Zeroes memory that only this process's threads use. Whole pages are given back to the kernel, so they cost nothing
-/// until they are written, and with `huge` come back as huge pages.
-pub fn zero(bytes: &mut [u8], huge: bool) {
+/// until they are written.
+pub fn zero(bytes: &mut [u8]) {
     /// Less is quicker to write.
     const WORTH_A_CALL: usize = 1 << 20;
     let (start, page) = (bytes.as_mut_ptr().expose_provenance(), size());
@@ -25,9 +25,6 @@ pub fn zero(bytes: &mut [u8], huge: bool) {
     let advise = |advice| unsafe { libc::madvise(pages.start as *mut _, pages.len(), advice) } == 0;
     if pages.len() < WORTH_A_CALL || !are_private(pages.clone()) || !advise(libc::MADV_DONTNEED) {
         return bytes.fill(0);
-    }
-    if huge {
-        advise(libc::MADV_HUGEPAGE);
     }
     bytes[..pages.start - start].fill(0);
     bytes[pages.end - start..].fill(0);
@@ -39,7 +36,7 @@ mod tests {
     fn zeroes_exactly_the_slice() {
         for length in [100, 3 << 20] {
             let mut bytes = vec![1u8; length + 10];
-            super::zero(&mut bytes[5..][..length], true);
+            super::zero(&mut bytes[5..][..length]);
             assert!(bytes == [&[1; 5], &vec![0; length][..], &[1; 5]].concat());
         }
     }

@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::OsString;
 use std::fs::{self, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -75,9 +75,20 @@ impl Identity {
     }
 }
 
+/// Reads in pieces, as this comes before every capture.
+fn holds(path: &Path, contents: &[u8]) -> io::Result<bool> {
+    let (mut file, mut buffer) = (fs::File::open(path)?, [0; 64 << 10]);
+    let is_as_long = file.metadata()?.len() == contents.len() as u64;
+    Ok(is_as_long
+        && contents.chunks(buffer.len()).all(|piece| {
+            let found = &mut buffer[..piece.len()];
+            file.read_exact(found).is_ok() && found == piece
+        }))
+}
+
 /// Replaces a file whole, unless it is right already: a running program may have the old one mapped.
 fn put(path: &Path, contents: &[u8]) -> io::Result<()> {
-    if fs::read(path).is_ok_and(|found| found == contents) {
+    if holds(path, contents).unwrap_or(false) {
         return Ok(());
     }
     let folder = path.with_file_name("");

@@ -142,7 +142,7 @@ impl Memory {
             let start = self.device.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default()).ok()?.cast::<u8>();
             let bytes = std::slice::from_raw_parts_mut(start, size);
             if self.may_be_software {
-                pages::zero(bytes, false)
+                pages::zero(bytes)
             } else {
                 bytes.fill(0)
             }

@@ -14,6 +14,7 @@ use super::watch::{Watch, Watched};
 const WORTH_WATCHING: usize = 64 << 10;
 /// Changes that are at most this far apart go into one record.
 const GAP: usize = 64;
+const SMALLEST_PAGE: usize = 4096;
 /// The grain in which the device's writes are remembered.
 const STRETCH: usize = 64 << 10;
 
@@ -82,6 +83,8 @@ pub struct Shadow {
     /// `None` where the program brought its own memory.
     _own_pages: Option<Pages>,
     reference: Pages,
+    /// For each page of the reference, whether it is known to exist.
+    exists: Vec<bool>,
     driver: Mapping,
 }
 
@@ -107,6 +110,7 @@ impl Shadow {
             program,
             _own_pages: None,
             reference,
+            exists: vec![false; driver.size.div_ceil(SMALLEST_PAGE)],
             driver,
         })
     }
@@ -143,16 +147,26 @@ impl Shadow {
             // SAFETY: both copies are as large as the allocation.
             unsafe { differences(program, reference, overlap(&span, &(0..driver.size)), found) };
         };
-        let reported = |written: Span| {
-            // Reading a page that does not exist yet, and then writing to it, costs two faults and a flush on every core.
-            for page in overlap(&written, &(0..driver.size)).step_by(4096) {
-                // SAFETY: the byte is inside the reference, which only the holder of `self` uses, and stays as it is.
-                unsafe { AtomicU8::from_ptr(reference.add(page)) }
-                    .fetch_add(std::hint::black_box(0), Ordering::Relaxed);
+        // The whole scan comes first: it flushes the TLB of every core that runs this process, and publishing wakes one.
+        let mut reported = Vec::new();
+        if self
+            .program_watch
+            .as_ref()
+            .is_some_and(|watch| watch.take_written(span.clone(), |pages| reported.push(pages)))
+        {
+            for pages in reported {
+                let pages = overlap(&pages, &(0..driver.size));
+                for page in pages.start / SMALLEST_PAGE..pages.end.div_ceil(SMALLEST_PAGE) {
+                    // Reading a page that does not exist yet, and then writing to it, costs two faults and such a flush.
+                    if !std::mem::replace(&mut self.exists[page], true) {
+                        // SAFETY: the byte is inside the reference, which only the holder of `self` uses.
+                        let byte = unsafe { AtomicU8::from_ptr(reference.add(page * SMALLEST_PAGE)) };
+                        byte.fetch_add(std::hint::black_box(0), Ordering::Relaxed);
+                    }
+                }
+                compare(pages);
             }
-            compare(written);
-        };
-        if !self.program_watch.as_ref().is_some_and(|watch| watch.take_written(span.clone(), reported)) {
+        } else {
             self.program_watch = None;
             compare(span);
         }

@@ -19,7 +19,7 @@ use crate::record::{self, Id, Parser, Record, kind};
 const BLOCK_WORDS: usize = 128 << 10;
 const ZSTD_LEVEL: i32 = 1;
 /// A finished file is copied without its rings unless they are a smaller part of it than this.
-const RING_SHARE: u64 = 16;
+const RING_SHARE: u64 = 8;
 
 /// The file of a trace, which blocks and rings are appended to from any thread.
 pub struct TraceFile {

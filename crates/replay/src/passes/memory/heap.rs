@@ -67,7 +67,7 @@ impl Region {
         use vk::PhysicalDeviceType as Type;
         let is_software = matches!(driver.physical.properties.device_type, Type::CPU | Type::VIRTUAL_GPU);
         self.access(driver, 0, self.size as usize, true, |mapped| {
-            if is_software { vkreplay_formats::pages::zero(mapped, true) } else { mapped.fill(0) }
+            if is_software { vkreplay_formats::pages::zero(mapped) } else { mapped.fill(0) }
         })
     }
 
