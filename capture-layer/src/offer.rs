@@ -43,12 +43,15 @@ unsafe fn call_for_capture(owner: &Owner, command: Command, args: &Args) -> u64 
                 edit_features(&mut *(args[1] as *mut _));
                 0
             }
+            // A driver may leave members unset, which would be stray memory in the trace.
             Command::GetPhysicalDeviceProperties => {
+                *(args[1] as *mut _) = vk::PhysicalDeviceProperties::default();
                 call_next(owner, command, args);
                 edit_properties(&mut *(args[1] as *mut _));
                 0
             }
             Command::GetPhysicalDeviceProperties2 => {
+                (*(args[1] as *mut vk::PhysicalDeviceProperties2)).properties = Default::default();
                 call_next(owner, command, args);
                 edit_properties(&mut (*(args[1] as *mut vk::PhysicalDeviceProperties2)).properties);
                 0
