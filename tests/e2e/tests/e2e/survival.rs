@@ -1,10 +1,11 @@
 //! The trace survives the program, and the program survives the capture.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::time::Duration;
 use std::{fs, thread};
 
-use vkreplay_harness::{Lab, Program, Run, assert_same_frames, built};
+use vkreplay_harness::{Driver, Lab, Program, Run, assert_same_frames, built};
 
 const STOPPED: &str = "the capture has stopped and the program runs on";
 
@@ -150,4 +151,13 @@ fn words_of(trace: &vkreplay_formats::Trace) -> Vec<u32> {
         }
     }
     words
+}
+
+#[test]
+fn what_a_driver_leaves_unset_is_not_stray_memory_in_the_trace() {
+    let lab = Lab::new().driver(Driver::Null);
+    let capture = lab.capture(&Program::sample("windowless-compute").args(["--frames", "1", "--unchecked"]), &[]);
+    let dump = lab.vkreplay(&["dump", "--json", "--calls", "vkGetPhysicalDeviceProperties", &capture.trace]).stdout;
+    let identifiers: BTreeSet<_> = dump.split("\"pipelineCacheUUID\":\"").skip(1).map(|rest| &rest[2..32]).collect();
+    assert_eq!(Vec::from_iter(identifiers), ["0".repeat(30)], "the null driver sets only the first byte");
 }
