@@ -25,6 +25,11 @@ impl<'a> Api<'a> {
         for (name, list) in &registry.providers {
             providers.entry(registry.canonical(name).to_owned()).or_default().extend(list.iter().cloned());
         }
+        // An extension that only gives such an enumerant a second name is not all that brings it.
+        for (enumerant, owner) in &registry.declared_in {
+            let of_owner = providers.get(owner).cloned().unwrap_or_default();
+            providers.entry(enumerant.clone()).and_modify(|own| own.extend(of_owner));
+        }
         let hidden = hidden_extensions(registry, rules);
         let mut api = Self { registry, rules, hidden, providers, commands: BTreeMap::new(), structs: BTreeMap::new() };
         let mut problems = api.unknown_names_in_rules();

@@ -57,6 +57,8 @@ pub struct Registry {
     pub values: BTreeMap<String, i64>,
     /// The enumerants of each enum, without aliases.
     pub enums: BTreeMap<String, Vec<String>>,
+    /// The enum of each enumerant that is declared with it, not added by a version or an extension.
+    pub declared_in: BTreeMap<String, String>,
     pub extensions: BTreeMap<String, xml::Extension>,
     /// The versions and extensions that bring each name, aliases under their own names.
     pub providers: BTreeMap<String, Vec<String>>,
@@ -216,7 +218,9 @@ impl Registry {
             match content {
                 xml::EnumsContent::Enum(item) if is_vulkan(&item.api) => {
                     let value = literal(&item.value, &item.bitpos);
-                    self.add_enumerant(&owner, &item.name.unwrap_or_default(), item.alias.as_deref(), value);
+                    let name = item.name.unwrap_or_default();
+                    self.add_enumerant(&owner, &name, item.alias.as_deref(), value);
+                    self.declared_in.insert(name, owner.clone());
                 }
                 _ => {}
             }

@@ -17,7 +17,7 @@ const MEANINGFUL_WHEN_ZERO: &[StructId] = &[
 ];
 
 pub(crate) struct Use {
-    pub providers: Vec<&'static str>,
+    pub providers: &'static [&'static str],
     /// The enum of an enumerant.
     pub of_enum: Option<EnumId>,
 }
@@ -67,7 +67,7 @@ impl<'a> Evidence<'a> {
     fn command(&mut self, command: Command) {
         // A replay asks its own questions. The answers that later calls build on show in those calls.
         if !matches!(command.def().class, Class::Query | Class::Destroy) {
-            self.used.insert(command.name(), Use { providers: command.def().providers.to_vec(), of_enum: None });
+            self.used.insert(command.name(), Use { providers: command.def().providers, of_enum: None });
         }
     }
 
@@ -79,7 +79,7 @@ impl<'a> Evidence<'a> {
             self.properties.extend(present);
         } else if !def.extends.contains(&StructId::InstanceCreateInfo) && def.id != StructId::InstanceCreateInfo {
             if !def.extends.is_empty() && (!members.is_empty() || MEANINGFUL_WHEN_ZERO.contains(&def.id)) {
-                self.used.insert(def.name, Use { providers: def.providers.to_vec(), of_enum: None });
+                self.used.insert(def.name, Use { providers: def.providers, of_enum: None });
             }
             // Pools make room for kinds of descriptor that are never allocated.
             if def.id != StructId::DescriptorPoolSize {
@@ -100,7 +100,7 @@ impl<'a> Evidence<'a> {
                 _ => continue,
             };
             for enumerant in values.into_iter().filter_map(|value| id.enumerant(value)) {
-                self.used.insert(enumerant.name, Use { providers: names::providers_of(enumerant), of_enum: Some(id) });
+                self.used.insert(enumerant.name, Use { providers: enumerant.providers, of_enum: Some(id) });
             }
         }
     }

@@ -48,7 +48,7 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
     for (name, used) in &evidence.used {
         let is_checked_elsewhere = |id| only_permits(id) || id == EnumId::Format || id == EnumId::ObjectType;
         if !used.of_enum.is_some_and(is_checked_elsewhere) && !used.providers.iter().any(|name| is_incidental(name)) {
-            add_providers(needs, evidence, &used.providers, name);
+            add_providers(needs, evidence, used.providers, name);
         }
     }
     let shaders = &evidence.usage.shaders;

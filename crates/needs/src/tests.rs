@@ -110,3 +110,13 @@ fn every_name_in_the_rules_is_vulkans() {
     unknown.extend(capabilities.filter(|name| name.parse::<spirv::Capability>().is_err()));
     assert_eq!(unknown, [""; 0]);
 }
+
+#[test]
+fn flags_that_an_older_extension_names_too_are_known_without_it() {
+    use vkreplay_formats::schema::EnumId::*;
+    let extensions = ["VK_KHR_acceleration_structure".to_owned()].into();
+    let device = Profile { minor_version: 3, extensions, ..Profile::default() };
+    for flags in [GeometryFlagBitsKHR, BuildAccelerationStructureFlagBitsKHR, DescriptorBindingFlagBits] {
+        assert_eq!(device.unknown_bits(flags.def()) & 0b11, 0, "{flags:?}");
+    }
+}

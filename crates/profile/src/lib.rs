@@ -93,8 +93,7 @@ impl Profile {
 
     /// The bits of a flags type that come with versions and extensions which the device does not have.
     pub fn unknown_bits(&self, flags: &EnumDef) -> u64 {
-        let unknown =
-            flags.values.iter().filter(|bit| bit.value.count_ones() == 1 && !self.provides(&names::providers_of(bit)));
+        let unknown = flags.values.iter().filter(|bit| bit.value.count_ones() == 1 && !self.provides(bit.providers));
         unknown.fold(0, |all, bit| all | bit.value as u64)
     }
 

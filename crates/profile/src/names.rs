@@ -1,7 +1,7 @@
 //! How the names of versions, extensions and features hang together.
 
 use vkreplay_formats::StructId;
-use vkreplay_formats::schema::{EXTENSIONS, Enumerant, ExtensionDef, Field, STRUCTS, StructDef, Ty};
+use vkreplay_formats::schema::{EXTENSIONS, ExtensionDef, Field, STRUCTS, StructDef, Ty};
 
 /// Features that a version or an extension brings with no member to switch on.
 pub const BUNDLED_FEATURES: &[(&str, &str)] = &[
@@ -26,13 +26,6 @@ pub fn minor_version(provider: &str) -> Option<u32> {
 /// An extension, then the extension or version that it was promoted to, and so on.
 pub fn lineage(extension: &'static str) -> impl Iterator<Item = &'static str> {
     std::iter::successors(Some(extension), |name| ExtensionDef::named(name)?.promoted_to)
-}
-
-/// What brings an enumerant. Where a whole enum was promoted, the registry names only the extension.
-pub fn providers_of(enumerant: &Enumerant) -> Vec<&'static str> {
-    let tag = enumerant.name.rsplit('_').next();
-    let is_core = enumerant.providers.iter().all(|name| name.split('_').nth(1) != tag);
-    enumerant.providers.iter().flat_map(|name| lineage(name).take(if is_core { usize::MAX } else { 1 })).collect()
 }
 
 /// The other names of an extension: what it was promoted to, and then what was promoted to it.
