@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use vkreplay_harness::{Lab, Program};
+use vkreplay_harness::{Driver, Lab, Program};
 
 use crate::Options;
 use crate::measure::{median, never_triggered, under_peer};
@@ -25,8 +25,12 @@ pub fn print(options: &Options) {
     println!(
         "| program | native | captured | waiting for a trigger | GFXReconstruct |\n| --- | ---: | ---: | ---: | ---: |"
     );
-    for name in ["neverball", "glmark2"] {
-        let lab = Lab::new().x11().time_limit(3600).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
+    // Zink crashes under the peer on the newer driver, whose structures that does not know.
+    let drivers = [(Driver::Lavapipe, 25), (Driver::Lavapipe22, 22)];
+    for ((driver, version), name) in drivers.into_iter().flat_map(|it| ["neverball", "glmark2"].map(|name| (it, name)))
+    {
+        let lab =
+            Lab::new().driver(driver).x11().time_limit(3600).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
         let native = Program::real(name);
         let mut ways = vec![native.clone(), native.clone().captured("ours.bin", &[]), never_triggered(&native)];
         ways.extend((!options.no_peer).then(|| under_peer(&native, "peer.gfxr")));
@@ -40,7 +44,7 @@ pub fn print(options: &Options) {
             true => rounded(median(rates.into_iter())),
             false => "-".to_owned(),
         };
-        println!("| {name} | {} |", rates.into_iter().map(cell).collect::<Vec<_>>().join(" | "));
+        println!("| {name}, lavapipe {version} | {} |", rates.into_iter().map(cell).collect::<Vec<_>>().join(" | "));
     }
     println!();
 }

@@ -4,11 +4,13 @@
 //! is of a whole process, measured from outside. Runs alternate between the tools, so that a change in the machine's
 //! load falls on both.
 
+mod decode;
 mod games;
 mod measure;
 mod report;
 mod workload;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
@@ -42,9 +44,16 @@ struct Options {
     /// Measure nothing: run the workloads in this process, on whichever driver is set, and print the number of calls
     #[arg(long)]
     native: bool,
+    /// Measure nothing: decode this trace without a driver, and print the number of calls
+    #[arg(long, exclusive = true, value_name = "TRACE")]
+    decode: Option<PathBuf>,
 }
 
 fn run(options: &Options) -> Result<()> {
+    if let Some(trace) = &options.decode {
+        println!("{}", decode::decode(trace)?);
+        return Ok(());
+    }
     if options.games {
         games::print(options);
         return Ok(());

@@ -22,6 +22,8 @@ pub struct ToolResult {
     pub capture: Usage,
     pub replay: Usage,
     pub trace_mebibytes: f64,
+    /// The wall time of each of the tool's [readers](Tool::readers).
+    pub readers: Vec<(&'static str, f64)>,
 }
 
 /// Medians.
@@ -38,6 +40,8 @@ struct Tool {
     trace: &'static str,
     capture: Program,
     replay: Program,
+    /// Other uses of the trace, with their names.
+    readers: Vec<(&'static str, Program)>,
 }
 
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
@@ -91,17 +95,28 @@ pub fn never_triggered(program: &Program) -> Program {
     program.clone().captured("never.bin", &["--trigger", "file:never"])
 }
 
+fn readers(trace: &str, last_frame: u32) -> Result<Vec<(&'static str, Program)>> {
+    // SAFETY: it takes no arguments.
+    let core = unsafe { libc::sched_getcpu() }.to_string();
+    let decode = Program::new(std::env::current_exe()?).args(["--decode", trace]);
+    Ok(vec![
+        ("decoding alone, on one core (s)", decode.under(Program::new("taskset").args(["--cpu-list", &core]))),
+        ("info (s)", Program::vkreplay(&["info", trace])),
+        ("dump of the last frame (s)", Program::vkreplay(&["dump", trace, "--frames", &last_frame.to_string()])),
+    ])
+}
+
 /// Both tools keep their default settings.
-fn tools(native: &Program, options: &Options) -> Vec<Tool> {
+fn tools(native: &Program, options: &Options) -> Result<Vec<Tool>> {
     let trace = "ours.bin";
     let capture = native.clone().captured(trace, &[]);
-    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]) };
+    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]), readers: readers(trace, options.frames)? };
 
     let trace = "peer.gfxr";
     let capture = under_peer(native, trace);
-    let peer = Tool { trace, capture, replay: Program::new("gfxrecon-replay").args([trace]) };
+    let peer = Tool { trace, capture, replay: Program::new("gfxrecon-replay").args([trace]), readers: Vec::new() };
 
-    if options.no_peer { vec![ours] } else { vec![ours, peer] }
+    Ok(if options.no_peer { vec![ours] } else { vec![ours, peer] })
 }
 
 fn capture_and_replay(lab: &Lab, tool: &Tool) -> Result<ToolResult> {
@@ -110,8 +125,10 @@ fn capture_and_replay(lab: &Lab, tool: &Tool) -> Result<ToolResult> {
     // Otherwise the kernel writes the trace out while the next process is being timed.
     trace.sync_all()?;
     let replay = time(lab, &tool.replay)?;
+    let readers = tool.readers.iter().map(|(name, reader)| Ok((*name, time(lab, reader)?.wall_seconds)));
+    let readers = readers.collect::<Result<_>>()?;
     fs::remove_file(lab.path(tool.trace))?;
-    Ok(ToolResult { capture, replay, trace_mebibytes: trace.metadata()?.len() as f64 / MEBIBYTE })
+    Ok(ToolResult { capture, replay, trace_mebibytes: trace.metadata()?.len() as f64 / MEBIBYTE, readers })
 }
 
 pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
@@ -120,7 +137,7 @@ pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
     let native = Program::new(std::env::current_exe()?)
         .args(arguments)
         .args(["--descriptors", &options.descriptors.to_string()]);
-    let tools = tools(&native, options);
+    let tools = tools(&native, options)?;
 
     // This first run also warms the caches.
     time(&lab, &native)?;
@@ -139,6 +156,9 @@ pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
         capture: median_usage(runs.iter().map(|run| run.capture)),
         replay: median_usage(runs.iter().map(|run| run.replay)),
         trace_mebibytes: median(runs.iter().map(|run| run.trace_mebibytes)),
+        readers: (runs[0].readers.iter().enumerate())
+            .map(|(index, (name, _))| (*name, median(runs.iter().map(|run| run.readers[index].1))))
+            .collect(),
     });
     Ok(Results {
         calls,

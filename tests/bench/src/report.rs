@@ -58,5 +58,6 @@ pub fn print(workload: Workload, options: &Options, results: &Results) {
     row("replay rate (calls/s)", Better::Higher, &|tool| calls / tool.replay.wall_seconds);
     row("replay CPU time (s)", Better::Lower, &|tool| tool.replay.cpu_seconds);
     row("replay peak memory (MiB)", Better::Lower, &|tool| tool.replay.peak_mebibytes);
+    results.tools[0].readers.iter().for_each(|(name, seconds)| print_row([name, &rounded(*seconds), "-", "-"]));
     println!();
 }
