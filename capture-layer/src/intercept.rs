@@ -6,7 +6,7 @@ use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::encode;
 use vkreplay_formats::container::journal::Order;
-use vkreplay_formats::dispatch::{self, Args};
+use vkreplay_formats::dispatch::{self, Args, returned};
 use vkreplay_formats::record::kind;
 use vkreplay_formats::schema::{Class, Returns};
 use vkreplay_formats::{Command, Id, Malformed};
@@ -33,11 +33,6 @@ pub struct Call<'a> {
     pub held: memory::Held,
     /// The flags of its record, once its inputs are encoded.
     flags: Option<u32>,
-}
-
-/// A `VkResult` as a return value.
-pub fn returned(result: vk::Result) -> u64 {
-    (result.as_raw() as u32).into()
 }
 
 /// Calls the next layer.

@@ -6,13 +6,13 @@ use std::mem::transmute;
 use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::{self, Args, Function, Table};
+use vkreplay_formats::dispatch::{self, Args, Function, Table, returned};
 use vkreplay_formats::schema::Level;
 
 use crate::capture::Capture;
 use crate::generated::entry_points::entry_point;
 use crate::hot::Target;
-use crate::intercept::{Call, returned};
+use crate::intercept::Call;
 use crate::memory::Memory;
 use crate::objects::Scope;
 use crate::owner::{Device, Instance, Kind, Owner, fresh_number, key_of};
@@ -112,11 +112,6 @@ unsafe fn take_link<'a>(next: *const c_void, s_type: vk::StructureType) -> Optio
     }
 }
 
-unsafe fn strings(names: *const *const c_char, count: u32) -> Vec<String> {
-    // SAFETY: the caller passes a create info's array of names.
-    unsafe { raw::slice(names, count).iter().map(|name| CStr::from_ptr(*name).to_string_lossy().into()).collect() }
-}
-
 /// # Safety
 /// `args` must be the loader's for `vkCreateInstance`.
 pub unsafe fn create_instance(args: &Args) -> u64 {
@@ -150,7 +145,7 @@ pub unsafe fn create_instance(args: &Args) -> u64 {
             table,
             look_up,
             api_version,
-            extensions: strings(info.pp_enabled_extension_names, info.enabled_extension_count),
+            extensions: raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count),
             kind: Kind::Instance(Box::new(state)),
         };
         let owner = owner.register(key_of(instance));
@@ -203,7 +198,7 @@ pub unsafe fn create_device(parent: &Owner, args: &Args) -> u64 {
             table,
             look_up,
             api_version,
-            extensions: strings(info.pp_enabled_extension_names, info.enabled_extension_count),
+            extensions: raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count),
             kind: Kind::Device(Box::new(state)),
         };
         owner.register(key_of(device));

@@ -4,11 +4,11 @@ use std::ffi::{CStr, c_char};
 
 use ash::vk::{self, Handle};
 use vkreplay_formats::codec::raw::{self, find_mut};
-use vkreplay_formats::dispatch::{self, Args};
+use vkreplay_formats::dispatch::{self, Args, returned};
 use vkreplay_formats::schema::ExtensionDef;
 use vkreplay_formats::{Command, StructId};
 
-use crate::intercept::{call_next, returned};
+use crate::intercept::call_next;
 use crate::owner::Owner;
 use crate::target;
 

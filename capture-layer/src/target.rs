@@ -5,11 +5,9 @@ use std::ffi::CStr;
 use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::dispatch::{Args, returned};
 use vkreplay_formats::schema::EnumId;
 use vkreplay_profile::Profile;
-
-use crate::intercept::returned;
 
 pub fn shows_extension(target: Option<&Profile>, name: &CStr) -> bool {
     target.is_none_or(|target| name.to_str().is_ok_and(|name| target.shows_extension(name)))

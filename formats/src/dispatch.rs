@@ -47,6 +47,11 @@ pub fn args(given: &[u64]) -> Args {
     args
 }
 
+/// A `VkResult` as a return value.
+pub fn returned(result: ash::vk::Result) -> u64 {
+    (result.as_raw() as u32).into()
+}
+
 /// The slot for a pointer argument.
 pub fn pointer<T: ?Sized>(pointer: *const T) -> u64 {
     pointer.cast::<u8>() as u64
@@ -68,13 +73,13 @@ pub unsafe fn call(command: Command, function: Function, args: &Args) -> u64 {
 }
 
 /// The functions of one instance or device, each under whichever name it has there.
-pub struct Table(Box<[Option<Function>]>);
+pub struct Table([Option<Function>; Command::COUNT]);
 
 impl Table {
     /// Looks up the commands of one level. An extension's name is preferred unless `api_version` has the command in core.
     pub fn load(level: Level, api_version: u32, mut look_up: impl FnMut(&CStr) -> Option<Function>) -> Self {
         let minor = ash::vk::api_version_minor(api_version);
-        let functions = COMMANDS.iter().map(|def| {
+        let functions = COMMANDS.each_ref().map(|def| {
             let core = def.providers.iter().find_map(|name| name.strip_prefix("VK_VERSION_1_")?.parse::<u32>().ok());
             let mut names = [&[def.name], def.aliases].concat();
             if core.is_some_and(|core| core > minor) {
@@ -82,7 +87,7 @@ impl Table {
             }
             names.into_iter().filter(|_| def.level == level).find_map(|name| look_up(&CString::new(name).ok()?))
         });
-        Self(functions.collect())
+        Self(functions)
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::raw::{find, slice};
 use vkreplay_formats::dispatch::pointer_mut;
+use vkreplay_formats::dispatch::returned;
 use vkreplay_formats::{Command, Id};
 
 use super::allocation::{Allocation, Use};
@@ -18,7 +19,7 @@ use super::{Memory, stores};
 use crate::capture::lock;
 use crate::chain;
 use crate::details::Detail;
-use crate::intercept::{Call, returned};
+use crate::intercept::Call;
 use crate::owner::Owner;
 
 /// No driver asks for more of an imported pointer.

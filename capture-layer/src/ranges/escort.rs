@@ -6,13 +6,13 @@ use std::sync::{Condvar, Mutex, PoisonError, RwLock, RwLockReadGuard};
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::encode;
 use vkreplay_formats::codec::native::NativeCall;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::dispatch::{Args, returned};
 use vkreplay_formats::{Command, Id};
 use vkreplay_snapshot::{Escort, OwnedCall, call_of, is_submission, usage};
 
 use super::driver::Next;
 use crate::capture::lock;
-use crate::intercept::{call_next, returned};
+use crate::intercept::call_next;
 use crate::names::Names;
 use crate::owner::Owner;
 

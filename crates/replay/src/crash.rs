@@ -17,7 +17,11 @@ static SHARED: [AtomicU64; 3] = [const { AtomicU64::new(u64::MAX) }; 3];
 
 #[inline(always)]
 pub(crate) fn enter(position: Position) {
-    OWN.set(Some(position));
+    // `LocalKey::set` is not inlined.
+    OWN.with(
+        #[inline(always)]
+        |own| own.set(Some(position)),
+    );
 }
 
 pub(crate) fn share(position: Position) {

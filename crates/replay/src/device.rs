@@ -132,18 +132,6 @@ impl DevicePlan<'_> {
     }
 }
 
-/// A C array of strings.
-///
-/// # Safety
-/// `names` must be null or lead to `count` strings.
-pub unsafe fn strings(names: *const *const c_char, count: u32) -> Vec<String> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let names = raw::slice(names, count).iter().filter(|name| !name.is_null());
-        names.map(|name| std::ffi::CStr::from_ptr(*name).to_string_lossy().into_owned()).collect()
-    }
-}
-
 /// The strings as a C array that lasts as long as the arena's other contents.
 pub fn c_strings(names: &[String], arena: &mut Arena) -> *const *const c_char {
     let terminated = |name: &String| arena.copy(&[name.as_bytes(), &[0]].concat()).cast_const().cast();

@@ -248,11 +248,6 @@ pub fn result(returned: u64) -> vk::Result {
     vk::Result::from_raw(returned as i32)
 }
 
-/// A `VkResult` as a return value.
-pub fn returned(result: vk::Result) -> u64 {
-    (result.as_raw() as u32).into()
-}
-
 /// Makes an error of a return value that is a negative `VkResult`.
 pub fn check(command: Command, returned: u64) -> Result<()> {
     match result(returned) {

@@ -29,17 +29,22 @@ impl Arena {
     }
 
     /// Zeroed memory, aligned to eight bytes and never null.
-    #[inline]
+    #[inline(always)]
     pub fn zeroed(&mut self, bytes: usize) -> *mut u8 {
         let words = bytes.div_ceil(8);
         if self.current.capacity() - self.current.len() < words {
-            let larger = Vec::with_capacity(words.max(self.current.capacity() * 2).max(CHUNK_WORDS));
-            self.full.push(std::mem::replace(&mut self.current, larger));
+            self.grow(words);
         }
         let start = self.current.len();
-        self.current.resize(start + words, 0);
+        self.current.extend(std::iter::repeat_n(0, words));
         self.bytes += words * 8;
         self.current.as_mut_ptr().wrapping_add(start).cast()
+    }
+
+    #[cold]
+    fn grow(&mut self, words: usize) {
+        let larger = Vec::with_capacity(words.max(self.current.capacity() * 2).max(CHUNK_WORDS));
+        self.full.push(std::mem::replace(&mut self.current, larger));
     }
 
     /// A copy of `items` that lasts until the next reset.

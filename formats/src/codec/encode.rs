@@ -1,5 +1,6 @@
 //! From C arguments to words.
 
+use std::convert::Infallible;
 use std::ffi::CStr;
 
 use ash::vk;
@@ -8,6 +9,7 @@ use super::arena::Arena;
 use super::liveness::{Fact, Facts, Scope};
 use super::raw::{self, read};
 use super::template;
+use super::unrolled::{Fields, with_inputs, with_members};
 use crate::dispatch::Args;
 use crate::record::{Id, halves, push_bytes};
 use crate::schema::{Command, Field, Live, Returns, Shape, StructDef, StructId, Ty};
@@ -53,7 +55,7 @@ pub unsafe fn inputs(
     let scope = Scope::of_command(command, args, namer);
     let mut encoder = Encoder { words, namer, output: false, problem: None };
     // SAFETY: the caller's promise.
-    unsafe { encoder.fields(command.def().inputs, args.as_ptr().cast(), scope) };
+    unsafe { with_inputs!(command, |inputs| encoder.fields(inputs, args.as_ptr().cast(), scope)) };
     encoder.problem.map_or(Ok(()), Err)
 }
 
@@ -111,30 +113,41 @@ struct Encoder<'a, N> {
 }
 
 impl<N: Namer> Encoder<'_, N> {
-    unsafe fn fields(&mut self, fields: &[Field], base: *const u8, scope: Scope) {
-        for field in fields {
-            // SAFETY: offsets and shapes describe the structure at `base`, and pointers are followed only when live.
-            unsafe {
-                let live = match field.live {
-                    Live::Always => true,
-                    Live::When(selector, values) => values.contains(&read(base, selector)),
-                    Live::If(condition) => scope.holds(condition),
-                };
-                match (field.shape, field.ty) {
-                    // Only one-word fields and pointers can be ignored.
-                    _ if !live => self.words.push(0),
-                    (Shape::Inline, Ty::U32 | Ty::I32 | Ty::F32 | Ty::Bool | Ty::Enum(_) | Ty::Flags(_)) => {
-                        self.words.push(read(base, field.offset));
-                    }
-                    (Shape::Inline, Ty::U64) => self.words.extend(halves(read(base, field.offset))),
-                    (Shape::Inline, Ty::Handle(ty)) => self.handle(field, ty, read(base, field.offset)),
-                    _ => self.field(field, base, scope),
+    unsafe fn fields(&mut self, fields: impl Fields, base: *const u8, scope: Scope) {
+        let Ok(()) = fields.each::<Infallible>(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |field| {
+                // SAFETY: the field is one of the structure at `base`.
+                unsafe { self.field(field, base, scope) };
+                Ok(())
+            },
+        );
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    unsafe fn field(&mut self, field: &Field, base: *const u8, scope: Scope) {
+        // SAFETY: offsets and shapes describe the structure at `base`, and pointers are followed only when live.
+        unsafe {
+            let live = match field.live {
+                Live::Always => true,
+                Live::When(selector, values) => values.contains(&read(base, selector)),
+                Live::If(condition) => scope.holds(condition),
+            };
+            match (field.shape, field.ty) {
+                // Only one-word fields and pointers can be ignored.
+                _ if !live => self.words.push(0),
+                (Shape::Inline, Ty::U32 | Ty::I32 | Ty::F32 | Ty::Bool | Ty::Enum(_) | Ty::Flags(_)) => {
+                    self.words.push(read(base, field.offset));
                 }
+                (Shape::Inline, Ty::U64) => self.words.extend(halves(read(base, field.offset))),
+                (Shape::Inline, Ty::Handle(ty)) => self.handle(field, ty, read(base, field.offset)),
+                _ => self.live_field(field, base, scope),
             }
         }
     }
 
-    unsafe fn field(&mut self, field: &Field, base: *const u8, scope: Scope) {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    unsafe fn live_field(&mut self, field: &Field, base: *const u8, scope: Scope) {
         // SAFETY: the field is live, so what it leads to is as long as its count says.
         unsafe {
             let place = base.add(field.offset.into());
@@ -169,6 +182,7 @@ impl<N: Namer> Encoder<'_, N> {
     }
 
     /// Writes a pointer's word, and gives the number of elements to write after it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn length(&mut self, count: usize, element_size: usize) -> usize {
         let fits =
             count.checked_mul(element_size).is_some_and(|size| size + self.words.len() * 4 <= limits::CALL_BYTES);
@@ -180,6 +194,7 @@ impl<N: Namer> Encoder<'_, N> {
         count
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn pointer(&mut self, field: &Field, base: *const u8, first: *const u8, count: usize, scope: Scope) {
         if first.is_null() {
             return self.words.push(0);
@@ -206,6 +221,7 @@ impl<N: Namer> Encoder<'_, N> {
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn elements(&mut self, field: &Field, base: *const u8, first: *const u8, count: usize, scope: Scope) {
         let size = field.ty.size();
         // SAFETY: `first` leads to `count` elements of the field's type.
@@ -214,7 +230,12 @@ impl<N: Namer> Encoder<'_, N> {
             match field.ty {
                 Ty::Handle(ty) => elements.for_each(|element| self.handle(field, ty, read(element, 0))),
                 Ty::AnyHandle(ty) => elements.for_each(|element| self.handle(field, read(base, ty), read(element, 0))),
-                Ty::Struct(id) => elements.for_each(|element| self.structure(id.def(), element, scope)),
+                Ty::Struct(id) => with_members!(id, |members| elements.for_each(|element| self.structure(
+                    id.def(),
+                    members,
+                    element,
+                    scope
+                ))),
                 Ty::String => elements.for_each(|element| self.string(read(element, 0))),
                 Ty::ClearValue => {
                     for (index, element) in elements.enumerate() {
@@ -251,11 +272,11 @@ impl<N: Namer> Encoder<'_, N> {
         push_bytes(self.words, &bytes[..count]);
     }
 
-    unsafe fn structure(&mut self, def: &StructDef, base: *const u8, scope: Scope) {
+    unsafe fn structure(&mut self, def: &StructDef, members: impl Fields, base: *const u8, scope: Scope) {
         // SAFETY: `base` is a structure of this type, and each link of its chain is of the type that it names.
         unsafe {
             let scope = scope.enter(def.id, base, self.namer);
-            self.fields(def.fields, base, scope);
+            self.fields(members, base, scope);
             if def.structure_type.is_none() {
                 return;
             }
@@ -287,7 +308,8 @@ impl<N: Namer> Encoder<'_, N> {
             // SAFETY: the data is laid out by this template, and the write is valid until the arena is reset.
             unsafe {
                 let write = template::gather(entry, data, &mut arena);
-                self.structure(StructId::WriteDescriptorSet.def(), (&raw const write).cast(), scope);
+                let (id, write) = (StructId::WriteDescriptorSet, (&raw const write).cast());
+                with_members!(id, |members| self.structure(id.def(), members, write, scope));
             }
         }
         let _ = ARENA.try_with(|slot| slot.set(arena));

@@ -93,7 +93,18 @@ impl<R: Resolver> HotReader<'_, R> {
 
     #[inline(always)]
     pub(crate) fn handles(&mut self, ty: vk::ObjectType, count: u32, nullable: bool) -> Option<u64> {
-        self.array(count, nullable, |this| this.gather(count, |this| this.handle(ty)))
+        self.array(
+            count,
+            nullable,
+            #[inline(always)]
+            |this| {
+                this.gather(
+                    count,
+                    #[inline(always)]
+                    |this| this.handle(ty),
+                )
+            },
+        )
     }
 
     #[inline(always)]

@@ -14,5 +14,6 @@ pub mod native;
 pub mod raw;
 #[allow(unsafe_code)]
 pub mod template;
+mod unrolled;
 pub mod value;
 mod words;

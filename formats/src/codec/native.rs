@@ -5,6 +5,7 @@ use ash::vk;
 use super::arena::Arena;
 use super::raw::{self, read};
 use super::template::TemplateWrites;
+use super::unrolled::{Fields, with_inputs, with_members};
 use super::words::Words;
 use crate::dispatch::Args;
 use crate::record::{Call, Id};
@@ -87,7 +88,7 @@ impl NativeCall {
             Decoder { call: self, words: Words(call.words), resolver, output: false, depth: 0, build_infos: 0 };
         // SAFETY: `base` is the zeroed slots, which the command's fields describe.
         unsafe {
-            decoder.fields(def.inputs, base)?;
+            with_inputs!(call.command, |inputs| decoder.fields(inputs, base))?;
             decoder.output = true;
             if call.returned {
                 decoder.call.result = decoder.words.result(def.returns)?;
@@ -127,56 +128,75 @@ struct Decoder<'a, R> {
 }
 
 impl<R: Resolver> Decoder<'_, R> {
-    unsafe fn fields(&mut self, fields: &'static [Field], base: *mut u8) -> Result<(), Malformed> {
+    unsafe fn fields(&mut self, fields: impl Fields, base: *mut u8) -> Result<(), Malformed> {
         // A count or selector may come after the pointer that it describes, so they are compared at the end.
-        let mut found = [(0u8, 0u32); 16];
-        let mut pointers = 0;
-        for (index, field) in fields.iter().enumerate() {
-            // SAFETY: the offset and the type describe a place inside the structure at `base`.
-            unsafe {
-                let place = base.add(field.offset.into());
-                match (field.shape, field.ty) {
-                    (Shape::Inline, Ty::U32 | Ty::I32 | Ty::F32 | Ty::Bool | Ty::Enum(_) | Ty::Flags(_)) => {
-                        place.cast::<u32>().write(self.words.word()?);
+        let (mut found, mut pointers) = ([0u32; 16], 0);
+        let is_pointer = |field: &Field| !matches!(field.shape, Shape::Inline | Shape::Array(..));
+        fields.each(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |field| {
+                // SAFETY: the field is one of the structure at `base`.
+                let count = unsafe { self.field(field, base) }?;
+                if is_pointer(field) {
+                    *found.get_mut(pointers).ok_or(Malformed::Field(field.name))? =
+                        count.map_or(0, |count| count as u32 + 1);
+                    pointers += 1;
+                }
+                Ok(())
+            },
+        )?;
+        if pointers == 0 {
+            return Ok(());
+        }
+        let mut found = found.iter().map(|count| (*count as usize).checked_sub(1));
+        fields.each(
+            #[cfg_attr(not(debug_assertions), inline(always))]
+            |field| {
+                // SAFETY: the structure is now filled in, and a stride is one of its fields.
+                unsafe {
+                    if is_pointer(field) && !self.agrees(field, base, found.next().flatten()) {
+                        return Err(Malformed::Field(field.name));
                     }
-                    (Shape::Inline, Ty::U64) => place.cast::<u64>().write(self.words.long()?),
-                    (Shape::Inline, _) => self.elements(field, base, place, 1)?,
-                    (Shape::Array(count, _), _) => self.array(field, base, count.into())?,
-                    _ => {
-                        let count = self.words.pointer()?;
-                        // The members of a union share their place, so only the selected one may fill it.
-                        if let (Live::When(selector, values), Some(_)) = (field.live, count)
-                            && selector < field.offset
-                            && !values.contains(&read(base, selector))
-                        {
-                            return Err(Malformed::Field(field.name));
-                        }
-                        if let Some(count) = count {
-                            self.pointer(field, base, count)?;
-                        }
-                        *found.get_mut(pointers).ok_or(Malformed::Field(field.name))? =
-                            (index as u8, count.map_or(0, |count| count as u32 + 1));
-                        pointers += 1;
+                    if let Shape::Strided(_, stride) = field.shape {
+                        base.add(stride.into()).cast::<u32>().write(field.ty.size() as u32);
                     }
+                }
+                Ok(())
+            },
+        )
+    }
+
+    /// Gives the number of elements, for a pointer that is not null.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    unsafe fn field(&mut self, field: &'static Field, base: *mut u8) -> Result<Option<usize>, Malformed> {
+        // SAFETY: the offset and the type describe a place inside the structure at `base`.
+        unsafe {
+            let place = base.add(field.offset.into());
+            match (field.shape, field.ty) {
+                (Shape::Inline, Ty::U32 | Ty::I32 | Ty::F32 | Ty::Bool | Ty::Enum(_) | Ty::Flags(_)) => {
+                    place.cast::<u32>().write(self.words.word()?);
+                }
+                (Shape::Inline, Ty::U64) => place.cast::<u64>().write(self.words.long()?),
+                (Shape::Inline, _) => self.elements(field, base, place, 1)?,
+                (Shape::Array(count, _), _) => self.array(field, base, count.into())?,
+                _ => {
+                    let Some(count) = self.words.pointer()? else { return Ok(None) };
+                    // The members of a union share their place, so only the selected one may fill it.
+                    if let Live::When(selector, values) = field.live
+                        && selector < field.offset
+                        && !values.contains(&read(base, selector))
+                    {
+                        return Err(Malformed::Field(field.name));
+                    }
+                    return self.pointer(field, base, count).map(|()| Some(count));
                 }
             }
         }
-        for &(index, count) in &found[..pointers] {
-            let (field, count) = (&fields[usize::from(index)], (count as usize).checked_sub(1));
-            // SAFETY: the structure is now filled in, and a stride is one of its fields.
-            unsafe {
-                if !self.agrees(field, base, count) {
-                    return Err(Malformed::Field(field.name));
-                }
-                if let Shape::Strided(_, stride) = field.shape {
-                    base.add(stride.into()).cast::<u32>().write(field.ty.size() as u32);
-                }
-            }
-        }
-        Ok(())
+        Ok(None)
     }
 
     /// Whether a pointer with `found` elements is what the other fields promise the driver.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn agrees(&self, field: &Field, base: *const u8, found: Option<usize>) -> bool {
         // SAFETY: the offsets are those of sibling fields, and an earlier pointer has been decoded or is null.
         unsafe {
@@ -197,6 +217,7 @@ impl<R: Resolver> Decoder<'_, R> {
         }
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn allocate(&mut self, count: usize, size: usize) -> Result<*mut u8, Malformed> {
         match count.checked_mul(size) {
             Some(bytes) if self.call.arena.bytes() + bytes <= limits::CALL_BYTES => Ok(self.call.arena.zeroed(bytes)),
@@ -205,6 +226,7 @@ impl<R: Resolver> Decoder<'_, R> {
     }
 
     /// Room for `count` elements, which the rest of the record must be long enough to hold.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn allocate_for(&mut self, ty: Ty, count: usize, size: usize) -> Result<*mut u8, Malformed> {
         if count * ty.stored_size().unwrap_or(4).min(4) > self.words.0.len() * 4 {
             return Err(Malformed::Short);
@@ -212,6 +234,7 @@ impl<R: Resolver> Decoder<'_, R> {
         self.allocate(count, size)
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn pointer(&mut self, field: &'static Field, base: *mut u8, count: usize) -> Result<(), Malformed> {
         let size = field.ty.size();
         // SAFETY: each array is allocated for its elements just before they are decoded.
@@ -223,7 +246,7 @@ impl<R: Resolver> Decoder<'_, R> {
                 Shape::Pointers(_) | Shape::PerGeometry(..) => self.rows(field, base, count)?,
                 _ => {
                     // An array that another field describes is checked before that one is followed.
-                    if field.shape == Shape::Pointer(Len::One) && count != 1 {
+                    if matches!(field.shape, Shape::Pointer(Len::One)) && count != 1 {
                         return Err(Malformed::Field(field.name));
                     }
                     let first = self.allocate_for(field.ty, count, size)?;
@@ -233,7 +256,7 @@ impl<R: Resolver> Decoder<'_, R> {
             };
             match field.shape {
                 Shape::Pointer(Len::Texels) => self.call.texel_sizes.push(count),
-                _ if field.ty == Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR) => {
+                _ if matches!(field.ty, Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR)) => {
                     self.build_infos = count
                 }
                 Shape::Template(_) => {
@@ -282,6 +305,7 @@ impl<R: Resolver> Decoder<'_, R> {
         Ok(())
     }
 
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn elements(
         &mut self,
         field: &'static Field,
@@ -294,9 +318,12 @@ impl<R: Resolver> Decoder<'_, R> {
         unsafe {
             let mut elements = (0..count).map(|index| first.add(index * size));
             match field.ty {
+                Ty::Handle(ty) if count == 1 => self.handle(field, ty, first.cast()),
                 Ty::Handle(ty) => elements.try_for_each(|place| self.handle(field, ty, place.cast())),
                 Ty::AnyHandle(ty) => elements.try_for_each(|place| self.handle(field, read(base, ty), place.cast())),
-                Ty::Struct(id) => elements.try_for_each(|place| self.structure(id.def(), place)),
+                Ty::Struct(id) => {
+                    with_members!(id, |members| elements.try_for_each(|place| self.structure(id.def(), members, place)))
+                }
                 Ty::String => elements.try_for_each(|place| {
                     match self.words.pointer()? {
                         Some(length) => {
@@ -321,7 +348,7 @@ impl<R: Resolver> Decoder<'_, R> {
         }
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn handle(&mut self, field: &'static Field, ty: vk::ObjectType, place: *mut u64) -> Result<(), Malformed> {
         let id = Id(self.words.word()?);
         let slot = HandleSlot { id, ty, field, place };
@@ -349,14 +376,19 @@ impl<R: Resolver> Decoder<'_, R> {
         Ok(())
     }
 
-    unsafe fn structure(&mut self, def: &'static StructDef, base: *mut u8) -> Result<(), Malformed> {
+    unsafe fn structure(
+        &mut self,
+        def: &'static StructDef,
+        members: impl Fields,
+        base: *mut u8,
+    ) -> Result<(), Malformed> {
         self.depth += 1;
         if self.depth > limits::NESTING {
             return Err(Malformed::Limit("nested structures"));
         }
         // SAFETY: `base` has room for the structure, and each link is allocated at its own size.
         unsafe {
-            self.fields(def.fields, base)?;
+            self.fields(members, base)?;
             if let Some(structure_type) = def.structure_type {
                 base.cast::<u32>().write(structure_type);
                 let (mut last, mut length) = (base, 0);

@@ -37,6 +37,18 @@ pub unsafe fn slice_mut<'a, T>(items: *const T, count: u32) -> &'a mut [T] {
     unsafe { std::slice::from_raw_parts_mut(items.cast_mut(), count as usize) }
 }
 
+/// A C array of strings.
+///
+/// # Safety
+/// `names` must be null or lead to `count` strings.
+pub unsafe fn strings(names: *const *const std::ffi::c_char, count: u32) -> Vec<String> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let names = slice(names, count).iter().filter(|name| !name.is_null());
+        names.map(|name| std::ffi::CStr::from_ptr(*name).to_string_lossy().into_owned()).collect()
+    }
+}
+
 /// The structures of a `pNext` chain, from `next` on.
 ///
 /// # Safety

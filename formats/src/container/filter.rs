@@ -5,52 +5,51 @@ use crate::record::{kind, length};
 
 const LONGEST: usize = 256;
 const SLOTS: usize = 1024;
+/// Words that are worked on at once, which is all of most calls. What goes past a call's end is overwritten by the next.
+const STRIDE: usize = 12;
 
-/// Calls `combine(current, previous, payload_words)` with the positions of the payloads of each such pair of calls.
 #[inline(always)]
-fn pairs<W: AsRef<[u32]>>(words: &mut W, mut combine: impl FnMut(&mut W, usize, usize, usize)) {
-    let mut latest = [(0u32, 0u32); SLOTS];
-    let mut at = 0;
-    while let Some(&head) = words.as_ref().get(at) {
-        let size = length(head);
-        if at + size > words.as_ref().len() {
-            return;
-        }
-        if head & kind::MASK >= kind::FIRST_CALL && size <= LONGEST {
-            let slot = &mut latest[head as usize % SLOTS];
-            if slot.0 == head {
-                combine(words, at + 1, slot.1 as usize + 1, size - 1);
+fn stride(words: &[u32], at: usize) -> [u32; STRIDE] {
+    *words[at..].first_chunk().expect("there is a stride of room at the end")
+}
+
+/// Leaves `from` as it was.
+#[inline(always)]
+fn convert<const UNDO: bool>(from: &mut Vec<u32>, to: &mut Vec<u32>) {
+    let end = from.len();
+    from.resize(end + STRIDE, 0);
+    to.resize(end + STRIDE, 0);
+    let (source, target) = (&from[..], &mut to[..end + STRIDE]);
+    let (mut latest, mut at) = ([(0u32, 0u32); SLOTS], 0);
+    while at < end {
+        let (head, size) = (source[at], length(source[at]));
+        let is_short_call = head & kind::MASK >= kind::FIRST_CALL && size <= LONGEST.min(end - at);
+        let slot = is_short_call.then(|| std::mem::replace(&mut latest[head as usize % SLOTS], (head, at as u32)));
+        if let Some((_, previous)) = slot.filter(|(known, _)| *known == head) {
+            target[at] = head;
+            let mut word = 1;
+            while word < size {
+                let own = stride(source, at + word);
+                let raw = stride(if UNDO { target } else { source }, previous as usize + word);
+                let step = if UNDO { u32::wrapping_add } else { u32::wrapping_sub };
+                let converted: [u32; STRIDE] = std::array::from_fn(|lane| step(own[lane], raw[lane]));
+                target[at + word..][..STRIDE].copy_from_slice(&converted);
+                word += STRIDE;
             }
-            *slot = (head, at as u32);
+        } else {
+            let record = at..end.min(at + size);
+            target[record.clone()].copy_from_slice(&source[record]);
         }
         at += size;
     }
+    from.truncate(end);
+    to.truncate(end);
 }
 
-/// Sets `to[i] = step(to[i], from[i])`, four words at a time: the runs are too short for a general vector loop.
-#[inline(always)]
-fn zip(to: &mut [u32], from: &[u32], step: impl Fn(u32, u32) -> u32) {
-    let ((to, to_rest), (from, from_rest)) = (to.as_chunks_mut::<4>(), from.as_chunks::<4>());
-    for (to, from) in to.iter_mut().zip(from) {
-        *to = std::array::from_fn(|lane| step(to[lane], from[lane]));
-        std::hint::black_box(());
-    }
-    for (to, from) in to_rest.iter_mut().zip(from_rest) {
-        *to = step(*to, *from);
-    }
+pub fn apply(raw: &mut Vec<u32>, filtered: &mut Vec<u32>) {
+    convert::<false>(raw, filtered);
 }
 
-pub fn apply(mut raw: &[u32], filtered: &mut Vec<u32>) {
-    filtered.clear();
-    filtered.extend_from_slice(raw);
-    pairs(&mut raw, |raw, current, previous, size| {
-        zip(&mut filtered[current..][..size], &raw[previous..][..size], u32::wrapping_sub);
-    });
-}
-
-pub fn undo(words: &mut Vec<u32>) {
-    pairs(words, |words, current, previous, size| {
-        let (before, after) = words.split_at_mut(current);
-        zip(&mut after[..size], &before[previous..][..size], u32::wrapping_add);
-    });
+pub fn undo(filtered: &mut Vec<u32>, raw: &mut Vec<u32>) {
+    convert::<true>(filtered, raw);
 }

@@ -162,6 +162,7 @@ impl Producer {
     pub fn advance(&mut self, words: usize) {
         self.cursor.position += words as u64;
         self.cursor.ring.set(Control::Head, self.cursor.position);
+        self.cursor.ring.prefetch(self.cursor.position);
     }
 
     /// The step that this thread's latest record comes after.

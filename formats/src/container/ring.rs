@@ -13,6 +13,7 @@ use memmap2::{MmapOptions, MmapRaw};
 pub const CAPACITY: usize = 512 << 10;
 /// The largest page size that a ring's place in the file must be a multiple of.
 pub(super) const ALIGNMENT: u64 = 64 << 10;
+const PREFETCH_WORDS: u64 = 512;
 pub(super) const CONTROL_BYTES: usize = 256;
 pub(super) const BYTES: usize = CONTROL_BYTES + CAPACITY * 4;
 
@@ -68,6 +69,18 @@ impl Ring {
     #[inline(always)]
     pub fn place(&self, position: u64) -> *mut u32 {
         self.0.as_mut_ptr().wrapping_add(CONTROL_BYTES).cast::<u32>().wrapping_add(position as usize % CAPACITY)
+    }
+
+    /// Asks for the memory that the writer will soon need. The reader's core has it, and each store would wait for it.
+    #[inline(always)]
+    pub fn prefetch(&self, position: u64) {
+        let place = self.place(position + PREFETCH_WORDS);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch changes nothing and never faults; processors without this one ignore it.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) place, options(nostack, readonly, preserves_flags));
+        }
+        let _ = place;
     }
 
     /// The published records from `from` on, before and after the ring's end.

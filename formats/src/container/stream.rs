@@ -73,6 +73,12 @@ impl Records {
         self.parser.record(kind, &self.block[start..self.at]).map(Some)
     }
 
+    /// What would be the first argument of the next record, if that is a call in the block at hand.
+    #[inline(always)]
+    pub fn peek_argument(&self) -> Option<u32> {
+        self.block.get(self.at + 1).copied()
+    }
+
     /// Offers `take` the ordinary calls that come next in the block at hand. The first that it declines is left for
     /// [`Records::next`].
     #[inline(always)]
@@ -143,7 +149,7 @@ fn decompress(
 ) -> Result<Ending, Damage> {
     let (mut blocks, mut sequence) = (trace.blocks(start.offset), start.sequence);
     let mut decompressor = zstd::bulk::Decompressor::default();
-    let mut rings = Vec::new();
+    let (mut rings, mut filtered) = (Vec::new(), Vec::new());
     while let Some(block) = blocks.next()? {
         let raw_bytes = block.header.raw_bytes as usize;
         match block.header.tag {
@@ -153,10 +159,10 @@ fn decompress(
             }
             _ if block.header.sequence != sequence => return Err(block.damage("a block is missing or out of place")),
             block::RECORDS if raw_bytes.is_multiple_of(4) => {
+                filtered.resize(raw_bytes / 4, 0);
+                block.decompress(&mut decompressor, bytemuck::cast_slice_mut(&mut filtered))?;
                 let mut words = buffers.try_recv().unwrap_or_default();
-                words.resize(raw_bytes / 4, 0);
-                block.decompress(&mut decompressor, bytemuck::cast_slice_mut(&mut words))?;
-                filter::undo(&mut words);
+                filter::undo(&mut filtered, &mut words);
                 sequence = sequence.wrapping_add(1);
                 if deliver.send(Delivery::Records(words, block.offset)).is_err() {
                     return Ok(Ending::CutShort);

@@ -231,7 +231,7 @@ impl Writer {
         let can_start_here = !self.parser.is_inside_call();
         let (sequence, calls, frames) = (self.blocks, self.parser.calls, self.parser.frames);
         self.parser.each(&self.pending, |record| self.summarizer.observe(record)).map_err(io::Error::other)?;
-        filter::apply(&self.pending, &mut self.filtered);
+        filter::apply(&mut self.pending, &mut self.filtered);
         pack(&mut self.compressor, block::RECORDS, sequence, bytemuck::cast_slice(&self.filtered), &mut self.stored)?;
         let offset = self.append(&self.stored)?;
         let summary = &mut self.summarizer.summary;

@@ -16,7 +16,7 @@ pub use crate::generated::structs::{STRUCTS, StructId};
 pub type Providers = &'static [&'static str];
 
 /// A member or parameter that is recorded. `sType`, `pNext`, callbacks and window-system types have none.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Field {
     pub name: &'static str,
     pub offset: u16,

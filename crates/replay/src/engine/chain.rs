@@ -2,13 +2,14 @@
 
 use std::any::Any;
 
-use ash::vk::Handle;
-use vkreplay_formats::schema::{COMMANDS, Shape, Ty};
+use ash::vk::{Handle, ObjectType};
+use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::schema::{COMMANDS, Class, Field, Len, Shape, Ty};
 use vkreplay_formats::{Command, Id};
 
 use super::table::Object;
 use crate::driver::Driver;
-use crate::pass::{Below, Pass, Shared};
+use crate::pass::{self, Below, Pass, Shared};
 use crate::passes::waits::Waits;
 use crate::{Error, Position, Report, Result};
 
@@ -82,7 +83,7 @@ impl Chain {
         unsafe {
             outcome = outcome.and(top.run(Command::DeviceWaitIdle, &[device]));
             for (_, object) in leftovers.iter().filter(|(_, object)| object.handle != 0) {
-                if let Some(command) = destructor(object) {
+                if let Some(command) = destructor(object.ty) {
                     top.arena().reset();
                     outcome = outcome.and(top.call(command, &[device, object.handle]).map(drop));
                 }
@@ -96,10 +97,23 @@ impl Chain {
     }
 }
 
+/// Destroys the one object that a call made, for a call that never returned in capture and so gave it no id.
+///
+/// # Safety
+/// The call must just have succeeded with these arguments.
+pub unsafe fn destroy_output(command: Command, args: &Args, top: &mut Below<'_>) -> Result<()> {
+    if let (Class::Create, &[Field { ty: Ty::Handle(ty), shape: Shape::Pointer(Len::One), offset, .. }]) =
+        (command.def().class, command.def().outputs)
+        && let Some(destructor) = destructor(ty)
+    {
+        // SAFETY: the output holds a new object of this type, which nothing uses.
+        unsafe { top.call(destructor, &[args[0], *pass::pointee(args[usize::from(offset) / 8])?]) }?;
+    }
+    Ok(())
+}
+
 /// The command of the form `vkDestroyX(device, x, pAllocator)` for an object.
-fn destructor(object: &Object) -> Option<Command> {
-    let ends = |field: &vkreplay_formats::schema::Field| {
-        (field.ty, field.shape, field.offset) == (Ty::Handle(object.ty), Shape::Inline, 8)
-    };
+fn destructor(ty: ObjectType) -> Option<Command> {
+    let ends = |field: &Field| (field.ty, field.shape, field.offset) == (Ty::Handle(ty), Shape::Inline, 8);
     COMMANDS.iter().find(|def| def.destroyed().is_some_and(ends)).map(|def| def.command)
 }

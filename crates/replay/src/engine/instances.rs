@@ -7,13 +7,14 @@ use std::rc::Rc;
 use ash::vk::{self, Handle, ObjectType};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::codec::native::{IdsAsHandles, NativeCall};
+use vkreplay_formats::codec::raw;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Id, Malformed};
 
 use super::Replayer;
 use super::chain::Chain;
 use super::table::{NO_DEVICE, Object, Owner};
-use crate::device::{self, CapturedDevice, DevicePlan};
+use crate::device::{CapturedDevice, DevicePlan};
 use crate::setup::CapturedInstance;
 use crate::{Error, Result, driver, pass, passes, present};
 
@@ -93,7 +94,7 @@ impl Replayer {
         // SAFETY: the decoder made the create info, with its array as long as its count.
         let (info, extensions) = unsafe {
             let info = pass::pointee::<vk::DeviceCreateInfo>(self.native.args[1])?;
-            let extensions = device::strings(info.pp_enabled_extension_names, info.enabled_extension_count);
+            let extensions = raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count);
             (info, extensions)
         };
         let mut plan = DevicePlan {
@@ -147,7 +148,7 @@ fn captured_instance(call: &NativeCall) -> Result<CapturedInstance> {
             engine: text(application.p_engine_name),
             engine_version: application.engine_version,
             api_version: application.api_version.max(vk::API_VERSION_1_0),
-            extensions: device::strings(info.pp_enabled_extension_names, info.enabled_extension_count),
+            extensions: raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count),
         })
     }
 }

@@ -1,6 +1,7 @@
 //! Takes a trace's records one at a time, and sends each call to its device.
 
 mod chain;
+mod direct;
 mod instances;
 mod lanes;
 mod objects;
@@ -8,9 +9,7 @@ mod parallel;
 mod table;
 
 use ash::vk::{self, Handle, ObjectType};
-use vkreplay_formats::codec::hot;
 use vkreplay_formats::codec::native::{HandleSlot, NativeCall};
-use vkreplay_formats::container::Records;
 use vkreplay_formats::schema::{Class, Level, Returns};
 use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
 
@@ -166,33 +165,6 @@ impl Replayer {
         Ok(std::mem::take(&mut self.report))
     }
 
-    /// Plays those of the next records that go straight to the driver, quicker than [`Replayer::play`] would.
-    #[inline(never)]
-    pub fn play_hot_calls(&mut self, records: &mut Records) {
-        if !self.threads.parallel {
-            records.take_plain_calls(|call| {
-                let (number, command) = (call.number, Some(call.command));
-                (self.position.call, self.position.command) = (number, command);
-                crash::enter(Position { call: number, command, ..self.position });
-                call.thread == self.threads.current && self.issue_directly(&call).is_some()
-            });
-        }
-    }
-
-    /// The way of most calls: from the words to the driver. `None` leaves the call to the general way.
-    #[inline(always)]
-    fn issue_directly(&self, call: &Call<'_>) -> Option<()> {
-        let (first, words) = call.words.split_first()?;
-        let buffer = self.objects.get(Id(*first)).filter(|object| object.ty == ObjectType::COMMAND_BUFFER)?;
-        let shared = &self.chains.get(buffer.owner as usize)?.as_ref()?.shared;
-        if shared.routes[call.command as usize] != 0 || !call.returned {
-            return None;
-        }
-        let function = shared.driver.table.get(call.command)?;
-        // SAFETY: the function and the objects are those of the command buffer's device.
-        unsafe { hot::issue(call.command, words, &self.objects.of(buffer.owner), function, buffer.handle) }
-    }
-
     #[inline(never)]
     fn play_slowly(&mut self, record: &Record<'_>) -> Result<()> {
         crash::share(self.position);
@@ -295,6 +267,8 @@ impl Replayer {
             pass::check(command, returned)?;
         }
         if !call.returned {
+            // SAFETY: the call has just succeeded with these arguments.
+            unsafe { chain::destroy_output(command, &args, &mut top) }?;
             self.note_outcome(call.number, command, None);
         }
         if def.class == Class::Record { Ok(()) } else { self.track_objects(owner) }

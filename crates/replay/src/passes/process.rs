@@ -108,6 +108,17 @@ fn is_drivers(ty: ObjectType) -> bool {
     )
 }
 
+/// Blend attachments whose state is all dynamic are not in the trace. Some layers read them all the same.
+unsafe fn fill_ignored_blending(info: &vk::GraphicsPipelineCreateInfo<'_>, below: &mut Below<'_>) {
+    const MOST_ATTACHMENTS: usize = 64;
+    // SAFETY: the caller promises a valid create info that leads to writable memory.
+    let Some(blend) = (unsafe { info.p_color_blend_state.cast_mut().as_mut() }) else { return };
+    let blank = [vk::PipelineColorBlendAttachmentState::default(); MOST_ATTACHMENTS];
+    if let Some(blank) = blank.get(..blend.attachment_count as usize).filter(|_| blend.p_attachments.is_null()) {
+        blend.p_attachments = below.arena().copy(blank);
+    }
+}
+
 /// Makes at once exactly the pipelines that the program got, whatever is in the cache here.
 unsafe fn create_pipelines(command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
     let shift = usize::from(command == CreateRayTracingPipelinesKHR);
@@ -123,6 +134,9 @@ unsafe fn create_pipelines(command: Command, args: &mut Args, below: &mut Below<
         for index in 0..count as usize {
             let info = (infos as *mut u8).add(index * size).cast::<vk::ComputePipelineCreateInfo>();
             (*info).flags &= !may_fail;
+            if command == CreateGraphicsPipelines {
+                fill_ignored_blending(&*info.cast(), below);
+            }
             if let Some(wide) = raw::find_mut::<vk::PipelineCreateFlags2CreateInfoKHR>((*info).p_next) {
                 wide.flags &= !vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED;
             }

@@ -207,7 +207,7 @@ impl Present {
     unsafe fn acquire(&mut self, info: &vk::AcquireNextImageInfoKHR, index: u64, below: &mut Below<'_>) -> Result<u64> {
         let result = below.captured.map_or(vk::Result::SUCCESS, |call| call.captured_result());
         if !matches!(result, vk::Result::SUCCESS | vk::Result::SUBOPTIMAL_KHR) {
-            return Ok(pass::returned(result));
+            return Ok(vkreplay_formats::dispatch::returned(result));
         }
         // SAFETY: the output holds the captured index.
         let index = *unsafe { pass::pointee(index) }?;

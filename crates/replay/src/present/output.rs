@@ -79,7 +79,9 @@ impl Output {
             })?;
             match code {
                 Code::SUCCESS | Code::SUBOPTIMAL_KHR => break,
-                Code::ERROR_DEVICE_LOST => pass::check(Command::QueuePresentKHR, pass::returned(code))?,
+                Code::ERROR_DEVICE_LOST => {
+                    pass::check(Command::QueuePresentKHR, vkreplay_formats::dispatch::returned(code))?
+                }
                 _ if !self.is_still_open() => {
                     screen.close();
                     break;

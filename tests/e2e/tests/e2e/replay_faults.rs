@@ -4,10 +4,10 @@ use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use vkreplay_formats::container::Ending;
-use vkreplay_formats::{Command, Id, Record};
+use vkreplay_formats::{Call, Command, Id, Record, StructId, Value};
 use vkreplay_harness::{Capture, Driver, Lab, Program};
 
-use crate::edited::{edit, edit_calls};
+use crate::edited::{Editor, edit, edit_calls};
 
 fn capture(lab: &Lab, sample: &str) -> Capture {
     lab.capture(&Program::sample(sample).args(["--frames", "4"]), &["--hash-frames"])
@@ -184,4 +184,46 @@ fn no_changed_word_makes_replay_itself_crash_or_hang() {
         }
     }
     assert!(failures.is_empty(), "{}", failures.concat());
+}
+
+/// A copy of a trace that ends with the first call of `command`, as `change` writes it.
+fn ending_with(trace: &str, command: Command, change: impl Fn(&Call<'_>, &mut Editor)) -> String {
+    let mut is_over = false;
+    edit(trace, Ending::CutShort, |record, editor| match record {
+        _ if is_over => {}
+        Record::Call(call) if call.command == command => {
+            is_over = true;
+            change(&call, editor);
+        }
+        _ => editor.keep(record),
+    })
+}
+
+#[test]
+fn what_a_call_that_never_returned_makes_at_replay_is_destroyed() {
+    let lab = Lab::new();
+    let trace = ending_with(&capture(&lab, "windowless-compute").trace, Command::CreateBuffer, |call, editor| {
+        let result_and_handle = 3;
+        let words = &call.words[..call.words.len() - result_and_handle];
+        editor.keep(Record::Call(Call { returned: false, words, ..*call }));
+    });
+    let replay = lab.validated().replay(&trace, &[]).succeeds().says("never returned in capture");
+    assert!(replay.validation_errors().is_empty(), "{replay}");
+}
+
+#[test]
+fn a_layer_that_reads_ignored_blend_attachments_finds_some() {
+    let lab = Lab::new().x11();
+    let capture = lab.capture(&Program::real("glxgears").stop_after(2), &[]);
+    // The validation layer reads them for a format that cannot be blended.
+    let trace = ending_with(&capture.trace, Command::CreateGraphicsPipelines, |call, editor| {
+        const R32_UINT: u32 = 98;
+        fn format(call: Value<'_>) -> Value<'_> {
+            let info = call.get("pCreateInfos").at(0);
+            assert_eq!(info.get("pColorBlendState").get("pAttachments").iter().count(), 0);
+            info.chained(StructId::PipelineRenderingCreateInfo).get("pColorAttachmentFormats").at(0)
+        }
+        editor.keep_with(call, format, R32_UINT);
+    });
+    lab.validated().replay(&trace, &[]).succeeds();
 }
