@@ -14,6 +14,8 @@ use super::watch::{Watch, Watched};
 const WORTH_WATCHING: usize = 64 << 10;
 /// Changes that are at most this far apart go into one record.
 const GAP: usize = 64;
+/// Even among the device's results: a program writes whole words, of which some bytes happen to stay the same.
+const WORD: usize = 4;
 const SMALLEST_PAGE: usize = 4096;
 /// The grain in which the device's writes are remembered.
 const STRETCH: usize = 64 << 10;
@@ -137,7 +139,7 @@ impl Shadow {
                     && gap.start <= gap.end
                     && gap.len() <= GAP
                     && !shared.meets(&gap)
-                    && !self.results.meets(&gap)
+                    && (gap.len() < WORD || !self.results.meets(&gap))
                 {
                     pending.end = run.end;
                 } else if let done @ Span { end: 1.., .. } = std::mem::replace(&mut pending, run) {
