@@ -8,6 +8,7 @@ use vkreplay_formats::{Call, Command, Id, Record, StructId, Value};
 use vkreplay_harness::{Capture, Driver, Lab, Program};
 
 use crate::edited::{Editor, edit, edit_calls};
+use crate::survival::unruly;
 
 fn capture(lab: &Lab, sample: &str) -> Capture {
     lab.capture(&Program::sample(sample).args(["--frames", "4"]), &["--hash-frames"])
@@ -110,7 +111,7 @@ fn false_ids_counts_and_ranges_never_reach_the_driver() {
 
 #[test]
 fn a_trace_that_ends_while_a_queue_waits_for_the_host_still_ends() {
-    let lab = Lab::new().x11().time_limit(60);
+    let lab = Lab::new().x11().time_limit(30);
     for (sample, release) in
         [("late-write-timeline", Command::SignalSemaphore), ("late-write-event", Command::SetEvent)]
     {
@@ -226,4 +227,16 @@ fn a_layer_that_reads_ignored_blend_attachments_finds_some() {
         editor.keep_with(call, format, R32_UINT);
     });
     lab.validated().replay(&trace, &[]).succeeds();
+}
+
+#[test]
+fn timelines_that_are_destroyed_right_after_their_fence_do_not_hang_the_driver() {
+    let lab = Lab::new().time_limit(60);
+    let capture = lab.driver(Driver::SwiftShader).capture(&unruly("brief-timelines", 10_000), &[]);
+    capture.run.succeeds();
+    // The C library then spoils freed memory at once.
+    lab.env("MALLOC_PERTURB_", "165")
+        .env("GLIBC_TUNABLES", "glibc.malloc.tcache_count=0")
+        .replay(&capture.trace, &[])
+        .succeeds();
 }

@@ -9,7 +9,7 @@ use vkreplay_harness::{Driver, Lab, Program, Run, assert_same_frames, built};
 
 const STOPPED: &str = "the capture has stopped and the program runs on";
 
-fn unruly(habit: &str, frames: u32) -> Program {
+pub fn unruly(habit: &str, frames: u32) -> Program {
     Program::new(built("vkreplay-samples", "vkreplay-unruly")).args([habit, &frames.to_string()])
 }
 

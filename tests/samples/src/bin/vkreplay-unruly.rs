@@ -41,6 +41,7 @@ fn run(habit: &str, frames: u32) -> Outcome {
         "reload" => (0..3).for_each(|_| load_and_unload()),
         "no-userfaultfd" => refuse_userfaultfd(),
         "own-handler" => install_handler(),
+        "brief-timelines" => return destroy_timelines_at_once(frames),
         _ => {}
     }
     let windowless = std::env::var_os("DISPLAY").is_none().then_some(need::WINDOWLESS);
@@ -183,6 +184,22 @@ fn watch_mapping(gpu: &Gpu, mapped: &Buffer) {
     gpu.commands().record(|commands| commands.fill(mapped, 7, 1, 0xD09E)).submit(Submit::fenced(fence));
     poll(|| system!((mapped.mapping as *const u32).add(7).read_volatile()) == 0xD09E);
     gpu.finish(fence);
+}
+
+fn destroy_timelines_at_once(rounds: u32) -> Outcome {
+    let gpu = Gpu::new(&[need::WINDOWLESS, need::TIMELINE])?;
+    let fence = gpu.fence(false);
+    for _ in 0..rounds {
+        let mut kind = vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
+        let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
+        let timelines = [(); 16].map(|()| system!(gpu.device.create_semaphore(&info, None)).expect("a semaphore"));
+        let mut values = vk::TimelineSemaphoreSubmitInfo::default().signal_semaphore_values(&[1; 16]);
+        let batch = vk::SubmitInfo::default().signal_semaphores(&timelines).push_next(&mut values);
+        system!(gpu.device.queue_submit(*gpu.queues[0].raw.lock().unwrap(), &[batch], fence)).expect("a submission");
+        gpu.finish(fence);
+        timelines.into_iter().for_each(|timeline| system!(gpu.device.destroy_semaphore(timeline, None)));
+    }
+    Ok(())
 }
 
 fn dirty_padding(gpu: &Gpu) {

@@ -7,6 +7,7 @@
 
 mod backlog;
 mod pace;
+mod retired;
 mod schedule;
 mod submissions;
 
@@ -20,6 +21,7 @@ use vkreplay_formats::dispatch::Args;
 
 use self::backlog::Backlog;
 use self::pace::Pace;
+use self::retired::Retired;
 use self::schedule::Schedule;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
@@ -39,7 +41,8 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
     let backlog = Backlog::new(presents || plan.fit.needs.mentions("VK_EXT_descriptor_buffer"));
     let pace = Pace::new(plan.captured.properties.device_type);
-    Ok(Some(Box::new(Waits { host_sets_events, backlog, pace, ..Waits::default() })))
+    let retired = (!plan.options.strict).then(Retired::default);
+    Ok(Some(Box::new(Waits { host_sets_events, backlog, pace, retired, ..Waits::default() })))
 }
 
 #[derive(Default)]
@@ -47,6 +50,8 @@ pub struct Waits {
     schedule: Schedule,
     backlog: Backlog,
     pace: Pace,
+    /// `None` where the calls are to be exact.
+    retired: Option<Retired>,
     /// The queue of this frame's latest submission.
     latest_queue: Option<vk::Queue>,
     /// The events that the host may touch, and whether it last knew each to be set.
@@ -357,7 +362,13 @@ impl Pass for Waits {
                 return self.backlog.submit(&mut self.schedule, command, args, below);
             }
             let given = *args;
-            let returned = below.forward(command, args)?;
+            let semaphore = vk::Semaphore::from_raw(args[1]);
+            let returned = match &mut self.retired {
+                Some(retired) if command == DestroySemaphore && self.schedule.is_timeline(semaphore) => {
+                    retired.add(semaphore, below).map(|()| SUCCESS)?
+                }
+                _ => below.forward(command, args)?,
+            };
             if pass::check(command, returned).is_ok() {
                 self.observe(command, &given)?;
                 self.backlog.release(&mut self.schedule, below)?;
@@ -377,6 +388,7 @@ impl Pass for Waits {
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.retired.iter_mut().try_for_each(|retired| retired.destroy_older_than(Duration::ZERO, below))?;
         // SAFETY: the fences are this pass's, and the device is idle.
         self.markers
             .drain(..)

@@ -35,6 +35,10 @@ impl Schedule {
         self.timelines.insert(semaphore, value);
     }
 
+    pub fn is_timeline(&self, semaphore: vk::Semaphore) -> bool {
+        self.timelines.contains_key(&semaphore)
+    }
+
     pub fn remove_timeline(&mut self, semaphore: vk::Semaphore) {
         self.timelines.remove(&semaphore);
         self.settle();
@@ -75,8 +79,7 @@ impl Schedule {
     /// Whether a blocked queue, other than `except`, is to signal a binary semaphore.
     pub fn holds_signal(&self, semaphore: vk::Semaphore, except: Option<vk::Queue>) -> bool {
         let mut steps = self.queues.iter().filter(|(queue, _)| Some(*queue) != except).flat_map(|(_, steps)| steps);
-        !self.timelines.contains_key(&semaphore)
-            && steps.any(|step| matches!(step, Step::Signal((it, _)) if *it == semaphore))
+        !self.is_timeline(semaphore) && steps.any(|step| matches!(step, Step::Signal((it, _)) if *it == semaphore))
     }
 
     pub fn reaches(&self, (semaphore, value): Point) -> bool {
