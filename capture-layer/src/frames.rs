@@ -3,7 +3,7 @@
 use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw::{find, slice};
-use vkreplay_formats::dispatch::{self, pointer_mut};
+use vkreplay_formats::dispatch::{self, pointer_mut, returned};
 use vkreplay_formats::picture::Picture;
 
 use crate::capture::lock;
@@ -51,6 +51,10 @@ pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
                 make_readable(call);
                 false
             }
+            Command::DestroySwapchainKHR => {
+                capture.ranges.iter().for_each(|ranges| ranges.forget_swapchain(call));
+                false
+            }
             Command::DestroyDevice => {
                 call.owner.device().inspect(|device| lock(&device.readback).destroy(device));
                 false
@@ -60,6 +64,19 @@ pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
         call.frame_end = ends_frame.then(Vec::new);
     }
     Ok(())
+}
+
+/// # Safety
+/// The call must have returned `result`, and been published.
+#[inline]
+pub unsafe fn after(call: &Call<'_>, result: u64) {
+    if matches!(call.command, Command::AcquireNextImageKHR | Command::AcquireNextImage2KHR)
+        && [vk::Result::SUCCESS, vk::Result::SUBOPTIMAL_KHR].map(returned).contains(&result)
+        && let Some(ranges) = &call.owner.capture.ranges
+    {
+        // SAFETY: the caller's promise.
+        unsafe { ranges.image_acquired(call) };
+    }
 }
 
 /// Has the swapchain made with images that can be copied from, if its surface allows that.
@@ -95,16 +112,13 @@ unsafe fn hash_pictures(call: &mut Call<'_>) -> Result<(), String> {
     unsafe {
         let mut info: vk::PresentInfoKHR = *call.pointee(1);
         let indices = slice(info.p_image_indices, info.swapchain_count);
-        let sources = slice(info.p_swapchains, info.swapchain_count).iter().zip(indices).map(|(handle, index)| {
-            let detail = owner.detail(*handle)?;
-            let Detail::Swapchain(swapchain) = &*detail else { return None };
-            let images = swapchain_images(owner, device.next.handle().as_raw(), *handle);
-            swapchain.is_readable.then_some(Source::new(swapchain, *images.get(*index as usize)?)?)
-        });
+        let swapchains = slice(info.p_swapchains, info.swapchain_count).iter();
+        let sources = swapchains.zip(indices).map(|(swapchain, index)| Source::of(owner, device, *swapchain, *index));
         let sources: Option<Vec<Source>> = sources.collect();
         let mut readback = lock(&device.readback);
         let waits = slice(info.p_wait_semaphores, info.wait_semaphore_count);
-        let Some(sources) = sources.filter(|sources| readback.submit(device, queue, family, waits, sources).is_ok())
+        let Some(sources) =
+            sources.filter(|sources| readback.submit(device, queue, family, [waits, &[]], sources).is_ok())
         else {
             readback.warn_once();
             return Ok(());

@@ -152,7 +152,7 @@ impl<'a> Call<'a> {
                 capture.guard(|| Ok(escort.call(self.owner, self.command, args)))?
             };
             let result = self.answer.or_else(escorted).unwrap_or_else(|| offer::call(self.owner, self.command, args));
-            capture.guard(|| self.end(result));
+            capture.guard(|| self.end(result).map(|()| frames::after(self, result)));
             capture.guard(|| memory::after(self, result));
             result
         }

@@ -1,6 +1,7 @@
-//! Copies presented images to the host, to hash them.
+//! Copies presented images to the host.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
@@ -8,10 +9,11 @@ use vkreplay_formats::picture;
 use vkreplay_formats::schema::ImageFormat;
 
 use crate::capture::say;
-use crate::details::Swapchain;
-use crate::owner::Device;
+use crate::details::{Detail, Swapchain};
+use crate::frames::swapchain_images;
+use crate::owner::{Device, Owner};
 
-/// An image that is about to be presented.
+/// An acquired image of a swapchain, in the layout that it is presented in.
 pub struct Source {
     pub image: vk::Image,
     pub extent: vk::Extent2D,
@@ -21,9 +23,20 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(swapchain: &Swapchain, image: vk::Image) -> Option<Self> {
+    /// `None` if the image cannot be copied from.
+    ///
+    /// # Safety
+    /// The swapchain must be a live one of `device`, which is the owner's.
+    pub unsafe fn of(owner: &Owner, device: &Device, swapchain: vk::SwapchainKHR, index: u32) -> Option<Self> {
         use vk::PresentModeKHR as Mode;
-        let Swapchain { format, extent, present_mode, .. } = *swapchain;
+        let Detail::Swapchain(Swapchain { format, extent, present_mode, is_readable: true }) =
+            *owner.detail(swapchain)?
+        else {
+            return None;
+        };
+        // SAFETY: the caller's promise.
+        let image =
+            *unsafe { swapchain_images(owner, device.next.handle().as_raw(), swapchain) }.get(index as usize)?;
         let is_shared = [Mode::SHARED_DEMAND_REFRESH, Mode::SHARED_CONTINUOUS_REFRESH].contains(&present_mode);
         let layout = if is_shared { vk::ImageLayout::SHARED_PRESENT_KHR } else { vk::ImageLayout::PRESENT_SRC_KHR };
         let bytes = ImageFormat::of(format)?.copy_bytes(vk::ImageAspectFlags::COLOR, extent.into(), 1, [0; 2]);
@@ -56,13 +69,13 @@ impl Readback {
         }
     }
 
-    /// Submits the copies, after `waits`. On an error nothing has been submitted.
+    /// Submits the copies, between `waits` and `signals`. On an error nothing has been submitted.
     pub unsafe fn submit(
         &mut self,
         device: &Device,
         queue: vk::Queue,
         family: u32,
-        waits: &[vk::Semaphore],
+        [waits, signals]: [&[vk::Semaphore]; 2],
         sources: &[Source],
     ) -> VkResult<()> {
         let next = &device.next;
@@ -84,26 +97,32 @@ impl Readback {
             next.reset_fences(&[self.fence])?;
             let (stages, commands) = (vec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()], [commands]);
             let submit = vk::SubmitInfo::default().wait_semaphores(waits).wait_dst_stage_mask(&stages);
-            next.queue_submit(queue, &[submit.command_buffers(&commands)], self.fence)
+            next.queue_submit(queue, &[submit.command_buffers(&commands).signal_semaphores(signals)], self.fence)
         }
     }
 
-    /// Waits for the copies that were submitted. There are no hashes if the device is lost.
-    pub unsafe fn hashes(&mut self, device: &Device, sources: &[Source]) -> Vec<u64> {
+    /// Waits for the copies that were submitted. There are none if the device is lost or takes too long.
+    pub unsafe fn texels(&mut self, device: &Device, sources: &[Source], patience: Duration) -> Vec<Vec<u8>> {
         // SAFETY: the mapping has room for all the sources, and the device is done with it.
         let mut rest = unsafe {
-            if device.next.wait_for_fences(&[self.fence], true, u64::MAX).is_err() {
+            if device
+                .next
+                .wait_for_fences(&[self.fence], true, patience.as_nanos().try_into().unwrap_or(u64::MAX))
+                .is_err()
+            {
                 return Vec::new();
             }
             let range = vk::MappedMemoryRange::default().memory(self.memory).size(vk::WHOLE_SIZE);
             let _ = device.next.invalidate_mapped_memory_ranges(&[range]);
             std::slice::from_raw_parts(self.mapped.0 as *const u8, self.mapped.1)
         };
-        // Hashing changes the texels, which non-coherent memory might write back over the next frame's.
-        let hash = |source: &Source| {
-            Some(picture::hash(source.format, &mut rest.split_off(..source.room())?[..source.bytes].to_vec()))
-        };
-        sources.iter().map_while(hash).collect()
+        sources.iter().map_while(|source| Some(rest.split_off(..source.room())?[..source.bytes].to_vec())).collect()
+    }
+
+    pub unsafe fn hashes(&mut self, device: &Device, sources: &[Source]) -> Vec<u64> {
+        // SAFETY: the caller's promise.
+        let texels = unsafe { self.texels(device, sources, Duration::MAX) };
+        sources.iter().zip(texels).map(|(source, mut texels)| picture::hash(source.format, &mut texels)).collect()
     }
 
     unsafe fn commands_for(&mut self, device: &Device, family: u32) -> VkResult<(vk::CommandPool, vk::CommandBuffer)> {

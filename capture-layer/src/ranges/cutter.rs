@@ -14,6 +14,7 @@ use vkreplay_formats::{Header, Record, Trace};
 use vkreplay_snapshot::{Plan, Tracker, later_range_path, prune, take};
 
 use super::driver::Next;
+use super::presented::Presented;
 use super::{Ranges, Request};
 use crate::capture::{Capture, lock, say, spawn};
 use crate::drain::{IDLE, STRAGGLERS, cannot_write};
@@ -168,7 +169,8 @@ impl Cutter {
             Ok((writer, plan)) => {
                 capture.journal.keep_rings_in(Some(output.file.clone()));
                 let frames = first_frame..=last_frame.max(first_frame);
-                if plan.is_some() {
+                if let Some(plan) = &plan {
+                    *lock(&ranges.presented) = Presented::awaiting(plan);
                     say(format_args!(
                         "capturing from frame {first_frame}; the snapshot took {:.3} s",
                         since.elapsed().as_secs_f64()
@@ -189,7 +191,10 @@ impl Cutter {
     }
 
     fn end(&mut self, capture: &'static Capture, ending: Ending) -> Result<(), String> {
-        let Some(Range { mut output, writer, plan, frames, .. }) = self.range.take() else { return Ok(()) };
+        let Some(Range { mut output, writer, mut plan, frames, .. }) = self.range.take() else { return Ok(()) };
+        if let Some((plan, ranges)) = plan.as_mut().zip(capture.ranges.as_ref()) {
+            std::mem::take(&mut *lock(&ranges.presented)).complete(plan);
+        }
         capture.journal.keep_rings_in(None);
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;

@@ -6,7 +6,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Command, Id};
-use vkreplay_snapshot::Driver;
+use vkreplay_snapshot::{Driver, Reading};
 
 use crate::objects::Objects;
 use crate::owner::{Device, Owner, key_of};
@@ -72,7 +72,11 @@ impl Driver for Next<'_> {
         true
     }
 
-    fn can_read_presentable(&self, is_acquired: bool) -> bool {
-        is_acquired && self.reads_swapchains
+    fn reading_of_presentable(&self, is_acquired: bool) -> Reading {
+        match (self.reads_swapchains, is_acquired) {
+            (false, _) => Reading::Never,
+            (true, false) => Reading::WhenAcquired,
+            (true, true) => Reading::Now,
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError, RwLock, RwLockReadGuard};
+use std::time::{Duration, Instant};
 
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::encode;
@@ -78,6 +79,19 @@ impl SharedEscort {
             .then(|| self.queues.read().unwrap_or_else(PoisonError::into_inner))
     }
 
+    /// Does `work` while no other thread uses a queue; `None` if one does so for longer than `patience`.
+    pub fn with_queues<T>(&self, patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
+        let since = Instant::now();
+        // Polling holds up no call that the threads with the locks may be waiting for.
+        while since.elapsed() < patience {
+            if let (Ok(_escort), Ok(_queues)) = (self.escort.try_lock(), self.queues.try_write()) {
+                return Some(work());
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+        None
+    }
+
     /// # Safety
     /// `args` must be valid for the command, on a device of which `owner` is the owner.
     pub unsafe fn copy_inputs(&self, owner: &Owner, args: &Args) {
@@ -129,7 +143,10 @@ impl SharedEscort {
     unsafe fn submit_or_signal(&self, owner: &Owner, command: Command, args: &Args) -> Option<u64> {
         let mut escort = lock(&self.escort);
         if self.is_off_duty.load(Ordering::Relaxed) && escort.held_queues().next().is_none() {
-            return None;
+            drop(escort);
+            let _queues = self.queues.read();
+            // SAFETY: the caller's promise.
+            return Some(unsafe { call_next(owner, command, args) });
         }
         // SAFETY: the caller's promise.
         unsafe {

@@ -8,6 +8,7 @@ mod driver;
 mod escort;
 mod gate;
 mod key;
+mod presented;
 mod schedule;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,6 +23,7 @@ use vkreplay_snapshot::{Escort, Tracker};
 pub use self::cutter::Cutter;
 use self::escort::SharedEscort;
 use self::gate::{Gate, Pass, is_gated};
+use self::presented::Presented;
 pub use self::schedule::Schedule;
 use crate::capture::{Capture, lock, say};
 use crate::owner::Owner;
@@ -35,6 +37,7 @@ pub struct Ranges {
     pub reads_swapchains: AtomicBool,
     gate: Gate,
     schedule: Mutex<Schedule>,
+    presented: Mutex<Presented>,
     /// Held from the end of a frame until the range that follows it has begun.
     turn: Mutex<()>,
     requests: Sender<Request>,
@@ -60,6 +63,7 @@ impl Ranges {
             reads_swapchains: true.into(),
             gate: Gate::default(),
             schedule: Mutex::new(schedule),
+            presented: Mutex::default(),
             turn: Mutex::new(()),
             requests,
         };

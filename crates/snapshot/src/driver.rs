@@ -24,8 +24,16 @@ pub trait Driver {
     /// `memory` must be such an allocation of `device`, and no shorter than `bytes`.
     unsafe fn read_own(&mut self, device: Id, memory: u64, bytes: &mut [u8]) -> bool;
 
-    /// Whether an image of a swapchain may be copied from.
-    fn can_read_presentable(&self, is_acquired: bool) -> bool;
+    fn reading_of_presentable(&self, is_acquired: bool) -> Reading;
+}
+
+/// When an image may be copied from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Now,
+    /// The snapshot leaves room for it: see [`Plan::unread_images`](crate::Plan::unread_images).
+    WhenAcquired,
+    Never,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -7,7 +7,7 @@ use vkreplay_formats::Id;
 
 use crate::addresses::AddressMap;
 use crate::devices::Devices;
-use crate::take::upload::{Piece, Staging};
+use crate::take::upload::{Piece, Staging, Target};
 use crate::tracker::objects::Key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,6 +47,14 @@ pub struct QueryResults {
     pub available: FxHashMap<u32, Vec<u64>>,
 }
 
+/// An image of a swapchain that the program did not hold, with a queue that may read it once it does.
+#[derive(Clone, Copy)]
+pub struct UnreadImage {
+    pub image: Id,
+    pub queue: Id,
+    pub family: u32,
+}
+
 /// The map of a snapshot that [`take`](crate::take()) has written.
 #[derive(Default)]
 pub struct Plan {
@@ -63,11 +71,30 @@ pub struct Plan {
     pub(crate) descriptors: Vec<Box<[u8]>>,
     pub(crate) queries: FxHashMap<Id, QueryResults>,
     pub(crate) devices: Devices,
+    /// The snapshot has zeros for these, unless [`Plan::supply_texels`] gets their contents before it is pruned.
+    pub unread_images: Vec<UnreadImage>,
+    pub(crate) supplied: FxHashMap<Id, Vec<u8>>,
     /// What could not be saved, in sentences for the user.
     pub warnings: Vec<String>,
 }
 
 impl Plan {
+    /// Takes the rows of one of the unread images, with no padding; `None` if they could not be read.
+    pub fn supply_texels(&mut self, image: Id, texels: Option<Vec<u8>>) {
+        match texels {
+            Some(texels) => _ = self.supplied.insert(image, texels),
+            None => self.warn("the earlier picture in a swapchain image could not be read"),
+        }
+    }
+
+    /// What stands in for a piece's bytes.
+    pub(crate) fn supplied(&self, piece: &Piece) -> Option<&[u8]> {
+        let Target::Image(image, region) = piece.target else { return None };
+        let row_bytes = piece.size as usize / region.image_extent.height as usize;
+        let rows = self.supplied.get(&Id(image as u32))?.get(row_bytes * region.image_offset.y as usize..)?;
+        rows.get(..piece.size as usize)
+    }
+
     pub(crate) fn link(&mut self, from: Need, to: Need) {
         let edges = self.edges.entry(from).or_default();
         if edges.last() != Some(&to) {

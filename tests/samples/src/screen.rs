@@ -2,6 +2,7 @@
 
 use crate::swapchain::Swapchain;
 use crate::{Buffer, Commands, Gpu, Kernel, Layout, Memory, Outcome, Submit, expect_words};
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 const SIDE: u32 = 64;
@@ -28,6 +29,8 @@ pub struct Screen<'a> {
     presented: Vec<u32>,
     /// Off for a driver that does no work: nothing is compared and nothing is awaited on screen.
     pub checked: bool,
+    /// Set for a sample that paints only one row of an image that it has painted before: what each one holds.
+    pub kept_pictures: Option<HashMap<u32, Vec<u32>>>,
 }
 
 impl<'a> Screen<'a> {
@@ -48,6 +51,7 @@ impl<'a> Screen<'a> {
             drawn: 0,
             presented: Vec::new(),
             checked: true,
+            kept_pictures: None,
         })
     }
 
@@ -86,23 +90,36 @@ impl<'a> Screen<'a> {
             commands.copy(&self.picture, 0, &self.readback, 0, self.pixels);
             commands.copy(buffer, first, &self.readback, MOST_PIXELS, expected.len());
         };
-        let mut index = 0;
+        let (mut index, mut band) = (0, None);
         if let Some(swapchain) = &self.swapchain {
             index = swapchain.acquire();
             let (image, painted) = &swapchain.images[index as usize];
             let submit =
                 Submit { wait: Some((swapchain.acquired, 0)), signal: Some((*painted, 0)), ..Submit::default() };
+            let (mut region, mut from) = (image.region(0, 0, 0), Layout::UNDEFINED);
+            if self.kept_pictures.as_ref().is_some_and(|kept| kept.contains_key(&index)) {
+                let top = self.drawn % SIDE;
+                (region.image_offset.y, region.image_extent.height) = (top as i32, 1);
+                (from, band) = (Layout::PRESENT_SRC_KHR, Some((top * SIDE) as usize));
+            }
             self.gpu.run_with(submit, |commands| {
                 paint(commands);
-                commands.transition(image, Layout::UNDEFINED, Layout::TRANSFER_DST_OPTIMAL);
-                commands.to_image(&self.picture, image, Layout::TRANSFER_DST_OPTIMAL, &[image.region(0, 0, 0)]);
+                commands.transition(image, from, Layout::TRANSFER_DST_OPTIMAL);
+                commands.to_image(&self.picture, image, Layout::TRANSFER_DST_OPTIMAL, &[region]);
                 commands.transition(image, Layout::TRANSFER_DST_OPTIMAL, Layout::PRESENT_SRC_KHR);
             });
         } else {
             self.gpu.run(paint);
         }
         self.check(&self.readback.read(MOST_PIXELS, expected.len()), expected)?;
-        Ok(Drawn { index, picture: self.readback.read(0, self.pixels) })
+        let mut picture = self.readback.read(0, self.pixels);
+        if let Some(pictures) = &mut self.kept_pictures {
+            let kept = pictures.entry(index).or_insert_with(|| picture.clone());
+            band.into_iter()
+                .for_each(|start| kept[start..][..SIDE as usize].copy_from_slice(&picture[..SIDE as usize]));
+            picture.clone_from(kept);
+        }
+        Ok(Drawn { index, picture })
     }
 
     pub fn present(&mut self, drawn: Drawn) {

@@ -9,6 +9,7 @@ use std::path::Path;
 use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::container::{Records, TraceFile, Writer};
 use vkreplay_formats::{Call, Decoder, Record, Summary, Trace};
+use xxhash_rust::xxh3::xxh3_128;
 
 use self::queries::{Corrections, QueryCopies};
 use self::reach::Reach;
@@ -104,8 +105,10 @@ impl Pruner<'_> {
         writer: &mut Writer,
     ) -> Result<(), Error> {
         let mut targets = FxHashMap::<u128, Vec<Target>>::default();
+        let plan = self.plan;
+        let hash = |piece: &Piece| plan.supplied(piece).map_or(piece.hash, xxh3_128);
         for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)) {
-            targets.entry(piece.hash).or_default().push(piece.target);
+            targets.entry(hash(piece)).or_default().push(piece.target);
         }
         let mut script = Script::new(writer, 0);
         let mut out = Vk::new(&mut script, staging.device, Default::default());
@@ -117,7 +120,8 @@ impl Pruner<'_> {
                     bytes.extend_from_slice(part);
                 }
             }
-            targets.remove(&piece.hash).into_iter().for_each(|targets| uploader.put(&mut out, &bytes, &targets));
+            let bytes = plan.supplied(piece).unwrap_or(&bytes);
+            targets.remove(&hash(piece)).into_iter().for_each(|targets| uploader.put(&mut out, bytes, &targets));
         }
         uploader.finish(&mut out);
         out.check()

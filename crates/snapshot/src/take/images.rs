@@ -7,7 +7,8 @@ use vkreplay_formats::schema::ImageFormat;
 use super::Restorer;
 use super::moves::{Move, Resource};
 use super::upload::{PIECE_BYTES, Piece, STAGING_BYTES, Source, Target};
-use crate::plan::Need;
+use crate::driver::Reading;
+use crate::plan::{Need, UnreadImage};
 use crate::tracker::image::{Image, Place};
 use crate::tracker::objects::{Key, Object};
 use crate::tracker::state::State;
@@ -90,12 +91,27 @@ impl<'a> Restorer<'a, '_> {
             })
     }
 
+    fn reading(&self, image: &Image) -> Reading {
+        image.is_acquired.map_or(Reading::Now, |is_acquired| self.live.port.0.reading_of_presentable(is_acquired))
+    }
+
+    /// How an image can be read once the program acquires it, if it is a plain one of a swapchain.
+    fn unread(&self, key: Key, image: &Image) -> Option<UnreadImage> {
+        let (objects, place) = (&self.tracker.objects, image.place(0, 0, 0));
+        let object = objects.get(key)?;
+        let is_plain = objects.get(object.owner)?.ty == vk::ObjectType::SWAPCHAIN_KHR
+            && image.layers == 1
+            && (place.layout, place.released) == (Layout::PRESENT_SRC_KHR, None);
+        let lane = self.lanes.iter().find(|lane| lane.family == place.family).or(self.lanes.first())?;
+        is_plain.then_some(UnreadImage { image: object.id, queue: Id(lane.queue as u32), family: lane.family })
+    }
+
     fn has_texels_to_save(&mut self, key: Key, image: &Image) -> bool {
-        let is_presentable = |is_acquired| self.live.port.0.can_read_presentable(is_acquired);
         if !image.ranges().iter().any(|(_, place)| place.is_defined())
             || self.is_stored_as_bytes(image)
             || self.is_displaced(key, image)
-            || !image.is_acquired.is_none_or(is_presentable)
+            || self.reading(image) == Reading::Never
+            || self.reading(image) == Reading::WhenAcquired && self.unread(key, image).is_none()
             || !usage::image_usage(image.usage, self.out.facts.has_lazy_memory()).contains(usage::COPIED)
         {
             return false;
@@ -138,6 +154,8 @@ impl<'a> Restorer<'a, '_> {
         let (mut pieces, mut painters) = (Vec::new(), Vec::new());
         for (key, id, image) in images {
             let (live, out, need) = (self.live.handle(id), self.out.handle(id), Need::Exists(key));
+            let unread = self.unread(key, image).filter(|_| self.reading(image) == Reading::WhenAcquired);
+            self.plan.unread_images.extend(unread);
             for (range, place) in image.ranges() {
                 let (unknown, step) = (vk::QUEUE_FAMILY_IGNORED, |image, from, to| Move {
                     need,
@@ -149,7 +167,7 @@ impl<'a> Restorer<'a, '_> {
                     (Place::new(Layout::UNDEFINED, unknown), Place::new(reading_layout(place), unknown));
                 let writing =
                     if place.is_defined() { Place::new(Layout::TRANSFER_DST_OPTIMAL, unknown) } else { start };
-                if place.is_defined() {
+                if place.is_defined() && unread.is_none() {
                     borrow.push(step(live, place, reading));
                     give_back.push(step(live, reading, place));
                 }
@@ -160,7 +178,8 @@ impl<'a> Restorer<'a, '_> {
                 pieces.extend(self.sample_pieces(key, id, image));
                 painters.push((key, self.out.take_created()));
             } else {
-                pieces.extend(texel_pieces(key, [live, out], image));
+                let or_later = |(source, piece)| (if unread.is_some() { Source::Later } else { source }, piece);
+                pieces.extend(texel_pieces(key, [live, out], image).into_iter().map(or_later));
             }
         }
         let always = Need::Exists(self.device);

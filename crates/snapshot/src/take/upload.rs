@@ -34,6 +34,8 @@ pub enum Source {
     Samples(Reader, Band),
     /// Memory that the program has mapped, and a buffer over it in case the driver cannot read that.
     Mapped(Id, u64, Option<(u64, u64)>),
+    /// Zeros, for now.
+    Later,
 }
 
 /// Where a piece goes in the trace.
@@ -180,6 +182,7 @@ impl Restorer<'_, '_> {
                     bytes[place.clone()].fill(0);
                     self.plan.warn("some mapped memory could not be read");
                 }
+                Source::Later => bytes[place.clone()].fill(0),
                 _ => copied.push((source, place)),
             }
         }
@@ -196,7 +199,7 @@ impl Restorer<'_, '_> {
                     call!(self.live, CmdCopyImageToBuffer, lane.commands, *image, layout, buffer.handle, 1u32, &region);
                 }
                 Source::Samples(reader, band) => reader.read(&mut self.live, lane.commands, *band, at),
-                Source::Mapped(..) => {}
+                Source::Mapped(..) | Source::Later => {}
             }
         }
         self.live.run(lane);

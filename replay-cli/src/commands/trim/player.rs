@@ -7,7 +7,7 @@ use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
 use vkreplay_replay::pass::Below;
 use vkreplay_replay::{Error, Replayer, Result};
-use vkreplay_snapshot::{Driver, Escort, Plan, Tracker, is_submission, usage, with_copied_inputs};
+use vkreplay_snapshot::{Driver, Escort, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs};
 
 pub struct Player {
     devices: Devices,
@@ -109,7 +109,7 @@ impl Driver for Devices {
         self.on(device, |below| below.read_memory(vk::DeviceMemory::from_raw(memory), 0, bytes)).is_some()
     }
 
-    fn can_read_presentable(&self, _: bool) -> bool {
-        true
+    fn reading_of_presentable(&self, _: bool) -> Reading {
+        Reading::Now
     }
 }

@@ -85,8 +85,9 @@ fn frames_stand_alone_with_unmappable_memory_and_several_queues() {
 #[test]
 fn taking_a_snapshot_adds_no_validation_error_to_the_program() {
     let lab = Lab::new().x11().discrete().validated();
-    each(&["kept-samples", "kept-ownership", "kept-acquired-image", "kept-structures"].map(String::from), |name| {
-        let capture = lab.capture(&Program::sample(name).args(["--frames", "3"]), &["--frames", "2"]);
+    let names = ["kept-samples", "kept-ownership", "kept-acquired-image", "kept-presented-images", "kept-structures"];
+    each(&names.map(String::from), |name| {
+        let capture = lab.capture(&Program::sample(name).args(["--frames", "7"]), &["--frames", "6"]);
         capture.assert_no_new_validation_errors(&capture.run);
     });
 }

@@ -215,6 +215,16 @@ pub fn acquired_image(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     Ok(())
 }
 
+/// Each frame adds to the picture that its swapchain image had, as a browser's does.
+pub fn presented_images(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let words = gpu.buffer(64, Memory::Coherent);
+    screen.kept_pictures = Some(Default::default());
+    screen.frames().try_for_each(|frame| {
+        words.write(0, &noise(frame, 64));
+        screen.show(&words, &noise(frame, 64))
+    })
+}
+
 /// `count` textures of 8 MiB of noise, of which the frames read the first two.
 pub fn textures(gpu: &Gpu, screen: &mut Screen, count: u32, seed: fn(u32) -> u32) -> Outcome {
     const WIDTH: u32 = 2048;

@@ -24,6 +24,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-without-transfer-usage", &[], contents::without_transfer_usage),
     Sample::new("kept-aliases", &[], contents::aliases),
     Sample::new("kept-acquired-image", &[], contents::acquired_image),
+    Sample::new("kept-presented-images", &[], contents::presented_images),
     Sample::new("kept-ownership", &[ALL_QUEUES], signals::ownership),
     Sample::new("kept-signals", &[TIMELINE], signals::signals),
     Sample::new("kept-waiting-work", &[TIMELINE], signals::waiting_work),
