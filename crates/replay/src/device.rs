@@ -126,7 +126,9 @@ impl DevicePlan<'_> {
     /// Whether the real device is the captured one, with the same driver.
     pub fn is_same_device(&self) -> bool {
         let identity = |device: &vk::PhysicalDeviceProperties| {
-            (device.vendor_id, device.device_id, device.driver_version, device.device_name, device.pipeline_cache_uuid)
+            // What follows the end of the name may be anything.
+            let name = crate::driver::text(&device.device_name);
+            (device.vendor_id, device.device_id, device.driver_version, name, device.pipeline_cache_uuid)
         };
         identity(&self.captured.properties) == identity(&self.real.properties)
     }

@@ -147,6 +147,14 @@ fn pools_grow_and_caches_start_empty() {
 }
 
 #[test]
+fn the_capturing_device_is_recognised_whatever_follows_its_name() {
+    // The stand-in writes its name over lavapipe's longer one.
+    let lab = Lab::new().x11().discrete();
+    let replay = carries(&lab.capture(&sample("reloaded-cache"), &[]), &lab);
+    assert!(!replay.stdout.contains("Adapted"), "{replay}");
+}
+
+#[test]
 fn a_depth_format_is_stood_in_for_unless_the_replay_is_strict() {
     let lab = Lab::new().x11();
     let (capture, target) = (lab.capture(&sample("depth-24"), &[]), lab.driver(Driver::SwiftShader));
