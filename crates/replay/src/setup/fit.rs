@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
+use vkreplay_formats::schema::EnumId;
 use vkreplay_needs::{Image, Needs};
 use vkreplay_profile::query::PhysicalDevice;
 use vkreplay_profile::{Profile, names};
@@ -54,6 +55,9 @@ impl Fit {
     /// What the device lacks for these images, with their [`Fit::supported_usage`].
     pub fn shortfall(&self, real: &Physical, image: &Image) -> Option<String> {
         let mut question = image.question().usage(self.supported_usage(image));
+        // Flags that the device does not know are lacking under their own names.
+        question.flags &=
+            !vk::ImageCreateFlags::from_raw(self.offer.unknown_bits(EnumId::ImageCreateFlagBits.def()) as u32);
         if self.is_lowered("sparseBinding") {
             question.flags &= !vk::ImageCreateFlags::SPARSE_BINDING;
         }

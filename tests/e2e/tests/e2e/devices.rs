@@ -1,6 +1,9 @@
 //! Replay on another device: what is left out, stood in for or refused, and `capture --for`.
 
+use vkreplay_formats::{Command, Value};
 use vkreplay_harness::{Capture, Driver, Lab, Loader, Program, Run, assert_same_frames};
+
+use crate::edited::edit_calls;
 
 const FRAMES: usize = 4;
 
@@ -116,6 +119,28 @@ fn a_refusal_comes_before_the_first_frame_with_all_that_info_lists() {
     for need in ["VK_KHR_acceleration_structure, for", "VK_KHR_ray_tracing_pipeline, for", "rayTracingPipeline, for"] {
         assert!(refusal.stderr.contains(need) && info.stdout.contains(need), "{need}\n{refusal}\n{info}");
     }
+}
+
+#[test]
+fn finding_out_that_a_device_falls_short_takes_only_valid_calls() {
+    let lab = Lab::new().x11();
+    let capture = lab.capture(&Program::real("glxgears").stop_after(2), &[]);
+    let refusal = lab.driver(Driver::SwiftShader).validated().replay(&capture.trace, &[]).exits_with(77);
+    assert!(refusal.validation_errors().is_empty(), "{refusal}");
+}
+
+#[test]
+fn points_get_a_word_on_a_device_with_no_default_size() {
+    fn topology(call: Value<'_>) -> Value<'_> {
+        call.get("pCreateInfos").at(0).get("pInputAssemblyState").get("topology")
+    }
+    let lab = Lab::new().x11();
+    let (trace, older) =
+        (lab.capture(&Program::real("glxgears").stop_after(2), &[]).trace, lab.driver(Driver::Lavapipe22));
+    assert!(!older.replay(&trace, &[]).succeeds().stdout.contains("points"));
+    let points =
+        edit_calls(&trace, Command::CreateGraphicsPipelines, |call, editor| editor.keep_with(call, topology, 0));
+    older.replay(&points, &[]).succeeds().prints("points whose shader sets no size");
 }
 
 #[test]

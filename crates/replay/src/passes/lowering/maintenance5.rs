@@ -13,6 +13,7 @@ use crate::{Result, slots};
 
 const EXTENSION: &str = "VK_KHR_maintenance5";
 const LINE: &str = "maintenance5: its commands, structures and special values are replaced by the older ones";
+const POINTS: &str = "maintenance5: points whose shader sets no size may not be one pixel wide here";
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let is_named = plan.captured_extensions.iter().any(|name| name == EXTENSION) || plan.fit.needs.mentions(EXTENSION);
@@ -32,6 +33,11 @@ struct Maintenance5 {
     adapted: bool,
 }
 
+unsafe fn draws_points(info: &vk::GraphicsPipelineCreateInfo<'_>) -> bool {
+    // SAFETY: the caller promises a decoded create info, in which what is ignored is null.
+    unsafe { info.p_input_assembly_state.as_ref() }.is_some_and(|it| it.topology == vk::PrimitiveTopology::POINT_LIST)
+}
+
 impl Maintenance5 {
     /// Takes a structure of 64-bit flags out of a chain, and gives those of them that the older member can hold.
     unsafe fn narrow(&mut self, next: &mut *const std::ffi::c_void, ty: Link) -> Option<u32> {
@@ -49,6 +55,11 @@ impl Maintenance5 {
         let mut modules: Vec<vk::ShaderModule> = Vec::new();
         // SAFETY: the arguments are this command's, and a module is not needed once its pipeline is made.
         unsafe {
+            if command == CreateGraphicsPipelines
+                && raw::slice(args[3] as _, args[2] as u32).iter().any(|info| draws_points(info))
+            {
+                below.report.adapt(POINTS);
+            }
             let mut create = || {
                 for info in pipelines::infos(command, args) {
                     if let Some(flags) = self.narrow(info.next, Link::PIPELINE_CREATE_FLAGS_2_CREATE_INFO_KHR) {
