@@ -5,6 +5,7 @@
 //! | `crash:COMMAND:N` | The Nth call of COMMAND in the process gets SIGSEGV. |
 //! | `hang:COMMAND:N` | It never returns. |
 //! | `lose:COMMAND:N` | It loses the device: it and all later submissions and waits return `VK_ERROR_DEVICE_LOST`. |
+//! | `slow:COMMAND:N` | Every call of COMMAND keeps its thread busy for N microseconds. |
 //! | `corrupt:COMMAND:N` | It does nothing. COMMAND returns no value: a draw, a dispatch or a copy. |
 //! | `corrupt:FRAME:DRAW` | That draw does nothing. |
 //! | `corrupt:push:WORD[:WORD]…` | Each draw or dispatch whose latest push constants begin with these words does nothing. |
@@ -19,6 +20,7 @@ use std::collections::HashMap;
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex};
+use std::time::{Duration, Instant};
 
 use ash::vk;
 
@@ -32,6 +34,7 @@ enum Effect {
     Hang,
     Lose,
     Skip,
+    Slow,
 }
 
 enum Plan {
@@ -41,7 +44,13 @@ enum Plan {
 }
 
 fn parse(text: &str) -> Option<Plan> {
-    let effects = [("crash", Effect::Crash), ("hang", Effect::Hang), ("lose", Effect::Lose), ("corrupt", Effect::Skip)];
+    let effects = [
+        ("crash", Effect::Crash),
+        ("hang", Effect::Hang),
+        ("lose", Effect::Lose),
+        ("corrupt", Effect::Skip),
+        ("slow", Effect::Slow),
+    ];
     match &text.split(':').collect::<Vec<_>>()[..] {
         ["corrupt", "push", words @ ..] => {
             words.iter().map(|word| word.parse().ok()).collect::<Option<_>>().map(Plan::Pushed)
@@ -92,7 +101,7 @@ unsafe extern "system" fn negotiate_fault(negotiation: *mut Negotiation) -> vk::
 /// Counts a call, and tells whether it is the one that must not reach the driver.
 fn strikes(name: &str) -> bool {
     let Plan::Call { effect, command, number } = &*PLAN else { return false };
-    if command != name || CALLS.fetch_add(1, Relaxed) + 1 != *number {
+    if command != name || *effect != Effect::Slow && CALLS.fetch_add(1, Relaxed) + 1 != *number {
         return false;
     }
     match effect {
@@ -103,6 +112,10 @@ fn strikes(name: &str) -> bool {
         },
         Effect::Lose => LOST.store(true, Relaxed),
         Effect::Skip => {}
+        Effect::Slow => {
+            let start = Instant::now();
+            while start.elapsed() < Duration::from_micros(*number) {}
+        }
     }
     *effect == Effect::Skip || LOST.load(Relaxed)
 }

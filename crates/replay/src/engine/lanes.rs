@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 use ash::vk::ObjectType;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::codec::hot;
 use vkreplay_formats::codec::native::{NativeCall, Resolver};
 use vkreplay_formats::schema::{COMMANDS, Returns};
@@ -125,6 +125,8 @@ pub struct Lanes {
     lanes: Vec<Lane>,
     /// The lane of each pool that has had a call since all lanes last caught up.
     pools: FxHashMap<Id, usize>,
+    /// The descriptor pools whose sets were bound since then. Null stands for any.
+    descriptor_pools: FxHashSet<Id>,
     /// The command buffer of the latest call, whose lane's batch is ready for more of its calls.
     latest: Option<(Id, usize)>,
     native: NativeCall,
@@ -147,6 +149,15 @@ impl Lanes {
     #[inline(always)]
     pub fn are_idle(&self) -> bool {
         self.pools.is_empty()
+    }
+
+    #[inline]
+    pub fn note_sets_of(&mut self, pool: Id) {
+        self.descriptor_pools.insert(pool);
+    }
+
+    pub fn may_bind_sets_of(&self, pool: Id) -> bool {
+        self.descriptor_pools.contains(&pool) || self.descriptor_pools.contains(&Id::NULL)
     }
 
     /// Takes a call on the command buffer of the call before it, if its batch has room.
@@ -207,6 +218,7 @@ impl Lanes {
         }
         if pool.is_none() {
             self.pools.clear();
+            self.descriptor_pools.clear();
         }
         outcome
     }

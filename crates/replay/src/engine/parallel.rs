@@ -82,6 +82,15 @@ impl Replayer {
         if !records || !is_plain || chain.shared.routes[command as usize] != 0 || functions.get(command).is_none() {
             return Ok(false);
         }
+        match (command, call.words) {
+            (Command::CmdBindDescriptorSets, [_, _, _, _, count, _, sets @ ..]) => {
+                sets.iter()
+                    .take(*count as usize)
+                    .for_each(|set| self.lanes.note_sets_of(self.objects.parent(Id(*set))));
+            }
+            (Command::CmdBindDescriptorSets2, _) => self.lanes.note_sets_of(Id::NULL),
+            _ => {}
+        }
         if !self.lanes.continue_with(id, call) {
             let (pool, table) = (self.objects.parent(id), &self.objects.table);
             self.lanes.turn_to(id, pool, (buffer.owner, functions), table, self.position)?;
@@ -102,7 +111,11 @@ impl Replayer {
         if self.objects.get(first).is_some_and(|object| object.ty == ObjectType::COMMAND_BUFFER) {
             return self.catch_up_with(Some(self.objects.parent(first)));
         }
+        let pool = Id(call.words.get(1).copied().unwrap_or(0));
         match (call.command, call.command.def().class) {
+            // Each of the program's threads resets its own pools while the others record.
+            (ResetCommandPool, _) => self.catch_up_with(Some(pool)),
+            (ResetDescriptorPool, _) if !self.lanes.may_bind_sets_of(pool) => Ok(()),
             (AllocateCommandBuffers | CreateDevice, _) => self.catch_up(),
             // A set that is bound may be updated only where Vulkan lets that happen during recording too.
             (UpdateDescriptorSets | UpdateDescriptorSetWithTemplate, _) | (_, Class::Create | Class::Query) => Ok(()),

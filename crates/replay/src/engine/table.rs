@@ -20,7 +20,7 @@ pub struct Object {
     pub owner: Owner,
 }
 
-/// Atomic, so that an object can be added while other threads look up theirs. None is removed meanwhile.
+/// Atomic, so that an object can be added while other threads look up theirs. None that they name is removed meanwhile.
 #[derive(Default)]
 struct Entry {
     handle: AtomicU64,

@@ -4,7 +4,7 @@ use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use vkreplay_formats::container::Ending;
-use vkreplay_formats::{Call, Command, Id, Record, StructId, Value};
+use vkreplay_formats::{Call, Command, Decoder, Id, Record, StructId, Value};
 use vkreplay_harness::{Capture, Driver, Lab, Program};
 
 use crate::edited::{Editor, edit, edit_calls};
@@ -239,4 +239,20 @@ fn timelines_that_are_destroyed_right_after_their_fence_do_not_hang_the_driver()
         .env("GLIBC_TUNABLES", "glibc.malloc.tcache_count=0")
         .replay(&capture.trace, &[])
         .succeeds();
+}
+
+#[test]
+fn a_bind_on_another_thread_comes_before_the_reset_of_its_pool() {
+    let (lab, mut reset) = (Lab::new(), Vec::new());
+    let trace = capture(&lab, "windowless-compute").trace;
+    edit_calls(&trace, Command::AllocateDescriptorSets, |call, _| {
+        let mut decoder = Decoder::default();
+        let call = decoder.decode(call).unwrap();
+        reset.push([call.get("device").id().0, call.get("pAllocateInfo").get("descriptorPool").id().0, 0, 0]);
+    });
+    let trace = ending_with(&trace, Command::CmdBindDescriptorSets, |call, editor| {
+        editor.keep(Record::Call(*call));
+        reset.iter().for_each(|words| editor.keep_as(call, Command::ResetDescriptorPool, words));
+    });
+    lab.replay(&trace, &["--threads", "2"]).succeeds();
 }
