@@ -162,6 +162,21 @@ fn several_queues_run_on_one_with_no_deadlock() {
 }
 
 #[test]
+fn queues_that_lock_themselves_run_on_a_device_whose_queues_cannot() {
+    const INTERNALLY_SYNCHRONIZED: u32 = 4;
+    let lab = Lab::new().x11();
+    let mut capture = lab.driver(Driver::SwiftShader).capture(&sample("reloaded-cache"), &[]);
+    capture.trace = edit_calls(&capture.trace, Command::CreateDevice, |call, editor| {
+        editor.keep_with(
+            call,
+            |call| call.get("pCreateInfo").get("pQueueCreateInfos").at(0).get("flags"),
+            INTERNALLY_SYNCHRONIZED,
+        );
+    });
+    carries(&capture, &lab).prints("without locks");
+}
+
+#[test]
 fn pools_grow_and_caches_start_empty() {
     let lab = Lab::new().x11();
     let (pool, cache) = (lab.capture(&sample("loose-pool"), &[]), lab.capture(&sample("reloaded-cache"), &[]));

@@ -19,6 +19,8 @@ pub struct Mapping {
     /// The real index of each captured family, flags and index.
     pub indices: BTreeMap<(u32, vk::DeviceQueueCreateFlags, u32), u32>,
     pub requests: Vec<Request>,
+    /// The flags that the real queues are made without.
+    pub dropped: vk::DeviceQueueCreateFlags,
 }
 
 /// What a family can do, of the things in `relevant`.
@@ -42,6 +44,7 @@ impl Mapping {
         real: &[vk::QueueFamilyProperties],
         relevant: Flags,
         requests: &[Request],
+        dropped: vk::DeviceQueueCreateFlags,
     ) -> Self {
         let choose = |(index, own): (usize, &vk::QueueFamilyProperties)| {
             let fitting = real.iter().enumerate().filter(|(_, other)| serves(other, own, relevant));
@@ -51,11 +54,13 @@ impl Mapping {
             })?;
             Some(chosen as u32)
         };
-        let mut mapping = Self { families: captured.iter().enumerate().map(choose).collect(), ..Self::default() };
+        let mut mapping =
+            Self { families: captured.iter().enumerate().map(choose).collect(), dropped, ..Self::default() };
         for request in requests {
             let Some(family) = mapping.family(request.family) else { continue };
             for (index, priority) in (0..).zip(&request.priorities) {
-                let real_index = mapping.take(family, request.flags, *priority, real[family as usize].queue_count);
+                let real_index =
+                    mapping.take(family, request.flags & !dropped, *priority, real[family as usize].queue_count);
                 mapping.indices.insert((request.family, request.flags, index), real_index);
             }
         }
@@ -66,6 +71,11 @@ impl Mapping {
         *self.families.get(captured as usize)?
     }
 
+    /// The real index of a captured queue. One that is asked for without the flags that are dropped is found too.
+    pub fn index(&self, (family, flags, index): (u32, vk::DeviceQueueCreateFlags, u32)) -> Option<u32> {
+        [flags, flags | self.dropped].into_iter().find_map(|flags| self.indices.get(&(family, flags, index)).copied())
+    }
+
     /// A queue of its own while the family has any left, and then each of them in turn.
     fn take(&mut self, family: u32, flags: vk::DeviceQueueCreateFlags, priority: f32, most: u32) -> u32 {
         let taken: usize = self.requests.iter().filter(|it| it.family == family).map(|it| it.priorities.len()).sum();
@@ -73,7 +83,11 @@ impl Mapping {
             self.requests.push(Request { family, flags, priorities: Vec::new() });
             self.requests.len() - 1
         });
-        let given = self.indices.keys().filter(|key| self.family(key.0) == Some(family) && key.1 == flags).count();
+        let given = self
+            .indices
+            .keys()
+            .filter(|key| self.family(key.0) == Some(family) && key.1 & !self.dropped == flags)
+            .count();
         let priorities = &mut self.requests[at].priorities;
         if taken < most as usize || priorities.is_empty() {
             priorities.push(priority);
@@ -86,7 +100,9 @@ impl Mapping {
     }
 
     pub fn is_identity(&self) -> bool {
-        self.indices.iter().all(|((family, _, index), real)| self.family(*family) == Some(*family) && index == real)
+        self.indices.iter().all(|((family, flags, index), real)| {
+            self.family(*family) == Some(*family) && index == real && !flags.intersects(self.dropped)
+        })
     }
 }
 
@@ -111,17 +127,18 @@ mod tests {
     fn families_go_to_the_least_able_that_serves() {
         let captured = [family(ALL, 1, 1), family(Flags::TRANSFER, 1, 1), family(Flags::COMPUTE, 1, 1)];
         let real = [family(Flags::TRANSFER, 1, 16), family(Flags::COMPUTE, 4, 1), family(ALL, 1, 1)];
-        let mapping = Mapping::new(&captured, &real, ALL, &requests(&[1, 1, 1]));
+        let mapping = Mapping::new(&captured, &real, ALL, &requests(&[1, 1, 1]), Default::default());
         assert_eq!(mapping.families, [Some(2), Some(1), Some(1)]);
         assert_eq!(Vec::from_iter(mapping.indices.values().copied()), [0, 0, 1]);
         assert!(!mapping.shares_queues() && !mapping.is_identity());
-        assert!(Mapping::new(&real, &real, ALL, &requests(&[1, 3, 1])).is_identity());
-        assert_eq!(Mapping::new(&captured, &real[..2], ALL, &requests(&[1])).family(0), None);
+        assert!(Mapping::new(&real, &real, ALL, &requests(&[1, 3, 1]), Default::default()).is_identity());
+        assert_eq!(Mapping::new(&captured, &real[..2], ALL, &requests(&[1]), Default::default()).family(0), None);
     }
 
     #[test]
     fn surplus_queues_share_in_turn() {
-        let mapping = Mapping::new(&[family(ALL, 16, 1)], &[family(ALL, 2, 1)], ALL, &requests(&[5]));
+        let mapping =
+            Mapping::new(&[family(ALL, 16, 1)], &[family(ALL, 2, 1)], ALL, &requests(&[5]), Default::default());
         assert_eq!(Vec::from_iter(mapping.indices.values().copied()), [0, 1, 0, 1, 0]);
         assert!(mapping.shares_queues() && mapping.requests == requests(&[2]));
     }

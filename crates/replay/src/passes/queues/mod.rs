@@ -40,7 +40,14 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if plan.fit.needs.used.contains("vkQueueBindSparse") && !plan.fit.is_lowered("sparseBinding") {
         relevant |= Flags::SPARSE_BINDING;
     }
-    let mapping = Mapping::new(captured, real, relevant, &requests);
+    // Replay submits from one thread.
+    let keeps_locks =
+        plan.is_same_device() || plan.options.strict && plan.fit.offer.has_feature("internallySynchronizedQueues");
+    let dropped = if keeps_locks { Default::default() } else { INTERNALLY_SYNCHRONIZED };
+    if requests.iter().any(|request| request.flags.intersects(dropped)) {
+        plan.report.adapt("queues are made without locks of their own");
+    }
+    let mapping = Mapping::new(captured, real, relevant, &requests, dropped);
     for request in requests.iter().filter(|request| mapping.family(request.family).is_none()) {
         plan.report.lack(format_args!("a queue for {:?}", captured[request.family as usize].queue_flags & relevant));
     }
@@ -73,6 +80,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
 
 /// More than any device has in a family, or has families.
 const MOST_QUEUES: u32 = 256;
+const INTERNALLY_SYNCHRONIZED: vk::DeviceQueueCreateFlags = vk::DeviceQueueCreateFlags::from_raw(4);
 
 #[derive(Default)]
 struct Queues {
@@ -104,11 +112,14 @@ impl Queues {
             let info = info.transpose()?;
             let plain = (args[1] as u32, Default::default(), args[2] as u32);
             let captured = info.as_ref().map_or(plain, |info| (info.queue_family_index, info.flags, info.queue_index));
-            let real = self.mapping.family(captured.0).zip(self.mapping.indices.get(&captured).copied());
+            let real = self.mapping.family(captured.0).zip(self.mapping.index(captured));
             let (family, index) = real.ok_or_else(|| Error::invalid("the device was not created with this queue"))?;
             let output = args[if info.is_some() { 2 } else { 3 }];
             match info {
-                Some(info) => (info.queue_family_index, info.queue_index) = (family, index),
+                Some(info) => {
+                    (info.queue_family_index, info.queue_index, info.flags) =
+                        (family, index, info.flags & !self.mapping.dropped)
+                }
                 None => (args[1], args[2]) = (family.into(), index.into()),
             }
             below.forward(command, args)?;
