@@ -1,5 +1,6 @@
 //! Replay of traces that are cut off, damaged or false, and on drivers that fail.
 
+use std::collections::HashMap;
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
@@ -243,16 +244,19 @@ fn timelines_that_are_destroyed_right_after_their_fence_do_not_hang_the_driver()
 
 #[test]
 fn a_bind_on_another_thread_comes_before_the_reset_of_its_pool() {
-    let (lab, mut reset) = (Lab::new(), Vec::new());
+    let (lab, mut resets) = (Lab::new(), HashMap::new());
     let trace = capture(&lab, "windowless-compute").trace;
     edit_calls(&trace, Command::AllocateDescriptorSets, |call, _| {
         let mut decoder = Decoder::default();
         let call = decoder.decode(call).unwrap();
-        reset.push([call.get("device").id().0, call.get("pAllocateInfo").get("descriptorPool").id().0, 0, 0]);
+        let reset = [call.get("device").id().0, call.get("pAllocateInfo").get("descriptorPool").id().0, 0, 0];
+        resets.extend(call.get("pDescriptorSets").ids().map(|set| (set, reset)));
     });
     let trace = ending_with(&trace, Command::CmdBindDescriptorSets, |call, editor| {
+        let set = Decoder::default().decode(call).unwrap().get("pDescriptorSets").at(0).id();
         editor.keep(Record::Call(*call));
-        reset.iter().for_each(|words| editor.keep_as(call, Command::ResetDescriptorPool, words));
+        editor.keep_as(call, Command::ResetDescriptorPool, &resets[&set]);
     });
-    lab.replay(&trace, &["--threads", "2"]).succeeds();
+    let replay = lab.validated().replay(&trace, &["--threads", "2"]).succeeds();
+    assert!(replay.validation_errors().is_empty(), "{replay}");
 }
