@@ -2,7 +2,7 @@
 
 use std::{env, fs};
 
-use vkreplay_harness::{Lab, Program};
+use vkreplay_harness::{Lab, Program, assert_same_frames};
 
 /// A lab with a GFXReconstruct trace of vkcube as `old.gfxr`, and the frames that vkcube showed.
 fn old_trace(frames: usize) -> (Lab, Vec<vkreplay_harness::Frame>) {
@@ -44,7 +44,6 @@ fn capturing_its_replay_converts_a_trace() {
     lab.vkreplay(&["info", "old.gfxr"]).exits_with(2).says("vkreplay capture -- gfxrecon-replay");
     let converted = lab.capture(&Program::new("gfxrecon-replay").args(["old.gfxr"]), &["--hash-frames"]);
     let replayed = lab.replay_cleanly(&converted, &["--verify"]).frames;
-    // The driver may drop the last frames of a program that ends at once.
-    assert!(replayed.len() == 10 && shown.len() >= 8);
-    assert_eq!(replayed[..shown.len()], shown);
+    assert_eq!(replayed.len(), 10);
+    assert_same_frames(&shown, &replayed);
 }
