@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # Unpacks test drivers into $VKREPLAY_LAB. Nothing here touches the system's drivers or apt's configuration.
 #
-#   drivers/NAME.json   a manifest for VK_DRIVER_FILES     lib/      newer libraries that Mesa 25 needs
+#   drivers/NAME.json   a manifest for VK_DRIVER_FILES     lib/      newer libraries that Mesa 25 needs, and the shims
+#   drivers/NAME.env    the variables that a driver needs, if any, one NAME=VALUE to a line
 #   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
 
@@ -74,6 +75,27 @@ unpack_lavapipe() {
     keep lib "$downloads"/root/usr/lib/*/libdrm*.so.*
 }
 
+# shimmed NAME SHIMS VARIABLE=VALUE...: has a hardware driver run on drm-shim, which stands in for the kernel.
+shimmed() {
+    # The shim cannot share a picture with the X server, so presenting must take the software path.
+    printf '%s\n' "LD_PRELOAD=$2" MESA_VK_WSI_DEBUG=sw,noshm,linear "${@:3}" >"$VKREPLAY_LAB/drivers/$1.env"
+}
+
+unpack_radv() {
+    local card name
+    extract {mesa-vulkan-drivers,mesa-drm-shim}/bookworm-backports
+    cc -O2 -Wall -Werror -shared -fPIC "$ROOT/tests/shim/syncobj.c" -o "$downloads/libshim_syncobj.so"
+    keep lib "$downloads"/root/usr/lib/*/libamdgpu_noop_drm_shim.so "$downloads/libshim_syncobj.so"
+    driver radv 1.4.305 "$downloads"/root/usr/lib/*/libvulkan_radeon.so
+    cp "$VKREPLAY_LAB"/drivers/{radv,radvpolaris}.json
+    for card in radv=navi21 radvpolaris=polaris10; do
+        name=${card%=*}
+        # The thread of the newer sparse queue outlives the shim's instant waits, and crashes.
+        shimmed "$name" libshim_syncobj.so:libamdgpu_noop_drm_shim.so "AMDGPU_GPU_ID=${card#*=}" \
+            radv_legacy_sparse_binding=true
+    done
+}
+
 unpack_zink() {
     local packages=(mesa-libgallium libglx-mesa0 libgl1-mesa-dri)
     [ "$(dpkg --print-architecture)" != amd64 ] || packages+=(libdrm-intel1)
@@ -108,7 +130,7 @@ unpack_chromium() {
 JSON
 }
 
-# need_lab PART...: unpacks each of lavapipe, zink, lavapipe22 and chromium that is named and not there yet.
+# need_lab PART...: runs unpack_PART for each part that is not there yet.
 need_lab() (
     need "${MESA_LIBRARIES[@]}"
     mkdir -p "$VKREPLAY_LAB/ready"

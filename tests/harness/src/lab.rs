@@ -13,28 +13,12 @@ use tempfile::TempDir;
 use crate::built::{built, repository, unpacked};
 use crate::display::Display;
 use crate::process::{Process, limit_memory};
-use crate::{Program, Run};
+use crate::{Driver, Program, Run};
 
 pub const VALIDATION_LAYER: &str = "VK_LAYER_KHRONOS_validation";
 const DISCRETE_LAYER: &str = "VK_LAYER_VKREPLAY_test_discrete";
 const FAULT_LAYER: &str = "VK_LAYER_VKREPLAY_test_fault";
 const PINNING_LAYER: &str = "VK_LAYER_VKREPLAY_test_pinning";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Driver {
-    Lavapipe,
-    Lavapipe22,
-    SwiftShader,
-    /// Accepts every call and does no work.
-    Null,
-}
-
-impl Driver {
-    /// The value for `VK_DRIVER_FILES`.
-    pub fn manifest(self) -> PathBuf {
-        unpacked(&format!("drivers/{self:?}.json").to_lowercase())
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loader {
@@ -202,7 +186,11 @@ impl Lab {
         let mut command = self.command(program);
         let log = self.fresh_path(".lab/frames", "txt");
         if self.has_witness() {
-            command.env("LD_PRELOAD", built("vkreplay-witness", "libvkreplay_witness.so")).env("WITNESS_LOG", &log);
+            let mut preloads = built("vkreplay-witness", "libvkreplay_witness.so").into_os_string();
+            if let Some((_, Some(others))) = command.get_envs().find(|(name, _)| *name == "LD_PRELOAD") {
+                preloads.extend([":".as_ref(), others]);
+            }
+            command.env("LD_PRELOAD", preloads).env("WITNESS_LOG", &log);
             command.envs(program.stop_after.map(|frames| ("WITNESS_STOP", frames.to_string())));
         } else {
             assert!(program.stop_after.is_none(), "only a lab with X11 can stop {:?} at a frame", program.words);
@@ -239,6 +227,7 @@ impl Lab {
             .env("LD_LIBRARY_PATH", env::join_paths(libraries).expect("no colon in the paths"))
             .env("MESA_SHADER_CACHE_DIR", unpacked("").join("shader-cache"))
             .env("VK_DRIVER_FILES", self.driver.manifest())
+            .envs(self.driver.variables())
             // Keeps standard output for results.
             .env("VK_KHRONOS_VALIDATION_LOG_FILENAME", "/dev/stderr")
             .envs((!self.layers.is_empty()).then(|| ("VK_INSTANCE_LAYERS", self.layers.join(":"))))

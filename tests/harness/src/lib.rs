@@ -17,6 +17,7 @@
 
 mod built;
 mod display;
+mod driver;
 mod judge;
 mod lab;
 mod pictures;
@@ -25,8 +26,9 @@ mod program;
 mod run;
 
 pub use built::{built, repository, vkreplay_binary};
+pub use driver::Driver;
 pub use judge::{Capture, assert_same_frames};
-pub use lab::{Driver, Lab, Loader, VALIDATION_LAYER};
+pub use lab::{Lab, Loader, VALIDATION_LAYER};
 pub use pictures::Pictures;
 pub use process::{Process, wait_until};
 pub use program::{Program, REAL_PROGRAMS, sample_names};

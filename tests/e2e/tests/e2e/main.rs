@@ -7,6 +7,7 @@ mod damage;
 mod descriptors;
 mod devices;
 mod edited;
+mod hardware;
 mod judges;
 mod launching;
 mod memory;
