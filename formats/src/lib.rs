@@ -45,5 +45,5 @@ pub mod usage;
 pub use codec::value::{Decoder, Value};
 pub use container::{Header, Summary, Trace};
 pub use error::{Error, Malformed};
-pub use record::{Call, Id, Record};
+pub use record::{Call, Id, MemoryAlias, Record};
 pub use schema::{Command, StructId};

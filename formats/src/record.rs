@@ -34,6 +34,7 @@ pub mod kind {
     pub const FRAME_END: u32 = 4;
     pub const MEMORY_WRITE: u32 = 5;
     pub const SNAPSHOT_END: u32 = 6;
+    pub const MEMORY_ALIAS: u32 = 7;
     /// Only in a ring: the place in the trace of what follows.
     pub const ORDER: u32 = 30;
     /// Only in a ring: the unused words before it wraps.
@@ -92,6 +93,29 @@ pub fn memory_write_head(memory: Id, offset: u64, bytes: usize) -> [u32; 4] {
     [memory.0, low, high, bytes as u32]
 }
 
+/// Bytes of a new allocation that are those of a live one too, as both are the same memory of the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemoryAlias {
+    /// The allocation that was just made.
+    pub memory: Id,
+    pub offset: u64,
+    pub other: Id,
+    pub other_offset: u64,
+    pub size: u64,
+}
+
+impl MemoryAlias {
+    pub(crate) fn to_words(self) -> [u32; 8] {
+        let [offset, other, size] = [self.offset, self.other_offset, self.size].map(halves);
+        [self.memory.0, offset[0], offset[1], self.other.0, other[0], other[1], size[0], size[1]]
+    }
+
+    fn from_words(words: &[u32; 8]) -> Self {
+        let [offset, other_offset, size] = [1, 4, 6].map(|at| long(words[at], words[at + 1]));
+        Self { memory: Id(words[0]), offset, other: Id(words[3]), other_offset, size }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Call<'a> {
     pub command: Command,
@@ -114,6 +138,7 @@ pub enum Record<'a> {
         offset: u64,
         bytes: &'a [u8],
     },
+    MemoryAlias(MemoryAlias),
     /// The present or frame boundary before this ended a frame.
     FrameEnd(Pictures<'a>),
     /// What became of an [early](crate::schema::Class::Early) call that did not succeed; `None` if it never returned.
@@ -309,6 +334,10 @@ impl Parser {
                 Record::Outcome { call, command, result: payload.first().map(|raw| vk::Result::from_raw(*raw as i32)) }
             }
             (kind::SNAPSHOT_END, []) => Record::SnapshotEnd,
+            (kind::MEMORY_ALIAS, _) => match payload.try_into() {
+                Ok(words) => Record::MemoryAlias(MemoryAlias::from_words(words)),
+                Err(_) => return Err(self.malformed(Malformed::Short)),
+            },
             (kind::OUTCOME..=kind::SNAPSHOT_END, _) => return Err(self.malformed(Malformed::Short)),
             _ => return Err(self.malformed(Malformed::Kind(kind))),
         })

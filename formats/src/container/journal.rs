@@ -11,11 +11,12 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
+use super::block::ALIAS_VERSION;
 use super::merge::{Lane, ORDER_HEAD, ORDER_WORDS, merge};
 use super::ring::{CAPACITY, Control, Ring};
 use super::writer::TraceFile;
 use crate::limits;
-use crate::record::{self, Id, halves, kind};
+use crate::record::{self, Id, MemoryAlias, halves, kind};
 
 /// A producer wakes the consumer each time it has written this many words.
 const WAKE_WORDS: u64 = (CAPACITY / 4) as u64;
@@ -224,6 +225,22 @@ impl Producer {
             self.publish(Order::Step, kind::MEMORY_WRITE, &head, piece)?;
         }
         Ok(())
+    }
+
+    /// Says that `size` bytes of `memory`, whose allocation was just published, are those of the live `other` too.
+    /// It comes before any write to `memory`, once for each allocation that is overlapped.
+    pub fn publish_memory_alias(
+        &mut self,
+        memory: Id,
+        offset: u64,
+        other: Id,
+        other_offset: u64,
+        size: u64,
+    ) -> io::Result<()> {
+        let file = self.journal.rings().file.clone();
+        file.map_or(Ok(()), |file| file.raise_version(ALIAS_VERSION))?;
+        let alias = MemoryAlias { memory, offset, other, other_offset, size };
+        self.publish(Order::Step, kind::MEMORY_ALIAS, &alias.to_words(), &[])
     }
 
     #[inline]

@@ -69,6 +69,11 @@ impl Trace {
         u32::from_le_bytes([8, 9, 10, 11].map(|index| self.map[index]))
     }
 
+    /// False if the trace is known to have no [`MemoryAlias`](crate::MemoryAlias), without reading it.
+    pub fn may_alias_memory(&self) -> bool {
+        self.format_version() >= block::ALIAS_VERSION
+    }
+
     pub fn file_bytes(&self) -> u64 {
         self.map.len() as u64
     }

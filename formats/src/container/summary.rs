@@ -152,7 +152,7 @@ impl Summarizer {
             Record::Outcome { call, command, result: result @ (None | Some(vk::Result::ERROR_DEVICE_LOST)) } => {
                 self.unfinished(call, command, result.is_some());
             }
-            Record::Outcome { .. } | Record::SnapshotEnd => {}
+            Record::MemoryAlias(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
         }
     }
 

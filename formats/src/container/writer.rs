@@ -33,6 +33,7 @@ struct FileState {
     identity: (u64, u64),
     is_regular: bool,
     end: u64,
+    version: u32,
     /// The start and the length of each ring's block.
     rings: Vec<(u64, u64)>,
 }
@@ -45,7 +46,9 @@ impl TraceFile {
     /// Takes an empty file, open for reading and writing, and the path that it can be opened at again.
     pub fn new(file: File, path: &Path) -> io::Result<Arc<Self>> {
         let (identity, is_regular) = (identity(&file)?, file.metadata()?.is_file());
-        let state = FileState { file: Some(file), identity, is_regular, end: 0, rings: Vec::new() };
+        // What has gone into a pipe cannot be changed, so its version must allow for any record.
+        let version = if is_regular { block::FIRST_VERSION } else { block::VERSION };
+        let state = FileState { file: Some(file), identity, is_regular, end: 0, version, rings: Vec::new() };
         Ok(Arc::new(Self { path: std::fs::canonicalize(path).unwrap_or(path.into()), state: Mutex::new(state) }))
     }
 
@@ -55,6 +58,16 @@ impl TraceFile {
 
     fn lock(&self) -> MutexGuard<'_, FileState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Comes before the first record that needs `version` is in the file, also in a ring.
+    pub(super) fn raise_version(&self, version: u32) -> io::Result<()> {
+        let mut state = self.lock();
+        if state.version < version {
+            state.file(&self.path)?.write_all_at(&version.to_le_bytes(), block::MAGIC.len() as u64)?;
+            state.version = version;
+        }
+        Ok(())
     }
 
     /// A ring inside the file, or `None` if this kind of file cannot be mapped.
@@ -147,7 +160,8 @@ impl Writer {
             blocks: 0,
         };
         let head = writer.cold_block(block::HEAD, &Header { commands: own_commands(), ..header.clone() })?;
-        writer.append(&[block::MAGIC.as_slice(), &block::VERSION.to_le_bytes(), &head].concat())?;
+        let version = writer.file.lock().version;
+        writer.append(&[block::MAGIC.as_slice(), &version.to_le_bytes(), &head].concat())?;
         Ok(writer)
     }
 
@@ -191,6 +205,7 @@ impl Writer {
                 self.push(kind::call(call.command) | flags | flag(prefix_words > 0, kind::CONTINUED), rest)
             }
             Record::MemoryWrite { memory, offset, bytes } => self.write_memory(memory, offset, bytes),
+            Record::MemoryAlias(alias) => self.push(kind::MEMORY_ALIAS, &alias.to_words()),
             Record::FrameEnd(pictures) => self.push(kind::FRAME_END, pictures.0),
             Record::Outcome { result, .. } => {
                 self.push(kind::OUTCOME, result.map(|result| result.as_raw() as u32).as_slice())
@@ -230,7 +245,15 @@ impl Writer {
         }
         let can_start_here = !self.parser.is_inside_call();
         let (sequence, calls, frames) = (self.blocks, self.parser.calls, self.parser.frames);
-        self.parser.each(&self.pending, |record| self.summarizer.observe(record)).map_err(io::Error::other)?;
+        let mut has_alias = false;
+        let observe = |record: Record<'_>| {
+            has_alias |= matches!(record, Record::MemoryAlias(_));
+            self.summarizer.observe(record);
+        };
+        self.parser.each(&self.pending, observe).map_err(io::Error::other)?;
+        if has_alias {
+            self.file.raise_version(block::ALIAS_VERSION)?;
+        }
         filter::apply(&mut self.pending, &mut self.filtered);
         pack(&mut self.compressor, block::RECORDS, sequence, bytemuck::cast_slice(&self.filtered), &mut self.stored)?;
         let offset = self.append(&self.stored)?;

@@ -10,7 +10,7 @@ use vkreplay_formats::container::journal::{Consumer, Journal, Order};
 use vkreplay_formats::container::{Ending, TraceFile, Writer};
 use vkreplay_formats::record::{Pictures, kind};
 use vkreplay_formats::schema::COMMANDS;
-use vkreplay_formats::{Call, Command, Error, Header, Id, Record, Trace};
+use vkreplay_formats::{Call, Command, Error, Header, Id, MemoryAlias, Record, Trace};
 
 use crate::codec::call;
 use crate::generate;
@@ -172,4 +172,26 @@ fn threads_records_are_merged_in_the_order_of_their_steps() {
 #[test]
 fn what_a_dead_process_left_in_its_rings_is_read_with_the_call_that_it_was_in() {
     publish_from_threads(false);
+}
+
+#[test]
+fn only_a_trace_with_a_memory_alias_has_version_2_even_if_that_is_still_in_a_ring() {
+    let alias = MemoryAlias { memory: Id(5), offset: 1 << 33, other: Id(4), other_offset: 7 << 32 | 9, size: 3 << 40 };
+    let version = |path: &Path| Trace::open(path).unwrap().format_version();
+    for in_ring in [false, true] {
+        let (_folder, path, mut writer) = create();
+        let mut written = write_frames(&mut writer, 2, 10);
+        assert_eq!(version(&path), 1);
+        if in_ring {
+            let (journal, _consumer) = Journal::new();
+            journal.keep_rings_in(Some(writer.file().clone()));
+            let MemoryAlias { memory, offset, other, other_offset, size } = alias;
+            journal.producer().unwrap().publish_memory_alias(memory, offset, other, other_offset, size).unwrap();
+        } else {
+            writer.write(Record::MemoryAlias(alias)).unwrap();
+            writer.finish(Ending::Complete).unwrap();
+        }
+        written.push(digest(Record::MemoryAlias(alias)));
+        assert_eq!((version(&path), read(&path).unwrap().0), (2, written));
+    }
 }

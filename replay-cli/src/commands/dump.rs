@@ -11,7 +11,7 @@ use vkreplay_formats::container::Ending;
 use vkreplay_formats::frames::FrameRanges;
 use vkreplay_formats::record::Pictures;
 use vkreplay_formats::schema::{COMMANDS, EnumId};
-use vkreplay_formats::{Call, Command, Decoder, Id, Record};
+use vkreplay_formats::{Call, Command, Decoder, Id, MemoryAlias, Record};
 use vkreplay_model::text::{self, Handle, Hex};
 
 use crate::exit::{self, Failure, Outcome};
@@ -127,6 +127,7 @@ impl<W: Write> Dump<'_, W> {
             }
             _ if self.wanted.is_some() => {}
             Record::MemoryWrite { memory, offset, bytes } => self.memory_write(memory, offset, bytes, frame)?,
+            Record::MemoryAlias(alias) => self.memory_alias(alias, frame)?,
             Record::FrameEnd(pictures) => self.frame_end(pictures, frame)?,
             Record::Call(_) | Record::SnapshotEnd => {}
         }
@@ -194,6 +195,20 @@ impl<W: Write> Dump<'_, W> {
         if whole {
             line["data"] = Hex(bytes).to_string().into();
         }
+        json_line(&mut self.out, &line)
+    }
+
+    fn memory_alias(&mut self, alias: MemoryAlias, frame: u64) -> io::Result<()> {
+        self.heading(frame)?;
+        let MemoryAlias { memory, offset, other, other_offset, size } = alias;
+        if !self.arguments.json {
+            let [memory, other] = [memory, other].map(|id| Handle(vk::ObjectType::DEVICE_MEMORY, id));
+            return writeln!(self.out, "{:>8} {memory} + {offset} is {other} + {other_offset}: {size} bytes", "alias");
+        }
+        let line = json!({
+            "kind": "memory_alias", "frame": frame, "memory": memory.0, "offset": offset, "other": other.0,
+            "other_offset": other_offset, "size": size,
+        });
         json_line(&mut self.out, &line)
     }
 

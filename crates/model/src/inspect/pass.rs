@@ -91,7 +91,7 @@ impl Pass {
                 self.in_snapshot = false;
             }
             Some(Record::SnapshotEnd) => self.in_snapshot = false,
-            Some(Record::Outcome { .. }) => {}
+            Some(Record::MemoryAlias(_) | Record::Outcome { .. }) => {}
             None => return self.machine.run_ready(true),
         }
         Ok(None)

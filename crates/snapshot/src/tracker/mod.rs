@@ -59,7 +59,7 @@ impl Tracker {
                     memory.mark_used(offset, bytes.len() as u64);
                 }
             }
-            Record::FrameEnd(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
+            Record::MemoryAlias(_) | Record::FrameEnd(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
         }
         Ok(())
     }
