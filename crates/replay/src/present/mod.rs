@@ -5,6 +5,7 @@
 //! empty submission that signals and waits as the real call did. A present also copies its image to the host or to a
 //! window, if the [`Screen`] asks for that.
 
+mod borrowed;
 mod boundaries;
 mod chain;
 mod copies;
@@ -26,6 +27,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::StructId;
 
+use self::borrowed::Borrowed;
 use self::boundaries::Boundaries;
 use self::copies::{Copies, Queue, Submission};
 use self::layouts::Layouts;
@@ -85,6 +87,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
         swapchains: HashMap::new(),
         made: 0,
         copies: Copies::default(),
+        borrowed: Borrowed::default(),
     })))
 }
 
@@ -113,6 +116,7 @@ struct Present {
     swapchains: HashMap<vk::SwapchainKHR, Swapchain>,
     made: u64,
     copies: Copies,
+    borrowed: Borrowed,
 }
 
 fn unknown_swapchain() -> Error {
@@ -217,6 +221,7 @@ impl Present {
             None => self.any_queue(below)?,
         };
         let signals = if info.semaphore.is_null() { &[][..] } else { &[info.semaphore] };
+        self.borrowed.note(queue, signals, &[info.fence]);
         Submission { signals, fence: info.fence, ..Submission::default() }.submit(queue, below)?;
         Ok(SUCCESS)
     }
@@ -236,6 +241,7 @@ impl Present {
                 fences.map_or(&[][..], |fences| raw::slice(fences.p_fences, fences.swapchain_count)),
             )
         };
+        self.borrowed.note(handle, waits, fences);
         for (swapchain, &index) in swapchains.iter().zip(indices) {
             let swapchain = self.swapchains.get_mut(swapchain).ok_or_else(unknown_swapchain)?;
             let source = swapchain.present(index, handle, below.driver())?;
@@ -409,11 +415,11 @@ impl Pass for Present {
         match command {
             GetDeviceQueue | GetDeviceQueue2 => true,
             QueueSubmit | QueueSubmit2 | QueueBindSparse => self.marks_frames,
-            _ if self.boundaries.is_some() && Boundaries::follows(command) => true,
+            _ if self.boundaries.is_some() && (Boundaries::follows(command) || command == FreeMemory) => true,
             _ if !self.presents => false,
             CreateSwapchainKHR | CreateSharedSwapchainsKHR | DestroySwapchainKHR | GetSwapchainImagesKHR => true,
             AcquireNextImageKHR | AcquireNextImage2KHR | QueuePresentKHR => true,
-            RegisterDeviceEventEXT | RegisterDisplayEventEXT => true,
+            RegisterDeviceEventEXT | RegisterDisplayEventEXT | DestroySemaphore | DestroyFence => true,
             CreateImage | BindImageMemory2 | DestroyImage => true,
             SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT | SetPrivateData => true,
             CreateImageView => self.restricts_views,
@@ -459,6 +465,15 @@ impl Pass for Present {
                     }
                     self.forward(command, args, below)
                 }
+                FreeMemory => {
+                    // It may be behind an image that a frame boundary named, and that the program destroys only later.
+                    self.copies.wait(&self.screen, below)?;
+                    below.forward(command, args)
+                }
+                DestroySemaphore | DestroyFence => match self.borrowed.destroy_later((command, args[1]), below)? {
+                    true => Ok(SUCCESS),
+                    false => below.forward(command, args),
+                },
                 CreateImageView => self.create_view(args, below),
                 SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT | SetPrivateData => {
                     if Self::concerns_stand_in(command, args)? { Ok(SUCCESS) } else { below.forward(command, args) }
@@ -482,9 +497,14 @@ impl Pass for Present {
         }
     }
 
+    fn frame_end(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.borrowed.destroy_finished(below)
+    }
+
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
+        let returned = self.borrowed.destroy_all(below);
         let left: Vec<_> = self.swapchains.keys().copied().collect();
         let destroyed = left.into_iter().try_for_each(|swapchain| self.destroy_swapchain(swapchain, below));
-        destroyed.and(std::mem::take(&mut self.copies).destroy(&self.screen, below))
+        returned.and(destroyed).and(std::mem::take(&mut self.copies).destroy(&self.screen, below))
     }
 }

@@ -13,6 +13,7 @@ mod launching;
 mod memory;
 mod old_traces;
 mod other_devices;
+mod own_work;
 mod programs;
 mod regression;
 mod replay;

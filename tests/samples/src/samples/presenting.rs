@@ -2,7 +2,7 @@
 
 use super::Sample;
 use crate::window::Window;
-use crate::{Gpu, Image, ImageUsage, Layout, Need, Outcome, PATIENCE, Screen, Submit, feature, hash, need};
+use crate::{Gpu, Image, ImageUsage, Layout, Memory, Need, Outcome, PATIENCE, Screen, Submit, feature, hash, need};
 use ash::{ext, khr, vk};
 
 const SRGB: vk::Format = vk::Format::B8G8R8A8_SRGB;
@@ -48,6 +48,8 @@ pub const SAMPLES: &[Sample] = &[
     },
     Sample { heavy: true, ..Sample::new("swapchain-memory", &[OWN_WINDOWS], bound_images) },
     Sample { heavy: true, ..Sample::new("drawn-frame-boundary", &[BOUNDARY], drawn_boundary) },
+    Sample { heavy: true, ..Sample::new("acquire-abandoned", &[OWN_WINDOWS, NEWER], abandoned) },
+    Sample { heavy: true, ..Sample::new("freed-after-boundary", &[BOUNDARY], freed_after_boundary) },
 ];
 
 /// A render pass that clears, with an imageless framebuffer, which must match its images' flags and usage exactly.
@@ -232,6 +234,50 @@ fn drawn_boundary(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         let info = vk::SubmitInfo::default().push_next(&mut boundary);
         raw!(gpu.device.queue_submit(*gpu.queues[0].raw.lock().unwrap(), &[info], vk::Fence::null()))
             .expect("submitting");
+    }
+    Ok(())
+}
+
+/// After each frame it acquires ahead of time, as DXVK does, and then destroys what that signals with no wait. The
+/// semaphore of a present goes as soon as the picture is on screen.
+fn abandoned(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let pane = Pane::new(gpu, 40, false)?;
+    for frame in screen.frames() {
+        let drawn = [gpu.semaphore()];
+        let (indices, swapchains) = ([pane.paint(hash(frame), Some(drawn[0]))], [pane.swapchain]);
+        pane.present(
+            &vk::PresentInfoKHR::default().wait_semaphores(&drawn).swapchains(&swapchains).image_indices(&indices),
+        );
+        pane.wait_until_shown(hash(frame));
+        gpu.destroy(drawn[0]);
+
+        let (semaphore, fence) = (gpu.semaphore(), gpu.fence(false));
+        let ahead =
+            raw!(pane.functions.acquire_next_image(pane.swapchain, PATIENCE.as_nanos() as u64, semaphore, fence));
+        let unshown = [ahead.expect("acquiring").0];
+        let info = vk::ReleaseSwapchainImagesInfoEXT::default().swapchain(pane.swapchain).image_indices(&unshown);
+        raw!(gpu.extension(ext::swapchain_maintenance1::Device::new).release_swapchain_images(&info))
+            .expect("releasing");
+        gpu.destroy(semaphore);
+        gpu.destroy(fence);
+    }
+    Ok(())
+}
+
+/// Each frame has an image of its own, whose memory is freed as soon as the frame has ended.
+fn freed_after_boundary(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let painter = Painter::new(gpu, 24, Default::default(), &[PLAIN], Layout::COLOR_ATTACHMENT_OPTIMAL);
+    for frame in screen.frames() {
+        let (image, needs) = gpu.unbound_image(Image::info(24, 24, USAGE).format(PLAIN));
+        let (images, memory) = ([image.raw], gpu.allocate(needs, Memory::Device));
+        gpu.bind_image(&image, memory, 0);
+        painter.paint(gpu, image.raw, frame * 0x03_0201, Submit::default());
+        let mut boundary = vk::FrameBoundaryEXT::default().flags(vk::FrameBoundaryFlagsEXT::FRAME_END).images(&images);
+        let info = vk::SubmitInfo::default().push_next(&mut boundary);
+        raw!(gpu.device.queue_submit(*gpu.queues[0].raw.lock().unwrap(), &[info], vk::Fence::null()))
+            .expect("submitting");
+        gpu.destroy(memory);
+        gpu.destroy(image.raw);
     }
     Ok(())
 }
