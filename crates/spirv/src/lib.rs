@@ -8,7 +8,8 @@
 //! hashes or stores them computes what it did in capture.
 //!
 //! The added code is straight-line and uses only 32-bit integers. It needs no descriptor, no push constant and no
-//! feature beyond `bufferDeviceAddress`.
+//! feature beyond `bufferDeviceAddress`. The exception is a pointer to 8-bit or 16-bit numbers that the shader has no
+//! arithmetic for: SPIR-V converts that only to a 64-bit integer, so the result then declares `Int64`.
 //!
 //! Shaders come from untrusted traces. This crate checks what it relies on and leaves other errors for the driver.
 

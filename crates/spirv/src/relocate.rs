@@ -56,6 +56,8 @@ struct Values<'a> {
     /// The instruction that defines each physical pointer. Its first operand is the pointer's type.
     pointers: HashMap<u32, Instruction<'a>>,
     pairs: HashSet<u32>,
+    /// The types that `OpBitcast` does not take: small numbers that the shader may only store, and what leads to them.
+    storage_only: HashSet<u32>,
 }
 
 impl<'a> Values<'a> {
@@ -63,7 +65,19 @@ impl<'a> Values<'a> {
         const PHYSICAL: u32 = StorageClass::PhysicalStorageBuffer as u32;
         let (mut values, mut pointer_types, mut in_code) = (Self::default(), HashSet::new(), false);
         let (mut word_type, mut pair_type) = (None, None);
+        let [int8, int16, float16] =
+            [Capability::Int8, Capability::Int16, Capability::Float16].map(|capability| module.declares(capability));
         for instruction in module.instructions() {
+            let any = |types: &[u32]| types.iter().any(|ty| values.storage_only.contains(ty));
+            let is_storage_only = match (instruction.op, instruction.operands()) {
+                (Some(Op::TypeInt), &[_, width, _]) => width == 8 && !int8 || width == 16 && !int16,
+                (Some(Op::TypeFloat), &[_, width, ..]) => width == 16 && !float16,
+                (Some(Op::TypeVector | Op::TypeMatrix | Op::TypeArray | Op::TypeRuntimeArray), &[_, inner, ..])
+                | (Some(Op::TypePointer), &[_, _, inner]) => any(&[inner]),
+                (Some(Op::TypeStruct), [_, members @ ..]) => any(members),
+                _ => false,
+            };
+            values.storage_only.extend(instruction.operands().first().filter(|_| is_storage_only));
             match (instruction.op, instruction.operands()) {
                 (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, PHYSICAL, ..]) => {
                     _ = pointer_types.insert(id)
@@ -121,9 +135,34 @@ struct Rewriter<'a> {
     builder: Builder,
     roots: Roots,
     lookup: u32,
+    uses_int64: bool,
 }
 
 impl Rewriter<'_> {
+    fn type_of(&self, pointer: u32) -> u32 {
+        self.values.pointers[&pointer].operands()[0]
+    }
+
+    /// The integer type that a pointer of this type has to go through, if it cannot be cast to a pair.
+    fn detour(&mut self, pointer_type: u32) -> Option<u32> {
+        self.values.storage_only.contains(&pointer_type).then(|| {
+            self.uses_int64 = true;
+            self.builder.ty(Op::TypeInt, &[64, 0])
+        })
+    }
+
+    fn address_of(&mut self, pointer: u32) -> u32 {
+        let (pair, long) = (self.builder.pair_type(), self.detour(self.type_of(pointer)));
+        let value = long.map_or(pointer, |long| self.builder.value(Op::ConvertPtrToU, long, &[pointer]));
+        self.builder.value(Op::Bitcast, pair, &[value])
+    }
+
+    fn pointer_to(&mut self, address: u32, ty: u32) -> u32 {
+        let Some(long) = self.detour(ty) else { return self.builder.value(Op::Bitcast, ty, &[address]) };
+        let address = self.builder.value(Op::Bitcast, long, &[address]);
+        self.builder.value(Op::ConvertUToPtr, ty, &[address])
+    }
+
     fn moved(&mut self, root: u64, address: u32, base: u32) -> u32 {
         let (pair, root) = (self.builder.pair_type(), self.builder.pair(root));
         self.builder.value(Op::FunctionCall, pair, &[self.lookup, root, address, base])
@@ -142,10 +181,9 @@ impl Rewriter<'_> {
             base = step.operands()[place];
             steps.push((step, place));
         }
-        let pair = self.builder.pair_type();
-        let [address, start] = [pointer, base].map(|id| self.builder.value(Op::Bitcast, pair, &[id]));
+        let [address, start] = [pointer, base].map(|id| self.address_of(id));
         let moved = self.moved(self.roots.buffers, address, start);
-        let mut result = self.builder.value(Op::Bitcast, self.values.pointers[&base].operands()[0], &[moved]);
+        let mut result = self.pointer_to(moved, self.type_of(base));
         for (step, place) in steps.into_iter().rev() {
             let mut words = step.words.to_vec();
             words[1 + place] = result;
@@ -182,14 +220,16 @@ impl Rewriter<'_> {
 }
 
 /// Everything before the first function, with pointers switched on.
-fn declarations(module: Module<'_>) -> Vec<u32> {
+fn declarations(module: Module<'_>, uses_int64: bool) -> Vec<u32> {
     let extension: Vec<u32> = EXTENSION.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
     let is_it =
         |instruction: Instruction<'_>| instruction.op == Some(Op::Extension) && instruction.operands() == extension;
     let mut lacks_extension = module.header[1] < VERSION_WITH_POINTERS && !module.instructions().any(is_it);
     let mut words = module.header.to_vec();
-    if !module.declares(Capability::PhysicalStorageBufferAddresses) {
-        emit(&mut words, Op::Capability, &[Capability::PhysicalStorageBufferAddresses as u32]);
+    let needed =
+        [Capability::PhysicalStorageBufferAddresses].into_iter().chain(uses_int64.then_some(Capability::Int64));
+    for capability in needed.filter(|capability| !module.declares(*capability)) {
+        emit(&mut words, Op::Capability, &[capability as u32]);
     }
     for instruction in module.instructions().take_while(|instruction| instruction.op != Some(Op::Function)) {
         if instruction.op != Some(Op::Capability) && std::mem::take(&mut lacks_extension) {
@@ -212,13 +252,13 @@ pub fn relocate(module: Module<'_>, roots: Roots) -> Result<Vec<u32>, Error> {
         return Err(Error::Malformed);
     }
     let mut builder = Builder::new(module);
-    let mut rewriter = Rewriter { values: Values::of(module), lookup: builder.id(), builder, roots };
+    let mut rewriter = Rewriter { values: Values::of(module), lookup: builder.id(), builder, roots, uses_int64: false };
     for instruction in module.instructions().skip_while(|instruction| instruction.op != Some(Op::Function)) {
         rewriter.rewrite(instruction)?;
     }
-    let Rewriter { mut builder, lookup, .. } = rewriter;
+    let Rewriter { mut builder, lookup, uses_int64, .. } = rewriter;
     lookup::define(&mut builder, lookup);
-    let mut words = declarations(module);
+    let mut words = declarations(module, uses_int64);
     words[3] = builder.bound;
     words.extend(builder.globals);
     words.extend(builder.code);

@@ -18,6 +18,7 @@ mod programs;
 mod regression;
 mod replay;
 mod replay_faults;
+mod rewritten_shaders;
 mod snapshots;
 mod survival;
 mod window;

@@ -15,7 +15,17 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("address-reused", &[ADDRESSES], reused),
     Sample::new("address-lookalike", &[ADDRESSES], lookalike),
     Sample::new("address-lookalike-in-texels", &[ADDRESSES], lookalike_in_texels),
+    Sample { heavy: true, ..Sample::new("address-of-small-numbers", &[ADDRESSES, SMALL_STORAGE], small_numbers) },
 ];
+
+const SMALL_STORAGE: Need = Need::new(
+    2,
+    &[],
+    &[
+        feature!(PhysicalDevice8BitStorageFeatures.storage_buffer8_bit_access),
+        feature!(PhysicalDevice16BitStorageFeatures.storage_buffer16_bit_access),
+    ],
+);
 
 const ADDRESSABLE: Usage = Usage::SHADER_DEVICE_ADDRESS;
 
@@ -45,6 +55,20 @@ fn pushed(gpu: &Gpu, screen: &mut Screen, stride: usize) -> Outcome {
         let ((address, words), first) = (&pointees[frame as usize % 3], frame as usize * stride % 192);
         follow(gpu, &kernel, 0, address + 4 * first as u64);
         screen.show(&results, &words[first..][..64])?;
+    }
+    Ok(())
+}
+
+/// The pointer leads to types that the shader may do nothing with but load, store and widen.
+fn small_numbers(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (results, pointees) = (gpu.buffer(64, Memory::Device), pointees(gpu));
+    let kernel = Kernel::new(gpu, shader!("small_pointees.comp"), &[(&results).into()], 64);
+    for frame in screen.frames() {
+        let (address, words) = &pointees[frame as usize % 3];
+        follow(gpu, &kernel, 0, *address);
+        let data = bytes(words);
+        let expected = (0..64).map(|at| u32::from_le_bytes([data[at], data[64 + 2 * at], data[65 + 2 * at], at as u8]));
+        screen.show(&results, &Vec::from_iter(expected))?;
     }
     Ok(())
 }

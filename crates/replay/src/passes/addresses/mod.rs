@@ -38,10 +38,12 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         return Ok(None);
     }
     let rays = traces_rays.then(|| Rays::new(plan.is_same_device(), plan.enables("VK_KHR_ray_tracing_pipeline")));
-    Ok(Some(Box::new(Addresses { space: Space::new(pinning::plan(plan)), rays })))
+    let (space, has_int64) = (Space::new(pinning::plan(plan)), shaders::plan(plan));
+    Ok(Some(Box::new(Addresses { space, rays, has_int64 })))
 }
 
 struct Addresses {
+    has_int64: bool,
     space: Space,
     rays: Option<Rays>,
 }
@@ -139,7 +141,9 @@ impl Pass for Addresses {
                     self.space.remove_structure(Handle::from_raw(args[1]), below.driver())?;
                 }
                 Command::CmdBindPipeline | Command::BeginCommandBuffer => {}
-                _ if shaders::follows(command) => shaders::rewrite(command, args, &mut self.space, below)?,
+                _ if shaders::follows(command) => {
+                    shaders::rewrite(command, args, &mut self.space, self.has_int64, below)?
+                }
                 _ => walk::inputs(command, args, &mut Translator { space: &self.space, below }),
             }
             match &mut self.rays {

@@ -4,11 +4,23 @@ use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
-use vkreplay_spirv::{Module, Uses};
+use vkreplay_spirv::{Capability, Module, Uses};
 
 use super::space::Space;
+use crate::device::DevicePlan;
 use crate::pass::{self, Below};
 use crate::{Error, Result};
+
+const INT64: &str = "shaderInt64";
+
+/// Switches on the 64-bit integers that a rewritten shader may need, and says whether the device has them.
+pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
+    let (has_int64, pointers) = (plan.fit.offer.has_feature(INT64), Capability::PhysicalStorageBufferAddresses as u32);
+    if has_int64 && plan.trace.index().is_none_or(|summary| summary.usage.shaders.capabilities.contains(&pointers)) {
+        plan.enable_feature(INT64);
+    }
+    has_int64
+}
 
 pub fn follows(command: Command) -> bool {
     use Command::*;
@@ -24,6 +36,7 @@ pub fn follows(command: Command) -> bool {
 
 struct Rewriter<'a, 'b> {
     space: &'a mut Space,
+    has_int64: bool,
     below: &'a mut Below<'b>,
 }
 
@@ -41,6 +54,9 @@ impl Rewriter<'_, '_> {
                 vkreplay_spirv::Error::Malformed => Error::invalid(error),
                 vkreplay_spirv::Error::TooLarge => Error::failed(error),
             })?;
+        if !self.has_int64 && Module::parse(&words).is_ok_and(|module| module.declares(Capability::Int64)) {
+            return Err(Error::lacking(format_args!("{INT64}, to relocate the addresses of 8-bit or 16-bit numbers")));
+        }
         self.below.report.count("shaders rewritten to relocate device addresses", 1);
         *bytes = size_of_val(&words[..]);
         Ok(self.below.arena().copy(&words))
@@ -75,8 +91,14 @@ impl Rewriter<'_, '_> {
 
 /// # Safety
 /// As [`Pass::call`](pass::Pass::call).
-pub unsafe fn rewrite(command: Command, args: &mut Args, space: &mut Space, below: &mut Below<'_>) -> Result<()> {
-    let mut rewriter = Rewriter { space, below };
+pub unsafe fn rewrite(
+    command: Command,
+    args: &mut Args,
+    space: &mut Space,
+    has_int64: bool,
+    below: &mut Below<'_>,
+) -> Result<()> {
+    let mut rewriter = Rewriter { space, has_int64, below };
     // SAFETY: the arguments are this command's.
     unsafe {
         match command {
