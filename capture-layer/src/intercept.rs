@@ -72,6 +72,7 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
 
         // Work that is deferred would read its arguments and write its outputs after the call is recorded.
         let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
+        let _texels = capture.guard(|| Ok(crate::raw_texels::unpack(owner, command, &mut args)));
         let mut call = Call::new(command, &args, owner, &mut thread);
         let pinned = pinning::lock(owner, command);
         let result = call.run();

@@ -33,6 +33,7 @@ mod output;
 mod owner;
 mod pinning;
 mod ranges;
+mod raw_texels;
 mod readback;
 mod settings;
 mod target;

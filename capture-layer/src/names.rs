@@ -13,6 +13,7 @@ use crate::owner::Owner;
 
 /// The encoder's view of the objects, for one call.
 pub struct Names<'a> {
+    owner: &'a Owner,
     objects: &'a Objects,
     scope: Scope,
     command: Command,
@@ -31,6 +32,7 @@ impl<'a> Names<'a> {
             _ => None,
         });
         Self {
+            owner,
             objects: &owner.capture.objects,
             scope: owner.scope,
             command,
@@ -73,6 +75,10 @@ impl Facts for Names<'_> {
     fn fact(&self, ty: ObjectType, handle: u64) -> Fact {
         let detail = (handle != 0).then(|| self.objects.detail(self.objects.id(self.scope, ty, handle))).flatten();
         detail.map_or(Fact::None, |detail| detail.fact())
+    }
+
+    fn raw_layer_bytes(&self, image: vk::Image, subresource: vk::ImageSubresource) -> Option<u64> {
+        crate::raw_texels::layer_bytes(self.owner, image, subresource)
     }
 }
 

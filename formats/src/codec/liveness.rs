@@ -38,6 +38,11 @@ pub struct RenderPassFacts {
 
 pub trait Facts {
     fn fact(&self, ty: vk::ObjectType, handle: u64) -> Fact;
+
+    /// The bytes of one layer of a subresource in the driver's own layout, where there is a driver to ask.
+    fn raw_layer_bytes(&self, _image: vk::Image, _subresource: vk::ImageSubresource) -> Option<u64> {
+        None
+    }
 }
 
 fn fact<H: Handle>(facts: &impl Facts, handle: H) -> Fact {
@@ -180,11 +185,13 @@ impl Scope {
     pub unsafe fn texel_bytes(&self, region: *const u8, facts: &impl Facts) -> usize {
         let Enclosing::HostCopy(copy) = self.enclosing else { return 0 };
         // SAFETY: the caller's promise.
-        let (image, region) = unsafe { ((*copy).dst_image, &*region.cast()) };
-        match fact(facts, image) {
-            Fact::Image { format, layers } => host_copy_bytes(region, format, layers) as usize,
-            _ => 0,
-        }
+        let (copy, region) = unsafe { (&*copy, &*region.cast()) };
+        let Fact::Image { format, layers } = fact(facts, copy.dst_image) else { return 0 };
+        let bytes = match copy.flags.contains(vk::HostImageCopyFlagsEXT::MEMCPY) {
+            true => raw_copy_bytes(region, layers, |first| facts.raw_layer_bytes(copy.dst_image, first).unwrap_or(0)),
+            false => host_copy_bytes(region, format, layers),
+        };
+        bytes as usize
     }
 
     fn descriptor(&mut self, ty: vk::DescriptorType) {
@@ -275,6 +282,18 @@ pub fn host_copy_bytes(region: &vk::MemoryToImageCopyEXT, format: vk::Format, im
     let packing = [region.memory_row_length, region.memory_image_height];
     ImageFormat::of(format)
         .map_or(0, |format| format.copy_bytes(subresource.aspect_mask, region.image_extent, layers, packing))
+}
+
+/// The bytes that a host copy reads when they are in the driver's own layout, given those of a subresource.
+pub fn raw_copy_bytes(
+    region: &vk::MemoryToImageCopyEXT,
+    image_layers: u32,
+    layer_bytes: impl FnOnce(vk::ImageSubresource) -> u64,
+) -> u64 {
+    let vk::ImageSubresourceLayers { aspect_mask, mip_level, base_array_layer, layer_count } = region.image_subresource;
+    let layers = layer_count.min(image_layers.saturating_sub(base_array_layer));
+    layer_bytes(vk::ImageSubresource { aspect_mask, mip_level, array_layer: base_array_layer })
+        .saturating_mul(layers.into())
 }
 
 /// A pipeline's flags, which a chained structure may replace.

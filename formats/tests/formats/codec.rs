@@ -137,3 +137,45 @@ fn a_write_made_with_ash_is_read_by_name_and_its_ignored_pointers_are_not_follow
     assert_eq!((info.get("buffer").id(), info.get("offset").u64(), info.get("range").u64()), (Id(7), 1 << 40, 64));
     assert!(write.get("pImageInfo").is_null() && write.get("pTexelBufferView").is_null());
 }
+
+/// An image of three layers, on a driver that keeps a layer of level 1 in 4000 bytes.
+struct PaddedImage;
+
+impl Facts for PaddedImage {
+    fn fact(&self, _: vk::ObjectType, _: u64) -> Fact {
+        Fact::Image { format: vk::Format::R32_UINT, layers: 3 }
+    }
+
+    fn raw_layer_bytes(&self, _: vk::Image, subresource: vk::ImageSubresource) -> Option<u64> {
+        (subresource.mip_level == 1).then_some(4000)
+    }
+}
+
+impl Namer for PaddedImage {
+    fn id(&mut self, _: vk::ObjectType, handle: u64) -> Id {
+        Id(handle as u32)
+    }
+
+    fn output_id(&mut self, ty: vk::ObjectType, handle: u64) -> Id {
+        self.id(ty, handle)
+    }
+}
+
+#[test]
+fn a_raw_host_copy_has_the_drivers_number_of_bytes() {
+    let bytes = [7u8; 8000];
+    let layers = vk::ImageSubresourceLayers::default().aspect_mask(vk::ImageAspectFlags::COLOR).mip_level(1);
+    let regions = [vk::MemoryToImageCopyEXT::default()
+        .host_pointer(bytes.as_ptr().cast())
+        .image_subresource(layers.base_array_layer(1).layer_count(vk::REMAINING_ARRAY_LAYERS))
+        .image_extent(vk::Extent3D { width: 10, height: 5, depth: 1 })];
+    for (flags, expected) in [(vk::HostImageCopyFlagsEXT::empty(), 400), (vk::HostImageCopyFlagsEXT::MEMCPY, 8000)] {
+        let info = vk::CopyMemoryToImageInfoEXT::default().flags(flags).dst_image(Handle::from_raw(2));
+        let (command, info, mut words) = (Command::CopyMemoryToImage, info.regions(&regions), Vec::new());
+        // SAFETY: the structures outlive the call, and the region leads to the larger of the two sizes.
+        unsafe { encode::call(command, &args(&[1, pointer(&info)]), 0, &mut PaddedImage, &mut words) }.unwrap();
+        let mut decoder = Decoder::default();
+        let region = decoder.decode(&call(command, &words)).unwrap().get("pCopyMemoryToImageInfo").get("pRegions");
+        assert_eq!(region.at(0).get("pHostPointer").bytes().len(), expected);
+    }
+}

@@ -12,12 +12,12 @@ use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass};
 use crate::{Error, Result, slots};
 
-pub fn plan(_: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    Ok(Some(Box::<HostCopies>::default()))
+pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
+    Ok(Some(Box::new(HostCopies { same_device: plan.is_same_device(), images: FxHashMap::default() })))
 }
 
-#[derive(Default)]
 struct HostCopies {
+    same_device: bool,
     /// The format and the layers of each image.
     images: FxHashMap<vk::Image, (vk::Format, u32)>,
 }
@@ -32,30 +32,30 @@ impl HostCopies {
         // SAFETY: the caller's promise.
         for region in unsafe { raw::slice(info.p_regions, info.region_count) } {
             let recorded = if region.p_host_pointer.is_null() { 0 } else { sizes.next().unwrap_or(0) };
-            if recorded < liveness::host_copy_bytes(region, format, layers) {
+            if info.flags.contains(vk::HostImageCopyFlagsEXT::MEMCPY) {
+                // The same number of bytes does not make it the same layout.
+                let mut needed =
+                    || liveness::raw_copy_bytes(region, layers, |it| layer_bytes(info.dst_image, it, below));
+                if !self.same_device || recorded < needed() {
+                    return Err(Error::lacking("the captured layout of an image that the program copies raw bytes to"));
+                }
+            } else if recorded < liveness::host_copy_bytes(region, format, layers) {
                 return Err(Error::invalid("a copy to an image has fewer texels than its region"));
-            }
-            if info.flags.contains(vk::HostImageCopyFlagsEXT::MEMCPY)
-                && recorded < raw_bytes(info.dst_image, &region.image_subresource, layers, below)?
-            {
-                return Err(Error::lacking("the captured layout of an image that the program copies raw bytes to"));
             }
         }
         Ok(())
     }
 }
 
-/// What the driver reads when the bytes are in the image's own layout.
-fn raw_bytes(image: vk::Image, part: &vk::ImageSubresourceLayers, layers: u32, below: &mut Below<'_>) -> Result<u64> {
-    let (aspect_mask, mip_level, array_layer) = (part.aspect_mask, part.mip_level, part.base_array_layer);
-    let subresource = vk::ImageSubresource { aspect_mask, mip_level, array_layer };
+/// What the driver reads of one layer when the bytes are in the image's own layout. No trace has enough for a driver
+/// that cannot say.
+fn layer_bytes(image: vk::Image, subresource: vk::ImageSubresource, below: &mut Below<'_>) -> u64 {
     let mut subresource = vk::ImageSubresource2KHR::default().image_subresource(subresource);
     let mut size = vk::SubresourceHostMemcpySizeEXT::default();
     let mut layout = vk::SubresourceLayout2KHR::default().push_next(&mut size);
     let args = slots![below.device(), image, &raw mut subresource, &raw mut layout];
     // SAFETY: the arguments are the command's.
-    unsafe { below.call(Command::GetImageSubresourceLayout2, &args) }?;
-    Ok(size.size.saturating_mul(part.layer_count.min(layers.saturating_sub(array_layer)).into()))
+    unsafe { below.call(Command::GetImageSubresourceLayout2, &args) }.map_or(u64::MAX, |_| size.size)
 }
 
 impl Pass for HostCopies {

@@ -19,6 +19,7 @@ mod regression;
 mod replay;
 mod replay_faults;
 mod rewritten_shaders;
+mod same_bytes;
 mod snapshots;
 mod survival;
 mod window;

@@ -7,7 +7,7 @@ use vk::PipelineStageFlags as Stage;
 
 const FRAME_BOUNDARY: Need =
     Need::new(1, &[ext::frame_boundary::NAME], &[feature!(PhysicalDeviceFrameBoundaryFeaturesEXT.frame_boundary)]);
-const HOST_IMAGE_COPY: Need =
+pub(super) const HOST_IMAGE_COPY: Need =
     Need::new(3, &[ext::host_image_copy::NAME], &[feature!(PhysicalDeviceHostImageCopyFeaturesEXT.host_image_copy)]);
 const SHADER_OBJECT: Need =
     Need::new(3, &[ext::shader_object::NAME], &[feature!(PhysicalDeviceShaderObjectFeaturesEXT.shader_object)]);

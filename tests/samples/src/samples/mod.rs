@@ -10,6 +10,7 @@ mod ignored;
 mod memory;
 mod portability;
 mod presenting;
+mod raw_texels;
 mod ray_tracing;
 mod snapshots;
 mod subpasses;
@@ -48,6 +49,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("memory", memory::SAMPLES),
     ("threads", threads::SAMPLES),
     ("api", api::SAMPLES),
+    ("raw-texels", raw_texels::SAMPLES),
     ("housekeeping", housekeeping::SAMPLES),
     ("descriptors", descriptors::SAMPLES),
     ("portability", portability::SAMPLES),
