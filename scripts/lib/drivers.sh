@@ -5,6 +5,7 @@
 #   drivers/NAME.env    the variables that a driver needs, if any, one NAME=VALUE to a line
 #   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
+#   wine/               see wine.sh
 
 # Raise this when a part's contents change, so that existing labs unpack it again.
 LAB_LAYOUT=1
@@ -24,30 +25,32 @@ mirror() {
 }
 
 private_apt() {
-    apt-get -qq -o Dir::Etc::SourceList="$downloads/sources.list" -o Dir::Etc::SourceParts=- \
-        -o Dir::State::Lists="$downloads/lists" -o Dir::Cache="$downloads/cache" \
-        -o APT::Sandbox::User="$(id -un)" "$@"
+    apt-get -qq -o Dir::Etc::SourceList="$archive/sources.list" -o Dir::Etc::SourceParts=- \
+        -o Dir::State::Lists="$archive/lists" -o Dir::Cache="$archive/cache" -o APT::Sandbox::User="$(id -un)" \
+        -o APT::Architecture="$architecture" -o APT::Architectures="$architecture" "$@"
 }
 
 fetch_package_lists() {
-    [ ! -d "$downloads/lists" ] || return 0
+    [ ! -d "$archive" ] || return 0
     local main security key='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
     [ -n "$(mirror Debian)" ] || update_package_lists
     main=$(mirror Debian)
     security=$(mirror Debian-Security)
     [ -n "$main" ] || die "apt's sources name no Debian mirror"
+    mkdir -p "$archive/lists/partial" "$archive/cache/archives/partial"
     {
-        echo "deb $key $main bookworm main"
-        echo "deb $key $main bookworm-backports main"
-        [ -z "$security" ] || echo "deb $key $security bookworm-security main"
-    } >"$downloads/sources.list"
-    mkdir -p "$downloads/lists/partial" "$downloads/cache/archives/partial"
+        echo "deb $key $main $release main"
+        [ "$release" != bookworm ] || echo "deb $key $main bookworm-backports main"
+        [ -z "$security" ] || echo "deb $key $security $release-security main"
+    } >"$archive/sources.list"
     private_apt update
 }
 
-# Downloads packages and extracts them into an empty $downloads/root.
+# [release=NAME] [architecture=NAME] extract PACKAGE...: downloads packages, by default Debian 12's for this machine, and
+# extracts them into an empty $downloads/root.
 extract() {
-    local package
+    local package release=${release:-bookworm} architecture=${architecture:-$(dpkg --print-architecture)}
+    local archive=$downloads/$release-$architecture
     fetch_package_lists
     rm -rf "$downloads/debs" "$downloads/root"
     mkdir "$downloads/debs"
@@ -59,6 +62,24 @@ extract() {
 keep() {
     mkdir -p "$VKREPLAY_LAB/$1"
     mv -f "${@:2}" "$VKREPLAY_LAB/$1/"
+}
+
+# build_shim SOURCE LIBRARY [OPTION]...: compiles a file of tests/shim into the lab.
+build_shim() {
+    cc -O2 -Wall -Werror -shared -fPIC "$ROOT/tests/shim/$1" -o "$downloads/$2" "${@:3}"
+    keep lib "$downloads/$2"
+}
+
+# Makes binaries of Debian 13 run on this machine's C library, so that they need no tree of their own to run in. Each
+# that asks for newer versions gets them from a library of ours, and the functions that it lacks from there too.
+adopt_from_debian_13() {
+    local version file
+    for version in 2.2.5 2.3.{2..4} 2.{3..37} 2.39; do echo "GLIBC_$version {};"; done >"$downloads/versions"
+    echo 'GLIBC_2.38 { __isoc23_*; };' >>"$downloads/versions"
+    build_shim debian13.c libc_debian13.so "-Wl,--version-script=$downloads/versions"
+    for file in "$@"; do
+        ! grep -qE 'GLIBC_2\.3[89]' "$file" || patchelf --replace-needed libc.so.6 libc_debian13.so "$file"
+    done
 }
 
 # driver NAME API_VERSION LIBRARY
@@ -77,15 +98,17 @@ unpack_lavapipe() {
 
 # shimmed NAME SHIMS VARIABLE=VALUE...: has a hardware driver run on drm-shim, which stands in for the kernel.
 shimmed() {
-    # The shim cannot share a picture with the X server, so presenting must take the software path.
-    printf '%s\n' "LD_PRELOAD=$2" MESA_VK_WSI_DEBUG=sw,noshm,linear "${@:3}" >"$VKREPLAY_LAB/drivers/$1.env"
+    # The shim cannot share a picture with the X server, so presenting must take the software path. There a wait for
+    # a present never ends, and DXVK makes one unless it is told not to wait for the vertical blank.
+    printf '%s\n' "LD_PRELOAD=$2" MESA_VK_WSI_DEBUG=sw,noshm,linear \
+        'DXVK_CONFIG=dxgi.syncInterval=0;d3d9.presentInterval=0' "${@:3}" >"$VKREPLAY_LAB/drivers/$1.env"
 }
 
 unpack_radv() {
     local card name
     extract {mesa-vulkan-drivers,mesa-drm-shim}/bookworm-backports
-    cc -O2 -Wall -Werror -shared -fPIC "$ROOT/tests/shim/syncobj.c" -o "$downloads/libshim_syncobj.so"
-    keep lib "$downloads"/root/usr/lib/*/libamdgpu_noop_drm_shim.so "$downloads/libshim_syncobj.so"
+    build_shim syncobj.c libshim_syncobj.so
+    keep lib "$downloads"/root/usr/lib/*/libamdgpu_noop_drm_shim.so
     driver radv 1.4.305 "$downloads"/root/usr/lib/*/libvulkan_radeon.so
     cp "$VKREPLAY_LAB"/drivers/{radv,radvpolaris}.json
     for card in radv=navi21 radvpolaris=polaris10; do
@@ -94,6 +117,16 @@ unpack_radv() {
         shimmed "$name" libshim_syncobj.so:libamdgpu_noop_drm_shim.so "AMDGPU_GPU_ID=${card#*=}" \
             radv_legacy_sparse_binding=true
     done
+}
+
+# Debian 12's Mesa is built without NVK.
+unpack_nvk() {
+    extract mesa-drm-shim/bookworm-backports
+    keep lib "$downloads"/root/usr/lib/*/libnouveau_noop_drm_shim.so
+    release=trixie extract mesa-vulkan-drivers
+    adopt_from_debian_13 "$downloads"/root/usr/lib/*/libvulkan_nouveau.so
+    driver nvk 1.4.305 "$downloads"/root/usr/lib/*/libvulkan_nouveau.so
+    shimmed nvk libnouveau_noop_drm_shim.so NOUVEAU_CHIPSET=172
 }
 
 unpack_zink() {

@@ -1,14 +1,20 @@
 //! Finds what the workspace builds.
 
 use std::collections::BTreeSet;
-use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
+use std::{env, fs};
 
 /// The root of the checkout.
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the harness is two folders down")
+}
+
+/// Where cargo leaves what it builds in the profile of the running binary.
+pub(crate) fn output_folder() -> PathBuf {
+    let this = env::current_exe().expect("the running binary has a path");
+    this.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).expect("it is in a folder").to_owned()
 }
 
 /// The path of `file`, which `package` builds, in the profile of the running binary.
@@ -18,9 +24,7 @@ pub fn repository() -> &'static Path {
 pub fn built(package: &str, file: &str) -> PathBuf {
     static FRESH: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
-    let this = env::current_exe().expect("the running binary has a path");
-    let folder = this.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).expect("it is in a folder");
-
+    let folder = output_folder();
     let mut fresh = FRESH.lock().unwrap_or_else(PoisonError::into_inner);
     if env::var_os("VKREPLAY_PREBUILT").is_none() && !fresh.contains(package) {
         let mut cargo = Command::new(env!("CARGO"));
@@ -54,4 +58,10 @@ pub(crate) fn unpacked(name: &str) -> PathBuf {
     let path = lab.join(name);
     assert!(path.exists(), "{} is missing; run scripts/setup", path.display());
     path
+}
+
+/// The lines `NAME=VALUE` of a file that `scripts/setup` wrote; none if there is no such file.
+pub(crate) fn variables_in(file: &Path) -> Vec<(String, String)> {
+    let lines = fs::read_to_string(file).unwrap_or_default();
+    lines.lines().filter_map(|line| line.split_once('=')).map(|(name, value)| (name.into(), value.into())).collect()
 }

@@ -1,9 +1,8 @@
 //! The drivers that `scripts/setup` unpacks.
 
-use std::fs;
 use std::path::PathBuf;
 
-use crate::built::unpacked;
+use crate::built::{unpacked, variables_in};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Driver {
@@ -17,6 +16,8 @@ pub enum Driver {
     Radv,
     /// RADV for Polaris 10, an older generation.
     RadvPolaris,
+    /// NVK for Ampere.
+    Nvk,
 }
 
 impl Driver {
@@ -27,7 +28,6 @@ impl Driver {
 
     /// The other variables that it needs.
     pub(crate) fn variables(self) -> Vec<(String, String)> {
-        let lines = fs::read_to_string(self.manifest().with_extension("env")).unwrap_or_default();
-        lines.lines().filter_map(|line| line.split_once('=')).map(|(name, value)| (name.into(), value.into())).collect()
+        variables_in(&self.manifest().with_extension("env"))
     }
 }

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::built::{built, repository, unpacked};
 use crate::display::Display;
 use crate::process::{Process, limit_memory};
-use crate::{Driver, Program, Run};
+use crate::{Driver, Program, Run, wine};
 
 pub const VALIDATION_LAYER: &str = "VK_LAYER_KHRONOS_validation";
 const DISCRETE_LAYER: &str = "VK_LAYER_VKREPLAY_test_discrete";
@@ -214,13 +214,16 @@ impl Lab {
             // Last, because older loaders stack layers in the order in which they find them.
             data.push(repository().join("tests/layers/share"));
         }
-        let mut path = env::var_os("PATH").unwrap_or_default();
-        path.push(":/usr/games");
+        let mut path = Vec::from_iter(program.uses_wine.then(|| unpacked("wine/bin")));
+        path.extend(env::split_paths(&env::var_os("PATH").unwrap_or_default()).chain(["/usr/games".into()]));
 
         let mut command = Command::new(&program.words[0]);
         command.args(&program.words[1..]).current_dir(self.folder()).env_clear();
+        if program.uses_wine {
+            wine::prepare(&mut command, &self.fresh_path(".lab/wine", "prefix"));
+        }
         command
-            .env("PATH", path)
+            .env("PATH", env::join_paths(path).expect("no colon in the paths"))
             .env("HOME", self.folder())
             .env("XDG_RUNTIME_DIR", self.path(".lab"))
             .env("XDG_DATA_DIRS", env::join_paths(data).expect("no colon in the paths"))

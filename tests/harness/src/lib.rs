@@ -24,6 +24,7 @@ mod pictures;
 mod process;
 mod program;
 mod run;
+mod wine;
 
 pub use built::{built, repository, vkreplay_binary};
 pub use driver::Driver;
@@ -33,3 +34,4 @@ pub use pictures::Pictures;
 pub use process::{Process, wait_until};
 pub use program::{Program, REAL_PROGRAMS, sample_names};
 pub use run::{Frame, Run};
+pub use wine::windows_executable;

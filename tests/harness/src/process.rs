@@ -8,6 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::run::{Frame, Run};
+use crate::wine;
 
 const POLL: Duration = Duration::from_millis(5);
 
@@ -59,6 +60,7 @@ pub struct Process {
     deadline: Instant,
     witness_log: PathBuf,
     output: Option<[JoinHandle<String>; 2]>,
+    wine: Option<wine::Server>,
 }
 
 impl Process {
@@ -76,7 +78,8 @@ impl Process {
         let mut child =
             command.spawn().unwrap_or_else(|error| panic!("cannot start `{command_line}`: {error}; run scripts/setup"));
         let output = [collect(child.stdout.take().expect("piped")), collect(child.stderr.take().expect("piped"))];
-        Self { child, command_line, deadline: Instant::now() + time_limit, witness_log, output: Some(output) }
+        let (deadline, wine) = (Instant::now() + time_limit, wine::Server::of(&command));
+        Self { child, command_line, deadline, witness_log, output: Some(output), wine }
     }
 
     pub fn id(&self) -> u32 {
@@ -141,6 +144,8 @@ impl Process {
     fn finish(&mut self) -> Run {
         self.signal_group(libc::SIGKILL);
         let status = self.child.wait().expect("the child is ours");
+        // Wine's server holds the pipes open.
+        self.wine = None;
         let [stdout, stderr] = self.output.take().expect("finished once").map(|reader| reader.join().expect("read"));
         Run { command_line: self.command_line.clone(), status, stdout, stderr, frames: self.frames() }
     }

@@ -2,8 +2,8 @@
 
 use std::ffi::{OsStr, OsString};
 
-use crate::Lab;
 use crate::built::{built, vkreplay_binary};
+use crate::{Lab, windows_executable};
 
 /// The names that [`Program::real`] takes, beside `vkcube-wayland`.
 pub const REAL_PROGRAMS: [&str; 6] = ["vkcube", "vkd3d-gears", "mpv", "glxgears", "glmark2", "neverball"];
@@ -14,13 +14,15 @@ pub struct Program {
     pub(crate) words: Vec<OsString>,
     pub(crate) env: Vec<(OsString, OsString)>,
     pub(crate) uses_zink: bool,
+    pub(crate) uses_wine: bool,
     /// The witness ends the program after this many frames.
     pub(crate) stop_after: Option<usize>,
 }
 
 impl Program {
     pub fn new(executable: impl AsRef<OsStr>) -> Self {
-        Self { words: vec![executable.as_ref().into()], env: Vec::new(), uses_zink: false, stop_after: None }
+        let words = vec![executable.as_ref().into()];
+        Self { words, env: Vec::new(), uses_zink: false, uses_wine: false, stop_after: None }
     }
 
     pub fn vkreplay(arguments: &[&str]) -> Self {
@@ -30,6 +32,17 @@ impl Program {
     /// One of [`sample_names`].
     pub fn sample(name: &str) -> Self {
         Self::new(built("vkreplay-samples", "vkreplay-samples")).args([name])
+    }
+
+    /// `tests/windows/NAME.c`, under Wine and DXVK.
+    pub fn windows(name: &str) -> Self {
+        Self::new("wine").args([windows_executable(name)]).with_wine()
+    }
+
+    /// Puts `wine` on the `PATH`. Each run has a new prefix, so Wine starts cold, and ends with the run.
+    pub fn with_wine(mut self) -> Self {
+        self.uses_wine = true;
+        self
     }
 
     /// One of [`REAL_PROGRAMS`], stopped after 30 frames. OpenGL programs use Zink with descriptor sets.

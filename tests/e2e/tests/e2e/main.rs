@@ -6,6 +6,7 @@ mod coverage;
 mod damage;
 mod descriptors;
 mod devices;
+mod direct3d;
 mod edited;
 mod hardware;
 mod judges;
