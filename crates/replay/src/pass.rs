@@ -77,6 +77,11 @@ pub trait Pass: std::any::Any {
         below.read_memory(memory, offset, bytes)
     }
 
+    /// Whether [`Pass::read_memory`] is quick for an allocation. Uncached memory is slower by orders of magnitude.
+    fn is_cached(&mut self, memory: vk::DeviceMemory, below: &mut Below<'_>) -> bool {
+        below.is_cached(memory)
+    }
+
     /// A frame has ended. Every pass is told, from the top.
     fn frame_end(&mut self, _below: &mut Below<'_>) -> Result<()> {
         Ok(())
@@ -231,6 +236,11 @@ impl<'a> Below<'a> {
     pub fn read_memory(&mut self, memory: vk::DeviceMemory, offset: u64, bytes: &mut [u8]) -> Result<()> {
         let (pass, mut below) = self.descend(0).ok_or_else(unmapped)?;
         pass.read_memory(memory, offset, bytes, &mut below)
+    }
+
+    /// See [`Pass::is_cached`].
+    pub fn is_cached(&mut self, memory: vk::DeviceMemory) -> bool {
+        self.descend(0).is_some_and(|(pass, mut below)| pass.is_cached(memory, &mut below))
     }
 }
 

@@ -95,7 +95,9 @@ pub(super) struct Memory {
     allocations: HashMap<Id, Allocation>,
     /// For each allocation, those that were copied into it.
     sources: HashMap<Id, BTreeSet<Id>>,
-    /// For the sources.
+    /// For each allocation, its stretches that another has too, and where that one has them.
+    aliases: HashMap<Id, Vec<(Range<u64>, Region)>>,
+    /// For the sources and the aliases.
     held: Charge,
     contents: Ledger,
     tick: u64,
@@ -112,9 +114,9 @@ pub(super) enum Indirect {
 
 impl Memory {
     pub fn new(scope: Scope, ledger: &Ledger) -> Self {
-        let (allocations, sources, contents, latest_indirect) = Default::default();
+        let (allocations, sources, aliases, contents, latest_indirect) = Default::default();
         let held = ledger.charge(0);
-        Self { scope, allocations, sources, held, contents, tick: 0, latest_indirect }
+        Self { scope, allocations, sources, aliases, held, contents, tick: 0, latest_indirect }
     }
 
     pub fn follows(&self, memory: Id) -> bool {
@@ -144,6 +146,19 @@ impl Memory {
 
     pub fn forget(&mut self, memory: Id) {
         self.allocations.remove(&memory);
+        for (_, other) in self.aliases.remove(&memory).into_iter().flatten() {
+            self.aliases.entry(other.memory.id).and_modify(|all| all.retain(|(_, back)| back.memory.id != memory));
+        }
+    }
+
+    /// From now on the two regions are the same bytes, which the older has so far.
+    pub fn alias(&mut self, new: Region, old: Region) {
+        self.mirror(&old, &new);
+        for (this, other) in [(&new, &old), (&old, &new)] {
+            self.sources.entry(this.memory.id).or_default().insert(other.memory.id);
+            self.aliases.entry(this.memory.id).or_default().push((this.range.clone(), other.clone()));
+            self.held.add(2 * PIECE_BYTES);
+        }
     }
 
     pub fn host_write(&mut self, memory: &Obj, offset: u64, bytes: &[u8], after: Place) {
@@ -198,26 +213,51 @@ impl Memory {
             return;
         }
         self.tick += 1;
+        let tick = self.tick;
+        let carried = self.carry(from, to, |origin| Origin { tick, copied_by: Some(place), ..origin });
+        self.change(to, carried);
+    }
+
+    fn mirror(&mut self, from: &Region, to: &Region) {
+        let carried = self.carry(from, to, |origin| origin);
+        self.change_alone(to, carried);
+    }
+
+    /// The change that gives `to` what `from` holds now.
+    fn carry(&self, from: &Region, to: &Region, origin: impl Fn(Origin) -> Origin) -> Box<dyn FnOnce(&mut Allocation)> {
         let shift = to.range.start.wrapping_sub(from.range.start);
         let moved = |range: Range<u64>| range.start.wrapping_add(shift)..range.end.wrapping_add(shift);
         let (mut pieces, mut doubts) = (Vec::new(), Vec::new());
         if let Some(source) = self.allocation(from) {
             let range = from.part(0, to.len()).range;
             pieces.extend(source.pieces.within(range.clone()).map(|(range, piece)| {
-                let origin = Origin { tick: self.tick, copied_by: Some(place), ..piece.origin };
+                let origin = origin(piece.origin);
                 (moved(range), Piece { chunk: piece.chunk.clone(), start: piece.start.wrapping_add(shift), origin })
             }));
             doubts.extend(source.doubts.within(range).map(|(range, place)| (moved(range), *place)));
         }
-        self.change(to, |allocation| {
-            allocation.pieces.remove(to.range.clone());
-            allocation.doubts.remove(to.range.clone());
+        let target = to.range.clone();
+        Box::new(move |allocation| {
+            allocation.pieces.remove(target.clone());
+            allocation.doubts.remove(target);
             pieces.into_iter().for_each(|(range, piece)| allocation.pieces.insert(range, piece));
             doubts.into_iter().for_each(|(range, place)| allocation.doubts.insert(range, place));
-        });
+        })
     }
 
+    /// Changes a region in every allocation that has it.
     fn change(&mut self, region: &Region, change: impl FnOnce(&mut Allocation)) {
+        self.change_alone(region, change);
+        for (shared, other) in self.aliases.get(&region.memory.id).cloned().into_iter().flatten() {
+            let range = region.range.start.max(shared.start)..region.range.end.min(shared.end);
+            if !range.is_empty() {
+                let to = other.part(range.start - shared.start, range.end - range.start);
+                self.mirror(&Region { memory: region.memory.clone(), range }, &to);
+            }
+        }
+    }
+
+    fn change_alone(&mut self, region: &Region, change: impl FnOnce(&mut Allocation)) {
         if !self.follows(region.memory.id) || !region.memory.is_alive() {
             return;
         }

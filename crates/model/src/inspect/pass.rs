@@ -9,7 +9,7 @@ use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
 
 use super::history::Watch;
-use super::memory::{Memory, Scope};
+use super::memory::{Memory, Region, Scope};
 use super::report::History;
 use super::run::{Machine, Sighting, expose};
 use super::schedule::Work;
@@ -91,7 +91,17 @@ impl Pass {
                 self.in_snapshot = false;
             }
             Some(Record::SnapshotEnd) => self.in_snapshot = false,
-            Some(Record::MemoryAlias(_) | Record::Outcome { .. }) => {}
+            Some(Record::MemoryAlias(alias)) => {
+                let find = |id| self.machine.state.objects.get(ObjectType::DEVICE_MEMORY, id);
+                if let Some((memory, other)) = find(alias.memory).zip(find(alias.other)) {
+                    let [new, old] = [(memory, alias.offset), (other, alias.other_offset)].map(|(memory, start)| {
+                        Region { memory: memory.clone(), range: start..start.saturating_add(alias.size) }
+                    });
+                    self.machine.memory.alias(new, old);
+                    self.machine.after_change(self.latest)?;
+                }
+            }
+            Some(Record::Outcome { .. }) => {}
             None => return self.machine.run_ready(true),
         }
         Ok(None)

@@ -1,6 +1,7 @@
 //! The passes, and their order.
 
 mod addresses;
+pub(crate) mod aliases;
 mod caches;
 mod clipping;
 mod depth;
@@ -28,6 +29,7 @@ pub const PLANNERS: &[Planner] = &[
     waits::plan,
     process::plan,
     host_copies::plan,
+    aliases::plan,
     // What holds addresses or opaque bytes of the capturing process.
     addresses::plan,
     descriptor_buffers::plan,

@@ -21,6 +21,7 @@ use vkreplay_needs::Needs;
 
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::driver::{self, Driver, Instance, Physical};
+use crate::passes::aliases::Joints;
 use crate::{Cause, Error, Options, Report, Result};
 
 const NEWEST_MINOR_VERSION: u32 = 4;
@@ -30,6 +31,7 @@ const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
 /// Lasts for the whole replay, over all its loops.
 pub struct Setup {
     needs: Rc<Needs>,
+    pub(crate) joints: Rc<Joints>,
 }
 
 impl Setup {
@@ -39,12 +41,12 @@ impl Setup {
             // A damaged trace plays up to its fault, and the engine says where that is.
             None => trace.summary().map(|summary| Needs::of(&summary)).unwrap_or_default(),
         };
-        Ok(Self { needs: Rc::new(needs) })
+        Ok(Self { needs: Rc::new(needs), joints: Rc::new(Joints::of(trace)) })
     }
 
     /// For the plan of a device.
     pub fn fit(&self, real: &Physical) -> Fit {
-        Fit::new(self.needs.clone(), real)
+        Fit::new(self.needs.clone(), self.joints.clone(), real)
     }
 
     /// Creates the instance for one on which the program creates a device. Its layers and the extensions of its

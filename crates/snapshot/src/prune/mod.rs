@@ -54,6 +54,7 @@ fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Correction
                 }
             }
             Record::MemoryWrite { memory, .. } if is_in_frames => reach.exists(memory),
+            Record::MemoryAlias(alias) if is_in_frames => reach.alias(alias),
             _ => {}
         }
         position += 1;

@@ -4,7 +4,7 @@ use ash::vk;
 use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Command, Id, StructId, Value};
+use vkreplay_formats::{Command, Id, MemoryAlias, StructId, Value};
 
 use crate::devices::unwrapped;
 use crate::mentions::needs_of;
@@ -30,6 +30,14 @@ impl<'a> Reach<'a> {
     pub fn exists(&mut self, id: Id) {
         if let Some(key) = self.live.get(&id) {
             self.plan.reach(Need::Exists(*key), &mut self.reached);
+        }
+    }
+
+    /// A new allocation finds what an older one holds.
+    pub fn alias(&mut self, MemoryAlias { other, other_offset: start, size, .. }: MemoryAlias) {
+        self.exists(other);
+        if let Some(memory) = self.live.get(&other) {
+            self.plan.reach(Need::Bytes(*memory, start, start.saturating_add(size)), &mut self.reached);
         }
     }
 

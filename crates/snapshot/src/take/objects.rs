@@ -2,7 +2,7 @@
 
 use ash::vk::{self, ObjectType as Type};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::{Call, Command, Decoder, Id, Record, StructId, Value};
+use vkreplay_formats::{Call, Command, Decoder, Id, MemoryAlias, Record, StructId, Value};
 
 use super::commands::Usable;
 use crate::driver::Error;
@@ -93,6 +93,21 @@ impl<'a> Cast<'a> {
             self.start_in_state(object, command, value, &mut words);
             script.section(Need::Exists(key));
             script.write(Record::Call(Call { words: &words, ..call }))?;
+            if command == Command::AllocateMemory {
+                self.write_aliases(key, object, script, plan)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says which older allocations have bytes of one that was just made.
+    fn write_aliases(&self, key: Key, object: &Object, script: &mut Script<'_>, plan: &mut Plan) -> Result<(), Error> {
+        let State::Memory(memory) = &object.state else { return Ok(()) };
+        for alias in memory.aliases.iter().filter(|alias| alias.other < key && self.is_intact(alias.other)) {
+            plan.link(Need::Exists(key), Need::Exists(alias.other));
+            let (offset, other_offset, size) = (alias.offset, alias.other_offset, alias.size);
+            let (memory, other) = (self.id(key), self.id(alias.other));
+            script.write(Record::MemoryAlias(MemoryAlias { memory, offset, other, other_offset, size }))?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Follows a stream of records, and keeps what it takes to make the live objects again.
 
+mod aliases;
 mod creation;
 mod effects;
 pub mod image;
@@ -59,7 +60,8 @@ impl Tracker {
                     memory.mark_used(offset, bytes.len() as u64);
                 }
             }
-            Record::MemoryAlias(_) | Record::FrameEnd(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
+            Record::MemoryAlias(alias) => self.note_alias(alias),
+            Record::FrameEnd(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
         }
         Ok(())
     }

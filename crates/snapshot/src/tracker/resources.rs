@@ -62,6 +62,7 @@ impl Tracker {
         if let Some(State::Memory(allocation)) = self.objects.state_mut(memory) {
             allocation.images = images;
         }
+        self.share_image(binding.memory);
     }
 
     /// The device wrote these bytes of a buffer, so an image over the same memory has lost its contents.

@@ -62,6 +62,7 @@ pub struct Memory {
     pub used: Range<u64>,
     /// Where images of opaque tiling are bound. Some may be gone.
     pub images: Vec<(Range<u64>, Key)>,
+    pub aliases: Vec<super::aliases::Alias>,
 }
 
 impl Memory {
@@ -233,6 +234,7 @@ fn memory(info: Value<'_>) -> Memory {
         is_dedicated: dedicated.get("image").bool() || dedicated.get("buffer").bool(),
         used: 0..0,
         images: Vec::new(),
+        aliases: Vec::new(),
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Allocation {
     /// Those of its type on the capturing device.
     pub properties: Property,
     pub addressable: bool,
+    /// It stands for several of the program's that share bytes.
+    pub is_joint: bool,
     /// Holds each byte at its captured offset. Until there is one, what no resident holds is zero.
     pub home: Option<Rc<Region>>,
     residents: BTreeMap<Key, Resident>,
@@ -52,7 +54,16 @@ pub struct Allocation {
 
 impl Allocation {
     pub fn new(size: u64, properties: Property, addressable: bool) -> Self {
-        Self { size, properties, addressable, home: None, residents: BTreeMap::new(), longest: 0, moved: 0 }
+        Self {
+            size,
+            properties,
+            addressable,
+            is_joint: false,
+            home: None,
+            residents: BTreeMap::new(),
+            longest: 0,
+            moved: 0,
+        }
     }
 
     pub fn is_host_visible(&self) -> bool {
@@ -139,6 +150,12 @@ impl Allocation {
     /// Whether the host can reach every copy of the bytes.
     pub fn is_reachable(&self) -> bool {
         self.home.as_ref().is_none_or(|home| home.is_mapped())
+    }
+
+    /// Whether every copy of the bytes is in memory that the host reads quickly.
+    pub fn is_cached(&self, driver: &Driver) -> bool {
+        let moved = self.residents.values().filter(|resident| resident.moved).take(self.moved);
+        self.home.iter().chain(moved.map(|resident| &resident.region)).all(|region| region.is_cached(driver))
     }
 
     /// Takes in a resident, and gives it the bytes that the allocation holds where it lies.

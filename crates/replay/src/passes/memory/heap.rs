@@ -48,6 +48,10 @@ impl Region {
         !self.mapping.is_null()
     }
 
+    pub fn is_cached(&self, driver: &Driver) -> bool {
+        driver.physical.memory.memory_types[self.type_index as usize].property_flags.contains(Property::HOST_CACHED)
+    }
+
     /// Whether a resource with these needs can be bound `at` bytes into the region.
     pub fn suits(&self, at: u64, needs: &vk::MemoryRequirements) -> bool {
         needs.memory_type_bits >> self.type_index & 1 == 1

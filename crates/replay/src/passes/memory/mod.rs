@@ -21,7 +21,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use allocation::{Allocation, Key};
-use ash::vk::{self, Handle, StructureType as Link};
+use ash::vk::{self, Handle, MemoryPropertyFlags as Property, StructureType as Link};
 use heap::{Heap, Region};
 pub use placement::Twin;
 use resource::{Contents, Resource};
@@ -98,6 +98,17 @@ pub struct Memory {
     pub twins_are_kept_alike: bool,
 }
 
+/// Lets a higher pass reach this one.
+pub fn with<R: Default>(below: &mut Below<'_>, action: impl FnOnce(&mut Memory) -> R) -> R {
+    for skip in 0.. {
+        let Some((pass, _)) = below.descend(skip) else { break };
+        if let Some(memory) = (pass as &mut dyn std::any::Any).downcast_mut() {
+            return action(memory);
+        }
+    }
+    R::default()
+}
+
 fn past_the_end() -> Error {
     Error::invalid("a range of memory ends past the end of its allocation")
 }
@@ -121,6 +132,11 @@ unsafe fn make_private(next: &mut *const std::ffi::c_void) {
 }
 
 impl Memory {
+    /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
+    pub fn keep_together(&mut self, memory: vk::DeviceMemory) {
+        self.allocations.entry(memory).and_modify(|allocation| allocation.is_joint = true);
+    }
+
     unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are those of `vkAllocateMemory`.
         unsafe {
@@ -132,7 +148,11 @@ impl Memory {
                 ty.ok_or_else(|| Error::invalid("an allocation is empty, or of a type that the device had not"))?;
             let flags = raw::find::<vk::MemoryAllocateFlagsInfo>(info.p_next).map(|info| info.flags);
             let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-            let mut allocation = Allocation::new(size, ty.property_flags, addressable);
+            // An embedder asks for cached memory to read it, which video memory would make slow.
+            let is_for_reading = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
+            let properties =
+                if is_for_reading { ty.property_flags & !Property::DEVICE_LOCAL } else { ty.property_flags };
+            let mut allocation = Allocation::new(size, properties, addressable);
             if !self.keeps_allocations {
                 self.serial += 1;
                 *handle = vk::DeviceMemory::from_raw(OWN_HANDLES | self.serial);
@@ -371,6 +391,10 @@ impl Pass for Memory {
         below: &mut Below<'_>,
     ) -> Result<()> {
         self.touched(memory, offset, bytes.len())?.0.read(below.driver(), offset, bytes)
+    }
+
+    fn is_cached(&mut self, memory: vk::DeviceMemory, below: &mut Below<'_>) -> bool {
+        self.allocations.get(&memory).is_some_and(|allocation| allocation.is_cached(below.driver()))
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {

@@ -105,6 +105,9 @@ impl Memory {
             self.partings += 1;
             let buffers = is_buffer && parted.iter().all(|other| matches!(other, Owner::Buffer(_)));
             if !buffers || !allocation.is_reachable() || !self.twins_are_kept_alike || resource.addressable {
+                if allocation.is_joint && below.captured.is_some() {
+                    below.report.lack("a place that suits all the resources in memory that the program imported twice");
+                }
                 below.report.warn(
                     "resources that share memory cannot share it on this device; \
                      what the device writes through one may be missing from the other",

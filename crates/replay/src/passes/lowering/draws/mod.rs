@@ -41,6 +41,7 @@ use super::{NULLS, OFFSETS, PUSH, STALE, TWINS, catalog, pipelines};
 use crate::device::DevicePlan;
 use crate::held::HeldCalls;
 use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::passes::memory;
 use crate::recordings::{self, Recordings};
 use crate::{Error, Result, slots};
 
@@ -123,8 +124,7 @@ impl Draws {
         for secondary in self.recordings.of(commands).secondaries.clone() {
             secondaries.extend(self.prepare(secondary, depth + 1, below)?.map(|emitted| (secondary, emitted)));
         }
-        let (recording, partings) =
-            (self.recordings.of(commands), scope::with_memory(below, |memory| memory.partings()));
+        let (recording, partings) = (self.recordings.of(commands), memory::with(below, |memory| memory.partings()));
         if recording.held.calls().is_empty() {
             return Ok(None);
         }
@@ -288,7 +288,7 @@ impl Pass for Draws {
     }
 
     fn start(&mut self, below: &mut Below<'_>) -> Result<()> {
-        scope::with_memory(below, |memory| memory.twins_are_kept_alike = true);
+        memory::with(below, |memory| memory.twins_are_kept_alike = true);
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use super::objects::Span;
 use super::scratch::{ALIGNMENT, Mirror, Place, Scratch};
 use super::stand_ins::StandIn;
 use crate::pass::Below;
-use crate::passes::memory::{Memory, Twin};
+use crate::passes::memory::{self, Twin};
 use crate::{Result, slots};
 
 /// The ranges of its buffer that descriptors reach through a mirror.
@@ -48,19 +48,8 @@ pub struct Recorder<'a, 'b> {
     pub below: &'a mut Below<'b>,
 }
 
-/// The memory pass, which is under all the others.
-pub fn with_memory<R: Default>(below: &mut Below<'_>, action: impl FnOnce(&mut Memory) -> R) -> R {
-    for skip in 0.. {
-        let Some((pass, _)) = below.descend(skip) else { break };
-        if let Some(memory) = (pass as &mut dyn std::any::Any).downcast_mut() {
-            return action(memory);
-        }
-    }
-    R::default()
-}
-
 pub fn twins(buffer: vk::Buffer, below: &mut Below<'_>) -> Vec<Twin> {
-    with_memory(below, |memory| memory.twins(buffer))
+    memory::with(below, |memory| memory.twins(buffer))
 }
 
 impl Scope {

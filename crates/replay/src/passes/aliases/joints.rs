@@ -1,0 +1,155 @@
+//! Reads a trace ahead to find which allocations share bytes, and lays each set of them out in one.
+
+use std::ops::Range;
+
+use ash::vk;
+use rustc_hash::FxHashMap;
+use vkreplay_formats::{Command, Decoder, Id, MemoryAlias, Record, StructId, Trace, Value};
+
+use crate::{Error, Result};
+
+/// No process has more host memory than this.
+const MOST_BYTES: u64 = 1 << 48;
+
+/// The number of the `vkAllocateMemory` that made an allocation. Ids are used again.
+pub type Birth = u64;
+
+/// One allocation in place of all those that overlap, directly or by way of others.
+#[derive(Default)]
+pub struct Joint {
+    pub size: u64,
+    pub addressable: bool,
+}
+
+pub struct Member {
+    pub joint: usize,
+    /// Its bytes in the joint.
+    pub range: Range<u64>,
+    /// The older members that it overlaps, in order, each with where this one starts from that one's start.
+    pub overlaps: Vec<(Birth, i128)>,
+}
+
+#[derive(Clone, Copy)]
+enum Fault {
+    Impossible,
+    TwoDevices,
+}
+
+#[derive(Default)]
+pub struct Joints {
+    pub joints: Vec<Joint>,
+    pub members: FxHashMap<Birth, Member>,
+    /// The first alias that cannot be replayed, by the call before it.
+    fault: Option<(u64, Fault)>,
+}
+
+#[derive(Clone, Copy)]
+struct Allocation {
+    birth: Birth,
+    device: Id,
+    size: u64,
+    addressable: bool,
+}
+
+/// The allocations that have an alias, each with its neighbours and where it starts from their starts.
+type Graph = FxHashMap<Birth, (Allocation, Vec<(Birth, i128)>)>;
+
+impl Allocation {
+    fn new(birth: Birth, call: Value<'_>) -> Self {
+        let info = call.get("pAllocateInfo");
+        let flags =
+            vk::MemoryAllocateFlags::from_raw(info.chained(StructId::MemoryAllocateFlagsInfo).get("flags").u32());
+        let addressable = flags.contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+        Self { birth, device: call.get("device").id(), size: info.get("allocationSize").u64(), addressable }
+    }
+
+    fn holds(&self, offset: u64, size: u64) -> bool {
+        size > 0 && self.size <= MOST_BYTES && offset.checked_add(size).is_some_and(|end| end <= self.size)
+    }
+}
+
+fn link(graph: &mut Graph, live: &FxHashMap<Id, Allocation>, alias: MemoryAlias) -> Result<(), Fault> {
+    let (&new, &old) = live.get(&alias.memory).zip(live.get(&alias.other)).ok_or(Fault::Impossible)?;
+    if new.birth <= old.birth || !new.holds(alias.offset, alias.size) || !old.holds(alias.other_offset, alias.size) {
+        return Err(Fault::Impossible);
+    }
+    if new.device != old.device {
+        return Err(Fault::TwoDevices);
+    }
+    let shift = i128::from(alias.other_offset) - i128::from(alias.offset);
+    graph.entry(new.birth).or_insert((new, Vec::new())).1.push((old.birth, shift));
+    graph.entry(old.birth).or_insert((old, Vec::new())).1.push((new.birth, -shift));
+    Ok(())
+}
+
+impl Joints {
+    /// Reads nothing of a trace whose version has no aliases. Damage is left for the replay to report.
+    pub fn of(trace: &Trace) -> Self {
+        if !trace.may_alias_memory() {
+            return Self { fault: Some((0, Fault::Impossible)), ..Self::default() };
+        }
+        let (mut records, mut decoder) = (trace.records(), Decoder::default());
+        let (mut found, mut graph, mut live) = (Self::default(), Graph::default(), FxHashMap::default());
+        while let (None, Ok(Some(record))) = (found.fault, records.next()) {
+            match record {
+                Record::Call(call)
+                    if call.returned && matches!(call.command, Command::AllocateMemory | Command::FreeMemory) =>
+                {
+                    let Ok(value) = decoder.decode(&call) else { break };
+                    match call.command {
+                        Command::FreeMemory => _ = live.remove(&value.get("memory").id()),
+                        _ if value.failed() => {}
+                        _ => _ = live.insert(value.get("pMemory").id(), Allocation::new(call.number, value)),
+                    }
+                }
+                Record::MemoryAlias(alias) => {
+                    found.fault = link(&mut graph, &live, alias).err().map(|fault| (records.calls(), fault));
+                }
+                _ => {}
+            }
+        }
+        for first in graph.keys() {
+            if !found.members.contains_key(first) {
+                found.lay_out(*first, &graph);
+            }
+        }
+        found
+    }
+
+    fn lay_out(&mut self, first: Birth, graph: &Graph) {
+        let (mut starts, mut open) = (FxHashMap::from_iter([(first, 0i128)]), vec![first]);
+        while let Some(birth) = open.pop() {
+            let start = starts[&birth];
+            for (other, shift) in &graph[&birth].1 {
+                starts.entry(*other).or_insert_with(|| {
+                    open.push(*other);
+                    start - shift
+                });
+            }
+        }
+        let (lowest, mut joint) = (starts.values().copied().min().unwrap_or(0), Joint::default());
+        for (birth, start) in starts {
+            let (allocation, neighbours) = &graph[&birth];
+            let start = (start - lowest).min(MOST_BYTES.into()) as u64;
+            let mut overlaps: Vec<_> = neighbours.iter().copied().filter(|(other, _)| *other < birth).collect();
+            overlaps.sort_unstable();
+            overlaps.dedup();
+            joint.size = joint.size.max(start + allocation.size);
+            joint.addressable |= allocation.addressable;
+            self.members
+                .insert(birth, Member { joint: self.joints.len(), range: start..start + allocation.size, overlaps });
+        }
+        self.joints.push(joint);
+    }
+
+    /// Whether the alias that follows this call has been allowed for.
+    pub fn admit(&self, call: u64) -> Result<()> {
+        match self.fault.filter(|(after, _)| *after <= call) {
+            None => Ok(()),
+            Some((_, Fault::Impossible)) => Err(Error::invalid("a memory alias is not of a new and a live allocation")),
+            Some((_, Fault::TwoDevices)) => {
+                Err(Error::failed("two devices share memory of the host, which replay can do only within one device"))
+            }
+        }
+    }
+}
