@@ -63,13 +63,15 @@ impl Driver for Next<'_> {
         let (Some(Device { next, .. }), memory) = (self.device(device), vk::DeviceMemory::from_raw(memory)) else {
             return false;
         };
-        // SAFETY: the memory is coherent, not mapped, and long enough.
+        // SAFETY: the memory is host-visible, not mapped, and long enough.
         unsafe {
             let Ok(start) = next.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default()) else { return false };
+            let whole = vk::MappedMemoryRange::default().memory(memory).size(vk::WHOLE_SIZE);
+            let is_fresh = next.invalidate_mapped_memory_ranges(&[whole]).is_ok();
             bytes.copy_from_slice(std::slice::from_raw_parts(start.cast(), bytes.len()));
             next.unmap_memory(memory);
+            is_fresh
         }
-        true
     }
 
     fn reading_of_presentable(&self, is_acquired: bool) -> Reading {

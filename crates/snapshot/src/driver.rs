@@ -15,10 +15,16 @@ pub trait Driver {
     /// `args` must be valid for the command.
     unsafe fn call(&mut self, device: Id, command: Command, args: &Args) -> Option<u64>;
 
-    /// Reads memory that the program has mapped, as a replay of the records so far would hold it. False if it cannot.
+    /// Reads memory that the program has mapped, as a replay of the records so far would hold it. False if it cannot,
+    /// or only from uncached memory; the device then copies the bytes.
     fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool;
 
-    /// Reads the start of coherent memory that was allocated through [`Driver::call`] and is not mapped.
+    /// As [`Driver::read_mapped`] but however slowly, for memory that the device has no way to copy from.
+    fn read_uncached(&mut self, _device: Id, _memory: Id, _offset: u64, _bytes: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Reads the start of memory that was allocated through [`Driver::call`] and is not mapped. It need not be coherent.
     ///
     /// # Safety
     /// `memory` must be such an allocation of `device`, and no shorter than `bytes`.

@@ -242,7 +242,8 @@ impl<P: Port> Vk<P> {
         buffer
     }
 
-    /// A buffer in memory that is coherent with the host if `preferred` is host-visible.
+    /// A buffer in memory that the host can map if `preferred` is host-visible. That is coherent too, unless `preferred`
+    /// is cached: some devices have no type that is both, and reading uncached memory is slow.
     pub fn buffer(
         &mut self,
         size: u64,
@@ -251,7 +252,8 @@ impl<P: Port> Vk<P> {
         needs: &mut vk::MemoryRequirements,
     ) -> Bound {
         let handle = self.unbound_buffer(size, usage, needs);
-        let host = MemoryFlags::HOST_VISIBLE | MemoryFlags::HOST_COHERENT;
+        let mut host = MemoryFlags::HOST_VISIBLE | MemoryFlags::HOST_COHERENT;
+        host &= if preferred.contains(MemoryFlags::HOST_CACHED) { MemoryFlags::HOST_VISIBLE } else { host };
         let required = if preferred.contains(MemoryFlags::HOST_VISIBLE) { host } else { MemoryFlags::empty() };
         let is_addressed = usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
         let memory = self.allocate(*needs, required, preferred, is_addressed);

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use ash::vk::{self, BufferUsageFlags as Usage, Handle, ImageLayout as Layout};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::Id;
+use vkreplay_formats::{Decoder, Id, StructId};
 
 use super::Restorer;
 use super::moves::{Move, Resource};
@@ -173,6 +173,7 @@ impl Restorer<'_, '_> {
             }
         }
         self.transfer(pieces);
+        self.windows.clear();
         self.live.destroy_created();
         for (memory, window) in windows {
             self.section(Need::Window(memory));
@@ -192,6 +193,31 @@ impl Restorer<'_, '_> {
         memory: &Memory,
         windows: &mut Vec<(Key, Created)>,
     ) -> Option<(u64, u64)> {
+        let (live, mut needs) = self.live_window(id, memory)?;
+        self.section(Need::Window(key));
+        let out = self.out.unbound_buffer(memory.used.end, WINDOW_USAGE, &mut needs);
+        call!(self.out, BindBufferMemory, self.out.device, out, id.0, NONE);
+        windows.push((key, self.out.take_created()));
+        Some((live, out))
+    }
+
+    /// A window on the device alone, for mapped memory that the host does not read.
+    pub(super) fn reading_window(&mut self, id: Id) -> Option<u64> {
+        if let Some(known) = self.windows.get(&id) {
+            return *known;
+        }
+        let Some(Object { state: State::Memory(memory), calls, .. }) = self.tracker.objects.live(id) else {
+            return None;
+        };
+        // Only a buffer that is made for it may be bound to an import.
+        let mut decoder = Decoder::default();
+        let allocation = calls.first().and_then(|saved| decoder.decode(&saved.call.call()).ok())?;
+        let is_import = !allocation.get("pAllocateInfo").chained(StructId::ImportMemoryHostPointerInfoEXT).is_null();
+        let window = if is_import || self.lanes.is_empty() { None } else { self.live_window(id, memory) };
+        *self.windows.entry(id).or_insert(window.map(|(buffer, _)| buffer))
+    }
+
+    fn live_window(&mut self, id: Id, memory: &Memory) -> Option<(u64, vk::MemoryRequirements)> {
         let mut needs = self.live.buffer_needs(memory.used.end, WINDOW_USAGE);
         let is_allowed = needs.memory_type_bits.checked_shr(memory.type_index).is_some_and(|bits| bits & 1 == 1);
         let is_protected = self.out.facts.memory_flags(memory.type_index).contains(vk::MemoryPropertyFlags::PROTECTED);
@@ -207,11 +233,7 @@ impl Restorer<'_, '_> {
             self.live.port.handle(vk::ObjectType::DEVICE_MEMORY, id),
             NONE
         );
-        self.section(Need::Window(key));
-        let out = self.out.unbound_buffer(memory.used.end, WINDOW_USAGE, &mut needs);
-        call!(self.out, BindBufferMemory, self.out.device, out, id.0, NONE);
-        windows.push((key, self.out.take_created()));
-        Some((live, out))
+        Some((live, needs))
     }
 
     /// Hands each buffer from the family that filled it to the one that owned it.

@@ -14,6 +14,7 @@ mod sync;
 pub mod upload;
 
 use ash::vk::{self, ObjectType};
+use rustc_hash::FxHashMap;
 use vkreplay_formats::container::Writer;
 use vkreplay_formats::{Id, Record};
 
@@ -53,6 +54,7 @@ pub fn take(tracker: &Tracker, driver: &mut dyn Driver, writer: &mut Writer) -> 
             lanes,
             staging,
             readback,
+            windows: Default::default(),
         };
         restorer.restore()?;
     }
@@ -79,6 +81,8 @@ struct Restorer<'a, 'w> {
     /// In the trace, and on the device.
     staging: Staging,
     readback: Staging,
+    /// The buffers on the device that mapped allocations are copied through, where one can be had.
+    windows: FxHashMap<Id, Option<u64>>,
 }
 
 impl<'a> Restorer<'a, '_> {

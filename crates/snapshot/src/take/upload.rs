@@ -28,11 +28,12 @@ pub struct Staging {
 }
 
 /// Where a piece is on the device.
+#[derive(Clone, Copy)]
 pub enum Source {
     Buffer(u64, u64),
     Image(u64, vk::ImageLayout, vk::BufferImageCopy),
     Samples(Reader, Band),
-    /// Memory that the program has mapped, and a buffer over it in case the driver cannot read that.
+    /// Memory that the program has mapped, and a buffer of the program's over it, for the device to copy from.
     Mapped(Id, u64, Option<(u64, u64)>),
     /// Zeros, for now.
     Later,
@@ -175,37 +176,41 @@ impl Restorer<'_, '_> {
         let Staging { device, buffer, lane } = self.readback;
         let mut copied = Vec::new();
         for (source, place) in batch {
-            match source {
-                Source::Mapped(memory, offset, _)
-                    if self.live.port.0.read_mapped(device, *memory, *offset, &mut bytes[place.clone()]) => {}
-                Source::Mapped(_, _, None) => {
-                    bytes[place.clone()].fill(0);
-                    self.plan.warn("some mapped memory could not be read");
-                }
-                Source::Later => bytes[place.clone()].fill(0),
-                _ => copied.push((source, place)),
+            let bytes = &mut bytes[place.clone()];
+            match **source {
+                Source::Mapped(memory, offset, _) if self.live.port.0.read_mapped(device, memory, offset, bytes) => {}
+                Source::Mapped(memory, offset, None) => match self.reading_window(memory) {
+                    Some(window) => copied.push((Source::Buffer(window, offset), place)),
+                    None if self.live.port.0.read_uncached(device, memory, offset, bytes) => {}
+                    None => {
+                        bytes.fill(0);
+                        self.plan.warn("some mapped memory could not be read");
+                    }
+                },
+                Source::Later => bytes.fill(0),
+                other => copied.push((other, place)),
             }
         }
         let Some(end) = copied.last().map(|(_, place)| place.end) else { return };
         self.live.begin(lane);
         for (source, place) in &copied {
             let (at, size) = (place.start as u64, place.len() as u64);
-            match **source {
+            match *source {
                 Source::Buffer(from, offset) | Source::Mapped(_, _, Some((from, offset))) => {
-                    self.live.copy(lane.commands, (*from, *offset), (buffer.handle, at), size);
+                    self.live.copy(lane.commands, (from, offset), (buffer.handle, at), size);
                 }
                 Source::Image(image, layout, region) => {
                     let (layout, region) = (layout.as_raw() as u32, region.buffer_offset(at));
-                    call!(self.live, CmdCopyImageToBuffer, lane.commands, *image, layout, buffer.handle, 1u32, &region);
+                    call!(self.live, CmdCopyImageToBuffer, lane.commands, image, layout, buffer.handle, 1u32, &region);
                 }
-                Source::Samples(reader, band) => reader.read(&mut self.live, lane.commands, *band, at),
+                Source::Samples(reader, band) => reader.read(&mut self.live, lane.commands, band, at),
                 Source::Mapped(..) | Source::Later => {}
             }
         }
         self.live.run(lane);
         let mut staged = if copied.len() == batch.len() { Vec::new() } else { vec![0; end] };
         let into = if staged.is_empty() { &mut bytes[..end] } else { &mut staged[..] };
-        // SAFETY: the staging memory is coherent and not mapped, and every place lies inside it.
+        // SAFETY: the staging memory is the snapshot's own and not mapped, and every place lies inside it.
         if !self.live.has_failed() && !unsafe { self.live.port.0.read_own(device, buffer.memory, into) } {
             self.live.fail(Error::Driver { command: Command::MapMemory, result: vk::Result::ERROR_MEMORY_MAP_FAILED });
         }

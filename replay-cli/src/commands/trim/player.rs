@@ -101,6 +101,12 @@ impl Driver for Devices {
     }
 
     fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
+        let handle = vk::DeviceMemory::from_raw(self.replayer.handle(memory).unwrap_or(0));
+        self.on(device, |below| Ok(below.is_cached(handle))) == Some(true)
+            && self.read_uncached(device, memory, offset, bytes)
+    }
+
+    fn read_uncached(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
         let memory = vk::DeviceMemory::from_raw(self.replayer.handle(memory).unwrap_or(0));
         self.replayer.on_device(device, |below| below.read_memory(memory, offset, bytes)).is_ok()
     }
