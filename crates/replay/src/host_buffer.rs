@@ -7,6 +7,8 @@ use crate::driver::Driver;
 use crate::passes::memory::{Needs, Owner};
 use crate::{Error, Result};
 
+const COHERENT: Property = Property::from_raw(Property::HOST_VISIBLE.as_raw() | Property::HOST_COHERENT.as_raw());
+
 /// Allocates memory of the earliest of these sets of properties that the resource can live in.
 pub fn allocate(
     driver: &Driver,
@@ -43,23 +45,34 @@ fn allocate_as(
     unsafe { driver.api.allocate_memory(&info, None) }.map_err(Error::from_driver(Command::AllocateMemory))
 }
 
-/// A buffer in coherent memory that stays mapped. It must be [destroyed](HostBuffer::destroy).
+/// A buffer in memory that stays mapped. It must be [destroyed](HostBuffer::destroy).
 pub struct HostBuffer {
     pub buffer: vk::Buffer,
-    memory: vk::DeviceMemory,
+    pub memory: vk::DeviceMemory,
     mapping: *mut u8,
     size: usize,
 }
 
 impl HostBuffer {
+    /// In coherent memory.
     pub fn new(driver: &Driver, size: u64, usage: vk::BufferUsageFlags) -> Result<Self> {
+        Self::in_memory(driver, size, usage, &[COHERENT | Property::HOST_CACHED, COHERENT])
+    }
+
+    /// In cached memory even where that is not coherent, so each read must follow an invalidation.
+    pub fn for_reading(driver: &Driver, size: u64) -> Result<Self> {
+        let choices = [COHERENT | Property::HOST_CACHED, Property::HOST_VISIBLE | Property::HOST_CACHED, COHERENT];
+        Self::in_memory(driver, size, vk::BufferUsageFlags::TRANSFER_DST, &choices)
+    }
+
+    fn in_memory(driver: &Driver, size: u64, usage: vk::BufferUsageFlags, choices: &[Property]) -> Result<Self> {
         let info = vk::BufferCreateInfo::default().size(size.max(1)).usage(usage);
         // SAFETY: the device is live, and each object is used only after it was made.
         unsafe {
             let buffer = driver.api.create_buffer(&info, None).map_err(Error::from_driver(Command::CreateBuffer))?;
             let mut made =
                 Self { buffer, memory: vk::DeviceMemory::null(), mapping: std::ptr::null_mut(), size: size as usize };
-            match made.back(driver, usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS)) {
+            match made.back(driver, usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS), choices) {
                 Ok(()) => Ok(made),
                 Err(error) => {
                     made.destroy(driver);
@@ -69,13 +82,13 @@ impl HostBuffer {
         }
     }
 
-    fn back(&mut self, driver: &Driver, addressable: bool) -> Result<()> {
-        let (api, coherent) = (&driver.api, Property::HOST_VISIBLE | Property::HOST_COHERENT);
+    fn back(&mut self, driver: &Driver, addressable: bool, choices: &[Property]) -> Result<()> {
+        let api = &driver.api;
         let flags = if addressable { vk::MemoryAllocateFlags::DEVICE_ADDRESS } else { Default::default() };
         // SAFETY: the buffer is new, and the memory is made for it and host-visible.
         unsafe {
             let needs = api.get_buffer_memory_requirements(self.buffer);
-            self.memory = allocate(driver, needs, &[coherent | Property::HOST_CACHED, coherent], flags)?;
+            self.memory = allocate(driver, needs, choices, flags)?;
             api.bind_buffer_memory(self.buffer, self.memory, 0)
                 .map_err(Error::from_driver(Command::BindBufferMemory))?;
             let mapping = api.map_memory(self.memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());

@@ -200,9 +200,9 @@ impl Copies {
         }
         let host = match &mut job.buffer {
             Some(host) => host,
-            none => none.insert(HostBuffer::new(below.driver(), size as u64, vk::BufferUsageFlags::TRANSFER_DST)?),
+            none => none.insert(HostBuffer::for_reading(below.driver(), size as u64)?),
         };
-        let (buffer, texels) = (host.buffer, &raw const host.bytes()[..size]);
+        let (buffer, memory, texels) = (host.buffer, host.memory, &raw const host.bytes()[..size]);
         let mut region = vk::BufferImageCopy::default().image_subresource(COLOUR).image_extent(source.extent.into());
         let readable = if layout == Layout::GENERAL { layout } else { Layout::TRANSFER_SRC_OPTIMAL };
         let change = |layouts| (readable != layout).then_some((image, layouts));
@@ -221,9 +221,10 @@ impl Copies {
         )?;
         job.submit(queue, Submission { waits, ..Submission::default() }, below)?;
         let picture = Picture { frame: below.position.frame, image: id, width, height, format, texels: Vec::new() };
-        let (device, wait) = (below.device(), below.driver().api.fp_v1_0().wait_for_fences);
+        let (device, api) = (below.device(), below.driver().api.fp_v1_0());
+        let (wait, invalidate) = (api.wait_for_fences, api.invalidate_mapped_memory_ranges);
         // SAFETY: a job is waited for, which collects its picture, before its fence or buffer is used again or destroyed.
-        unsafe { screen.expect(Arriving { picture, texels, device, fence: job.fence, wait }) };
+        unsafe { screen.expect(Arriving { picture, texels, memory, device, fence: job.fence, wait, invalidate }) };
         Ok(())
     }
 

@@ -32,9 +32,12 @@ struct State {
 pub(super) struct Arriving {
     pub picture: Picture,
     pub texels: *const [u8],
+    /// Where the texels are. It need not be coherent.
+    pub memory: vk::DeviceMemory,
     pub device: vk::Device,
     pub fence: vk::Fence,
     pub wait: vk::PFN_vkWaitForFences,
+    pub invalidate: vk::PFN_vkInvalidateMappedMemoryRanges,
 }
 
 impl State {
@@ -45,6 +48,9 @@ impl State {
         unsafe {
             match (next.wait)(next.device, 1, &raw const next.fence, vk::TRUE, nanoseconds) {
                 vk::Result::SUCCESS => {
+                    let whole = vk::MappedMemoryRange::default().memory(next.memory).size(vk::WHOLE_SIZE);
+                    let fetched = (next.invalidate)(next.device, 1, &raw const whole).result();
+                    fetched.map_err(Error::from_driver(Command::InvalidateMappedMemoryRanges))?;
                     self.ready.push_back(Picture { texels: (*next.texels).to_vec(), ..next.picture })
                 }
                 vk::Result::TIMEOUT => {

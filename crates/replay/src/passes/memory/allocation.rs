@@ -44,6 +44,8 @@ pub struct Allocation {
     pub addressable: bool,
     /// It stands for several of the program's that share bytes.
     pub is_joint: bool,
+    /// It is an embedder's, which asks for cached memory in order to read it.
+    pub is_read_back: bool,
     /// Holds each byte at its captured offset. Until there is one, what no resident holds is zero.
     pub home: Option<Rc<Region>>,
     residents: BTreeMap<Key, Resident>,
@@ -59,6 +61,7 @@ impl Allocation {
             properties,
             addressable,
             is_joint: false,
+            is_read_back: false,
             home: None,
             residents: BTreeMap::new(),
             longest: 0,
@@ -72,7 +75,7 @@ impl Allocation {
 
     pub fn request(&self, needs: vk::MemoryRequirements, mapped: bool) -> Request {
         let (properties, addressable) = (self.properties, self.addressable);
-        Request { needs, properties, mapped, addressable, tiled: false, dedicated: None }
+        Request { needs, properties, mapped, read_back: self.is_read_back, addressable, tiled: false, dedicated: None }
     }
 
     /// The home, made now if there is none, to suit a resource with these needs.

@@ -22,7 +22,7 @@ pub struct Region {
     pub type_index: u32,
     /// Of the region's first byte. Null if the host cannot map it.
     mapping: *mut u8,
-    /// Only an allocation of the program's own, which is a whole region, can be other than coherent.
+    /// Only a region that is a whole allocation can be other than coherent.
     coherent: bool,
 }
 
@@ -111,6 +111,8 @@ pub struct Request {
     pub properties: Property,
     /// The host must be able to map it, coherently.
     pub mapped: bool,
+    /// The host reads all of it, so being cached counts for more than anything, coherence included.
+    pub read_back: bool,
     pub addressable: bool,
     /// For an optimally tiled image. These get blocks of their own, so `bufferImageGranularity` never matters.
     pub tiled: bool,
@@ -122,6 +124,7 @@ impl Request {
     /// The memory types that will do, the best first.
     fn types(&self, physical: &Physical) -> Vec<u32> {
         let mapped = if self.mapped { Property::HOST_VISIBLE | Property::HOST_COHERENT } else { Property::empty() };
+        let mapped = if self.read_back { mapped & !Property::HOST_COHERENT } else { mapped };
         let special = Property::PROTECTED | Property::LAZILY_ALLOCATED | Property::DEVICE_COHERENT_AMD;
         let ty = |index: u32| physical.memory.memory_types[index as usize];
         let mut types: Vec<u32> = (0..physical.memory.memory_type_count).collect();
@@ -137,7 +140,8 @@ impl Request {
             let scarce = properties.contains(Property::DEVICE_LOCAL | Property::HOST_VISIBLE)
                 && physical.memory.memory_heaps[heap_index as usize].size <= SMALL_WINDOW;
             let needlessly_visible = !self.mapped && properties.contains(Property::HOST_VISIBLE);
-            (scarce, differs(Property::DEVICE_LOCAL), needlessly_visible, differs(Property::HOST_CACHED))
+            let slow = self.read_back && !properties.contains(Property::HOST_CACHED);
+            (slow, scarce, differs(Property::DEVICE_LOCAL), needlessly_visible, differs(Property::HOST_CACHED))
         });
         types
     }
@@ -196,7 +200,7 @@ impl Heap {
 
     fn allocate_in(&mut self, driver: &Driver, request: &Request, type_index: u32) -> Result<Region> {
         let needs = &request.needs;
-        if request.dedicated.is_some() || needs.size > BLOCK_BYTES / 4 {
+        if request.dedicated.is_some() || request.read_back || needs.size > BLOCK_BYTES / 4 {
             return whole(driver, request, type_index, needs.size);
         }
         let kind = [request.mapped, request.addressable, request.tiled];

@@ -148,11 +148,8 @@ impl Memory {
                 ty.ok_or_else(|| Error::invalid("an allocation is empty, or of a type that the device had not"))?;
             let flags = raw::find::<vk::MemoryAllocateFlagsInfo>(info.p_next).map(|info| info.flags);
             let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-            // An embedder asks for cached memory to read it, which video memory would make slow.
-            let is_for_reading = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
-            let properties =
-                if is_for_reading { ty.property_flags & !Property::DEVICE_LOCAL } else { ty.property_flags };
-            let mut allocation = Allocation::new(size, properties, addressable);
+            let mut allocation = Allocation::new(size, ty.property_flags, addressable);
+            allocation.is_read_back = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
             if !self.keeps_allocations {
                 self.serial += 1;
                 *handle = vk::DeviceMemory::from_raw(OWN_HANDLES | self.serial);

@@ -28,8 +28,15 @@ impl Memory {
         let needs = unsafe { owner.needs(below.driver(), None) };
         let tiled = !matches!(resource.contents, Contents::Buffer { .. });
         let (properties, addressable) = (vk::MemoryPropertyFlags::DEVICE_LOCAL, resource.addressable);
-        let request =
-            Request { needs: needs.memory, properties, mapped: !tiled, addressable, tiled, dedicated: needs.dedicated };
+        let request = Request {
+            needs: needs.memory,
+            properties,
+            mapped: !tiled,
+            read_back: false,
+            addressable,
+            tiled,
+            dedicated: needs.dedicated,
+        };
         let region = resource.backing.insert(self.heap.allocate(below.driver(), request)?);
         let (command, handle) = match owner {
             Owner::Buffer(buffer) => (Command::BindBufferMemory, buffer.as_raw()),
