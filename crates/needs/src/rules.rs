@@ -125,7 +125,7 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
 ];
 
 /// Extensions that only report, name, hint or share, so that a replay computes the same without them. Those of the
-/// window system are of this kind too, since a replay presents by its own means.
+/// window system and those that map memory are of this kind too, since a replay presents and maps by its own means.
 pub(crate) const INCIDENTAL_EXTENSIONS: &str = "VK_AMD_buffer_marker VK_AMD_device_coherent_memory
     VK_AMD_memory_overallocation_behavior VK_AMD_pipeline_compiler_control VK_AMD_shader_core_properties
     VK_AMD_shader_core_properties2 VK_AMD_shader_info VK_AMD_anti_lag VK_EXT_calibrated_timestamps VK_EXT_debug_marker
@@ -137,7 +137,8 @@ pub(crate) const INCIDENTAL_EXTENSIONS: &str = "VK_AMD_buffer_marker VK_AMD_devi
     VK_EXT_validation_cache VK_KHR_calibrated_timestamps VK_KHR_dedicated_allocation VK_KHR_deferred_host_operations
     VK_KHR_driver_properties VK_KHR_global_priority VK_KHR_image_format_list VK_KHR_internally_synchronized_queues
     VK_KHR_pipeline_executable_properties VK_KHR_portability_subset VK_NV_dedicated_allocation
-    VK_NV_device_diagnostic_checkpoints VK_NV_device_diagnostics_config VK_NV_low_latency VK_MSFT_layered_driver";
+    VK_NV_device_diagnostic_checkpoints VK_NV_device_diagnostics_config VK_NV_low_latency VK_MSFT_layered_driver
+    VK_KHR_map_memory2 VK_EXT_map_memory_placed";
 
 /// Limits, what is added to a member to give its count, and the members.
 pub(crate) const LIMITS: &[(&str, u64, &str)] = &[

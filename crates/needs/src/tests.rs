@@ -120,3 +120,16 @@ fn flags_that_an_older_extension_names_too_are_known_without_it() {
         assert_eq!(device.unknown_bits(flags.def()) & 0b11, 0, "{flags:?}");
     }
 }
+
+#[test]
+fn where_and_how_the_program_mapped_its_memory_needs_nothing() {
+    let names = ["VK_KHR_map_memory2", "VK_EXT_map_memory_placed", "vkMapMemory2", "vkUnmapMemory2"];
+    let members = [
+        ("VkPhysicalDeviceMapMemoryPlacedFeaturesEXT.memoryMapPlaced", 1),
+        ("VkPhysicalDeviceMapMemoryPlacedFeaturesEXT.memoryUnmapReserve", 1),
+        ("VkMemoryMapInfo.flags", vk::MemoryMapFlags::PLACED_EXT.as_raw().into()),
+        ("VkMemoryUnmapInfo.flags", vk::MemoryUnmapFlagsKHR::RESERVE_EXT.as_raw().into()),
+    ];
+    let needs = Needs::of(&summary(1, &names, &members));
+    assert_eq!((needs.abilities, needs.unseen), Default::default());
+}
