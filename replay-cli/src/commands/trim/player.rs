@@ -5,7 +5,8 @@ use vkreplay_formats::container::Writer;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
-use vkreplay_replay::pass::Below;
+use vkreplay_replay::pass::{Below, pointee};
+use vkreplay_replay::passes::memory;
 use vkreplay_replay::{Error, Replayer, Result};
 use vkreplay_snapshot::{Driver, Escort, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs};
 
@@ -96,7 +97,14 @@ impl Driver for Devices {
                 args[0] = physical.handle.as_raw();
                 return physical.instance.table.call(command, &args).ok_or_else(|| Error::lacking(command.name()));
             }
-            below.forward(command, &mut with_copied_inputs(command, args)?.args)
+            let returned = below.forward(command, &mut with_copied_inputs(command, args)?.args)?;
+            // The driver's bits stand for its own types, and the snapshot chooses among the captured ones.
+            if matches!(command, Command::GetBufferMemoryRequirements | Command::GetImageMemoryRequirements)
+                && memory::with(below, |pass| pass.chooses_types())
+            {
+                pointee::<vk::MemoryRequirements>(args[2])?.memory_type_bits = u32::MAX;
+            }
+            Ok(returned)
         })
     }
 

@@ -132,6 +132,11 @@ unsafe fn make_private(next: &mut *const std::ffi::c_void) {
 }
 
 impl Memory {
+    /// Whether the type that an allocation asks for is only a hint, so that any of the captured ones will do.
+    pub fn chooses_types(&self) -> bool {
+        !self.keeps_allocations
+    }
+
     /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
     pub fn keep_together(&mut self, memory: vk::DeviceMemory) {
         self.allocations.entry(memory).and_modify(|allocation| allocation.is_joint = true);

@@ -49,3 +49,18 @@ fn a_refused_trim_leaves_every_file_as_it_was() {
     let mut names = fs::read_dir(lab.folder()).unwrap().map(|entry| entry.unwrap().file_name());
     assert!(!names.any(|name| name.as_encoded_bytes().starts_with(b".vkreplay")), "a draft is left");
 }
+
+/// The snapshot's own buffers and images are of the captured types of memory, whichever the trimming device has.
+#[test]
+fn a_device_with_other_memory_types_trims_a_trace() {
+    let (lab, names) = (Lab::new().x11(), ["kept-buffers", "kept-aliases", "kept-samples", "write-before-bind"]);
+    for (capturer, trimmer) in [(lab.discrete(), lab.clone()), (lab.clone(), lab.discrete())] {
+        for name in names {
+            let mut capture = capturer.capture(&Program::sample(name).args(["--frames", "7"]), &[]);
+            capture.trace = trimmed(&trimmer, &capture, "5-7");
+            for lab in [&capturer, &trimmer] {
+                assert_eq!(lab.replay_cleanly(&capture, &[]).frames, capture.run.frames[4..], "{name}");
+            }
+        }
+    }
+}
