@@ -4,13 +4,13 @@ use std::fmt::Display;
 use std::io::Write;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::thread::JoinHandle;
 
 use vkreplay_formats::container::journal::{Consumer, Journal};
 
 use crate::drain::WholeRun;
-use crate::memory::Watch;
+use crate::memory::Tracker;
 use crate::objects::Objects;
 use crate::ranges::{Cutter, Ranges};
 use crate::settings::Settings;
@@ -22,8 +22,7 @@ pub struct Capture {
     /// Set when only some frames are wanted.
     pub ranges: Option<Ranges>,
     pub has_submitted: AtomicBool,
-    /// Opened when memory is first mapped.
-    pub watch: OnceLock<Option<Watch>>,
+    pub tracker: Mutex<Tracker>,
     recording: AtomicBool,
     panicked: AtomicBool,
     exiting: AtomicBool,
@@ -93,7 +92,7 @@ impl Capture {
             ranges,
             has_submitted: false.into(),
             recording: is_wanted.into(),
-            watch: OnceLock::new(),
+            tracker: Mutex::default(),
             panicked: false.into(),
             exiting: false.into(),
             failed: false.into(),

@@ -10,6 +10,7 @@ use vkreplay_formats::dispatch::Function;
 use vkreplay_formats::record::{self, kind};
 use vkreplay_formats::{Command, Id};
 
+use crate::memory::Recording;
 use crate::objects::{Objects, Scope};
 use crate::owner::Owner;
 use crate::thread::{Lease, Thread};
@@ -24,10 +25,15 @@ pub struct Target {
     handle: u64,
     id: Id,
     owner: *const Owner,
+    recording: *mut Recording,
 }
 
 impl Target {
-    pub const NONE: Self = Self { handle: 0, id: Id::NULL, owner: std::ptr::null() };
+    pub const NONE: Self = Self { handle: 0, id: Id::NULL, owner: std::ptr::null(), recording: std::ptr::null_mut() };
+
+    fn new(owner: &Owner, handle: u64, id: Id) -> Self {
+        Self { handle, id, owner, recording: owner.capture.objects.recording(id) }
+    }
 }
 
 impl Thread {
@@ -36,7 +42,7 @@ impl Thread {
     pub fn aim_at(&mut self, owner: &Owner, command_buffer: u64) -> Order {
         let id = owner.id(vk::CommandBuffer::from_raw(command_buffer));
         let me = std::ptr::from_ref(self) as u64;
-        self.target = Target { handle: command_buffer, id, owner };
+        self.target = Target::new(owner, command_buffer, id);
         match self.capture.objects.slot(id) {
             Some(slot) if slot.word.load(Ordering::Relaxed) == me => Order::AfterSteps,
             Some(slot) => {
@@ -57,7 +63,7 @@ impl Thread {
         let owner = unsafe { Owner::of(command_buffer) }.filter(|owner| !owner.capture.is_absent())?;
         let id = owner.id(vk::CommandBuffer::from_raw(command_buffer));
         let is_mine = self.capture.objects.slot(id)?.word.load(Ordering::Relaxed) == std::ptr::from_ref(self) as u64;
-        is_mine.then(|| self.target = Target { handle: command_buffer, id, owner })
+        is_mine.then(|| self.target = Target::new(owner, command_buffer, id))
     }
 }
 
@@ -178,6 +184,13 @@ impl HotCall {
     pub unsafe fn enter_driver(&mut self) -> Function {
         // SAFETY: the first word of the room is the record's head.
         unsafe { self.start.write(record::head(kind::call(self.command), self.length() - 1)) };
+        // SAFETY: the words after the command buffer have been written, and this thread is recording into that.
+        unsafe {
+            if let Some(recording) = self.thread.target.recording.as_mut() {
+                let words = std::slice::from_raw_parts(self.start.add(2), self.length() - 2);
+                recording.note_hot(self.objects, self.command, words);
+            }
+        }
         if let Some(producer) = &self.thread.producer {
             producer.enter_driver();
         }

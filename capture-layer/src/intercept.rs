@@ -30,7 +30,6 @@ pub struct Call<'a> {
     pub answer: Option<u64>,
     /// The words that end the frame, if this call ends one.
     pub frame_end: Option<Vec<u32>>,
-    pub held: memory::Held,
     /// The flags of its record, once its inputs are encoded.
     flags: Option<u32>,
 }
@@ -74,9 +73,9 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
         let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
         let _texels = capture.guard(|| Ok(crate::raw_texels::unpack(owner, command, &mut args)));
         let mut call = Call::new(command, &args, owner, &mut thread);
-        let pinned = pinning::lock(owner, command);
+        let locks = (pinning::lock(owner, command), memory::keep_in_order(owner, command));
         let result = call.run();
-        drop(pinned);
+        drop(locks);
         drop(admission);
         if let Some(ranges) = ranges.filter(|_| call.frame_end.is_some()) {
             capture.guard(|| {
@@ -98,7 +97,7 @@ pub fn past_limit(command: Command, limit: Malformed) -> String {
 /// Every unsafe method needs `args` to be valid for the command.
 impl<'a> Call<'a> {
     pub fn new(command: Command, args: &'a Args, owner: &'a Owner, thread: &'a mut Thread) -> Self {
-        Self { command, args, owner, thread, changed: None, answer: None, frame_end: None, held: None, flags: None }
+        Self { command, args, owner, thread, changed: None, answer: None, frame_end: None, flags: None }
     }
 
     /// The arguments for the next layer, to change them.
@@ -186,10 +185,9 @@ impl<'a> Call<'a> {
         let class = self.command.def().class;
         // SAFETY: the caller's promise.
         unsafe {
-            // Mapped memory goes on needing ids and shader code once the capture has stopped.
+            // Mapped memory goes on needing ids once the capture has stopped.
             if self.owner.capture.is_recording() || class == Class::Create {
                 self.encode_inputs()?;
-                memory::read_shaders(self);
             }
             names::forget(self);
             if class != Class::Early {

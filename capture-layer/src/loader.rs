@@ -183,8 +183,9 @@ pub unsafe fn create_device(parent: &Owner, args: &Args) -> u64 {
         let table = Table::load(Level::Device, api_version, |name| look_up(device, name.as_ptr()));
         let next = ash::Device::load_with(|name| table.by_name(name), vk::Device::from_raw(device));
         let memory_properties = instance.get_physical_device_memory_properties(physical);
+        let scope = Scope { device: fresh_number(), ..parent.scope };
         let state = Device {
-            memory: Memory::new(parent.capture, next.clone(), &properties, memory_properties),
+            memory: Memory::new(parent.capture, next.clone(), scope.device, &properties, memory_properties),
             next,
             physical,
             memory_properties,
@@ -194,7 +195,7 @@ pub unsafe fn create_device(parent: &Owner, args: &Args) -> u64 {
         };
         let owner = Owner {
             capture: parent.capture,
-            scope: Scope { device: fresh_number(), ..parent.scope },
+            scope,
             table,
             look_up,
             api_version,

@@ -12,6 +12,7 @@ use vkreplay_formats::{Id, limits};
 
 use crate::capture::lock;
 use crate::details::Detail;
+use crate::memory::{Recording, SharedRecording};
 
 /// A prime, so that handles of any stride spread, while those that are close stay in the same cache lines.
 const BUCKETS: usize = 131_071;
@@ -48,11 +49,13 @@ pub struct Slot {
     handle: AtomicU64,
     tag: AtomicU64,
     next: AtomicU32,
-    /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer, how the device
-    /// may store to it; for a fence or a semaphore, what the program has seen of it; for a descriptor set or its
-    /// layout, its bindings.
+    /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer or an image, whether
+    /// it is in host-visible memory and how shaders reach it; for a shader or a pipeline, how it stores; for a query
+    /// pool, the values in a query; for a descriptor set or its layout, its bindings.
     pub word: AtomicU64,
     detail: Mutex<Option<Arc<Detail>>>,
+    /// Made when the id is first a command buffer's.
+    recording: OnceLock<Box<SharedRecording>>,
 }
 
 /// An object's place in the list of its pool or swapchain.
@@ -158,6 +161,9 @@ impl Objects {
             (book.families[id as usize].parent, book.families[id as usize].place) = (parent, place);
         }
         let slot = &chunk.get_or_init(boxed)[id as usize % CHUNK];
+        if ty == ObjectType::COMMAND_BUFFER {
+            slot.recording.get_or_init(Box::default);
+        }
         slot.next.store(0, Release);
         slot.word.store(0, Relaxed);
         slot.tag.store(tag, Release);
@@ -242,6 +248,12 @@ impl Objects {
     /// The live handle of an id.
     pub fn handle(&self, id: Id) -> Option<u64> {
         self.slot(id).map(|slot| slot.handle.load(Acquire)).filter(|handle| *handle != 0)
+    }
+
+    /// What a command buffer can write. Null if it is none.
+    #[inline]
+    pub fn recording(&self, id: Id) -> *mut Recording {
+        self.slot(id).and_then(|slot| slot.recording.get()).map_or(std::ptr::null_mut(), |shared| shared.as_ptr())
     }
 
     pub fn detail(&self, id: Id) -> Option<Arc<Detail>> {

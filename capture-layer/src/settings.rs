@@ -11,11 +11,11 @@ use vkreplay_formats::Command;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tracking {
-    /// As `Shadow`, and the kernel also tells which pages a software device wrote.
+    /// The kernel tells which pages the program wrote.
     #[default]
     Auto,
-    /// The kernel tells which pages the program wrote.
-    Shadow,
+    /// As `Auto`, and large ranges are read back on demand even where system calls then cannot use them.
+    Demand,
     /// No help from the kernel.
     Compare,
 }
@@ -75,10 +75,12 @@ impl Settings {
             return Ok(None);
         }
         let tracking = match text("VKREPLAY_MEMORY_TRACKING").as_deref() {
-            None | Some("auto") => Tracking::Auto,
-            Some("shadow") => Tracking::Shadow,
+            None | Some("auto" | "shadow") => Tracking::Auto,
+            Some("demand") => Tracking::Demand,
             Some("compare") => Tracking::Compare,
-            Some(other) => return Err(format!("VKREPLAY_MEMORY_TRACKING is {other:?}; use auto, shadow or compare")),
+            Some(other) => {
+                return Err(format!("VKREPLAY_MEMORY_TRACKING is {other:?}; use auto, shadow or compare, or demand"));
+            }
         };
         Ok(Some(Self {
             program: names.into_iter().find(|name| !name.is_empty()).unwrap_or("program".into()),

@@ -153,7 +153,10 @@ impl Thread {
         self.record(|producer, _| producer.publish(Order::Step, kind, payload, &[]));
     }
 
-    pub fn publish_memory_write(&mut self, memory: Id, offset: usize, bytes: &[u8]) {
-        self.record(|producer, _| producer.publish_memory_write(memory, offset as u64, bytes));
+    /// Publishes each write that it is given: the allocation, the offset and the bytes.
+    pub fn writes(&mut self) -> impl FnMut(Id, usize, &[u8]) {
+        |memory, offset, bytes| {
+            _ = self.record(|producer, _| producer.publish_memory_write(memory, offset as u64, bytes))
+        }
     }
 }

@@ -14,20 +14,30 @@ pub fn are_private(pages: Range<usize>) -> bool {
     advise(libc::MADV_WIPEONFORK) & advise(libc::MADV_KEEPONFORK)
 }
 
-/// Zeroes memory that only this process's threads use. Whole pages are given back to the kernel, so they cost nothing
-/// until they are written.
+/// Zeroes memory that only this process's threads use.
 pub fn zero(bytes: &mut [u8]) {
+    if !give_back(bytes) {
+        bytes.fill(0);
+    }
+}
+
+/// Zeroes such memory by giving its whole pages back to the kernel, so that they cost nothing until they are written.
+/// False if that cannot be done, or is not worth it.
+pub fn give_back(bytes: &mut [u8]) -> bool {
     /// Less is quicker to write.
     const WORTH_A_CALL: usize = 1 << 20;
     let (start, page) = (bytes.as_mut_ptr().expose_provenance(), size());
     let pages = start.next_multiple_of(page)..(start + bytes.len()) / page * page;
-    // SAFETY: the pages lie inside `bytes`, and private anonymous pages that were given back read as zeros.
+    // SAFETY: the pages lie inside `bytes`, and read as zeros once they are given back in the way for their kind.
     let advise = |advice| unsafe { libc::madvise(pages.start as *mut _, pages.len(), advice) } == 0;
-    if pages.len() < WORTH_A_CALL || !are_private(pages.clone()) || !advise(libc::MADV_DONTNEED) {
-        return bytes.fill(0);
+    if pages.len() < WORTH_A_CALL
+        || !advise(if are_private(pages.clone()) { libc::MADV_DONTNEED } else { libc::MADV_REMOVE })
+    {
+        return false;
     }
     bytes[..pages.start - start].fill(0);
     bytes[pages.end - start..].fill(0);
+    true
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Marks each buffer with the ways in which the device can write to it. See [`stores`].
+//! Marks the ranges that descriptors name with the ways in which shaders can store to them. See [`stores`].
 
 use std::sync::atomic::Ordering;
 
@@ -10,10 +10,15 @@ use vkreplay_formats::codec::raw::slice;
 use vkreplay_formats::codec::template;
 
 use super::layouts::{Layout, is_storage};
+use super::objects::IS_TRACKED;
 use super::{Memory, stores};
+use crate::capture::lock;
 use crate::details::Detail;
 use crate::intercept::Call;
 use crate::owner::Owner;
+
+/// A buffer of up to this size is marked as a whole.
+const SMALL: u64 = 4096;
 
 #[derive(Clone, Copy)]
 pub struct Marker<'a> {
@@ -22,17 +27,21 @@ pub struct Marker<'a> {
 }
 
 impl Marker<'_> {
+    /// The word of a buffer has the ways in which all of it can be reached, so that most marks take no lock.
     #[inline]
-    pub fn mark(self, buffer: vk::Buffer, marks: u64) {
-        let slot = (!buffer.is_null()).then(|| self.owner.capture.objects.slot(self.owner.id(buffer))).flatten();
-        if let Some(slot) = slot.filter(|slot| slot.word.load(Ordering::Relaxed) & marks != marks) {
-            slot.word.fetch_or(marks, Ordering::Relaxed);
-            self.memory.epoch.fetch_add(1, Ordering::Release);
+    fn mark(self, buffer: vk::Buffer, offset: u64, size: u64, ways: u64) {
+        let id = if buffer.is_null() { return } else { self.owner.id(buffer) };
+        let Some(slot) = self.owner.capture.objects.slot(id) else { return };
+        let word = slot.word.load(Ordering::Relaxed);
+        if word & IS_TRACKED == 0 || word & ways == ways {
+            return;
         }
-    }
-
-    fn written(self, buffer: vk::Buffer) {
-        self.mark(buffer, stores::ALWAYS);
+        let whole =
+            if let Some(Detail::Buffer { size, .. }) = self.owner.detail(buffer).as_deref() { *size } else { 0 };
+        let is_whole = whole <= SMALL || offset == 0 && size >= whole;
+        let (offset, size) = if is_whole { (0, u64::MAX) } else { (offset, size) };
+        lock(&self.memory.resources).mark(id, offset, size, ways);
+        slot.word.fetch_or(if is_whole { ways } else { 0 }, Ordering::Relaxed);
     }
 
     /// `layout` is that of the set, unless the write is pushed.
@@ -42,10 +51,9 @@ impl Marker<'_> {
         // SAFETY: the caller passes writes of storage buffers, which select this array.
         for info in unsafe { slice(write.p_buffer_info, write.descriptor_count) } {
             let number = bindings.as_mut().and_then(Iterator::next).map(|binding| binding.number);
-            self.mark(
-                info.buffer,
-                number.or(stays.then_some(write.dst_binding)).map_or(stores::BINDINGS, stores::binding),
-            );
+            let ways = number.or(stays.then_some(write.dst_binding)).map_or(stores::BINDINGS, stores::binding);
+            let is_dynamic = write.descriptor_type == DescriptorType::STORAGE_BUFFER_DYNAMIC;
+            self.mark(info.buffer, info.offset, if is_dynamic { u64::MAX } else { info.range }, ways);
         }
     }
 
@@ -87,38 +95,12 @@ impl Marker<'_> {
         // SAFETY: each arm reads the arguments as its command's prototype has them.
         unsafe {
             match call.command {
-                Command::CmdFillBuffer | Command::CmdUpdateBuffer => self.written(call.handle(1)),
-                Command::CmdCopyBuffer | Command::CmdWriteBufferMarkerAMD | Command::CmdWriteBufferMarker2AMD => {
-                    self.written(call.handle(2));
-                }
-                Command::CmdCopyImageToBuffer => self.written(call.handle(3)),
-                Command::CmdCopyQueryPoolResults => self.written(call.handle(4)),
-                Command::CmdCopyBuffer2 => self.written(call.pointee::<vk::CopyBufferInfo2>(1).dst_buffer),
-                Command::CmdCopyImageToBuffer2 => {
-                    self.written(call.pointee::<vk::CopyImageToBufferInfo2>(1).dst_buffer)
-                }
-                Command::CmdBindTransformFeedbackBuffersEXT | Command::CmdEndTransformFeedbackEXT => {
-                    call.array(2).iter().for_each(|buffer| self.written(*buffer));
-                }
-                Command::CmdBuildAccelerationStructureNV => self.written(call.handle(7)),
-                Command::CmdBuildAccelerationStructuresKHR | Command::CmdBuildAccelerationStructuresIndirectKHR => {
-                    for info in call.array::<vk::AccelerationStructureBuildGeometryInfoKHR>(1) {
-                        self.at_address(info.scratch_data.device_address, stores::ALWAYS);
-                    }
-                }
-                Command::CmdCopyAccelerationStructureToMemoryKHR => {
-                    let info: &vk::CopyAccelerationStructureToMemoryInfoKHR = call.pointee(1);
-                    self.at_address(info.dst.device_address, stores::ALWAYS);
-                }
-                Command::CreateAccelerationStructureKHR => {
-                    self.written(call.pointee::<vk::AccelerationStructureCreateInfoKHR>(1).buffer);
-                }
                 Command::CreateBufferView => {
-                    let buffer = call.pointee::<vk::BufferViewCreateInfo>(1).buffer;
-                    if let Some(Detail::Buffer { usage, .. }) = self.owner.detail(buffer).as_deref()
+                    let info: &vk::BufferViewCreateInfo = call.pointee(1);
+                    if let Some(Detail::Buffer { usage, .. }) = self.owner.detail(info.buffer).as_deref()
                         && usage.contains(Usage::STORAGE_TEXEL_BUFFER)
                     {
-                        self.mark(buffer, stores::TEXELS);
+                        self.mark(info.buffer, info.offset, info.range, stores::TEXELS);
                     }
                 }
                 Command::GetDescriptorEXT => self.descriptor(call.pointee(1)),
@@ -128,7 +110,6 @@ impl Marker<'_> {
                         && call.array(3).iter().any(|copy| self.moves(copy))
                     {
                         self.memory.bindings_mix.store(true, Ordering::Relaxed);
-                        self.memory.epoch.fetch_add(1, Ordering::Release);
                     }
                 }
                 Command::CmdPushDescriptorSet => self.writes(call.array(4), true),
@@ -144,30 +125,20 @@ impl Marker<'_> {
                     let info: &vk::PushDescriptorSetWithTemplateInfoKHR = call.pointee(1);
                     self.template(info.descriptor_update_template, vk::DescriptorSet::null(), info.p_data as u64);
                 }
-                Command::CreateShadersEXT => {
-                    let is_binary = |info: &vk::ShaderCreateInfoEXT| info.code_type != vk::ShaderCodeTypeEXT::SPIRV;
-                    if call.array(1).iter().any(is_binary) {
-                        self.memory.add_stores(stores::BINDINGS | stores::TEXELS | stores::ADDRESS);
-                    }
-                }
                 _ => {}
             }
         }
     }
 
     unsafe fn descriptor(self, info: &vk::DescriptorGetInfoEXT) {
-        let marks = match info.ty {
+        let ways = match info.ty {
             DescriptorType::STORAGE_BUFFER => stores::BINDINGS,
             DescriptorType::STORAGE_TEXEL_BUFFER => stores::TEXELS,
             _ => return,
         };
         // SAFETY: both types select a pointer to an address, which may be null.
         if let Some(place) = unsafe { info.data.p_storage_buffer.as_ref() } {
-            self.at_address(place.address, marks);
+            lock(&self.memory.resources).mark_address(place.address, place.range, ways);
         }
-    }
-
-    fn at_address(self, address: u64, marks: u64) {
-        crate::capture::lock(&self.memory.addresses).containing(address, |buffer| self.mark(buffer, marks));
     }
 }

@@ -1,76 +1,148 @@
-//! Which buffers shaders can store to. Reading a device's memory back is slow, so the others are not read.
+//! Where shaders can store. Reading a device's memory back is slow, so the rest is not read.
 //!
-//! A buffer is marked with the ways in which it can be reached, a device with the ways in which its shaders store, and
-//! the buffer is writable if the two have a bit in common. Each doubt sets more bits.
+//! A range of a buffer is marked with the ways in which it can be reached, a pipeline with the ways in which it stores,
+//! and work can write the range if it binds a pipeline that has a bit in common with it. Each doubt sets more bits.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Mutex;
+use std::sync::atomic::Ordering;
+
+use vkreplay_formats::Id;
+use vkreplay_spirv::{Capability, Module, Op};
+
+use super::pointers::{Pointers, Pushed};
+use crate::capture::lock;
+use crate::objects::Objects;
 
 /// A bit for each binding number of a storage buffer, modulo their count.
-pub const BINDINGS: u64 = (1 << 60) - 1;
-pub const TEXELS: u64 = 1 << 60;
-pub const ADDRESS: u64 = 1 << 61;
-/// Written by a command. Every device has this bit.
-pub const ALWAYS: u64 = 1 << 62;
-/// For a device whose marks cannot be trusted.
-pub const UNKNOWN: u64 = u64::MAX;
+pub const BINDINGS: u64 = (1 << 58) - 1;
+pub const TEXELS: u64 = 1 << 58;
+/// Through an address that may be any.
+pub const ADDRESS: u64 = 1 << 59;
+/// By ways that are not followed. All work has this bit.
+pub const ALWAYS: u64 = 1 << 60;
+/// Not a way, but a manner: in less than whole words.
+pub const NARROW: u64 = 1 << 61;
 
 pub fn binding(number: u32) -> u64 {
-    1 << (number % 60)
+    1 << (number % 58)
 }
 
-const MAGIC: u32 = 0x0723_0203;
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stores {
+    pub ways: u64,
+    /// The addresses among the push constants that are stored through.
+    pub pushed: BTreeSet<Pushed>,
+}
 
-/// How the modules in a call's encoded inputs store. Each follows its length plus one, in units of `unit` bytes.
-pub fn of_call(words: &[u32], unit: usize) -> u64 {
-    let (mut rest, mut stores) = (words, 0);
-    while let Some(at) = rest.windows(2).position(|pair| pair[1] == MAGIC) {
-        let length = (rest[at] as usize).saturating_sub(1) * unit / 4;
-        let module = rest[at + 1..].get(..length).unwrap_or_default();
-        stores |= of_module(module);
-        rest = &rest[at + module.len().max(1)..];
+impl Stores {
+    /// For code that cannot be read.
+    pub fn anywhere() -> Self {
+        Self { ways: BINDINGS | TEXELS | ADDRESS | NARROW, pushed: BTreeSet::new() }
     }
-    stores
+
+    pub fn join(&mut self, other: &Self) {
+        self.ways |= other.ways;
+        self.pushed.extend(&other.pushed);
+    }
+
+    /// Each distinct one is kept for good, so that the slot of a shader or a pipeline can point to it.
+    pub fn intern(self) -> Option<&'static Self> {
+        static KNOWN: Mutex<BTreeSet<&Stores>> = Mutex::new(BTreeSet::new());
+        (self != Self::default()).then(|| {
+            let mut known = lock(&KNOWN);
+            let kept = known.get(&self).copied().unwrap_or_else(|| Box::leak(Box::new(self)));
+            known.insert(kept);
+            kept
+        })
+    }
+
+    /// Makes these the stores of a shader module, a shader object or a pipeline.
+    pub fn attach(self, objects: &Objects, id: Id) {
+        if let Some((stores, slot)) = self.intern().zip(objects.slot(id)) {
+            slot.word.store(std::ptr::from_ref(stores) as u64, Ordering::Release);
+        }
+    }
+
+    /// `None` for one that stores nothing.
+    #[inline]
+    pub fn of(objects: &Objects, id: Id) -> Option<&'static Self> {
+        // SAFETY: the word of such an object is zero unless `attach` has stored an address that is never freed.
+        unsafe { (objects.slot(id)?.word.load(Ordering::Acquire) as *const Self).as_ref() }
+    }
+
+    pub fn of_code(code: &[u32]) -> Self {
+        Module::parse(code).map_or_else(|_| Self::anywhere(), of_module)
+    }
 }
 
-fn of_module(code: &[u32]) -> u64 {
+fn of_module(module: Module<'_>) -> Stores {
     const UNIFORM: u32 = 2;
     const STORAGE_BUFFER: u32 = 12;
     const PHYSICAL_STORAGE_BUFFER: u32 = 5349;
     const BINDING: u32 = 33;
     const BUFFER_DIMENSION: u32 = 5;
+    const MODF: u32 = 35;
+    const FREXP: u32 = 51;
 
     // For a pointer, or a type of pointers: what a store through it can reach.
     let (mut types, mut pointers) = (HashMap::new(), HashMap::<u32, u64>::new());
-    let (mut bindings, mut texels, mut stores) = (HashMap::new(), 0, 0);
-    let mut rest = code.get(5..).unwrap_or_default();
-    while let Some([head, operands @ ..]) = rest.first().and_then(|head| rest.split_off(..(head >> 16) as usize)) {
-        let through = |pointer: &u32| pointers.get(pointer).copied().unwrap_or(0);
-        match (head & 0xFFFF, operands) {
-            // Decorate.
-            (71, &[target, BINDING, number]) => drop(bindings.insert(target, binding(number))),
-            // TypeImage.
-            (25, &[_, _, BUFFER_DIMENSION, ..]) => texels = TEXELS,
-            // TypePointer and TypeUntypedPointer.
-            (32 | 4417, &[id, UNIFORM | STORAGE_BUFFER, ..]) => drop(types.insert(id, BINDINGS)),
-            (32 | 4417, &[id, PHYSICAL_STORAGE_BUFFER, ..]) => drop(types.insert(id, ADDRESS)),
-            // ImageTexelPointer and ImageWrite.
-            (60 | 99, _) => stores |= texels,
-            // Store, CopyMemory, AtomicStore and the cooperative matrix stores.
-            (62..=64 | 228 | 4458 | 5360, [pointer, ..]) => stores |= through(pointer),
-            // The atomics that change a value.
-            (229..=242 | 5614 | 5615 | 6035, [_, _, pointer, ..]) => stores |= through(pointer),
-            // Modf and Frexp, of the extended instructions.
-            (12, [_, _, _, 35 | 51, _, pointer]) => stores |= through(pointer),
+    let (mut bindings, mut texels, mut ways) = (HashMap::new(), 0, 0);
+    // Each physical pointer that is stored through, and whether only to the one value that it points to.
+    let mut physical = Vec::new();
+    for instruction in module.instructions() {
+        let mut store = |pointer: u32, is_plain: bool| match pointers.get(&pointer) {
+            Some(&ADDRESS) => physical.push((pointer, is_plain)),
+            reach => ways |= reach.copied().unwrap_or(0),
+        };
+        let opcode = instruction.words[0] & 0xFFFF;
+        let is_among = |first: Op, last: Op| (first as u32..=last as u32).contains(&opcode);
+        match (instruction.op, instruction.operands()) {
+            (Some(Op::Decorate), &[target, BINDING, number]) => drop(bindings.insert(target, binding(number))),
+            (Some(Op::TypeImage), &[_, _, BUFFER_DIMENSION, ..]) => texels = TEXELS | NARROW,
+            (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, class, ..]) => match class {
+                UNIFORM | STORAGE_BUFFER => drop(types.insert(id, BINDINGS)),
+                PHYSICAL_STORAGE_BUFFER => drop(types.insert(id, ADDRESS)),
+                _ => {}
+            },
+            (Some(Op::ImageTexelPointer | Op::ImageWrite), _) => ways |= texels,
+            (Some(Op::Store | Op::AtomicStore), &[pointer, ..]) => store(pointer, true),
+            (
+                Some(
+                    Op::CopyMemory
+                    | Op::CopyMemorySized
+                    | Op::CooperativeMatrixStoreKHR
+                    | Op::CooperativeMatrixStoreNV
+                    | Op::CooperativeMatrixStoreTensorNV,
+                ),
+                &[pointer, ..],
+            ) => store(pointer, false),
+            (op, &[_, _, pointer, ..])
+                if is_among(Op::AtomicExchange, Op::AtomicXor)
+                    || matches!(op, Some(Op::AtomicFMinEXT | Op::AtomicFMaxEXT | Op::AtomicFAddEXT)) =>
+            {
+                store(pointer, true)
+            }
+            (Some(Op::ExtInst), &[_, _, _, MODF | FREXP, _, pointer]) => store(pointer, true),
             // The other declarations of types and their layout start with an id that is no result's type.
-            (3..=8 | 19..=39 | 71..=75, _) => {}
-            (opcode, &[ty, id, ref arguments @ ..]) => {
+            _ if is_among(Op::Source, Op::Line)
+                || is_among(Op::TypeVoid, Op::TypeForwardPointer)
+                || is_among(Op::Decorate, Op::GroupMemberDecorate) => {}
+            (op, &[ty, id, ref arguments @ ..]) => {
                 let Some(&anything) = types.get(&ty) else { continue };
-                let reach = match (opcode, arguments) {
+                let reach = match (op, arguments) {
                     _ if anything == ADDRESS => None,
-                    // Variable and UntypedVariable.
-                    (59 | 4418, _) => bindings.get(&id).copied(),
-                    // The access chains and CopyObject.
-                    (65..=67 | 70 | 83, [base, ..]) => pointers.get(base).copied(),
+                    (Some(Op::Variable | Op::UntypedVariableKHR), _) => bindings.get(&id).copied(),
+                    (
+                        Some(
+                            Op::AccessChain
+                            | Op::InBoundsAccessChain
+                            | Op::PtrAccessChain
+                            | Op::InBoundsPtrAccessChain
+                            | Op::CopyObject,
+                        ),
+                        [base, ..],
+                    ) => pointers.get(base).copied(),
                     _ => None,
                 };
                 pointers.insert(id, reach.unwrap_or(anything));
@@ -78,15 +150,46 @@ fn of_module(code: &[u32]) -> u64 {
             _ => {}
         }
     }
+    let mut stores = Stores { ways, pushed: BTreeSet::new() };
+    if !physical.is_empty() {
+        let pointers = Pointers::new(module);
+        for (pointer, is_plain) in physical {
+            match pointers.origins(pointer, is_plain) {
+                Some(origins) => stores.pushed.extend(origins),
+                None => stores.ways |= ADDRESS,
+            }
+        }
+    }
+    let narrow = [
+        Capability::StorageBuffer8BitAccess,
+        Capability::UniformAndStorageBuffer8BitAccess,
+        Capability::StorageBuffer16BitAccess,
+        Capability::UniformAndStorageBuffer16BitAccess,
+        Capability::CooperativeMatrixKHR,
+        Capability::CooperativeMatrixNV,
+    ];
+    if stores != Stores::default() && narrow.into_iter().any(|capability| module.declares(capability)) {
+        stores.ways |= NARROW;
+    }
     stores
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use super::*;
 
+    /// Each instruction is its opcode and its operands.
+    pub fn assemble<'a>(instructions: impl IntoIterator<Item = &'a &'a [u32]>) -> Vec<u32> {
+        let mut code = vec![0x0723_0203, 0x10300, 0, 99, 0];
+        for instruction in instructions {
+            code.push((instruction.len() as u32) << 16 | instruction[0]);
+            code.extend(&instruction[1..]);
+        }
+        code
+    }
+
     /// Storage buffers 10 and 11 at bindings 1 and 2, pointers 20 and 21 into them, and an address 22.
-    fn call_with(last: &[&[u32]]) -> Vec<u32> {
+    fn ways_with(last: &[&[u32]]) -> u64 {
         let common: [&[u32]; 9] = [
             &[71, 10, 33, 1],
             &[71, 11, 33, 2],
@@ -98,24 +201,19 @@ mod tests {
             &[65, 5, 21, 11, 7],
             &[120, 6, 22, 8],
         ];
-        let mut code = vec![MAGIC, 0x10300, 0, 99, 0];
-        for instruction in common.iter().chain(last) {
-            code.push((instruction.len() as u32) << 16 | instruction[0]);
-            code.extend(&instruction[1..]);
-        }
-        [&[0, code.len() as u32 + 1], &code[..], &[0]].concat()
+        Stores::of_code(&assemble(common.iter().chain(last))).ways
     }
 
     #[test]
     fn a_store_reaches_its_own_binding_and_a_load_none() {
-        assert_eq!(of_call(&call_with(&[&[61, 4, 30, 20]]), 4), 0);
-        assert_eq!(of_call(&call_with(&[&[61, 4, 30, 20], &[62, 21, 30]]), 4), binding(2));
-        assert_eq!(of_call(&call_with(&[&[234, 4, 30, 20, 7, 7, 7]]), 4), binding(1));
-        assert_eq!(of_call(&call_with(&[&[62, 22, 7]]), 4), ADDRESS);
+        assert_eq!(ways_with(&[&[61, 4, 30, 20]]), 0);
+        assert_eq!(ways_with(&[&[61, 4, 30, 20], &[62, 21, 30]]), binding(2));
+        assert_eq!(ways_with(&[&[234, 4, 30, 20, 7, 7, 7]]), binding(1));
+        assert_eq!(ways_with(&[&[62, 22, 7]]), ADDRESS);
     }
 
     #[test]
     fn a_store_through_a_chosen_pointer_reaches_every_binding() {
-        assert_eq!(of_call(&call_with(&[&[169, 5, 30, 9, 20, 21], &[62, 30, 7]]), 4), BINDINGS);
+        assert_eq!(ways_with(&[&[169, 5, 30, 9, 20, 21], &[62, 30, 7]]), BINDINGS);
     }
 }

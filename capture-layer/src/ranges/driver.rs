@@ -55,7 +55,6 @@ impl Driver for Next<'_> {
     }
 
     fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
-        let memory = vk::DeviceMemory::from_raw(self.objects.handle(memory).unwrap_or(0));
         self.device(device).is_some_and(|device| device.memory.read(memory, offset, bytes))
     }
 

@@ -241,7 +241,7 @@ impl Scope {
             [Dynamic::COLOR_BLEND_ENABLE_EXT, Dynamic::COLOR_BLEND_EQUATION_EXT, Dynamic::COLOR_WRITE_MASK_EXT];
 
         self.require(C::BasePipeline, pipeline.flags.contains(vk::PipelineCreateFlags::DERIVATIVE));
-        self.require(C::Stages, pre_raster || fragment);
+        self.require(C::Stages, pipeline.has_shaders());
         self.require(C::PipelineLayout, pre_raster || fragment || !pipeline.libraries.is_empty());
         self.require(C::RenderPass, pre_raster || fragment || output || !pipeline.libraries.is_empty());
         self.require(C::VertexInput, vertex_input && fixed(Dynamic::VERTEX_INPUT_EXT));
@@ -340,6 +340,11 @@ impl<'a> GraphicsPipeline<'a> {
                     && info.p_rasterization_state.as_ref().is_some_and(|state| state.rasterizer_discard_enable != 0),
             }
         }
+    }
+
+    /// Whether Vulkan reads its `pStages`.
+    pub fn has_shaders(&self) -> bool {
+        self.parts.intersects(Part::PRE_RASTERIZATION_SHADERS | Part::FRAGMENT_SHADER)
     }
 
     /// Whether it, or a library that it links, turns rasterisation off for good.

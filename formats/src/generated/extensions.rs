@@ -111,7 +111,7 @@ ExtensionDef { name: "VK_EXT_legacy_dithering", level: Level::Device, promoted_t
 ExtensionDef { name: "VK_EXT_legacy_vertex_attributes", level: Level::Device, promoted_to: None, depends: "VK_EXT_vertex_input_dynamic_state", hidden: None },
 ExtensionDef { name: "VK_EXT_line_rasterization", level: Level::Device, promoted_to: Some("VK_KHR_line_rasterization"), depends: "VK_KHR_get_physical_device_properties2,VK_VERSION_1_1", hidden: None },
 ExtensionDef { name: "VK_EXT_load_store_op_none", level: Level::Device, promoted_to: Some("VK_KHR_load_store_op_none"), depends: "", hidden: None },
-ExtensionDef { name: "VK_EXT_map_memory_placed", level: Level::Device, promoted_to: None, depends: "VK_KHR_map_memory2,VK_VERSION_1_4", hidden: Some("The program chooses the address of the mapping, which memory tracking cannot honour yet.") },
+ExtensionDef { name: "VK_EXT_map_memory_placed", level: Level::Device, promoted_to: None, depends: "VK_KHR_map_memory2,VK_VERSION_1_4", hidden: None },
 ExtensionDef { name: "VK_EXT_memory_budget", level: Level::Device, promoted_to: None, depends: "VK_KHR_get_physical_device_properties2,VK_VERSION_1_1", hidden: None },
 ExtensionDef { name: "VK_EXT_memory_decompression", level: Level::Device, promoted_to: None, depends: "VK_KHR_get_physical_device_properties2+VK_KHR_buffer_device_address", hidden: Some("It puts opaque handles or addresses in buffers, in layouts that replay does not translate yet.") },
 ExtensionDef { name: "VK_EXT_memory_priority", level: Level::Device, promoted_to: None, depends: "VK_KHR_get_physical_device_properties2,VK_VERSION_1_1", hidden: None },

@@ -274,6 +274,7 @@ pub enum StructId {
   MemoryHeap,
   MemoryHostPointerPropertiesEXT,
   MemoryMapInfo,
+  MemoryMapPlacedInfoEXT,
   MemoryOpaqueCaptureAddressAllocateInfo,
   MemoryPriorityAllocateInfoEXT,
   MemoryRequirements,
@@ -451,6 +452,8 @@ pub enum StructId {
   PhysicalDeviceMaintenance8FeaturesKHR,
   PhysicalDeviceMaintenance9FeaturesKHR,
   PhysicalDeviceMaintenance9PropertiesKHR,
+  PhysicalDeviceMapMemoryPlacedFeaturesEXT,
+  PhysicalDeviceMapMemoryPlacedPropertiesEXT,
   PhysicalDeviceMemoryBudgetPropertiesEXT,
   PhysicalDeviceMemoryPriorityFeaturesEXT,
   PhysicalDeviceMemoryProperties,
@@ -850,7 +853,7 @@ pub enum StructId {
   XcbSurfaceCreateInfoKHR,
   XlibSurfaceCreateInfoKHR,
 }
-pub static STRUCTS: [StructDef; 845] = [
+pub static STRUCTS: [StructDef; 848] = [
 StructDef { id: StructId::AccelerationStructureBuildGeometryInfoKHR, name: "VkAccelerationStructureBuildGeometryInfoKHR", size: 80, structure_type: Some(1000150000), extends: &[], providers: &["VK_KHR_acceleration_structure"], fields: &[
   f("type", 16, Ty::Enum(EnumId::AccelerationStructureTypeKHR), Shape::Inline, Live::Always, false, false),
   f("flags", 20, Ty::Flags(EnumId::BuildAccelerationStructureFlagBitsKHR), Shape::Inline, Live::Always, true, false),
@@ -2005,6 +2008,7 @@ StructDef { id: StructId::MemoryMapInfo, name: "VkMemoryMapInfo", size: 48, stru
   f("memory", 24, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("offset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("size", 40, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::MemoryMapPlacedInfoEXT, name: "VkMemoryMapPlacedInfoEXT", size: 24, structure_type: Some(1000272002), extends: &[StructId::MemoryMapInfo], providers: &["VK_EXT_map_memory_placed"], fields: &[] },
 StructDef { id: StructId::MemoryOpaqueCaptureAddressAllocateInfo, name: "VkMemoryOpaqueCaptureAddressAllocateInfo", size: 24, structure_type: Some(1000257003), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
   f("opaqueCaptureAddress", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MemoryPriorityAllocateInfoEXT, name: "VkMemoryPriorityAllocateInfoEXT", size: 24, structure_type: Some(1000238001), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_EXT_memory_priority"], fields: &[
@@ -2826,6 +2830,12 @@ StructDef { id: StructId::PhysicalDeviceMaintenance9FeaturesKHR, name: "VkPhysic
 StructDef { id: StructId::PhysicalDeviceMaintenance9PropertiesKHR, name: "VkPhysicalDeviceMaintenance9PropertiesKHR", size: 24, structure_type: Some(1000584001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_maintenance9"], fields: &[
   f("image2DViewOf3DSparse", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("defaultVertexAttributeValue", 20, Ty::Enum(EnumId::DefaultVertexAttributeValueKHR), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT, name: "VkPhysicalDeviceMapMemoryPlacedFeaturesEXT", size: 32, structure_type: Some(1000272000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_map_memory_placed"], fields: &[
+  f("memoryMapPlaced", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("memoryMapRangePlaced", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("memoryUnmapReserve", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceMapMemoryPlacedPropertiesEXT, name: "VkPhysicalDeviceMapMemoryPlacedPropertiesEXT", size: 24, structure_type: Some(1000272001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_map_memory_placed"], fields: &[
+  f("minPlacedMemoryMapAlignment", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceMemoryBudgetPropertiesEXT, name: "VkPhysicalDeviceMemoryBudgetPropertiesEXT", size: 272, structure_type: Some(1000237000), extends: &[StructId::PhysicalDeviceMemoryProperties2], providers: &["VK_EXT_memory_budget"], fields: &[
   f("heapBudget", 16, Ty::U64, Shape::Array(16, None), Live::Always, false, false),
   f("heapUsage", 144, Ty::U64, Shape::Array(16, None), Live::Always, false, false),] },
@@ -4715,6 +4725,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000127001 => StructId::MemoryDedicatedAllocateInfo,
   1000460014 => StructId::MemoryDedicatedAllocateInfoTensorARM,
   1000127000 => StructId::MemoryDedicatedRequirements,
+  1000272002 => StructId::MemoryMapPlacedInfoEXT,
   1000257003 => StructId::MemoryOpaqueCaptureAddressAllocateInfo,
   1000238001 => StructId::MemoryPriorityAllocateInfoEXT,
   1000376002 => StructId::MultisampledRenderToSingleSampledInfoEXT,
@@ -4865,6 +4876,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000574000 => StructId::PhysicalDeviceMaintenance8FeaturesKHR,
   1000584000 => StructId::PhysicalDeviceMaintenance9FeaturesKHR,
   1000584001 => StructId::PhysicalDeviceMaintenance9PropertiesKHR,
+  1000272000 => StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT,
+  1000272001 => StructId::PhysicalDeviceMapMemoryPlacedPropertiesEXT,
   1000237000 => StructId::PhysicalDeviceMemoryBudgetPropertiesEXT,
   1000238000 => StructId::PhysicalDeviceMemoryPriorityFeaturesEXT,
   1000328000 => StructId::PhysicalDeviceMeshShaderFeaturesEXT,

@@ -349,6 +349,7 @@ pub static LIMIT_TYPES: &[(&str, &str)] = &[
 ("minImportedHostPointerAlignment", "min"),
 ("minInterpolationOffset", "min"),
 ("minMemoryMapAlignment", "max"),
+("minPlacedMemoryMapAlignment", "min"),
 ("minSgprAllocation", "min"),
 ("minStorageBufferOffsetAlignment", "min"),
 ("minSubgroupSize", "min"),

@@ -58,7 +58,10 @@ fn a_game_keeps_its_habits_and_gets_a_whole_trace() {
     let captured = installed(&lab);
     for habit in ["own-handler", "fork", "close", "reload", "no-userfaultfd", "watch-mapping", "exit-while-recording"] {
         let run = captured.run(&unruly(habit, 6)).succeeds();
-        assert_eq!(run.stderr.lines().filter(|line| line.starts_with("vkreplay")).count(), 1, "{run}");
+        let falls_back = ["close", "no-userfaultfd"].contains(&habit);
+        let messages = run.stderr.lines().filter(|line| line.starts_with("vkreplay")).count();
+        assert_eq!(messages, 1 + usize::from(falls_back), "{run}");
+        assert_eq!(run.stderr.contains("found through the page map"), falls_back, "{run}");
         assert_replays(&lab, "trace.bin", &run.says("wrote"));
         assert_eq!(lab.vkreplay(&["info", "--json", "trace.bin"]).json()["complete"], true, "{habit}");
     }
