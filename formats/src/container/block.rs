@@ -3,11 +3,13 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 /// The highest format version that this build reads.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 /// A trace bears the lowest version that has all of its records, so that older readers open what they can.
 pub const FIRST_VERSION: u32 = 1;
+/// The version that brought the structures of `VK_EXT_map_memory_placed`.
+pub const PLACED_VERSION: u32 = 2;
 /// The version that brought memory aliases.
-pub const ALIAS_VERSION: u32 = 2;
+pub const ALIAS_VERSION: u32 = 3;
 pub const MAGIC: &[u8; 8] = b"VKREPLAY";
 /// The magic number and the version.
 pub const PREAMBLE_BYTES: usize = 12;

@@ -3,6 +3,7 @@
 use ash::vk;
 use serde::{Deserialize, Serialize};
 
+use super::block::{ALIAS_VERSION, FIRST_VERSION, PLACED_VERSION};
 use crate::record::{Call, Record};
 use crate::schema::{COMMANDS, Class, Command, StructId};
 use crate::usage::{Observer, Usage};
@@ -119,6 +120,8 @@ impl Summary {
 /// Makes a [`Summary`] from the records, as they are written or read.
 pub(super) struct Summarizer {
     pub summary: Summary,
+    /// The lowest format version that has all of the records.
+    pub version: u32,
     counts: Vec<u64>,
     decoder: Decoder,
     usage: Observer,
@@ -129,7 +132,7 @@ pub(super) struct Summarizer {
 impl Default for Summarizer {
     fn default() -> Self {
         let (summary, decoder, usage, described) = Default::default();
-        Self { summary, counts: vec![0; Command::COUNT], decoder, usage, described }
+        Self { summary, version: FIRST_VERSION, counts: vec![0; Command::COUNT], decoder, usage, described }
     }
 }
 
@@ -152,7 +155,8 @@ impl Summarizer {
             Record::Outcome { call, command, result: result @ (None | Some(vk::Result::ERROR_DEVICE_LOST)) } => {
                 self.unfinished(call, command, result.is_some());
             }
-            Record::MemoryAlias(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
+            Record::MemoryAlias(_) => self.version = self.version.max(ALIAS_VERSION),
+            Record::Outcome { .. } | Record::SnapshotEnd => {}
         }
     }
 
@@ -177,7 +181,25 @@ impl Summarizer {
         }
     }
 
+    /// A reader of the first version takes a structure that it does not know for damage. A placed map itself comes only
+    /// after its features were enabled.
+    fn note_newer_structures(&mut self, call: &Call<'_>) {
+        let (argument, newer) = match call.command {
+            Command::CreateDevice => ("pCreateInfo", StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT),
+            Command::GetPhysicalDeviceFeatures2 => ("pFeatures", StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT),
+            Command::GetPhysicalDeviceProperties2 => {
+                ("pProperties", StructId::PhysicalDeviceMapMemoryPlacedPropertiesEXT)
+            }
+            _ => return,
+        };
+        let chain = self.decoder.decode(call).ok().and_then(|value| value.try_get(argument));
+        if chain.is_some_and(|chain| !chain.chained(newer).is_null()) {
+            self.version = self.version.max(PLACED_VERSION);
+        }
+    }
+
     fn observe_call(&mut self, call: &Call<'_>) {
+        self.note_newer_structures(call);
         let lost = vk::Result::ERROR_DEVICE_LOST.as_raw();
         if !call.returned {
             self.unfinished(call.number, call.command, false);

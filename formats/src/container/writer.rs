@@ -245,15 +245,8 @@ impl Writer {
         }
         let can_start_here = !self.parser.is_inside_call();
         let (sequence, calls, frames) = (self.blocks, self.parser.calls, self.parser.frames);
-        let mut has_alias = false;
-        let observe = |record: Record<'_>| {
-            has_alias |= matches!(record, Record::MemoryAlias(_));
-            self.summarizer.observe(record);
-        };
-        self.parser.each(&self.pending, observe).map_err(io::Error::other)?;
-        if has_alias {
-            self.file.raise_version(block::ALIAS_VERSION)?;
-        }
+        self.parser.each(&self.pending, |record| self.summarizer.observe(record)).map_err(io::Error::other)?;
+        self.file.raise_version(self.summarizer.version)?;
         filter::apply(&mut self.pending, &mut self.filtered);
         pack(&mut self.compressor, block::RECORDS, sequence, bytemuck::cast_slice(&self.filtered), &mut self.stored)?;
         let offset = self.append(&self.stored)?;

@@ -4,10 +4,13 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use ash::vk;
 use fastrand::Rng;
 use tempfile::TempDir;
+use vkreplay_formats::codec::encode::{self, HandlesAreIds};
 use vkreplay_formats::container::journal::{Consumer, Journal, Order};
 use vkreplay_formats::container::{Ending, TraceFile, Writer};
+use vkreplay_formats::dispatch::{args, pointer};
 use vkreplay_formats::record::{Pictures, kind};
 use vkreplay_formats::schema::COMMANDS;
 use vkreplay_formats::{Call, Command, Error, Header, Id, MemoryAlias, Record, Trace};
@@ -175,7 +178,7 @@ fn what_a_dead_process_left_in_its_rings_is_read_with_the_call_that_it_was_in() 
 }
 
 #[test]
-fn only_a_trace_with_a_memory_alias_has_version_2_even_if_that_is_still_in_a_ring() {
+fn only_a_trace_with_a_memory_alias_has_version_3_even_if_that_is_still_in_a_ring() {
     let alias = MemoryAlias { memory: Id(5), offset: 1 << 33, other: Id(4), other_offset: 7 << 32 | 9, size: 3 << 40 };
     let version = |path: &Path| Trace::open(path).unwrap().format_version();
     for in_ring in [false, true] {
@@ -192,6 +195,21 @@ fn only_a_trace_with_a_memory_alias_has_version_2_even_if_that_is_still_in_a_rin
             writer.finish(Ending::Complete).unwrap();
         }
         written.push(digest(Record::MemoryAlias(alias)));
-        assert_eq!((version(&path), read(&path).unwrap().0), (2, written));
+        assert_eq!((version(&path), read(&path).unwrap().0), (3, written));
+    }
+}
+
+#[test]
+fn a_structure_of_placed_maps_makes_it_version_2() {
+    let mut placed = vk::PhysicalDeviceMapMemoryPlacedFeaturesEXT::default();
+    let plain = vk::PhysicalDeviceFeatures2::default();
+    for (features, version) in [(plain, 1), (plain.push_next(&mut placed), 2)] {
+        let ((_folder, path, mut writer), mut words) = (create(), Vec::new());
+        let command = Command::GetPhysicalDeviceFeatures2;
+        // SAFETY: these are the command's arguments, and the chain outlives the call.
+        unsafe { encode::call(command, &args(&[1, pointer(&features)]), 0, &mut HandlesAreIds, &mut words) }.unwrap();
+        writer.write(Record::Call(call(command, &words))).unwrap();
+        writer.finish(Ending::Complete).unwrap();
+        assert_eq!(Trace::open(&path).unwrap().format_version(), version);
     }
 }
