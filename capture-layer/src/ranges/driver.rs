@@ -58,6 +58,13 @@ impl Driver for Next<'_> {
         self.device(device).is_some_and(|device| device.memory.read(memory, offset, bytes))
     }
 
+    fn read_uncached(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
+        // Only a long read is declined for being slow.
+        const PIECE: usize = 4096;
+        let mut pieces = bytes.chunks_mut(PIECE).zip((offset..).step_by(PIECE));
+        pieces.all(|(piece, offset)| self.read_mapped(device, memory, offset, piece))
+    }
+
     unsafe fn read_own(&mut self, device: Id, memory: u64, bytes: &mut [u8]) -> bool {
         let (Some(Device { next, .. }), memory) = (self.device(device), vk::DeviceMemory::from_raw(memory)) else {
             return false;

@@ -20,9 +20,7 @@ pub trait Driver {
     fn read_mapped(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool;
 
     /// As [`Driver::read_mapped`] but however slowly, for memory that the device has no way to copy from.
-    fn read_uncached(&mut self, _device: Id, _memory: Id, _offset: u64, _bytes: &mut [u8]) -> bool {
-        false
-    }
+    fn read_uncached(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool;
 
     /// Reads the start of memory that was allocated through [`Driver::call`] and is not mapped. It need not be coherent.
     ///

@@ -83,6 +83,12 @@ fn frames_stand_alone_with_unmappable_memory_and_several_queues() {
 }
 
 #[test]
+fn results_in_uncached_memory_are_kept_where_no_buffer_lies_over_them() {
+    let (lab, names) = (Lab::new().x11().discrete(), ["kept-between-buffers", "kept-dedicated-linear-image"]);
+    each(&names.map(String::from), |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
+}
+
+#[test]
 fn taking_a_snapshot_adds_no_validation_error_to_the_program() {
     let lab = Lab::new().x11().discrete().validated();
     let names = ["kept-samples", "kept-ownership", "kept-acquired-image", "kept-presented-images", "kept-structures"];

@@ -3,6 +3,7 @@
 mod contents;
 mod objects;
 mod signals;
+mod unbound;
 
 use super::Sample;
 use super::ray_tracing::{Change, queries};
@@ -23,6 +24,8 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-samples", &[], contents::samples),
     Sample::new("kept-without-transfer-usage", &[], contents::without_transfer_usage),
     Sample::new("kept-aliases", &[], contents::aliases),
+    Sample::new("kept-between-buffers", &[], unbound::between_buffers),
+    Sample::new("kept-dedicated-linear-image", &[], unbound::dedicated_image),
     Sample::new("kept-acquired-image", &[], contents::acquired_image),
     Sample::new("kept-presented-images", &[], contents::presented_images),
     Sample::new("kept-ownership", &[ALL_QUEUES], signals::ownership),
