@@ -7,6 +7,7 @@ mod descriptors;
 mod drawing;
 mod housekeeping;
 mod ignored;
+mod imports;
 mod memory;
 mod portability;
 mod presenting;
@@ -56,6 +57,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("descriptor-buffers", descriptor_buffers::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
+    ("imports", imports::SAMPLES),
     ("snapshots", snapshots::SAMPLES),
     ("presenting", presenting::SAMPLES),
 ];
