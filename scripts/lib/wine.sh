@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Unpacks Debian 13's Wine and DXVK into $VKREPLAY_LAB/wine, as parts for need_lab.
+# Unpacks Debian 13's Wine and DXVK into $VKREPLAY_LAB/wine, as a part for need_lab. It runs 32-bit programs through WoW64.
 #
 #   bin/       wine and wineserver, for the PATH     usr/      Wine's own tree
 #   env        the variables that it runs with       drive_c/  Windows' files with DXVK among them, which all runs share
@@ -50,9 +50,14 @@ install_dxvk() {
 
 unpack_wine() {
     local home=$VKREPLAY_LAB/wine root=$downloads/root/usr
+    # WoW64 needs only Windows' half of the 32-bit packages.
+    release=trixie architecture=i386 extract libwine dxvk-wine32
+    mv "$root"/lib/i386-linux-gnu/wine/i386-windows "$root/lib/dxvk/wine32" "$downloads/"
     release=trixie extract wine64 libwine wine libz-mingw-w64 dxvk-wine64
     adopt_from_debian_13 "$root"/lib/wine/wine*64 "$root"/lib/*/wine/x86_64-unix/*.so
+    mv -T "$downloads/i386-windows" "$root/lib/x86_64-linux-gnu/wine/i386-windows"
     adopt_zlib x86_64 "$root"/lib/*/wine/x86_64-windows
+    adopt_zlib i686 "$root"/lib/*/wine/i386-windows
     # The package's scripts name installed paths. With -p0 the server ends with its last program.
     launcher "$root/lib/wine/wineserver" wineserver64 -p0
     # Where the server looks for its tables when it is not installed.
@@ -67,4 +72,5 @@ unpack_wine() {
         'WINEDLLOVERRIDES=mscoree,mshtml,winedbg.exe,winemenubuilder.exe=;d3d9,d3d10core,d3d11,dxgi=n' >"$home/env"
     make_prefix "$home"
     install_dxvk "$home/usr/lib/dxvk/wine64" "$home/drive_c/windows/system32"
+    install_dxvk "$downloads/wine32" "$home/drive_c/windows/syswow64"
 }

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 
 use crate::built::{built, vkreplay_binary};
-use crate::{Lab, windows_executable};
+use crate::{Lab, windows_executable, wine};
 
 /// The names that [`Program::real`] takes, beside `vkcube-wayland`.
 pub const REAL_PROGRAMS: [&str; 6] = ["vkcube", "vkd3d-gears", "mpv", "glxgears", "glmark2", "neverball"];
@@ -37,6 +37,11 @@ impl Program {
     /// `tests/windows/NAME.c`, under Wine and DXVK.
     pub fn windows(name: &str) -> Self {
         Self::new("wine").args([windows_executable(name)]).with_wine()
+    }
+
+    /// The same as a 32-bit program, which Wine runs in a 64-bit process through WoW64.
+    pub fn windows_32(name: &str) -> Self {
+        Self::new("wine").args([wine::compile(name, "i686")]).with_wine()
     }
 
     /// Puts `wine` on the `PATH`. Each run has a new prefix, so Wine starts cold, and ends with the run.

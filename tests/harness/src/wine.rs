@@ -10,16 +10,20 @@ use crate::built::{output_folder, repository, unpacked, variables_in};
 
 /// Compiles `tests/windows/NAME.c`, once a process, and gives the path of `NAME.exe`.
 pub fn windows_executable(name: &str) -> PathBuf {
+    compile(name, "x86_64")
+}
+
+pub(crate) fn compile(name: &str, architecture: &str) -> PathBuf {
     static FRESH: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 
-    let folder = output_folder().join("windows");
+    let folder = output_folder().join("windows").join(architecture);
     let path = folder.join(format!("{name}.exe"));
     let mut fresh = FRESH.lock().unwrap_or_else(PoisonError::into_inner);
     if !fresh.contains(&path) {
         fs::create_dir_all(&folder).expect("the build folder is writable");
         // Another process may be running the old one.
         let draft = folder.join(format!("{}.exe", process::id()));
-        let mut compiler = Command::new("x86_64-w64-mingw32-gcc");
+        let mut compiler = Command::new(format!("{architecture}-w64-mingw32-gcc"));
         compiler.args(["-O2", "-Wall", "-Werror", "-o"]).arg(&draft);
         compiler.arg(repository().join(format!("tests/windows/{name}.c")));
         let output = compiler.args(["-ld3d9", "-ld3d11", "-ld3dcompiler", "-ldxguid"]).output();
