@@ -1,11 +1,14 @@
-//! Compiles the workloads' shader.
+//! Compiles the workloads' shaders.
 
 use std::process::Command;
 
 fn main() {
-    const SOURCE: &str = "src/workload/sum.comp";
-    println!("cargo::rerun-if-changed={SOURCE}");
-    let output = format!("{}/sum.spv", std::env::var("OUT_DIR").expect("cargo sets OUT_DIR"));
-    let status = Command::new("glslangValidator").args(["-V", "--quiet", SOURCE, "-o", &output]).status();
-    assert!(status.expect("glslangValidator is missing; run scripts/setup").success(), "{SOURCE} does not compile");
+    for (name, target) in [("sum", "vulkan1.0"), ("forward", "vulkan1.2")] {
+        let source = format!("src/workload/{name}.comp");
+        println!("cargo::rerun-if-changed={source}");
+        let output = format!("{}/{name}.spv", std::env::var("OUT_DIR").expect("cargo sets OUT_DIR"));
+        let arguments = ["--target-env", target, "--quiet", &source, "-o", &output];
+        let status = Command::new("glslangValidator").args(arguments).status();
+        assert!(status.expect("glslangValidator is missing; run scripts/setup").success(), "{source} does not compile");
+    }
 }

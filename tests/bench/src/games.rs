@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use vkreplay_harness::{Driver, Lab, Program};
 
-use crate::Options;
 use crate::measure::{median, never_triggered, under_peer};
 use crate::report::rounded;
+use crate::{FRAMES, Options};
 
 /// Loading and compiling shaders are over by this frame.
 const WARM: usize = 30;
@@ -21,7 +21,8 @@ fn frame_rate(lab: &Lab, program: &Program, frames: usize) -> Option<f64> {
 }
 
 pub fn print(options: &Options) {
-    println!("frames a second on lavapipe, over {} frames, medians of {} runs\n", options.frames, options.runs);
+    let frames = options.frames.unwrap_or(FRAMES);
+    println!("frames a second on lavapipe, over {frames} frames, medians of {} runs\n", options.runs);
     println!(
         "| program | native | captured | waiting for a trigger | GFXReconstruct |\n| --- | ---: | ---: | ---: | ---: |"
     );
@@ -37,7 +38,7 @@ pub fn print(options: &Options) {
         let mut rates = vec![Vec::new(); 4];
         for _ in 0..options.runs {
             for (way, rates) in ways.iter().zip(&mut rates) {
-                rates.extend(frame_rate(&lab, way, options.frames as usize));
+                rates.extend(frame_rate(&lab, way, frames as usize));
             }
         }
         let cell = |rates: Vec<f64>| match rates.len() == options.runs as usize {

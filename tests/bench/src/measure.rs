@@ -107,10 +107,10 @@ fn readers(trace: &str, last_frame: u32) -> Result<Vec<(&'static str, Program)>>
 }
 
 /// Both tools keep their default settings.
-fn tools(native: &Program, options: &Options) -> Result<Vec<Tool>> {
+fn tools(native: &Program, frames: u32, options: &Options) -> Result<Vec<Tool>> {
     let trace = "ours.bin";
     let capture = native.clone().captured(trace, &[]);
-    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]), readers: readers(trace, options.frames)? };
+    let ours = Tool { trace, capture, replay: Program::vkreplay(&[trace]), readers: readers(trace, frames)? };
 
     let trace = "peer.gfxr";
     let capture = under_peer(native, trace);
@@ -133,11 +133,12 @@ fn capture_and_replay(lab: &Lab, tool: &Tool) -> Result<ToolResult> {
 
 pub fn measure(workload: Workload, options: &Options) -> Result<Results> {
     let lab = Lab::new().driver(Driver::Null).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
-    let arguments = ["--native", &workload.name(), "--frames", &options.frames.to_string()];
+    let frames = options.frames_of(workload);
+    let arguments = ["--native", &workload.name(), "--frames", &frames.to_string()];
     let native = Program::new(std::env::current_exe()?)
         .args(arguments)
         .args(["--descriptors", &options.descriptors.to_string()]);
-    let tools = tools(&native, options)?;
+    let tools = tools(&native, frames, options)?;
 
     // This first run also warms the caches.
     time(&lab, &native)?;

@@ -21,14 +21,7 @@ fn print_row(cells: [&str; 4]) {
 
 pub fn print(workload: Workload, options: &Options, results: &Results) {
     let (native, calls) = (results.native, results.calls as f64);
-    println!(
-        "{}: {} frames, {calls} calls, memory tracking {}, medians of {} runs{}",
-        workload.name(),
-        options.frames,
-        options.memory_tracking,
-        options.runs,
-        if cfg!(debug_assertions) { ", NOT a release build" } else { "" },
-    );
+    println!("{}: {} frames, {calls} calls, {}", workload.name(), options.frames_of(workload), options.conditions());
     let [wall, cpu, peak] = [native.wall_seconds, native.cpu_seconds, native.peak_mebibytes].map(rounded);
     println!("native: {wall} s, {cpu} s of CPU, {peak} MiB at its peak");
     let waiting = results.waiting.wall_seconds - native.wall_seconds;

@@ -35,6 +35,7 @@ pub enum Loader {
 #[derive(Clone)]
 pub struct Lab {
     display: Option<Arc<Display>>,
+    watches: bool,
     scratch: Arc<Scratch>,
     driver: Driver,
     loader: Option<Loader>,
@@ -70,6 +71,7 @@ impl Lab {
         fs::create_dir(folder.path().join(".lab")).expect("the scratch folder is writable");
         Self {
             display: None,
+            watches: true,
             scratch: Arc::new(Scratch { folder, names_given: AtomicU32::new(0) }),
             driver: Driver::Lavapipe,
             loader: None,
@@ -107,6 +109,11 @@ impl Lab {
 
     pub fn without_display(&self) -> Self {
         self.with(|lab| lab.display = None)
+    }
+
+    /// For timing: the witness reads every pixel, and asks the X server about every frame.
+    pub fn without_witness(&self) -> Self {
+        self.with(|lab| lab.watches = false)
     }
 
     /// Adds a layer below those added so far. The test layers stay next to the driver, being a part of it.
@@ -168,7 +175,7 @@ impl Lab {
     }
 
     pub(crate) fn has_witness(&self) -> bool {
-        self.display.as_ref().is_some_and(|display| display.variable == "DISPLAY")
+        self.watches && self.display.as_ref().is_some_and(|display| display.variable == "DISPLAY")
     }
 
     /// Runs `program` to its end, whatever its exit code.
