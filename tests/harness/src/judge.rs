@@ -1,5 +1,7 @@
 //! Capture, replay, compare.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use crate::{Frame, Lab, Program, Run};
 
 /// Mesa presents from a thread, so a program that ends or destroys its swapchain has presented a few frames that never
@@ -84,4 +86,12 @@ pub fn assert_same_frames(captured: &[Frame], replayed: &[Frame]) {
         panic!("{} frames differ, first frame {number}: {expected:?} became {actual:?}; {counts}", different.len());
     }
     assert!((captured.len()..=captured.len() + FRAMES_IN_FLIGHT).contains(&replayed.len()), "{counts}");
+}
+
+/// Checks every name, even after one has failed, and then names all that did.
+#[track_caller]
+pub fn for_each(names: &[String], check: impl Fn(&str)) {
+    assert!(!names.is_empty());
+    let failed: Vec<_> = names.iter().filter(|name| catch_unwind(AssertUnwindSafe(|| check(name))).is_err()).collect();
+    assert!(failed.is_empty(), "{failed:?} failed");
 }

@@ -28,7 +28,7 @@ mod wine;
 
 pub use built::{built, repository, vkreplay_binary};
 pub use driver::Driver;
-pub use judge::{Capture, assert_same_frames};
+pub use judge::{Capture, assert_same_frames, for_each};
 pub use lab::{Lab, Loader, VALIDATION_LAYER};
 pub use pictures::Pictures;
 pub use process::{Process, wait_until};

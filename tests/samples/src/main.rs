@@ -4,13 +4,15 @@ use std::process::ExitCode;
 use vkreplay_samples::{Failure, Outcome, faults, samples};
 
 const USAGE: &str = "\
-usage: vkreplay-samples NAME [--frames N] [--unchecked]
-       vkreplay-samples --list | --list-all
+usage: vkreplay-samples NAME [--frames N] [--unchecked] [--expected]
+       vkreplay-samples --list | --list-all | --list-reading
        vkreplay-samples --fault NAME | --list-faults
 
   --frames N   how many frames to show (default 12)
   --unchecked  do not check results, for a driver that does no work
-  --list       print NAME<TAB>GROUP for each sample; --list-all adds the heavy ones
+  --expected   show what the results should be, not what they are
+  --list       print NAME<TAB>GROUP for each sample; --list-all adds the heavy ones, and --list-reading has only those
+               that cannot run unchecked, because they read the device's results
   --fault      misuse descriptors in one way; --list-faults prints NAME<TAB>DRIVER for each
 
 Exit codes: 0 done, 1 wrong result, 2 wrong usage, 77 the device cannot run the sample.";
@@ -24,12 +26,16 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &[String]) -> Result<ExitCode, String> {
-    let (mut sample, mut frames, mut checked) = (None, 12, true);
+    let (mut sample, mut frames, mut checked, mut shows_expected) = (None, 12, true, false);
     let mut arguments = arguments.iter();
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
-            "--list" | "--list-all" => {
-                let listed = samples::all().filter(|(_, sample)| !sample.heavy || argument == "--list-all");
+            "--list" | "--list-all" | "--list-reading" => {
+                let listed = samples::all().filter(|(_, sample)| match argument.as_str() {
+                    "--list" => !sample.heavy,
+                    "--list-reading" => sample.reads_results,
+                    _ => true,
+                });
                 print!("{}", listed.map(|(group, sample)| format!("{}\t{group}\n", sample.name)).collect::<String>());
                 return Ok(ExitCode::SUCCESS);
             }
@@ -48,6 +54,7 @@ fn run(arguments: &[String]) -> Result<ExitCode, String> {
             }
             "--frames" => frames = arguments.next().and_then(|n| n.parse().ok()).ok_or("--frames needs a number")?,
             "--unchecked" => checked = false,
+            "--expected" => shows_expected = true,
             name if sample.is_none() => {
                 sample = Some(samples::find(name).ok_or(format!("there is no sample {name:?}"))?)
             }
@@ -55,7 +62,7 @@ fn run(arguments: &[String]) -> Result<ExitCode, String> {
         }
     }
     let sample = sample.ok_or("name a sample")?;
-    Ok(exit_code(sample.name, sample.run(frames, checked)))
+    Ok(exit_code(sample.name, sample.run(frames, checked, shows_expected)))
 }
 
 fn exit_code(name: &str, outcome: Outcome) -> ExitCode {

@@ -29,6 +29,8 @@ pub struct Screen<'a> {
     presented: Vec<u32>,
     /// Off for a driver that does no work: nothing is compared and nothing is awaited on screen.
     pub checked: bool,
+    /// Paints the words that the sample expects in place of the device's, which gives the picture that it should show.
+    pub shows_expected: bool,
     /// Set for a sample that paints only one row of an image that it has painted before: what each one holds.
     pub kept_pictures: Option<HashMap<u32, Vec<u32>>>,
 }
@@ -51,6 +53,7 @@ impl<'a> Screen<'a> {
             drawn: 0,
             presented: Vec::new(),
             checked: true,
+            shows_expected: false,
             kept_pictures: None,
         })
     }
@@ -58,7 +61,7 @@ impl<'a> Screen<'a> {
     /// A screen with the same settings on another device.
     pub fn another<'b>(&self, gpu: &'b Gpu) -> Outcome<Screen<'b>> {
         let mut screen = Screen::new(gpu, self.frames)?;
-        screen.checked = self.checked;
+        (screen.checked, screen.shows_expected) = (self.checked, self.shows_expected);
         Ok(screen)
     }
 
@@ -82,6 +85,8 @@ impl<'a> Screen<'a> {
     pub fn draw(&mut self, buffer: &Buffer, first: usize, expected: &[u32]) -> Outcome<Drawn> {
         assert!((1..=MOST_WORDS).contains(&expected.len()), "a picture shows 1 to {MOST_WORDS} words");
         self.drawn += 1;
+        let stand_in = self.shows_expected.then(|| self.gpu.mapped(expected, Default::default()));
+        let (buffer, first) = stand_in.as_ref().map_or((buffer, first), |words| (words, 0));
         self.paint.rebind(self.gpu, 1, buffer);
         let paint = |commands: Commands| {
             commands.bind_sets(self.paint.layout, 0, &[self.paint.set], &[]);

@@ -16,9 +16,10 @@ const MULTI_DRAW: Need =
 
 pub const SAMPLES: &[Sample] = &[
     Sample::new("poll-fence", &[], |gpu, screen| polling(gpu, screen, Polled::Fence)),
-    Sample::new("poll-event", &[], |gpu, screen| polling(gpu, screen, Polled::Event)),
-    Sample::new("poll-query", &[], |gpu, screen| polling(gpu, screen, Polled::Query)),
-    Sample::new("poll-timeline", &[need::TIMELINE], |gpu, screen| polling(gpu, screen, Polled::Timeline)),
+    Sample::new("poll-event", &[], |gpu, screen| polling(gpu, screen, Polled::Event)).reading_results(),
+    Sample::new("poll-query", &[], |gpu, screen| polling(gpu, screen, Polled::Query)).reading_results(),
+    Sample::new("poll-timeline", &[need::TIMELINE], |gpu, screen| polling(gpu, screen, Polled::Timeline))
+        .reading_results(),
     Sample::new("ignored-pipeline-state", &[], ignored::pipeline_state),
     Sample::new("ignored-dynamic-state", &[need::DYNAMIC_RENDERING], ignored::dynamic_state),
     Sample::new("ignored-library-state", &[need::LIBRARIES], ignored::library_state),

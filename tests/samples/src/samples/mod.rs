@@ -25,12 +25,18 @@ pub struct Sample {
     /// Takes too much time or memory, or too special a driver, to run with every test.
     /// Takes too much time or memory, or is too unlike the others, to run with every test.
     pub heavy: bool,
+    /// What it does or shows depends on what the host reads from the device, so it needs a driver that does the work.
+    pub reads_results: bool,
     body: fn(&Gpu, &mut Screen) -> Outcome,
 }
 
 impl Sample {
     pub const fn new(name: &'static str, needs: &'static [Need], body: fn(&Gpu, &mut Screen) -> Outcome) -> Self {
-        Self { name, needs, heavy: false, body }
+        Self { name, needs, heavy: false, reads_results: false, body }
+    }
+
+    pub const fn reading_results(self) -> Self {
+        Self { reads_results: true, ..self }
     }
 
     /// Whether it opens a window and presents. Only a few samples do not.
@@ -38,10 +44,10 @@ impl Sample {
         self.needs.iter().all(|need| !need.windowless)
     }
 
-    pub fn run(&self, frames: u32, checked: bool) -> Outcome {
+    pub fn run(&self, frames: u32, checked: bool, shows_expected: bool) -> Outcome {
         let gpu = Gpu::new(self.needs)?;
         let mut screen = Screen::new(&gpu, frames)?;
-        screen.checked = checked;
+        (screen.checked, screen.shows_expected) = (checked, shows_expected);
         (self.body)(&gpu, &mut screen)
     }
 }

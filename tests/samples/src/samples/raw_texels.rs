@@ -7,7 +7,8 @@ use super::api::HOST_IMAGE_COPY;
 use crate::*;
 
 pub const SAMPLES: &[Sample] = &[
-    Sample::new("host-uploaded-raw", &[HOST_IMAGE_COPY], |gpu, screen| uploaded_raw(gpu, screen, [37, 21, 2, 2])),
+    Sample::new("host-uploaded-raw", &[HOST_IMAGE_COPY], |gpu, screen| uploaded_raw(gpu, screen, [37, 21, 2, 2]))
+        .reading_results(),
     // lavapipe pads nothing at this size, so the raw bytes are the texels.
     Sample {
         heavy: true,

@@ -4,9 +4,7 @@ mod left_out;
 mod triggers;
 mod trim;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-use vkreplay_harness::{Capture, Driver, Lab, Program};
+use vkreplay_harness::{Capture, Driver, Lab, Program, for_each};
 
 const MEBIBYTE: u64 = 1 << 20;
 
@@ -50,12 +48,6 @@ real_programs! {
     frames_of_glxgears_with_descriptor_buffers_stand_alone: Program::real("glxgears").zink("db"),
 }
 
-fn each(names: &[String], check: impl Fn(&str)) {
-    assert!(!names.is_empty());
-    let failed: Vec<_> = names.iter().filter(|name| catch_unwind(AssertUnwindSafe(|| check(name))).is_err()).collect();
-    assert!(failed.is_empty(), "{failed:?} failed");
-}
-
 /// With `EVERY_PROGRAM=1`, which takes minutes, every sample and the larger real programs too.
 #[test]
 fn frames_of_samples_stand_alone() {
@@ -67,7 +59,7 @@ fn frames_of_samples_stand_alone() {
     let mut names: Vec<String> = chosen.map(|(name, _)| name.into()).collect();
     // One needs a feature that no driver here has, one has no frames, and two windows reach the screen in any order.
     names.retain(|name| !["bind-chained-layout", "windowless-compute", "two-devices"].contains(&name.as_str()));
-    each(&names, |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
+    for_each(&names, |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
     for (name, descriptors) in [("glmark2", "lazy"), ("glmark2", "db"), ("neverball", "lazy"), ("neverball", "db")] {
         if is_thorough {
             passes_three_ways(&lab, &Program::real(name).zink(descriptors));
@@ -79,7 +71,7 @@ fn frames_of_samples_stand_alone() {
 fn frames_stand_alone_with_unmappable_memory_and_several_queues() {
     let lab = Lab::new().x11().discrete();
     let names = ["kept-ownership", "kept-waiting-work", "kept-subresources", "persistent-non-coherent"];
-    each(&names.map(String::from), |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
+    for_each(&names.map(String::from), |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
 }
 
 #[test]
@@ -92,7 +84,7 @@ fn results_in_uncached_memory_are_kept_where_no_buffer_lies_over_them() {
 fn taking_a_snapshot_adds_no_validation_error_to_the_program() {
     let lab = Lab::new().x11().discrete().validated();
     let names = ["kept-samples", "kept-ownership", "kept-acquired-image", "kept-presented-images", "kept-structures"];
-    each(&names.map(String::from), |name| {
+    for_each(&names.map(String::from), |name| {
         let capture = lab.capture(&Program::sample(name).args(["--frames", "7"]), &["--frames", "6"]);
         capture.assert_no_new_validation_errors(&capture.run);
     });

@@ -48,7 +48,9 @@ pub fn packed_resources(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 /// Two small buffers lie inside a large one, and what the device writes through each is read through another.
 pub fn aliased_buffers(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (small, needs) = gpu.unbound_buffer(WORDS, Usage::empty());
-    let [first, second] = [1, 5].map(|steps| steps * needs.alignment as usize / 4);
+    let first = needs.alignment as usize / 4;
+    // The small ones must not overlap each other: one dispatch reads the second and writes the first.
+    let second = (5 * first).max((first + WORDS).next_multiple_of(first));
     let mut expected = noise(0, second + WORDS);
     let (large, large_needs) = gpu.unbound_buffer(expected.len(), Usage::empty());
     let memory = gpu.allocate(large_needs.size(large_needs.size + needs.size), Memory::Device);
