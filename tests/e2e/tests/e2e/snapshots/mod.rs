@@ -77,7 +77,7 @@ fn frames_stand_alone_with_unmappable_memory_and_several_queues() {
 #[test]
 fn results_in_uncached_memory_are_kept_where_no_buffer_lies_over_them() {
     let (lab, names) = (Lab::new().x11().discrete(), ["kept-between-buffers", "kept-dedicated-linear-image"]);
-    each(&names.map(String::from), |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
+    for_each(&names.map(String::from), |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
 }
 
 #[test]
