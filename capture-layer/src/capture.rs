@@ -12,6 +12,7 @@ use vkreplay_formats::container::journal::{Consumer, Journal};
 use crate::drain::WholeRun;
 use crate::memory::Tracker;
 use crate::objects::Objects;
+use crate::output::Output;
 use crate::ranges::{Cutter, Ranges};
 use crate::settings::Settings;
 
@@ -21,8 +22,10 @@ pub struct Capture {
     pub objects: Objects,
     /// Set when only some frames are wanted.
     pub ranges: Option<Ranges>,
-    pub has_submitted: AtomicBool,
     pub tracker: Mutex<Tracker>,
+    has_submitted: AtomicBool,
+    /// The trace that was opened before any work was submitted, until some is.
+    tentative: Mutex<Option<Output>>,
     recording: AtomicBool,
     panicked: AtomicBool,
     exiting: AtomicBool,
@@ -91,6 +94,7 @@ impl Capture {
             objects: Objects::default(),
             ranges,
             has_submitted: false.into(),
+            tentative: Mutex::new(None),
             recording: is_wanted.into(),
             tracker: Mutex::default(),
             panicked: false.into(),
@@ -135,6 +139,33 @@ impl Capture {
     #[inline]
     pub fn is_absent(&self) -> bool {
         self.absent.load(Ordering::Relaxed)
+    }
+
+    pub fn has_submitted(&self) -> bool {
+        self.has_submitted.load(Ordering::Acquire)
+    }
+
+    /// Comes before a submission is recorded, so that the trace has its name if the process dies in that call.
+    #[inline]
+    pub fn note_submission(&self) {
+        if !self.has_submitted() {
+            let mut tentative = lock(&self.tentative);
+            if let Some(output) = tentative.take() {
+                output.take_name();
+                output.keep();
+            }
+            self.has_submitted.store(true, Ordering::Release);
+        }
+    }
+
+    /// Opens a trace's file. The error is a sentence.
+    pub fn open_output(&self, path: &std::path::Path) -> Result<Output, String> {
+        let (mut tentative, output) = (lock(&self.tentative), Output::create(path, &self.settings)?);
+        match self.has_submitted() {
+            true => output.take_name(),
+            false => *tentative = Some(output.clone()),
+        }
+        Ok(output)
     }
 
     pub fn has_failed(&self) -> bool {

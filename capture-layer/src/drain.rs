@@ -1,7 +1,6 @@
 //! The thread that empties the journal into the trace.
 
 use std::io;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use vkreplay_formats::Header;
@@ -29,7 +28,7 @@ pub fn cannot_write(output: &Output, error: &io::Error) -> String {
 impl WholeRun {
     /// Opens the file before the first call is recorded, so that even that one survives a crash.
     pub fn open(capture: &Capture) -> Result<Self, String> {
-        let output = Output::create(&output::wanted_path(&capture.settings), &capture.settings)?;
+        let output = capture.open_output(&output::wanted_path(&capture.settings))?;
         match Writer::new(output.file.clone(), &Header::new(&capture.settings.program)) {
             Ok(writer) => {
                 capture.journal.keep_rings_in(Some(output.file.clone()));
@@ -46,17 +45,16 @@ impl WholeRun {
     /// Runs until the capture ends.
     pub fn drain(mut self, capture: &Capture, mut consumer: Consumer) -> Result<(), String> {
         let drained = self.until_the_end(capture, &mut consumer);
-        let Self { mut output, writer } = self;
-        if !capture.has_submitted.load(Ordering::Relaxed) {
+        let Self { output, writer } = self;
+        if !capture.has_submitted() {
             let result = drained.map_err(|error| cannot_write(&output, &error));
             output.withdraw();
             return result;
         }
-        output.keep();
         let ending = if capture.has_failed() { Ending::CutShort } else { Ending::Complete };
         drained.and_then(|()| writer.finish(ending)).map_err(|error| cannot_write(&output, &error))?;
         if ending == Ending::Complete {
-            output.announce(&capture.settings);
+            output.announce();
         }
         Ok(())
     }
@@ -65,9 +63,6 @@ impl WholeRun {
         while capture.is_recording() {
             if !self.write_block(consumer, u64::MAX, false)? {
                 consumer.wait(IDLE);
-            }
-            if capture.has_submitted.load(Ordering::Relaxed) {
-                self.output.keep();
             }
         }
         let (last_step, since) = (capture.journal.step(), Instant::now());

@@ -1,7 +1,5 @@
 //! The general path of a call: the hooks before it, its record, the next layer, and the hooks after it.
 
-use std::sync::atomic::Ordering;
-
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::encode;
@@ -195,7 +193,7 @@ impl<'a> Call<'a> {
             } else if self.flags.is_some() {
                 self.encode_outputs(0)?;
                 if matches!(self.command, Command::QueueSubmit | Command::QueueSubmit2 | Command::QueuePresentKHR) {
-                    self.owner.capture.has_submitted.store(true, Ordering::Relaxed);
+                    self.owner.capture.note_submission();
                 }
                 self.thread.publish_call(Order::Step, self.command, 0);
                 self.thread.producer.as_ref().inspect(|producer| producer.enter_published_call());

@@ -32,6 +32,7 @@ mod offer;
 mod output;
 mod owner;
 mod pinning;
+mod program;
 mod ranges;
 mod raw_texels;
 mod readback;

@@ -1,4 +1,8 @@
 //! Choosing a trace's file, without losing an earlier one or another process's.
+//!
+//! A file is opened before the first call, so that a crash leaves it, and long before it is known whether the process
+//! is the game or only looks at the devices. So a name is held tentatively until the first submission, and a process
+//! that submits earlier moves the holder's file aside.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -7,21 +11,42 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use vkreplay_formats::container::TraceFile;
 
-use crate::capture::say;
+use crate::capture::{lock, say};
 use crate::settings::Settings;
 
 /// A trace's file, locked for as long as this process has it open or mapped.
+#[derive(Clone)]
 pub struct Output {
     pub file: Arc<TraceFile>,
+    /// The name that was asked for.
+    wanted: PathBuf,
+    /// `None` once the trace is kept or withdrawn.
+    claim: Arc<Mutex<Option<Claim>>>,
+    report: Option<PathBuf>,
+}
+
+/// A name, and what was moved to free it.
+struct Claim {
+    path: PathBuf,
     /// Whether an earlier trace became `FILE.old`.
     displaced: bool,
     /// What was `FILE.old` before that, kept until the new trace is known to be worth keeping.
     oldest: Option<PathBuf>,
-    report: Option<PathBuf>,
+}
+
+/// What `vkreplay capture` is told of a path.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+enum News {
+    Opened = b'o',
+    /// Its process has submitted work.
+    Working = b'w',
+    Complete = b'c',
 }
 
 /// The path that the settings ask for.
@@ -67,34 +92,40 @@ fn try_lock(file: &File) -> bool {
     locked || io::Error::last_os_error().kind() != io::ErrorKind::WouldBlock
 }
 
-impl Output {
-    /// Takes `path`, or that name with this process's id if a live process has it. The error is a sentence.
-    pub fn create(path: &Path, settings: &Settings) -> Result<Self, String> {
-        let claimed = Self::claim(path).transpose().unwrap_or_else(|| {
-            Self::claim(&tagged(path, std::process::id()))?.ok_or_else(|| io::Error::other("another process has it"))
-        });
-        let mut output = claimed.map_err(|error| {
-            format!("cannot create {} ({error}); set VKREPLAY_OUTPUT to a file in a writable folder", path.display())
-        })?;
-        output.report.clone_from(&settings.report);
-        output.report(output.path());
-        Ok(output)
-    }
-
-    fn report(&self, path: &Path) {
-        if let Some(report) = &self.report {
-            let entry = [path.as_os_str().as_bytes(), b"\0"].concat();
-            let _ = File::options().append(true).open(report).and_then(|mut report| report.write_all(&entry));
+/// Keeps other processes from moving the traces beside `path`, unless the folder stays locked or cannot be.
+fn lock_folder(path: &Path) -> Option<File> {
+    let folder = File::open(path.parent()?).ok()?;
+    for _ in 0..1000 {
+        if try_lock(&folder) {
+            return Some(folder);
         }
+        std::thread::sleep(Duration::from_millis(1));
     }
+    None
+}
 
-    fn claim(path: &Path) -> io::Result<Option<Self>> {
-        let path = &fs::canonicalize(path).unwrap_or(path.into());
-        let (mut displaced, mut oldest) = (false, None);
+/// Sets, clears or looks for the mark of a tentative trace: a lock on the one byte whose offset is its process's id.
+fn tentative_mark(file: &File, action: libc::c_int, kind: libc::c_int) -> Option<libc::off_t> {
+    // SAFETY: all zeros is a `flock`, for the whole file.
+    let mut mark: libc::flock = unsafe { std::mem::zeroed() };
+    mark.l_type = kind as _;
+    if action == libc::F_OFD_SETLK {
+        (mark.l_start, mark.l_len) = (std::process::id() as _, 1);
+    }
+    // SAFETY: the descriptor is open, and both actions take a pointer to a `flock`.
+    let is_done = unsafe { libc::fcntl(file.as_raw_fd(), action, &raw mut mark) } == 0;
+    (is_done && mark.l_len == 1).then_some(mark.l_start)
+}
+
+impl Claim {
+    /// Gives an empty, locked file at `path`; `None` if a live process has that name.
+    fn new(path: &Path) -> io::Result<Option<(Self, File)>> {
+        let mut claim = Self { path: fs::canonicalize(path).unwrap_or(path.into()), displaced: false, oldest: None };
         loop {
+            let path = &claim.path;
             let file = match File::options().read(true).write(true).create(true).truncate(false).open(path) {
                 // A read-only trace of an earlier run can still be moved aside.
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !displaced => File::open(path)
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !claim.displaced => File::open(path)
                     .ok()
                     .filter(|file| file.metadata().is_ok_and(|found| found.len() > 0))
                     .ok_or(error)?,
@@ -110,46 +141,146 @@ impl Output {
                 continue;
             }
             if !is_regular || found.len() == 0 {
-                return Ok(Some(Self { file: TraceFile::new(file, path)?, displaced, oldest, report: None }));
+                return Ok(Some((claim, file)));
             }
             let (old, aside) = (affixed(path, "", ".old"), affixed(path, ".", ".older"));
-            oldest = fs::rename(&old, &aside).is_ok().then_some(aside);
+            claim.oldest = fs::rename(&old, &aside).is_ok().then_some(aside);
             fs::rename(path, old)?;
-            displaced = true;
+            claim.displaced = true;
         }
     }
 
-    pub fn path(&self) -> &Path {
+    /// Frees the name and puts back the files that made way.
+    fn give_up(self) {
+        let old = affixed(&self.path, "", ".old");
+        if self.displaced && fs::rename(&old, &self.path).is_ok() {
+            let _ = self.oldest.map(|oldest| fs::rename(oldest, old));
+        } else if self.path.is_file() {
+            let _ = fs::remove_file(self.path);
+        }
+    }
+}
+
+impl Output {
+    /// Takes `path`, or that name with this process's id if a live process has it. The error is a sentence.
+    pub fn create(path: &Path, settings: &Settings) -> Result<Self, String> {
+        let wanted = fs::canonicalize(path).unwrap_or(path.into());
+        // Opening a pipe may wait for its reader.
+        let _folder = (wanted.is_file() || !wanted.exists()).then(|| lock_folder(&wanted));
+        let claimed = Claim::new(&wanted).transpose().unwrap_or_else(|| {
+            Claim::new(&tagged(&wanted, std::process::id()))?.ok_or_else(|| io::Error::other("another process has it"))
+        });
+        let opened = claimed.and_then(|(claim, file)| {
+            tentative_mark(&file, libc::F_OFD_SETLK, libc::F_RDLCK);
+            Ok((TraceFile::new(file, &claim.path)?, claim))
+        });
+        let (file, claim) = opened.map_err(|error| {
+            format!("cannot create {} ({error}); set VKREPLAY_OUTPUT to a file in a writable folder", path.display())
+        })?;
+        let output = Self { file, wanted, claim: Arc::new(Mutex::new(Some(claim))), report: settings.report.clone() };
+        output.report(News::Opened, &output.path());
+        Ok(output)
+    }
+
+    fn report(&self, news: News, path: &Path) {
+        if let Some(report) = &self.report {
+            let entry = [&[news as u8], path.as_os_str().as_bytes(), b"\0"].concat();
+            let _ = File::options().append(true).open(report).and_then(|mut report| report.write_all(&entry));
+        }
+    }
+
+    pub fn path(&self) -> PathBuf {
         self.file.path()
     }
 
-    /// The trace is worth keeping, so the one before the last can go, unless the same `vkreplay capture` made it.
-    pub fn keep(&mut self) {
-        let Some(oldest) = self.oldest.take() else { return };
+    /// Finds the file if another process has moved it aside. What it had displaced is then that one's concern.
+    fn follow(&self, claim: &mut Claim) {
+        let aside = tagged(&self.wanted, std::process::id());
+        if !self.file.find_at(&claim.path) && self.file.find_at(&aside) {
+            *claim = Claim { path: aside, displaced: false, oldest: None };
+        }
+    }
+
+    /// Moves the trace of a process that has submitted nothing from the wanted name to one with its id.
+    fn oust(&self) -> Option<(Claim, File)> {
+        let holder = tentative_mark(&File::open(&self.wanted).ok()?, libc::F_OFD_GETLK, libc::F_WRLCK)?;
+        let (mut aside, _locked) = Claim::new(&tagged(&self.wanted, holder)).ok()??;
+        if fs::rename(&self.wanted, &aside.path).is_err() {
+            aside.give_up();
+            return None;
+        }
+        self.drop_oldest(&mut aside);
+        self.report(News::Opened, &aside.path);
+        let (claim, file) = Claim::new(&self.wanted).ok()??;
+        let oldest = Some(affixed(&claim.path, ".", ".older")).filter(|oldest| oldest.exists());
+        Some((Claim { oldest, ..claim }, file))
+    }
+
+    /// The process has submitted work: its trace gets the wanted name, unless a live one that did so earlier has it.
+    pub fn take_name(&self) {
+        let Some(claim) = &mut *lock(&self.claim) else { return };
+        let _folder = lock_folder(&self.wanted);
+        self.follow(claim);
+        let _ = self.file.with_file(|file| tentative_mark(file, libc::F_OFD_SETLK, libc::F_UNLCK));
+        if !self.file.find_at(&self.wanted)
+            && let Some((wanted, _locked)) = Claim::new(&self.wanted).ok().flatten().or_else(|| self.oust())
+        {
+            if fs::rename(&claim.path, &wanted.path).is_ok() {
+                self.file.find_at(&wanted.path);
+                self.report(News::Opened, &wanted.path);
+                std::mem::replace(claim, wanted).give_up();
+            } else {
+                wanted.give_up();
+            }
+        }
+        self.report(News::Working, &claim.path);
+    }
+
+    /// The trace is worth keeping, so the one before the last can go.
+    pub fn keep(&self) {
+        let claim = lock(&self.claim).take();
+        claim.into_iter().for_each(|mut claim| self.drop_oldest(&mut claim));
+    }
+
+    /// Keeps it under another name if the same `vkreplay capture` made it.
+    fn drop_oldest(&self, claim: &mut Claim) {
+        let Some(oldest) = claim.oldest.take() else { return };
         let started = self.report.as_ref().and_then(|report| fs::metadata(report).ok()?.created().ok());
         let written = fs::metadata(&oldest).and_then(|found| found.modified()).ok();
         if started.is_some() && written > started {
-            let name = tagged(self.path(), format_args!("before-{}", std::process::id()));
-            let _ = fs::rename(oldest, &name).inspect(|()| self.report(&name));
+            let name = tagged(&claim.path, format_args!("before-{}", std::process::id()));
+            let _ = fs::rename(oldest, &name).inspect(|()| self.report(News::Opened, &name));
         } else {
             let _ = fs::remove_file(oldest);
         }
     }
 
-    /// Removes the trace and puts back the files that made way for it.
+    /// Removes a trace that is not yet kept, and puts back the files that made way for it.
     pub fn withdraw(self) {
-        let (path, old) = (self.path(), affixed(self.path(), "", ".old"));
-        if self.displaced && fs::rename(&old, path).is_ok() {
-            let _ = self.oldest.as_ref().map(|oldest| fs::rename(oldest, old));
-        } else if path.is_file() {
-            let _ = fs::remove_file(path);
+        let Some(mut claim) = lock(&self.claim).take() else { return };
+        let _folder = lock_folder(&self.wanted);
+        self.follow(&mut claim);
+        claim.give_up();
+    }
+
+    /// Tells the user where the finished trace is, or has `vkreplay capture` do so.
+    pub fn announce(&self) {
+        match self.report {
+            Some(_) => self.report(News::Complete, &self.path()),
+            None => say(format_args!("wrote {}", self.path().display())),
         }
     }
 
-    /// Tells the user where the finished trace is, unless `vkreplay capture` will.
-    pub fn announce(&self, settings: &Settings) {
-        if settings.report.is_none() {
-            say(format_args!("wrote {}", self.path().display()));
+    /// Keeps the name of a finished trace from other processes for as long as this one lives.
+    pub fn hold_name(self) {
+        let path = self.path();
+        if !path.is_file() {
+            return;
+        }
+        // Finishing may have put a copy in the file's place, which nothing has locked yet.
+        match self.file.find_at(&path) {
+            true => std::mem::forget(self.file),
+            false => std::mem::forget(File::open(path).ok().filter(try_lock)),
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use vkreplay_profile::Profile;
 
+use crate::program;
 use crate::ranges::Schedule;
 use vkreplay_formats::Command;
 
@@ -22,7 +23,7 @@ pub enum Tracking {
 
 #[derive(Debug, Default)]
 pub struct Settings {
-    /// The file name of this process's executable.
+    /// The file name of this process's program.
     pub program: String,
     pub output: Option<PathBuf>,
     /// Where `vkreplay capture` learns which files were made.
@@ -55,11 +56,6 @@ fn switch(name: &str) -> Result<bool, String> {
     }
 }
 
-/// The last part of a path, also of a Windows program's.
-fn base_name(path: &Path) -> String {
-    path.to_string_lossy().rsplit(['/', '\\']).next().unwrap_or_default().to_owned()
-}
-
 impl Settings {
     /// Whether the layer will copy from swapchain images.
     pub fn reads_swapchains(&self) -> bool {
@@ -68,10 +64,9 @@ impl Settings {
 
     /// `None` if the user wants another process captured.
     pub fn read() -> Result<Option<Self>, String> {
-        // Under an interpreter such as Wine, only the first argument names the game.
-        let names = [env::current_exe().ok(), env::args_os().next().map(PathBuf::from)];
-        let names: Vec<String> = names.iter().flatten().map(|path| base_name(path)).collect();
-        if variable("VKREPLAY_PROCESS").is_some_and(|wanted| !names.contains(&base_name(wanted.as_ref()))) {
+        let names = program::names();
+        let wanted = variable("VKREPLAY_PROCESS").map(|path| program::base_name(&path.to_string_lossy()).to_owned());
+        if wanted.is_some_and(|wanted| !names.contains(&wanted)) {
             return Ok(None);
         }
         let tracking = match text("VKREPLAY_MEMORY_TRACKING").as_deref() {
@@ -83,7 +78,7 @@ impl Settings {
             }
         };
         Ok(Some(Self {
-            program: names.into_iter().find(|name| !name.is_empty()).unwrap_or("program".into()),
+            program: names.into_iter().next().unwrap_or("program".into()),
             output: variable("VKREPLAY_OUTPUT").map(PathBuf::from),
             report: variable("VKREPLAY_REPORT").map(PathBuf::from),
             hash_frames: switch("VKREPLAY_HASH_FRAMES")?,

@@ -153,8 +153,7 @@ impl Cutter {
     fn begin(&mut self, capture: &Capture, ranges: &Ranges, last_frame: u64) -> Result<(), String> {
         let (settings, first_frame, since) = (&capture.settings, self.frames + 1, Instant::now());
         let path = self.first_path.as_ref().map(|first| later_range_path(first, first_frame));
-        let output = Output::create(&path.unwrap_or_else(|| output::wanted_path(settings)), settings)?;
-        self.first_path.get_or_insert_with(|| output.path().into());
+        let output = capture.open_output(&path.unwrap_or_else(|| output::wanted_path(settings)))?;
         let header = Header { first_frame, has_snapshot: first_frame > 1, ..Header::new(&settings.program) };
         let started = Writer::new(output.file.clone(), &header).map_err(Into::into).and_then(|mut writer| {
             let reads_swapchains = ranges.reads_swapchains.load(Ordering::Relaxed);
@@ -191,24 +190,29 @@ impl Cutter {
     }
 
     fn end(&mut self, capture: &'static Capture, ending: Ending) -> Result<(), String> {
-        let Some(Range { mut output, writer, mut plan, frames, .. }) = self.range.take() else { return Ok(()) };
+        let Some(Range { output, writer, mut plan, frames, .. }) = self.range.take() else { return Ok(()) };
         if let Some((plan, ranges)) = plan.as_mut().zip(capture.ranges.as_ref()) {
             std::mem::take(&mut *lock(&ranges.presented)).complete(plan);
         }
         capture.journal.keep_rings_in(None);
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;
-        if is_past_the_end || !capture.has_submitted.load(Ordering::Relaxed) {
+        if is_past_the_end || !capture.has_submitted() {
             output.withdraw();
             return Ok(());
         }
         output.keep();
+        let is_first = self.first_path.is_none();
+        self.first_path.get_or_insert_with(|| output.path());
         writer.finish(ending).map_err(|error| cannot_write(&output, &error))?;
         self.pruners.retain(|pruner| !pruner.is_finished());
         self.pruners.push(spawn("vkreplay-prune", move || {
             capture.guard(|| {
                 plan.into_iter().for_each(|plan| prune_in_place(&output, plan));
-                output.announce(&capture.settings);
+                output.announce();
+                if is_first {
+                    output.hold_name();
+                }
                 Ok(())
             });
         })?);
@@ -220,7 +224,7 @@ impl Cutter {
         let frames = self.frames.max(1);
         let missed = unfinished.as_ref().map(|range| *range.start()).filter(|first| *first > frames);
         let missed = missed.or(lock(&ranges.schedule).missed());
-        if !capture.has_submitted.load(Ordering::Relaxed) {
+        if !capture.has_submitted() {
             return;
         }
         if let Some(range) = unfinished.filter(|range| (*range.start()..*range.end()).contains(&frames)) {
@@ -236,11 +240,12 @@ impl Cutter {
 
 /// A trace that cannot be pruned is still whole.
 fn prune_in_place(output: &Output, mut plan: Plan) {
-    let pruned = Trace::open(output.path())
+    let path = output.path();
+    let pruned = Trace::open(&path)
         .map_err(io::Error::other)
-        .and_then(|draft| prune(&draft, &mut plan, output.path()).map_err(io::Error::other));
+        .and_then(|draft| prune(&draft, &mut plan, &path).map_err(io::Error::other));
     if let Err(error) = pruned {
-        say(format_args!("warning: {} keeps what its frames do not use ({error})", output.path().display()));
+        say(format_args!("warning: {} keeps what its frames do not use ({error})", path.display()));
     }
     plan.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
 }

@@ -23,11 +23,11 @@ const RING_SHARE: u64 = 8;
 
 /// The file of a trace, which blocks and rings are appended to from any thread.
 pub struct TraceFile {
-    path: PathBuf,
     state: Mutex<FileState>,
 }
 
 struct FileState {
+    path: PathBuf,
     /// Never dropped once the descriptor has turned out to be someone else's.
     file: Option<File>,
     identity: (u64, u64),
@@ -48,12 +48,28 @@ impl TraceFile {
         let (identity, is_regular) = (identity(&file)?, file.metadata()?.is_file());
         // What has gone into a pipe cannot be changed, so its version must allow for any record.
         let version = if is_regular { block::FIRST_VERSION } else { block::VERSION };
-        let state = FileState { file: Some(file), identity, is_regular, end: 0, version, rings: Vec::new() };
-        Ok(Arc::new(Self { path: std::fs::canonicalize(path).unwrap_or(path.into()), state: Mutex::new(state) }))
+        let path = std::fs::canonicalize(path).unwrap_or(path.into());
+        let state = FileState { path, file: Some(file), identity, is_regular, end: 0, version, rings: Vec::new() };
+        Ok(Arc::new(Self { state: Mutex::new(state) }))
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
+    pub fn path(&self) -> PathBuf {
+        self.lock().path.clone()
+    }
+
+    /// Whether `path` leads to this file. If so, that is its path from now on.
+    pub fn find_at(&self, path: &Path) -> bool {
+        let mut state = self.lock();
+        let is_there = std::fs::metadata(path).is_ok_and(|found| (found.dev(), found.ino()) == state.identity);
+        if is_there {
+            state.path = path.into();
+        }
+        is_there
+    }
+
+    /// Lends the open file, for its locks.
+    pub fn with_file<T>(&self, work: impl FnOnce(&File) -> T) -> io::Result<T> {
+        self.lock().file().map(work)
     }
 
     fn lock(&self) -> MutexGuard<'_, FileState> {
@@ -64,7 +80,7 @@ impl TraceFile {
     pub(super) fn raise_version(&self, version: u32) -> io::Result<()> {
         let mut state = self.lock();
         if state.version < version {
-            state.file(&self.path)?.write_all_at(&version.to_le_bytes(), block::MAGIC.len() as u64)?;
+            state.file()?.write_all_at(&version.to_le_bytes(), block::MAGIC.len() as u64)?;
             state.version = version;
         }
         Ok(())
@@ -84,20 +100,20 @@ impl TraceFile {
         let mut block =
             BlockHeader { tag: block::RING, stored_bytes: stored_bytes as u32, ..Default::default() }.to_bytes();
         block.resize(block.len() + stored_bytes, 0);
-        state.append(&self.path, &block)?;
+        state.append(&block)?;
         state.rings.push((start, block.len() as u64));
-        Ok(Ring::in_file(state.file(&self.path)?, aligned, thread).ok())
+        Ok(Ring::in_file(state.file()?, aligned, thread).ok())
     }
 }
 
 impl FileState {
     /// The file, opened again if the program has closed its descriptor or given the number to another file.
-    fn file(&mut self, path: &Path) -> io::Result<&File> {
+    fn file(&mut self) -> io::Result<&File> {
         let file = match self.file.take() {
             Some(file) if identity(&file).is_ok_and(|found| found == self.identity) => file,
             lost => {
                 std::mem::forget(lost);
-                let file = File::options().read(true).write(true).open(path)?;
+                let file = File::options().read(true).write(true).open(&self.path)?;
                 if identity(&file)? != self.identity {
                     return Err(io::Error::other("the file was replaced"));
                 }
@@ -107,13 +123,13 @@ impl FileState {
         Ok(self.file.insert(file))
     }
 
-    fn append(&mut self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         let (end, is_regular) = (self.end, self.is_regular);
         // Writing past the limit raises SIGXFSZ, which would end the captured program.
         if is_regular && end + bytes.len() as u64 > ring::file_size_limit() {
             return Err(io::Error::from_raw_os_error(libc::EFBIG));
         }
-        let mut write = || match self.file(path)? {
+        let mut write = || match self.file()? {
             file if is_regular => file.write_all_at(bytes, end),
             mut file => file.write_all(bytes),
         };
@@ -273,15 +289,15 @@ impl Writer {
         // Where the copy cannot be made, as on a full disk, the file is as good with its rings.
         if ring_bytes * RING_SHARE <= state.end || self.copy_without_rings(&mut state, &summary).is_err() {
             let tail = self.tail(&summary, state.end)?;
-            state.append(&file.path, &tail)?;
+            state.append(&tail)?;
         }
         state.is_regular = false;
         Ok(summary)
     }
 
     fn copy_without_rings(&mut self, state: &mut FileState, summary: &Summary) -> io::Result<()> {
-        let (path, rings, end) = (self.file.path.clone(), state.rings.clone(), state.end);
-        let source = state.file(&path)?;
+        let (path, rings, end) = (state.path.clone(), state.rings.clone(), state.end);
+        let source = state.file()?;
         if std::fs::metadata(&path)?.ino() != source.metadata()?.ino() {
             return Err(io::Error::other("the file was moved"));
         }
@@ -322,7 +338,7 @@ impl Writer {
     fn append(&self, bytes: &[u8]) -> io::Result<u64> {
         let mut state = self.file.lock();
         let offset = state.end;
-        state.append(&self.file.path, bytes).map(|()| offset)
+        state.append(bytes).map(|()| offset)
     }
 }
 

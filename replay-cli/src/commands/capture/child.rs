@@ -20,8 +20,10 @@ fn set_of(signals: &[c_int]) -> libc::sigset_t {
     }
 }
 
-/// Runs the program to its end. The signals that it was passed stay blocked, so that its traces get finished.
-pub fn run(command: &mut Command) -> io::Result<ExitStatus> {
+/// Runs the program to its end, and `meanwhile` several times a second. The signals that it was passed stay blocked,
+/// so that its traces get finished.
+pub fn run(command: &mut Command, mut meanwhile: impl FnMut()) -> io::Result<ExitStatus> {
+    const PAUSE: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 100_000_000 };
     let (awaited, mut inherited) = (set_of(&[&PASSED_ON[..], &[SIGCHLD]].concat()), set_of(&[]));
     // SAFETY: the sets are valid, and the closure makes only calls that are safe between fork and exec.
     unsafe {
@@ -41,10 +43,11 @@ pub fn run(command: &mut Command) -> io::Result<ExitStatus> {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
+        meanwhile();
         // SAFETY: all zeros is a `siginfo_t`, and the child's id is its own until it has been waited for.
         unsafe {
             let mut info: libc::siginfo_t = std::mem::zeroed();
-            let signal = libc::sigwaitinfo(&awaited, &mut info);
+            let signal = libc::sigtimedwait(&awaited, &mut info, &PAUSE);
             // A terminal signals the whole group, but tells only a session's leader that it has hung up.
             let to_leader = signal == SIGHUP && libc::getsid(0) == libc::getpid();
             let has_it = info.si_code == libc::SI_KERNEL && !to_leader || info.si_pid() == child.id().cast_signed();

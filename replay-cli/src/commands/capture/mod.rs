@@ -105,9 +105,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
     command.envs(arguments.settings(&output)?.into_iter().filter_map(|(name, value)| Some((name, value?))));
     check_output(&output, program.as_ref())?;
     let unpacked = environment::load_layer(&mut command)?;
-    let traces = Traces::watch(&output, &mut command)?;
+    let mut traces = Traces::watch(&output, &mut command)?;
 
-    let status = child::run(&mut command).map_err(|error| cannot_start(program.as_ref(), &error))?;
+    let status =
+        child::run(&mut command, || traces.read_news()).map_err(|error| cannot_start(program.as_ref(), &error))?;
     if traces.finish(child::crashed(status)) == 0 {
         exit::say(format_args!("no trace was written: {}", arguments.likely_cause()));
     }

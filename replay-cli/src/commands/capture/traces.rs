@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -18,8 +18,15 @@ use crate::input::describe_unfinished;
 use crate::terminal::{Progress, shown, size};
 
 pub struct Traces {
-    /// Each process's layer appends the paths of its traces, each ended by a zero byte.
+    /// Each process's layer appends news of its traces: a letter, a path and a zero byte.
     report: NamedTempFile,
+    /// The start of an entry whose end has yet to come.
+    unread: Vec<u8>,
+    paths: Vec<PathBuf>,
+    /// Those whose process has submitted work.
+    working: Vec<PathBuf>,
+    /// The traces that were told of while the program ran. One that has been moved since is told of again.
+    announced: Vec<(PathBuf, Version)>,
     started: u64,
     /// What had the output's name and its `.old` name before the run. Holding them keeps their inodes from reuse.
     earlier: [Option<File>; 2],
@@ -27,6 +34,13 @@ pub struct Traces {
 
 fn affixed(path: &Path, before: &str, after: &str) -> PathBuf {
     path.with_file_name(OsString::from_iter([before.as_ref(), path.file_name().unwrap_or_default(), after.as_ref()]))
+}
+
+/// Tells a finished file from a later one of the same name.
+type Version = (u64, u64, i64, i64);
+
+fn version(found: &fs::Metadata) -> Version {
+    (found.dev(), found.ino(), found.mtime(), found.mtime_nsec())
 }
 
 fn is_at(file: Option<&File>, path: &Path) -> bool {
@@ -47,28 +61,62 @@ impl Traces {
         // The layer writes into an empty file, rather than moving it aside.
         let has_contents = |path: &Path| path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
         let open = |path: PathBuf| has_contents(&path).then(|| File::open(path).ok()).flatten();
-        Ok(Self { report, started, earlier: [output.into(), affixed(output, "", ".old")].map(open) })
+        let (earlier, (unread, paths, working, announced)) =
+            ([output.into(), affixed(output, "", ".old")].map(open), Default::default());
+        Ok(Self { report, unread, paths, working, announced, started, earlier })
+    }
+
+    /// Takes in what the layers have reported since the last time, and says where each complete trace is.
+    pub fn read_news(&mut self) {
+        let _ = self.report.read_to_end(&mut self.unread);
+        let whole = self.unread.iter().rposition(|byte| *byte == 0).map_or(0, |last| last + 1);
+        let entries: Vec<u8> = self.unread.drain(..whole).collect();
+        for (news, path) in entries.split(|byte| *byte == 0).filter_map(<[u8]>::split_first) {
+            let path = PathBuf::from(OsStr::from_bytes(path));
+            match news {
+                b'w' => self.working.push(path),
+                b'c' => self.announce_complete(&path),
+                _ => {
+                    // A name that came twice was taken over by a later process, which moved the first trace aside.
+                    let path = if self.paths.contains(&path) { affixed(&path, "", ".old") } else { path };
+                    if !self.paths.contains(&path) {
+                        self.paths.push(path);
+                    }
+                }
+            }
+        }
+    }
+
+    fn announce_complete(&mut self, path: &Path) {
+        if let Some(found) = path.metadata().ok().filter(|found| found.is_file())
+            && !self.announced.contains(&(path.into(), version(&found)))
+            && let Ok(trace) = Trace::open(path)
+            && let Some(summary) = trace.index()
+            && trace.header().started >= self.started
+        {
+            announce(path, summary);
+            self.announced.push((path.into(), version(&found)));
+        }
     }
 
     /// Says where each trace is, and how many there are.
-    pub fn finish(self, crashed: bool) -> usize {
-        let report = fs::read(self.report.path()).unwrap_or_default();
-        let mut paths: Vec<PathBuf> = Vec::new();
-        for path in report.split(|byte| *byte == 0).filter(|path| !path.is_empty()) {
-            let path = PathBuf::from(OsStr::from_bytes(path));
-            // A name that came twice was taken over by a later process, which moved the first trace aside.
-            let path = if paths.contains(&path) { affixed(&path, "", ".old") } else { path };
-            if !paths.contains(&path) {
-                paths.push(path);
-            }
+    pub fn finish(mut self, crashed: bool) -> usize {
+        self.read_news();
+        // Wine's helpers outlive the game. One that has submitted nothing is worth a word only if there is no trace.
+        let is_idle = |path: &&PathBuf| !self.working.contains(path) && path.is_file() && lock(path).is_none();
+        let (idle, others): (Vec<_>, Vec<_>) = self.paths.iter().partition(is_idle);
+        let finish = |paths: Vec<&PathBuf>| paths.into_iter().filter(|path| self.finish_one(path, crashed)).count();
+        match finish(others).max(self.announced.len()) {
+            0 => finish(idle),
+            count => count,
         }
-        paths.iter().filter(|path| self.finish_one(path, crashed)).count()
     }
 
     /// Whether this run has left a trace at `path`.
     fn finish_one(&self, path: &Path, crashed: bool) -> bool {
         let name = shown(path);
         match path.metadata() {
+            Ok(found) if self.announced.contains(&(path.into(), version(&found))) => return true,
             Ok(found) if found.is_file() => {}
             Ok(_) => {
                 say(format_args!("wrote {name}"));

@@ -12,6 +12,7 @@ mod hardware;
 mod judges;
 mod launching;
 mod memory;
+mod naming;
 mod old_traces;
 mod other_devices;
 mod own_work;

@@ -14,7 +14,7 @@ pub fn unruly(habit: &str, frames: u32) -> Program {
 }
 
 /// With the layer installed and switched on, so that no wrapper tidies up after the program.
-fn installed(lab: &Lab) -> Lab {
+pub fn installed(lab: &Lab) -> Lab {
     lab.vkreplay(&["install-layer"]).succeeds();
     lab.env("VKREPLAY_CAPTURE", "1").env("VKREPLAY_OUTPUT", "trace.bin")
 }

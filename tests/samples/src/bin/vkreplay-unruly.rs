@@ -46,6 +46,12 @@ fn run(habit: &str, frames: u32) -> Outcome {
     }
     let windowless = std::env::var_os("DISPLAY").is_none().then_some(need::WINDOWLESS);
     let gpu = Gpu::new(windowless.as_slice())?;
+    if habit == "linger" {
+        pause_at("opened");
+        if frames == 0 {
+            return Ok(());
+        }
+    }
     let mut screen = Screen::new(&gpu, frames)?;
     let (written, echoed) = (gpu.buffer(WORDS, Memory::Coherent), gpu.buffer(WORDS, Memory::Coherent));
     let mut files = Vec::new();
@@ -74,6 +80,7 @@ fn run(habit: &str, frames: u32) -> Outcome {
         println!("{line}");
     }
     match habit {
+        "linger" => pause_at("shown"),
         "kill" => drop(system!(libc::raise(libc::SIGKILL))),
         "segfault" => system!(garbage::<u8>().cast_mut().write_volatile(1)),
         "abort" => std::process::abort(),
@@ -83,6 +90,14 @@ fn run(habit: &str, frames: u32) -> Outcome {
         _ => {}
     }
     Ok(())
+}
+
+/// Makes the file `ROLE.POINT`, with this process's id, and waits until that is removed.
+fn pause_at(point: &str) {
+    let path = format!("{}.{point}", std::env::var("ROLE").expect("a ROLE"));
+    std::fs::write(format!("{path}.new"), std::process::id().to_string()).expect("a writable folder");
+    std::fs::rename(format!("{path}.new"), &path).expect("a writable folder");
+    poll(|| !std::path::Path::new(&path).exists());
 }
 
 fn load_and_unload() {

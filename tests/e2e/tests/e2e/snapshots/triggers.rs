@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use vkreplay_harness::{Driver, Frame, Lab, Program, wait_until};
 
+use crate::naming::resume;
+use crate::survival::{installed, unruly};
+
 /// The captured program's number for a trace's first frame.
 pub fn first_frame(lab: &Lab, trace: &str) -> usize {
     lab.vkreplay(&["info", trace, "--json"]).succeeds().json()["first_frame"].as_u64().unwrap() as usize
@@ -52,6 +55,24 @@ fn a_file_triggers_a_capture_each_time_that_it_appears() {
     let (run, traces) = (game.wait(), traces(&lab));
     assert_eq!(traces.len(), 2, "{run}");
     traces.iter().for_each(|trace| assert_shows(&lab, trace, &run.frames, 3));
+}
+
+#[test]
+fn a_complete_range_is_told_of_at_once_though_no_frame_follows() {
+    let lab = Lab::new().x11().env("ROLE", "game");
+    let (game, options) = (unruly("linger", 3), ["--trigger", "file:now", "--count", "2"]);
+    let by_variables = installed(&lab).env("VKREPLAY_TRIGGER", "file:now").env("VKREPLAY_COUNT", "2");
+    for (lab, game) in [(&lab, game.clone().captured("trace.bin", &options)), (&by_variables, game)] {
+        File::create(lab.path("now")).unwrap();
+        let running = lab.spawn(&game.under(Program::new("sh").args(["-c", r#"exec "$@" 2>said"#, "sh"])));
+        resume(lab, "game.opened");
+        let told = || fs::read_to_string(lab.path("said")).unwrap().matches("wrote ").count();
+        wait_until("the trace is told of", || told() > 0);
+        assert_eq!(lab.vkreplay(&["info", "--json", "trace.bin"]).json()["complete"], true);
+        resume(lab, "game.shown");
+        running.wait().succeeds();
+        assert_eq!(told(), 1);
+    }
 }
 
 #[test]
