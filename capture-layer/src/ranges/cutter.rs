@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use vkreplay_formats::container::journal::Consumer;
 use vkreplay_formats::container::{Ending, Writer};
-use vkreplay_formats::record::Parser;
+use vkreplay_formats::record::{Parser, kind};
 use vkreplay_formats::{Header, Record, Trace};
 use vkreplay_snapshot::{Plan, Tracker, later_range_path, prune, take};
 
@@ -24,6 +24,8 @@ pub struct Cutter {
     /// `None` once no snapshot can come any more.
     tracker: Option<Tracker>,
     parser: Parser,
+    /// The thread that the parser is at.
+    thread: u32,
     /// The frames that have ended.
     frames: u64,
     requests: Receiver<Request>,
@@ -47,7 +49,7 @@ struct Range {
 impl Cutter {
     pub(super) fn new(tracker: Tracker, requests: Receiver<Request>) -> Self {
         let (parser, range, first_path, pruners) = Default::default();
-        Self { tracker: Some(tracker), parser, frames: 0, requests, range, first_path, pruners }
+        Self { tracker: Some(tracker), parser, thread: 0, frames: 0, requests, range, first_path, pruners }
     }
 
     /// Opens the file of a range from frame 1, before the first call is recorded.
@@ -139,15 +141,25 @@ impl Cutter {
         Ok(is_over || words >= MOST_WORDS)
     }
 
-    fn follow(&mut self, thread: u32, records: &[u32]) -> Result<(), vkreplay_formats::Error> {
-        use vkreplay_formats::record::{head, kind};
-        let mut outcome = Ok(());
-        self.parser.each(&[head(kind::THREAD, 1), thread], |_| {})?;
-        self.parser.each(records, |record| {
-            self.frames += u64::from(matches!(record, Record::FrameEnd(_)));
-            outcome = outcome.and(self.tracker.as_mut().map_or(Ok(()), |tracker| tracker.observe(record)));
-        })?;
-        outcome.map_err(|cause| self.parser.malformed(cause))
+    #[inline]
+    fn follow(&mut self, thread: u32, mut records: &[u32]) -> Result<(), vkreplay_formats::Error> {
+        if self.thread != thread {
+            self.thread = thread;
+            self.parser.absorb(kind::THREAD, &[thread])?;
+        }
+        loop {
+            self.tracker.iter_mut().for_each(|tracker| tracker.observe_commands(&mut records));
+            if records.is_empty() {
+                return Ok(());
+            }
+            let (kind, payload) = self.parser.split(&mut records)?;
+            if !self.parser.absorb(kind, payload)? {
+                let record = self.parser.record(kind, payload)?;
+                self.frames += u64::from(matches!(record, Record::FrameEnd(_)));
+                let observed = self.tracker.as_mut().map_or(Ok(()), |tracker| tracker.observe(record));
+                observed.map_err(|cause| self.parser.malformed(cause))?;
+            }
+        }
     }
 
     fn begin(&mut self, capture: &Capture, ranges: &Ranges, last_frame: u64) -> Result<(), String> {

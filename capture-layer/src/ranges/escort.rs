@@ -9,7 +9,7 @@ use vkreplay_formats::codec::encode;
 use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::dispatch::{Args, returned};
 use vkreplay_formats::{Command, Id};
-use vkreplay_snapshot::{Escort, OwnedCall, call_of, is_submission, usage};
+use vkreplay_snapshot::{Escort, InputCopies, OwnedCall, Tracker, call_of, is_submission, usage};
 
 use super::driver::Next;
 use crate::capture::lock;
@@ -21,6 +21,10 @@ pub struct SharedEscort {
     /// Submissions are made under this lock, so that released work keeps its place.
     escort: Mutex<Escort>,
     released: Condvar,
+    /// No submission needs this lock.
+    inputs: Mutex<InputCopies>,
+    /// Whether inputs were copied since the last frame ended.
+    pub has_copied: AtomicBool,
     /// Read by the program's other uses of a queue, and written to release work from any thread.
     queues: RwLock<()>,
     /// Set once no snapshot can come any more.
@@ -45,9 +49,11 @@ unsafe fn encoded(owner: &Owner, command: Command, args: &Args, is_whole: bool) 
 }
 
 impl SharedEscort {
-    pub fn new(escort: Escort) -> Self {
+    pub fn new(tracker: &Tracker) -> Self {
         Self {
-            escort: Mutex::new(escort),
+            escort: Mutex::default(),
+            inputs: Mutex::new(InputCopies::new(tracker)),
+            has_copied: false.into(),
             released: Condvar::new(),
             queues: RwLock::new(()),
             is_off_duty: false.into(),
@@ -59,6 +65,9 @@ impl SharedEscort {
     pub fn observe(&self, command: Command, words: &[u32]) {
         if Escort::observes(command) && command != Command::SignalSemaphore {
             lock(&self.escort).observe(&call_of(command, words));
+        }
+        if InputCopies::observes(command) {
+            lock(&self.inputs).observe(&call_of(command, words));
         }
     }
 
@@ -100,13 +109,14 @@ impl SharedEscort {
         // SAFETY: the caller's promise.
         if let Some(words) = unsafe { encoded(owner, command, args, true) } {
             let (device, mut next) = (owner.id(device.next.handle()), Next::new(&owner.capture.objects));
-            lock(&self.escort).copy_inputs(&call_of(command, &words), device, &mut next);
+            lock(&self.inputs).copy(&call_of(command, &words), device, &mut next);
+            self.has_copied.store(true, Ordering::Relaxed);
         }
     }
 
     pub fn leave(&self, owner: &Owner, device: u64) {
         let device = owner.capture.objects.id(owner.scope, ObjectType::DEVICE, device);
-        lock(&self.escort).leave(device, &mut Next::new(&owner.capture.objects));
+        lock(&self.inputs).leave(device, &mut Next::new(&owner.capture.objects));
     }
 
     /// Carries out a call that needs more than to be passed on; `None` for any other.

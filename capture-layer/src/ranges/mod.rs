@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use vkreplay_formats::Command;
 use vkreplay_formats::dispatch::Args;
-use vkreplay_snapshot::{Escort, Tracker};
+use vkreplay_snapshot::Tracker;
 
 pub use self::cutter::Cutter;
 use self::escort::SharedEscort;
@@ -59,7 +59,7 @@ impl Ranges {
     pub fn new(schedule: Schedule) -> (Self, Cutter) {
         let (tracker, (requests, requested)) = (Tracker::default(), mpsc::channel());
         let ranges = Self {
-            escort: SharedEscort::new(Escort::new(&tracker)),
+            escort: SharedEscort::new(&tracker),
             reads_swapchains: true.into(),
             gate: Gate::default(),
             schedule: Mutex::new(schedule),
@@ -98,6 +98,10 @@ impl Ranges {
 
     /// Comes after a call that ended a frame, once it holds no [`Admission`].
     pub fn frame_ended(&self, capture: &Capture) {
+        // The room of a copy is free only once the tracker has seen its build replaced.
+        if self.escort.has_copied.swap(false, Ordering::Relaxed) {
+            capture.journal.wake_consumer();
+        }
         let _turn = lock(&self.turn);
         let (is_over, due) = {
             let mut schedule = lock(&self.schedule);

@@ -39,7 +39,7 @@ pub struct Geometry {
 pub struct Input {
     pub address: u64,
     pub size: u64,
-    /// A buffer's handle and the offset of a copy that the device made just before the build. The buffer is kept for as
+    /// A buffer's handle and the offset of a copy that the device made just before the build. The copy is kept for as
     /// long as the handle is shared.
     pub copy: Option<(Arc<u64>, u64)>,
 }

@@ -8,7 +8,8 @@
 //! 1. A [`Tracker`] follows the records and keeps what it takes to make the live objects again. It calls no driver,
 //!    so it may lag behind on another thread.
 //! 2. An [`Escort`] sees a few calls just before the driver does. It holds back work that waits for a later signal,
-//!    which would block the queue that a snapshot reads through, and copies the inputs of acceleration structures.
+//!    which would block the queue that a snapshot reads through. [`InputCopies`] keeps the inputs of acceleration
+//!    structures.
 //! 3. [`take()`] reads the devices and writes everything that is live into a draft, and the frames follow it there.
 //!    The draft is a valid trace, so a crash inside the frames loses nothing.
 //! 4. [`prune()`] copies the draft without what the frames cannot reach, and with identical contents stored once. The
@@ -28,10 +29,12 @@ mod devices;
 mod driver;
 mod escort;
 mod generated;
+mod inputs;
 mod mentions;
 mod plan;
 mod prune;
 mod script;
+mod shelf;
 mod take;
 mod tracker;
 pub mod usage;
@@ -43,6 +46,7 @@ pub use backlog::is_submission;
 pub use copier::Copier;
 pub use driver::{Driver, Error, Reading};
 pub use escort::Escort;
+pub use inputs::InputCopies;
 pub use plan::{Plan, UnreadImage};
 pub use prune::prune;
 pub use take::take;

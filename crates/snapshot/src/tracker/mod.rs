@@ -17,12 +17,13 @@ use ash::vk::{self, ObjectType};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
+use vkreplay_model::set::Content;
 
 pub(crate) use self::effects::MOST_NESTING;
 use self::objects::{Key, Object, Objects, may_die_after_recording};
 use self::opaque::OpaqueDescriptors;
 pub(crate) use self::queues::command_buffers;
-use self::recording::{Recording, Stage};
+use self::recording::{Recording, Role, Stage};
 use self::state::State;
 use crate::backlog::{Backlog, is_submission};
 use crate::build::BuildMail;
@@ -45,6 +46,8 @@ pub struct Tracker {
     clock: u64,
     decoder: Decoder,
     effect_decoders: Vec<Decoder>,
+    /// The room of the latest descriptor write, for the next.
+    contents: Vec<Content>,
 }
 
 impl Tracker {
@@ -64,6 +67,20 @@ impl Tracker {
             Record::FrameEnd(_) | Record::Outcome { .. } | Record::SnapshotEnd => {}
         }
         Ok(())
+    }
+
+    /// Takes the commands that are being recorded off the front of whole records that this version wrote.
+    ///
+    /// It does what [`Tracker::observe`] would do with each. They are nearly all of a game's calls, and most are never
+    /// looked at again.
+    #[inline]
+    pub fn observe_commands(&mut self, records: &mut &[u32]) {
+        while let [head, id, ..] = **records
+            && Role::of(head) != Role::Other
+            && let Some(recording) = self.recordings.get_mut(&Id(id)).filter(|it| it.stage == Stage::Recording)
+        {
+            recording.push_run(id, records, self.clock);
+        }
     }
 
     /// Whether submitted work waits for the host to set an event, so that its queue cannot be read through.
@@ -87,10 +104,17 @@ impl Tracker {
     }
 
     fn decode(&mut self, call: &Call<'_>) -> Result<(), Malformed> {
-        if matches!(call.command, Command::WaitForFences | Command::GetFenceStatus | Command::WaitSemaphores) {
+        use Command::*;
+        if matches!(
+            call.command,
+            WaitForFences | GetFenceStatus | WaitSemaphores | GetSemaphoreCounterValue | GetQueryPoolResults
+        ) {
             return Ok(());
         }
         self.clock += 1;
+        if self.apply_plain_set_call(call).is_some() {
+            return Ok(());
+        }
         let mut decoder = std::mem::take(&mut self.decoder);
         let outcome = decoder.decode(call).map(|value| self.apply(call, value));
         self.decoder = decoder;

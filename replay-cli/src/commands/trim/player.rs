@@ -8,12 +8,15 @@ use vkreplay_formats::{Call, Command, Id, Record};
 use vkreplay_replay::pass::{Below, pointee};
 use vkreplay_replay::passes::memory;
 use vkreplay_replay::{Error, Replayer, Result};
-use vkreplay_snapshot::{Driver, Escort, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs};
+use vkreplay_snapshot::{
+    Driver, Escort, InputCopies, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs,
+};
 
 pub struct Player {
     devices: Devices,
     tracker: Tracker,
     escort: Escort,
+    inputs: InputCopies,
 }
 
 /// The replay's devices, as the captured ones.
@@ -26,7 +29,8 @@ struct Devices {
 impl Player {
     pub fn new(replayer: Replayer) -> Self {
         let tracker = Tracker::default();
-        Self { devices: Devices { replayer, error: None }, escort: Escort::new(&tracker), tracker }
+        let (escort, inputs) = (Escort::default(), InputCopies::new(&tracker));
+        Self { devices: Devices { replayer, error: None }, escort, inputs, tracker }
     }
 
     pub fn play(&mut self, record: Record<'_>) -> Result<()> {
@@ -41,11 +45,11 @@ impl Player {
         let (command, first) = (call.command, Id(call.words.first().copied().unwrap_or_default()));
         match (command, self.tracker.device_of(first)) {
             (Command::CmdBuildAccelerationStructuresKHR, Some(device)) => {
-                self.escort.copy_inputs(call, device, &mut self.devices);
+                self.inputs.copy(call, device, &mut self.devices);
             }
             (Command::DestroyDevice, Some(device)) => {
                 self.devices.replayer.wait_idle()?;
-                self.escort.leave(device, &mut self.devices);
+                self.inputs.leave(device, &mut self.devices);
             }
             _ => {}
         }
@@ -57,6 +61,9 @@ impl Player {
         }
         if Escort::observes(command) {
             self.escort.observe(call);
+        }
+        if InputCopies::observes(command) {
+            self.inputs.observe(call);
         }
         while let Some(released) = self.escort.release() {
             self.devices.replayer.play(&Record::Call(Call { number: call.number, ..released.call() }))?;
@@ -73,7 +80,7 @@ impl Player {
     /// Lets the devices finish, and frees the copies that the replay knows nothing of.
     pub fn finish(mut self) -> Result<()> {
         self.devices.replayer.wait_idle()?;
-        self.devices.replayer.devices().into_iter().for_each(|device| self.escort.leave(device, &mut self.devices));
+        self.devices.replayer.devices().into_iter().for_each(|device| self.inputs.leave(device, &mut self.devices));
         self.devices.replayer.finish().map(drop)
     }
 }

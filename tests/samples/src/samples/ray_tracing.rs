@@ -220,10 +220,16 @@ pub(super) enum Change {
 }
 
 pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome {
+    queries_beside(gpu, screen, change, || {})
+}
+
+/// Does `other_work` in each frame too.
+pub(super) fn queries_beside(gpu: &Gpu, screen: &mut Screen, change: Change, other_work: impl Fn()) -> Outcome {
     let (scene, results) = (Scene::new(gpu), gpu.buffer(CELLS, Memory::Device));
     let tops = [0, 1, 2].map(|arrangement| scene.arrange(arrangement, None, false));
     let kernel = Kernel::new(gpu, shader!("query.comp.BOUND"), &[(&results).into(), source(tops[0])], CELLS);
     for frame in screen.frames() {
+        other_work();
         let arrangement = if change == Change::Rebind { frame % 3 } else { frame };
         match change {
             Change::Rebuild | Change::Update => _ = scene.arrange(arrangement, Some(tops[0]), change == Change::Update),

@@ -3,6 +3,7 @@
 mod left_out;
 mod triggers;
 mod trim;
+mod waiting;
 
 use vkreplay_harness::{Capture, Driver, Lab, Program, for_each};
 

@@ -1,5 +1,6 @@
 //! Samples whose frames depend on state from before them, so that a frame cut out without that state goes wrong.
 
+mod builds;
 mod contents;
 mod objects;
 mod signals;
@@ -45,6 +46,15 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-structures", &[ACCELERATION_STRUCTURE, RAY_QUERY], |gpu, screen| {
         queries(gpu, screen, Change::Rebind)
     }),
+    Sample { heavy: true, ..Sample::new("many-builds", &[ACCELERATION_STRUCTURE, RAY_QUERY], builds::many) },
+    Sample {
+        heavy: true,
+        ..Sample::new(
+            "builds-beside-a-submission",
+            &[ACCELERATION_STRUCTURE, SYNCHRONIZATION_2, WINDOWLESS],
+            builds::beside_a_submission,
+        )
+    },
     Sample::new("twin-textures", &[], |gpu, screen| contents::textures(gpu, screen, 3, |texture| texture / 2)),
     Sample {
         heavy: true,
