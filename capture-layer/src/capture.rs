@@ -15,6 +15,7 @@ use crate::objects::Objects;
 use crate::output::Output;
 use crate::ranges::{Cutter, Ranges};
 use crate::settings::Settings;
+use crate::shield::{self, Hold};
 
 pub struct Capture {
     pub settings: Settings,
@@ -40,9 +41,33 @@ static CURRENT: AtomicPtr<Capture> = AtomicPtr::new(std::ptr::null_mut());
 /// The latest panic's place and message.
 static PANIC: Mutex<String> = Mutex::new(String::new());
 
+/// A locked mutex. Its thread cannot be ended meanwhile, in the driver either, so it must not wait there for long.
+pub struct Locked<'a, T> {
+    guard: MutexGuard<'a, T>,
+    _hold: Hold,
+}
+
+impl<T> std::ops::Deref for Locked<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.guard
+    }
+}
+
+impl<T> std::ops::DerefMut for Locked<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.guard
+    }
+}
+
 /// Locks a mutex, whatever happened to its last holder: the program must go on.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+#[inline]
+pub fn lock<T>(mutex: &Mutex<T>) -> Locked<'_, T> {
+    let _hold = Hold::new();
+    Locked { guard: mutex.lock().unwrap_or_else(PoisonError::into_inner), _hold }
 }
 
 pub fn say(message: impl Display) {
@@ -190,6 +215,7 @@ impl Capture {
 
     /// Stops, and says why if this is the first failure.
     pub fn fail(&self, cause: impl Display) {
+        shield::raise();
         if !self.failed.swap(true, Ordering::SeqCst) {
             say(format_args!("the capture has stopped and the program runs on: {cause}"));
         }

@@ -12,6 +12,7 @@ use vkreplay_formats::{Command, Id, Malformed};
 use crate::hot::Target;
 use crate::names::{self, Names};
 use crate::owner::{Owner, key_of};
+use crate::shield::Hold;
 use crate::thread::{Lease, Thread};
 use crate::{details, frames, implied, loader, memory, offer, pinning};
 
@@ -60,22 +61,25 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
         }
         let Some(owner) = Owner::of(args[0]) else { return 0 };
         let capture = owner.capture;
-        let lease = if capture.is_absent() { None } else { Lease::take(capture) };
-        let ranges = capture.ranges.as_ref().filter(|_| lease.is_some());
-        let admission = ranges.and_then(|ranges| capture.guard(|| Ok(ranges.admit(owner, command, &args))));
+        // Declared first, so that the shield stays up until all else is dropped.
+        let mut lease = if capture.is_absent() { None } else { Lease::take(capture) };
+        let _whole = must_be_whole(command).then(Hold::new);
+        let ranges = capture.ranges.as_ref().zip(lease.as_ref().and_then(|thread| thread.seats));
+        let admission =
+            ranges.and_then(|(ranges, seats)| capture.guard(|| Ok(ranges.admit(seats, owner, command, &args))));
         let ends_owner = matches!(command, Command::DestroyDevice | Command::DestroyInstance);
         let _held = ends_owner.then(|| Owner::unregister(key_of(args[0])));
-        let Some(mut thread) = lease else { return call_next(owner, command, &args) };
+        let Some(thread) = lease.as_deref_mut() else { return call_next(owner, command, &args) };
 
         // Work that is deferred would read its arguments and write its outputs after the call is recorded.
         let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
         let _texels = capture.guard(|| Ok(crate::raw_texels::unpack(owner, command, &mut args)));
-        let mut call = Call::new(command, &args, owner, &mut thread);
+        let mut call = Call::new(command, &args, owner, thread);
         let locks = (pinning::lock(owner, command), memory::keep_in_order(owner, command));
         let result = call.run();
         drop(locks);
         drop(admission);
-        if let Some(ranges) = ranges.filter(|_| call.frame_end.is_some()) {
+        if let Some((ranges, _)) = ranges.filter(|_| call.frame_end.is_some()) {
             capture.guard(|| {
                 ranges.frame_ended(capture);
                 Ok(())
@@ -86,6 +90,12 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
             result => result,
         }
     }
+}
+
+/// Whether the layer acts on a call before the driver does, so that its thread must not be ended in between.
+#[inline]
+fn must_be_whole(command: Command) -> bool {
+    matches!(command.def().class, Class::Early | Class::Destroy) || command == Command::ResetDescriptorPool
 }
 
 pub fn past_limit(command: Command, limit: Malformed) -> String {
@@ -144,6 +154,7 @@ impl<'a> Call<'a> {
                 pinning::before(self);
                 self.begin()
             });
+            self.lower_shield();
             let args = self.changed.as_ref().map_or(self.args, |changed| &changed.0);
             let escorted = || {
                 let escort = &capture.ranges.as_ref()?.escort;
@@ -156,6 +167,14 @@ impl<'a> Call<'a> {
         }
     }
 
+    /// The driver may wait for ever. But the front of a long call is in the trace already, and its rest has to follow.
+    #[inline]
+    fn lower_shield(&self) {
+        if self.flags != Some(kind::CONTINUED) {
+            crate::shield::lower();
+        }
+    }
+
     #[inline]
     unsafe fn record_into_command_buffer(&mut self) -> u64 {
         let capture = self.owner.capture;
@@ -165,6 +184,7 @@ impl<'a> Call<'a> {
             if capture.is_recording() {
                 capture.guard(|| self.encode_inputs().map(|()| self.stage()));
             }
+            self.lower_shield();
             let result = call_next(self.owner, self.command, self.args);
             if let Some(flags) = self.flags {
                 self.thread.leave_driver();

@@ -13,7 +13,8 @@
 //!
 //! The layer lives in someone else's process. It reads only what Vulkan lets a driver read, and trusts the program
 //! for that as a driver does. Every step of our own runs inside [`capture::Capture::guard`], so a failure or a panic
-//! ends the capture with one message while the program's call still reaches the driver, once.
+//! ends the capture with one message while the program's call still reaches the driver, once. A thread may be
+//! ended from outside at any instruction: [`shield`] says what that asks of the code.
 
 mod capture;
 mod chain;
@@ -37,5 +38,6 @@ mod ranges;
 mod raw_texels;
 mod readback;
 mod settings;
+mod shield;
 mod target;
 mod thread;

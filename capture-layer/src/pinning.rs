@@ -4,7 +4,7 @@
 //! chained to it, so that the address is at hand when a replay or a snapshot makes the object.
 
 use std::ffi::c_void;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use ash::vk::{self, StructureType as Type};
 use vkreplay_formats::Command;
@@ -38,11 +38,11 @@ pub unsafe fn of(info: &vk::DeviceCreateInfo<'_>) -> Pinning {
 }
 
 #[inline]
-pub fn lock(owner: &Owner, command: Command) -> Option<MutexGuard<'_, ()>> {
+pub fn lock(owner: &Owner, command: Command) -> Option<crate::capture::Locked<'_, ()>> {
     use Command::*;
     let pinning =
         matches!(command, CreateBuffer | DestroyBuffer | AllocateMemory | FreeMemory).then(|| owner.device())??;
-    Some(pinning.pinning.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
+    pinning.pinning.as_ref().map(crate::capture::lock)
 }
 
 /// Whether the call makes something with an address, for which the program has not asked itself.

@@ -1,8 +1,9 @@
 //! What each of the program's threads keeps between calls.
 
-use std::cell::Cell;
+use std::cell::{Cell, UnsafeCell};
 use std::ffi::c_void;
-use std::sync::OnceLock;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, Ordering, compiler_fence};
 
 use vkreplay_formats::container::journal::{Order, Producer};
 use vkreplay_formats::record::kind;
@@ -10,48 +11,67 @@ use vkreplay_formats::{Command, Id};
 
 use crate::capture::Capture;
 use crate::hot::Target;
+use crate::ranges::{Ranges, Seats};
+use crate::shield::{self, Shield};
 
 pub struct Thread {
     pub capture: &'static Capture,
     /// `None` once the capture has stopped.
     pub producer: Option<Producer>,
     pub target: Target,
+    /// Its places at the gates, when only some frames are wanted.
+    pub seats: Option<Seats>,
     /// The words of the call at hand.
     pub words: Vec<u32>,
     /// The ids that the call at hand ends.
     pub ended: Vec<u32>,
 }
 
-thread_local! {
-    /// Null before the thread's first call and [`BUSY`] inside one. It has no destructor, since those run before the
-    /// program's exit handlers; a pthread key frees the state instead.
-    static STATE: Cell<*mut Thread> = const { Cell::new(std::ptr::null_mut()) };
+/// What a thread's key leads to.
+struct State {
+    /// Whether the thread is inside a call.
+    is_lent: Cell<bool>,
+    shield: Shield,
+    thread: UnsafeCell<Thread>,
 }
 
-const BUSY: *mut Thread = std::ptr::without_provenance_mut(1);
+/// A pthread key and no `thread_local!`: that allocates at its first use, before there is a shield, and its destructor
+/// runs before the program's exit handlers.
+static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
+const NO_KEY: u32 = u32::MAX;
+
+/// The calling thread's state, from its first call on. The reference must stay on that thread.
+#[inline(always)]
+fn state() -> Option<&'static State> {
+    let key = Some(KEY.load(Ordering::Relaxed)).filter(|key| *key != NO_KEY)?;
+    // SAFETY: the key exists, and its value is null or a box that is freed only as the thread ends, outside any call.
+    unsafe { libc::pthread_getspecific(key).cast::<State>().as_ref() }
+}
+
+/// The calling thread's shield, if it is inside a call.
+#[inline]
+pub fn shield() -> Option<&'static Shield> {
+    state().filter(|state| state.is_lent.get()).map(|state| &state.shield)
+}
 
 /// Sole use of the calling thread's state. A call made from inside another, as by a driver, gets none.
-pub struct Lease {
-    cell: *const Cell<*mut Thread>,
-    thread: *mut Thread,
-}
+pub struct Lease(&'static State);
 
 impl Lease {
     /// The state, if the thread has some.
     #[inline(always)]
     pub fn existing() -> Option<Self> {
-        let (cell, thread) = STATE.with(|cell| (std::ptr::from_ref(cell), cell.get()));
-        (thread.addr() > BUSY.addr()).then(|| {
-            // SAFETY: the cell lives as long as its thread, which a lease cannot leave.
-            unsafe { (*cell).set(BUSY) };
-            Self { cell, thread }
-        })
+        let state = state().filter(|state| !state.is_lent.get())?;
+        state.is_lent.set(true);
+        // A signal's handler may look at it after any later instruction.
+        compiler_fence(Ordering::SeqCst);
+        Some(Self(state))
     }
 
     #[inline]
     pub fn take(capture: &'static Capture) -> Option<Self> {
         Self::existing().or_else(|| {
-            STATE.get().is_null().then(|| create(capture))?;
+            state().is_none().then(|| Shield::around(|| create(capture)))?;
             Self::existing()
         })
     }
@@ -62,54 +82,87 @@ impl std::ops::Deref for Lease {
 
     #[inline(always)]
     fn deref(&self) -> &Thread {
-        // SAFETY: the state lives until its thread ends, and the cell says that it is lent.
-        unsafe { &*self.thread }
+        // SAFETY: there is one lease at most, and nothing else reaches the thread while that is in use.
+        unsafe { &*self.0.thread.get() }
     }
 }
 
 impl std::ops::DerefMut for Lease {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Thread {
-        // SAFETY: as in `deref`.
-        unsafe { &mut *self.thread }
+        // SAFETY: there is one lease at most, and nothing else reaches the thread while that is in use.
+        unsafe { &mut *self.0.thread.get() }
     }
 }
 
 impl Drop for Lease {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: the cell lives as long as its thread, which a lease cannot leave.
-        unsafe { (*self.cell).set(self.thread) };
+        compiler_fence(Ordering::SeqCst);
+        self.0.is_lent.set(false);
+        self.0.shield.lower();
     }
+}
+
+impl State {
+    /// Gives up the call that the thread was ended in, if any. That call is not in the trace unless it was published.
+    fn abandon_call(&self) {
+        if !self.is_lent.get() {
+            return;
+        }
+        // SAFETY: the call that has the lease never runs again.
+        let thread = unsafe { &mut *self.thread.get() };
+        if self.shield.is_up() {
+            thread.capture.fail("a thread was ended inside the layer, by a signal that the layer does not hold back");
+        }
+        thread.target = Target::NONE;
+        thread.producer.iter_mut().for_each(Producer::abandon_record);
+        thread.seats.inspect(Seats::leave);
+        self.is_lent.set(false);
+    }
+}
+
+/// For a thread whose stack is being unwound by force. It takes no lock and allocates nothing, as a rule.
+pub fn abandon_call() {
+    state().inspect(|state| state.abandon_call());
 }
 
 #[cold]
 fn create(capture: &'static Capture) {
-    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
-    extern "C" fn free(_: *mut c_void) {
-        let thread = STATE.replace(std::ptr::null_mut());
-        if thread.addr() > BUSY.addr() {
-            // SAFETY: the pointer came from a box, is not lent, and is now out of reach.
-            drop(unsafe { Box::from_raw(thread) });
-        }
-    }
-    let producer = || capture.journal.producer().map_err(|error| cannot_record(&error));
-    let producer = capture.is_recording().then(|| capture.guard(producer)).flatten();
-    let thread = Thread { capture, producer, target: Target::NONE, words: Vec::new(), ended: Vec::new() };
-    STATE.set(Box::into_raw(Box::new(thread)));
-    // SAFETY: the key is used only once it exists, and its value is never followed.
-    unsafe {
-        let key = KEY.get_or_init(|| {
-            let mut key = 0;
-            (libc::pthread_key_create(&mut key, Some(free)) == 0).then_some(key)
+    static HAS_KEY: Once = Once::new();
+    extern "C" fn free(state: *mut c_void) {
+        Shield::around(|| {
+            // SAFETY: the pointer came from a box, and the key no longer leads to it.
+            let state = unsafe { Box::from_raw(state.cast::<State>()) };
+            state.abandon_call();
+            state.thread.into_inner().seats.inspect(Seats::give_up);
         });
-        key.map(|key| libc::pthread_setspecific(key, BUSY.cast()));
     }
+    HAS_KEY.call_once(|| {
+        let mut key = 0;
+        // SAFETY: the pointer is to a live key, and the library that holds `free` is never unloaded.
+        match unsafe { libc::pthread_key_create(&mut key, Some(free)) } {
+            0 => KEY.store(key, Ordering::Release),
+            _ => capture.fail("the process has no key left for a thread's own data"),
+        }
+    });
+    let Some(key) = Some(KEY.load(Ordering::Acquire)).filter(|key| *key != NO_KEY) else { return };
+    let producer = || capture.journal.producer().map_err(|error| cannot_record(&error));
+    let mut producer = capture.is_recording().then(|| capture.guard(producer)).flatten();
+    producer.iter_mut().for_each(|producer| producer.before_locking = shield::raise);
+    let (seats, words, ended) = (capture.ranges.as_ref().map(Ranges::seats), Vec::new(), Vec::new());
+    let thread = Thread { capture, producer, target: Target::NONE, seats, words, ended }.into();
+    let state = Box::new(State { is_lent: false.into(), shield: Shield::default(), thread });
+    // SAFETY: the key exists, and its value is what `free` and `state` take it for.
+    unsafe { libc::pthread_setspecific(key, Box::into_raw(state).cast()) };
 }
 
 /// Leaves the calling thread's state behind, as a forked child must.
 pub fn forget() {
-    STATE.set(std::ptr::null_mut());
+    if state().is_some() {
+        // SAFETY: the key exists, since it led to a state.
+        unsafe { libc::pthread_setspecific(KEY.load(Ordering::Relaxed), std::ptr::null()) };
+    }
 }
 
 fn cannot_record(error: &std::io::Error) -> String {
@@ -126,7 +179,10 @@ impl Thread {
             Some(Err(error)) if self.capture.is_recording() => self.capture.fail(cannot_record(&error)),
             _ => {}
         }
-        self.producer = None;
+        if self.producer.is_some() {
+            shield::raise();
+            self.producer = None;
+        }
         None
     }
 

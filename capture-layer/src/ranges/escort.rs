@@ -1,32 +1,38 @@
 //! What is done to the program's calls so that a snapshot is possible: wider usage, held work, copied build inputs.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::encode;
 use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::dispatch::{Args, returned};
+use vkreplay_formats::schema::{Field, Ty};
 use vkreplay_formats::{Command, Id};
 use vkreplay_snapshot::{Escort, InputCopies, OwnedCall, Tracker, call_of, is_submission, usage};
 
 use super::driver::Next;
+use super::gate::{Gate, Pass, Seat};
 use crate::capture::lock;
 use crate::intercept::call_next;
 use crate::names::Names;
 use crate::owner::Owner;
+use crate::shield;
+
+const POLL: Duration = Duration::from_micros(100);
 
 pub struct SharedEscort {
     /// Submissions are made under this lock, so that released work keeps its place.
     escort: Mutex<Escort>,
-    released: Condvar,
     /// No submission needs this lock.
     inputs: Mutex<InputCopies>,
     /// Whether inputs were copied since the last frame ended.
     pub has_copied: AtomicBool,
-    /// Read by the program's other uses of a queue, and written to release work from any thread.
-    queues: RwLock<()>,
+    /// Entered by the program's other uses of a queue, and closed to release work from any thread.
+    pub(super) queues: Gate,
+    /// The submissions that are in the driver without the escort's lock, as it is off duty. Each is shielded.
+    passing: AtomicUsize,
     /// Set once no snapshot can come any more.
     pub is_off_duty: AtomicBool,
 }
@@ -54,8 +60,8 @@ impl SharedEscort {
             escort: Mutex::default(),
             inputs: Mutex::new(InputCopies::new(tracker)),
             has_copied: false.into(),
-            released: Condvar::new(),
-            queues: RwLock::new(()),
+            queues: Gate::default(),
+            passing: 0.into(),
             is_off_duty: false.into(),
         }
     }
@@ -77,26 +83,33 @@ impl SharedEscort {
             Command::QueueWaitIdle => queue == owner.id(vk::Queue::from_raw(args[0])),
             _ => owner.capture.objects.handle(queue).is_some_and(|it| owner.id(vk::Queue::from_raw(it)) == queue),
         };
-        drop(self.released.wait_while(lock(&self.escort), |escort| escort.held_queues().any(is_awaited)));
+        // The signal may never come, and the thread must be free to be ended meanwhile.
+        while lock(&self.escort).held_queues().any(is_awaited) {
+            shield::lower();
+            std::thread::sleep(5 * POLL);
+        }
     }
 
     /// Keeps released work off the queues, for a call that uses one and is no submission.
-    pub fn use_queue(&self, command: Command) -> Option<RwLockReadGuard<'_, ()>> {
-        let on_queue =
-            command.def().inputs.first().is_some_and(|first| first.name == "queue") && !is_submission(command);
-        (on_queue || command == Command::DeviceWaitIdle)
-            .then(|| self.queues.read().unwrap_or_else(PoisonError::into_inner))
+    #[inline]
+    pub fn use_queue(&self, seat: &'static Seat, command: Command) -> Option<Pass> {
+        let is_queue = |first: &Field| matches!(first.ty, Ty::Handle(ObjectType::QUEUE));
+        let on_queue = command.def().inputs.first().is_some_and(is_queue) && !is_submission(command);
+        (on_queue || command == Command::DeviceWaitIdle).then(|| self.queues.enter(seat))
     }
 
     /// Does `work` while no other thread uses a queue; `None` if one does so for longer than `patience`.
     pub fn with_queues<T>(&self, patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
-        let since = Instant::now();
+        let (since, _hold) = (Instant::now(), shield::Hold::new());
         // Polling holds up no call that the threads with the locks may be waiting for.
         while since.elapsed() < patience {
-            if let (Ok(_escort), Ok(_queues)) = (self.escort.try_lock(), self.queues.try_write()) {
+            if let Ok(_escort) = self.escort.try_lock()
+                && self.passing.load(Ordering::SeqCst) == 0
+                && let Some(_closed) = self.queues.close(Duration::ZERO)
+            {
                 return Some(work());
             }
-            std::thread::sleep(Duration::from_micros(100));
+            std::thread::sleep(POLL);
         }
         None
     }
@@ -153,10 +166,12 @@ impl SharedEscort {
     unsafe fn submit_or_signal(&self, owner: &Owner, command: Command, args: &Args) -> Option<u64> {
         let mut escort = lock(&self.escort);
         if self.is_off_duty.load(Ordering::Relaxed) && escort.held_queues().next().is_none() {
+            self.passing.fetch_add(1, Ordering::SeqCst);
             drop(escort);
-            let _queues = self.queues.read();
-            // SAFETY: the caller's promise.
-            return Some(unsafe { call_next(owner, command, args) });
+            // SAFETY: these are the program's own arguments, and its call has not reached the driver yet.
+            let result = unsafe { call_next(owner, command, args) };
+            self.passing.fetch_sub(1, Ordering::SeqCst);
+            return Some(result);
         }
         // SAFETY: the caller's promise.
         unsafe {
@@ -168,12 +183,11 @@ impl SharedEscort {
                 escort.observe(&call);
             }
             while let Some(released) = escort.release() {
-                let _queues = self.queues.write();
+                let _closed = self.queues.close(Duration::MAX);
                 // The call that handed it in has long returned, so its failure is told here.
                 if submit(owner, &released) != Some(0) {
                     result = returned(vk::Result::ERROR_DEVICE_LOST);
                 }
-                self.released.notify_all();
             }
             Some(result)
         }

@@ -1,28 +1,49 @@
 //! Keeps the program's threads away from the queues and the objects while a snapshot reads them.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::time::{Duration, Instant};
 
 use vkreplay_formats::Command;
 use vkreplay_formats::schema::Class;
 
-use crate::capture::lock;
+use crate::capture::{Locked, lock};
 
 #[derive(Default)]
 pub struct Gate {
-    inside: AtomicUsize,
+    /// They are never freed, and go to later threads.
+    seats: Mutex<Vec<&'static Seat>>,
     is_closed: AtomicBool,
     /// Held for as long as the gate is closed.
     keeper: Mutex<()>,
 }
 
+/// Where one thread says that it is inside. Unlike a count, that can be put right wherever the thread is ended.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Seat {
+    is_taken: AtomicBool,
+    is_inside: AtomicBool,
+}
+
+impl Seat {
+    #[inline]
+    pub fn leave(&self) {
+        self.is_inside.store(false, Release);
+    }
+
+    pub fn give_up(&self) {
+        self.is_taken.store(false, Release);
+    }
+}
+
 /// A call that is under way.
-pub struct Pass<'a>(&'a Gate);
+pub struct Pass(&'static Seat);
 
 pub struct Closed<'a> {
     gate: &'a Gate,
-    _keeper: MutexGuard<'a, ()>,
+    _keeper: Locked<'a, ()>,
 }
 
 /// Whether a command may disturb a snapshot. The others only make something new, or may wait for very long.
@@ -37,11 +58,22 @@ pub fn is_gated(command: Command) -> bool {
 }
 
 impl Gate {
+    pub fn seat(&self) -> &'static Seat {
+        let seats = &mut *lock(&self.seats);
+        let seat = seats.iter().copied().find(|seat| !seat.is_taken.load(SeqCst)).unwrap_or_else(|| {
+            seats.push(Box::leak(Box::default()));
+            seats[seats.len() - 1]
+        });
+        seat.is_taken.store(true, SeqCst);
+        seat
+    }
+
+    /// The seat must be one of this gate's, and have no other pass.
     #[inline]
-    pub fn enter(&self) -> Pass<'_> {
+    pub fn enter(&self, seat: &'static Seat) -> Pass {
         loop {
-            self.inside.fetch_add(1, SeqCst);
-            let pass = Pass(self);
+            seat.is_inside.store(true, SeqCst);
+            let pass = Pass(seat);
             if !self.is_closed.load(SeqCst) {
                 return pass;
             }
@@ -54,8 +86,8 @@ impl Gate {
     pub fn close(&self, patience: Duration) -> Option<Closed<'_>> {
         let (closed, since) = (Closed { gate: self, _keeper: lock(&self.keeper) }, Instant::now());
         self.is_closed.store(true, SeqCst);
-        while self.inside.load(SeqCst) > 0 {
-            if since.elapsed() > patience {
+        while lock(&self.seats).iter().any(|seat| seat.is_inside.load(SeqCst)) {
+            if since.elapsed() >= patience {
                 return None;
             }
             std::thread::sleep(Duration::from_micros(100));
@@ -64,10 +96,10 @@ impl Gate {
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for Pass {
     #[inline]
     fn drop(&mut self) {
-        self.0.inside.fetch_sub(1, SeqCst);
+        self.0.leave();
     }
 }
 
@@ -84,9 +116,9 @@ mod tests {
     #[test]
     fn a_call_that_never_returns_leaves_the_gate_open() {
         let gate = Gate::default();
-        let stuck = gate.enter();
+        let stuck = gate.enter(gate.seat());
         assert!(gate.close(Duration::ZERO).is_none());
-        drop((gate.enter(), stuck));
+        drop((gate.enter(gate.seat()), stuck));
         assert!(gate.close(Duration::ZERO).is_some());
     }
 }

@@ -11,9 +11,9 @@ mod key;
 mod presented;
 mod schedule;
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Mutex, RwLockReadGuard};
 use std::time::Duration;
 
 use vkreplay_formats::Command;
@@ -22,7 +22,7 @@ use vkreplay_snapshot::Tracker;
 
 pub use self::cutter::Cutter;
 use self::escort::SharedEscort;
-use self::gate::{Gate, Pass, is_gated};
+use self::gate::{Gate, Pass, Seat, is_gated};
 use self::presented::Presented;
 pub use self::schedule::Schedule;
 use crate::capture::{Capture, lock, say};
@@ -53,7 +53,25 @@ struct Request {
 }
 
 /// What a call holds while it is in the layer.
-pub type Admission<'a> = (Pass<'a>, Option<RwLockReadGuard<'a, ()>>);
+pub type Admission = (Pass, Option<Pass>);
+
+/// A thread's places at the snapshot's gate and at that of the queues.
+#[derive(Clone, Copy)]
+pub struct Seats {
+    gate: &'static Seat,
+    queues: &'static Seat,
+}
+
+impl Seats {
+    /// For a thread that was ended inside a call.
+    pub fn leave(&self) {
+        [self.gate, self.queues].into_iter().for_each(Seat::leave);
+    }
+
+    pub fn give_up(&self) {
+        [self.gate, self.queues].into_iter().for_each(Seat::give_up);
+    }
+}
 
 impl Ranges {
     pub fn new(schedule: Schedule) -> (Self, Cutter) {
@@ -70,26 +88,30 @@ impl Ranges {
         (ranges, Cutter::new(tracker, requested))
     }
 
+    pub fn seats(&self) -> Seats {
+        Seats { gate: self.gate.seat(), queues: self.escort.queues.seat() }
+    }
+
     /// Comes before all else that the layer does with a call.
     ///
     /// # Safety
     /// `args` must be valid for the command, and its first an object of `owner`.
     #[inline]
-    pub unsafe fn admit(&self, owner: &Owner, command: Command, args: &Args) -> Option<Admission<'_>> {
+    pub unsafe fn admit(&self, seats: Seats, owner: &Owner, command: Command, args: &Args) -> Option<Admission> {
         match command {
             // SAFETY: the caller's promise.
             Command::CmdBuildAccelerationStructuresKHR => unsafe {
-                let _pass = self.gate.enter();
+                let _pass = self.gate.enter(seats.gate);
                 self.escort.copy_inputs(owner, args);
             },
             Command::QueueWaitIdle | Command::DeviceWaitIdle => self.escort.await_release(owner, command, args),
             _ => {}
         }
-        let pass = is_gated(command).then(|| self.gate.enter())?;
+        let pass = is_gated(command).then(|| self.gate.enter(seats.gate))?;
         if command == Command::DestroyDevice {
             self.escort.leave(owner, args[0]);
         }
-        Some((pass, self.escort.use_queue(command)))
+        Some((pass, self.escort.use_queue(seats.queues, command)))
     }
 
     pub fn wants_this_frame(&self) -> bool {

@@ -51,7 +51,7 @@ impl Ranges {
     /// The call's arguments must be valid.
     pub unsafe fn image_acquired(&self, call: &Call<'_>) {
         // A snapshot that began before the call was published is over once the gate opens.
-        let _pass = self.gate.enter();
+        let _pass = call.thread.seats.map(|seats| self.gate.enter(seats.gate));
         let (owner, presented) = (call.owner, &mut *lock(&self.presented));
         let Some(device) = owner.device().filter(|_| !presented.unread.is_empty()) else { return };
         // SAFETY: the arguments are those of one of the two commands, which has filled in the index.

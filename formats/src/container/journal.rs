@@ -105,7 +105,7 @@ impl Journal {
                 self.new_cursor(&mut rings, thread)?
             }
         };
-        Ok(Producer { journal: self.clone(), cursor, step: u64::MAX })
+        Ok(Producer { journal: self.clone(), cursor, step: u64::MAX, before_locking: || {} })
     }
 }
 
@@ -133,9 +133,19 @@ pub struct Producer {
     cursor: Cursor,
     /// The step that the ring's latest run comes after.
     step: u64,
+    /// Called before it takes a lock or allocates. Up to then its thread may be ended at any instruction, if
+    /// [`Producer::abandon_record`] follows.
+    pub before_locking: fn(),
 }
 
 impl Producer {
+    /// Forgets a record that its thread was ended in the middle of. A step that was taken for it is left out.
+    pub fn abandon_record(&mut self) {
+        (self.cursor.position, self.step) = (self.cursor.ring.get(Control::Head), u64::MAX);
+        self.leave_driver();
+        self.cursor.ring.is_stepping.store(false, Ordering::Release);
+    }
+
     pub fn thread(&self) -> u32 {
         self.cursor.ring.get(Control::Thread) as u32
     }
@@ -210,11 +220,13 @@ impl Producer {
         }
         self.write(position + ORDER_WORDS as u64, kind, words, bytes);
         // The consumer waits at a step until it is published, so nothing slow may come after taking it.
+        self.cursor.ring.is_stepping.store(true, Ordering::Relaxed);
         self.step =
             if order == Order::Step { self.journal.counter.0.fetch_add(1, Ordering::AcqRel) + 1 } else { latest };
         let [low, high] = halves(2 * self.step + u64::from(order == Order::AfterSteps));
         self.cursor.ring.write(position, bytemuck::cast_slice(&[ORDER_HEAD, low, high]));
         self.advance(ORDER_WORDS + size);
+        self.cursor.ring.is_stepping.store(false, Ordering::Release);
         Ok(())
     }
 
@@ -266,6 +278,7 @@ impl Producer {
 
     #[cold]
     fn refill(&mut self, words: usize, is_current: bool) -> io::Result<()> {
+        (self.before_locking)();
         if !is_current {
             self.cursor = self.journal.new_cursor(&mut self.journal.rings(), self.thread())?;
             self.step = u64::MAX;
@@ -333,10 +346,12 @@ impl Consumer {
     }
 
     /// Hands on the runs of records up to `last_step` with their threads, in order, until `emit` returns false.
-    pub fn merge(&mut self, last_step: u64, emit: impl FnMut(u32, &[u32]) -> bool) {
+    pub fn merge(&mut self, last_step: u64, mut emit: impl FnMut(u32, &[u32]) -> bool) {
         // The counter is read before the rings, so all that came before a step is visible once the step is due.
         let last_step = last_step.min(self.journal.step());
         self.lanes.extend(self.journal.rings().new.drain(..).map(|ring| (ring, 0)));
+        // Then every step up to the last is in a ring by now, or its thread was ended and it never will be.
+        let is_settled = self.lanes.iter().all(|(ring, _)| !ring.is_stepping.load(Ordering::Acquire));
         let lanes = self.lanes.iter();
         let mut lanes: Vec<Lane> = lanes
             .map(|(ring, read)| Lane {
@@ -345,14 +360,20 @@ impl Consumer {
                 taken: 0,
             })
             .collect();
-        let is_due = |key: u64| match (key / 2, key % 2) {
-            (step, 0) if step == self.next_step && step <= last_step => {
-                self.next_step += 1;
-                true
+        loop {
+            let is_due = |key: u64| match (key / 2, key % 2) {
+                (step, 0) if step == self.next_step && step <= last_step => {
+                    self.next_step += 1;
+                    true
+                }
+                (step, after) => after == 1 && step < self.next_step,
+            };
+            let wants_more = merge(&mut lanes, is_due, &mut emit);
+            if !wants_more || !is_settled || self.next_step > last_step {
+                break;
             }
-            (step, after) => after == 1 && step < self.next_step,
-        };
-        merge(&mut lanes, is_due, emit);
+            self.next_step += 1;
+        }
         let taken: Vec<usize> = lanes.iter().map(|lane| lane.taken).collect();
         self.lanes.iter_mut().zip(taken).for_each(|((_, read), taken)| *read += taken as u64);
     }
@@ -372,5 +393,31 @@ impl Consumer {
         }
         self.lanes.retain(|(ring, read)| Arc::strong_count(ring) > 1 || *read < ring.get(Control::Head));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_is_awaited_while_its_thread_lives_and_left_out_once_that_is_ended() {
+        let (journal, mut consumer) = Journal::new();
+        let [mut ended, mut other] = [(); 2].map(|()| journal.producer().unwrap());
+        let mut merged = || {
+            let mut payloads = Vec::new();
+            consumer.merge(u64::MAX, |_, records| {
+                payloads.push(records[1]);
+                true
+            });
+            payloads
+        };
+        ended.cursor.ring.is_stepping.store(true, Ordering::Relaxed);
+        journal.counter.0.fetch_add(1, Ordering::AcqRel);
+        other.publish(Order::Step, kind::OUTCOME, &[7], &[]).unwrap();
+        assert_eq!(merged(), [0u32; 0]);
+        ended.abandon_record();
+        ended.publish(Order::Step, kind::OUTCOME, &[8], &[]).unwrap();
+        assert_eq!(merged(), [7, 8]);
     }
 }

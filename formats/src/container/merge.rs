@@ -51,24 +51,26 @@ impl<'a> Lane<'a> {
     }
 }
 
-/// Hands runs to `emit` in order, until it returns false or none is left that `is_due` accepts the key of.
+/// Hands runs to `emit` in order, until it returns false or none is left that `is_due` accepts the key of. Says
+/// whether `emit` would take more.
 pub(super) fn merge(
     lanes: &mut [Lane<'_>],
     mut is_due: impl FnMut(u64) -> bool,
     mut emit: impl FnMut(u32, &[u32]) -> bool,
-) {
+) -> bool {
     let mut keys: Vec<Option<u64>> = lanes.iter_mut().map(Lane::key).collect();
     while let Some((key, index)) = keys.iter().enumerate().filter_map(|(index, key)| Some(((*key)?, index))).min() {
         let lane = &mut lanes[index];
         if key == 0 {
             if !emit(lane.thread, lane.run()) {
-                return;
+                return false;
             }
         } else if is_due(key) {
             lane.take(ORDER_WORDS);
         } else {
-            return;
+            break;
         }
         keys[index] = lane.key();
     }
+    true
 }

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
 
@@ -33,7 +33,11 @@ pub(super) enum Control {
     NextTailBlocks = 19,
 }
 
-pub(super) struct Ring(MmapRaw);
+pub(super) struct Ring {
+    map: MmapRaw,
+    /// Whether the writer may have taken a step that it has yet to publish.
+    pub is_stepping: AtomicBool,
+}
 
 impl Ring {
     pub fn in_file(file: &File, offset: u64, thread: u32) -> io::Result<Self> {
@@ -45,7 +49,7 @@ impl Ring {
     }
 
     fn new(map: MmapRaw, thread: u32) -> Self {
-        let ring = Self(map);
+        let ring = Self { map, is_stepping: false.into() };
         ring.set(Control::Thread, thread.into());
         ring
     }
@@ -53,7 +57,7 @@ impl Ring {
     #[inline(always)]
     fn control(&self, word: Control) -> &AtomicU64 {
         // SAFETY: the mapping starts with the aligned control words, which are only ever accessed atomically.
-        unsafe { &*self.0.as_ptr().cast::<AtomicU64>().add(word as usize) }
+        unsafe { &*self.map.as_ptr().cast::<AtomicU64>().add(word as usize) }
     }
 
     #[inline(always)]
@@ -68,7 +72,7 @@ impl Ring {
 
     #[inline(always)]
     pub fn place(&self, position: u64) -> *mut u32 {
-        self.0.as_mut_ptr().wrapping_add(CONTROL_BYTES).cast::<u32>().wrapping_add(position as usize % CAPACITY)
+        self.map.as_mut_ptr().wrapping_add(CONTROL_BYTES).cast::<u32>().wrapping_add(position as usize % CAPACITY)
     }
 
     /// Asks for the memory that the writer will soon need. The reader's core has it, and each store would wait for it.

@@ -8,6 +8,7 @@ mod descriptors;
 mod devices;
 mod direct3d;
 mod edited;
+mod ended_threads;
 mod hardware;
 mod judges;
 mod launching;

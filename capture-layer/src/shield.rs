@@ -1,0 +1,195 @@
+//! Lets a thread be ended from outside while it is in the layer.
+//!
+//! Wine ends a thread with a signal whose handler calls `pthread_exit`, and `pthread_cancel` is much the same. Either
+//! may strike at any instruction, and unwinds the stack by force. Two things make that harmless:
+//!
+//! - **What cannot be left half done is shielded.** The first lock or allocation of a call blocks those signals and
+//!   turns cancellation off, until the call ends or goes into the driver with no lock held. A call that needs neither,
+//!   such as recording a command, pays nothing. So code that runs unshielded must be right to stop at any point:
+//!   whatever takes several steps does so under [`lock`](crate::capture::lock), or calls [`raise`] first.
+//! - **The unwinding passes our frames by.** Rust would abort in them, so the library has a [`personality`] of its own,
+//!   which runs none of their destructors and has [`thread::abandon_call`] undo the little that an unshielded call holds.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
+
+use crate::thread;
+
+/// The kernel's set of signals, in which bit 0 is signal 1.
+type Signals = u64;
+
+/// The signals that programs aim at one thread. Those that end or steer the process, such as SIGINT, always get through.
+const AIMED: Signals = {
+    const fn bit(signal: c_int) -> Signals {
+        1 << (signal - 1)
+    }
+    // The real-time signals start with the C library's two: one cancels, and `setuid` waits for the other.
+    let real_time = !(bit(32) - 1) & !bit(33);
+    bit(libc::SIGQUIT) | bit(libc::SIGUSR1) | bit(libc::SIGUSR2) | real_time
+};
+const CANCEL_DISABLE: c_int = 1;
+
+unsafe extern "C" {
+    fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
+    fn rust_eh_personality(version: c_int, actions: c_int, class: u64, error: *mut c_void, frame: *mut c_void)
+    -> c_int;
+}
+
+/// One thread's shield.
+#[derive(Default)]
+pub struct Shield {
+    is_up: Cell<bool>,
+    /// How many [`Hold`]s there are.
+    holds: Cell<u32>,
+    /// The signals that the program had not blocked itself, and its state of cancellation.
+    own: Cell<(Signals, c_int)>,
+}
+
+/// Gives the mask from before. The C library's function would leave its own signals out.
+fn change_mask(how: c_int, signals: Signals) -> Signals {
+    let mut before: Signals = 0;
+    // SAFETY: both pointers are to sets of the size that is given.
+    unsafe { libc::syscall(libc::SYS_rt_sigprocmask, how, &raw const signals, &raw mut before, size_of::<Signals>()) };
+    before
+}
+
+impl Shield {
+    #[inline(always)]
+    pub fn is_up(&self) -> bool {
+        self.is_up.get()
+    }
+
+    #[inline]
+    pub fn raise(&self) {
+        if !self.is_up() {
+            self.block();
+        }
+    }
+
+    #[inline(never)]
+    fn block(&self) {
+        let (blocked, mut cancellation) = (AIMED & !change_mask(libc::SIG_BLOCK, AIMED), 0);
+        // SAFETY: the pointer is to a live integer.
+        unsafe { pthread_setcancelstate(CANCEL_DISABLE, &mut cancellation) };
+        self.own.set((blocked, cancellation));
+        self.is_up.set(true);
+    }
+
+    /// Unless something holds it. A thread that was told to end meanwhile ends in here.
+    #[inline(always)]
+    pub fn lower(&self) {
+        if self.is_up() && self.holds.get() == 0 {
+            self.unblock();
+        }
+    }
+
+    #[inline(never)]
+    fn unblock(&self) {
+        let (blocked, cancellation) = self.own.get();
+        self.is_up.set(false);
+        compiler_fence(SeqCst);
+        // SAFETY: the state is one that the function gave, and it takes null for the old one.
+        unsafe { pthread_setcancelstate(cancellation, std::ptr::null_mut()) };
+        change_mask(libc::SIG_UNBLOCK, blocked);
+    }
+
+    /// Shields work that is no part of a call.
+    pub fn around<T>(work: impl FnOnce() -> T) -> T {
+        let shield = Self::default();
+        shield.raise();
+        let outcome = work();
+        shield.lower();
+        outcome
+    }
+}
+
+/// Shields the rest of the call that this thread is in. The layer's own threads are in none, and need no shield.
+#[inline]
+pub fn raise() {
+    thread::shield().inspect(|shield| shield.raise());
+}
+
+/// Comes before a wait that may be long.
+pub fn lower() {
+    thread::shield().inspect(|shield| shield.lower());
+}
+
+/// Keeps the shield up, in the driver too.
+pub struct Hold(Option<&'static Shield>);
+
+impl Hold {
+    #[inline]
+    pub fn new() -> Self {
+        Self(thread::shield().inspect(|shield| {
+            shield.raise();
+            shield.holds.set(shield.holds.get() + 1);
+        }))
+    }
+}
+
+impl Drop for Hold {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.inspect(|shield| shield.holds.set(shield.holds.get() - 1));
+    }
+}
+
+/// The C library's allocator has locks, which the program needs too.
+struct ShieldedAllocator;
+
+#[global_allocator]
+static ALLOCATOR: ShieldedAllocator = ShieldedAllocator;
+
+// SAFETY: every request goes on to the system's allocator as it is, and raising the shield allocates nothing.
+unsafe impl GlobalAlloc for ShieldedAllocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        raise();
+        // SAFETY: the system's allocator asks of a layout what this one does.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        raise();
+        // SAFETY: the system's allocator asks of a layout what this one does.
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        raise();
+        // SAFETY: every block came from the system's allocator, with this layout.
+        unsafe { System.realloc(block, layout, size) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        raise();
+        // SAFETY: every block came from the system's allocator, with this layout.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+type Personality = unsafe extern "C" fn(c_int, c_int, u64, *mut c_void, *mut c_void) -> c_int;
+
+/// `build.rs` has the linker put this in place of the pointer by which the unwinder finds Rust's routine.
+#[unsafe(export_name = "vkreplay_personality")]
+static PERSONALITY: Personality = personality;
+
+/// Tells the unwinder what to do in one of this library's frames.
+unsafe extern "C" fn personality(
+    version: c_int,
+    actions: c_int,
+    class: u64,
+    error: *mut c_void,
+    frame: *mut c_void,
+) -> c_int {
+    const IS_FORCED: c_int = 8;
+    const CONTINUE_UNWIND: c_int = 8;
+    if actions & IS_FORCED == 0 {
+        // SAFETY: these are the unwinder's arguments, for a frame that was compiled for that routine.
+        return unsafe { rust_eh_personality(version, actions, class, error, frame) };
+    }
+    // Now and not at the thread's very end, since the program's cleanup handlers may call Vulkan.
+    thread::abandon_call();
+    CONTINUE_UNWIND
+}
