@@ -16,7 +16,7 @@ use crate::owner::Owner;
 use crate::thread::{Lease, Thread};
 
 /// Longer calls take the general path.
-const MOST_WORDS: usize = 1024;
+pub const MOST_WORDS: usize = 1024;
 
 /// The command buffer that a thread recorded into last. It holds while no thread takes a step of the journal: freeing
 /// the command buffer takes one, and so does recording into it from another thread.

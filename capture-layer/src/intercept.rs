@@ -14,7 +14,7 @@ use crate::names::{self, Names};
 use crate::owner::{Owner, key_of};
 use crate::shield::Hold;
 use crate::thread::{Lease, Thread};
-use crate::{details, frames, implied, loader, memory, offer, pinning};
+use crate::{details, frames, implied, loader, memory, offer, pinning, updates};
 
 /// A call on its way through the layer.
 pub struct Call<'a> {
@@ -146,6 +146,9 @@ impl<'a> Call<'a> {
             capture.guard(|| memory::before(self));
             if class == Class::Record {
                 return self.record_into_command_buffer();
+            }
+            if self.command == Command::UpdateDescriptorSets && updates::record(self).is_some() {
+                return 0;
             }
             self.thread.target = Target::NONE;
             capture.guard(|| {

@@ -2,7 +2,7 @@
 //!
 //! # Design
 //!
-//! Every command has a generated entry point. The two dozen hottest write their record straight into the calling
+//! Every command has a generated entry point. The three dozen hottest write their record straight into the calling
 //! thread's ring ([`hot`]); the rest go through [`intercept`], which encodes from the tables and runs the hooks. A
 //! thread of our own ([`drain`]) merges the rings and compresses them.
 //!
@@ -25,6 +25,7 @@ mod generated;
 mod hot;
 mod implied;
 mod intercept;
+mod latch;
 mod loader;
 mod memory;
 mod names;
@@ -41,3 +42,4 @@ mod settings;
 mod shield;
 mod target;
 mod thread;
+mod updates;

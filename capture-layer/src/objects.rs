@@ -3,15 +3,15 @@
 //! A chained hash table whose nodes are the slots of the ids. Look-ups take no lock. One can be led astray by a node
 //! that another thread moves, so a miss is tried again under the lock that all changes hold.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, compiler_fence};
+use std::sync::{Arc, OnceLock};
 
 use ash::vk::ObjectType;
 use vkreplay_formats::{Id, limits};
 
-use crate::capture::lock;
 use crate::details::Detail;
+use crate::latch::{Latch, Latched};
 use crate::memory::{Recording, SharedRecording};
 
 /// A prime, so that handles of any stride spread, while those that are close stay in the same cache lines.
@@ -53,7 +53,7 @@ pub struct Slot {
     /// it is in host-visible memory and how shaders reach it; for a shader or a pipeline, how it stores; for a query
     /// pool, the values in a query; for a descriptor set or its layout, its bindings.
     pub word: AtomicU64,
-    detail: Mutex<Option<Arc<Detail>>>,
+    detail: Latch<Option<Arc<Detail>>>,
     /// Made when the id is first a command buffer's.
     recording: OnceLock<Box<SharedRecording>>,
 }
@@ -77,7 +77,7 @@ struct Book {
 pub struct Objects {
     buckets: Box<[AtomicU32; BUCKETS]>,
     chunks: Box<[OnceLock<Box<[Slot; CHUNK]>>; CHUNKS]>,
-    book: Mutex<Book>,
+    book: Latch<Book>,
 }
 
 fn boxed<T: Default, const N: usize>() -> Box<[T; N]> {
@@ -88,7 +88,7 @@ fn boxed<T: Default, const N: usize>() -> Box<[T; N]> {
 impl Default for Objects {
     fn default() -> Self {
         let book = Book { families: vec![Family::default()], free: Vec::new() };
-        Self { buckets: boxed(), chunks: boxed(), book: Mutex::new(book) }
+        Self { buckets: boxed(), chunks: boxed(), book: Latch::new(book) }
     }
 }
 
@@ -100,7 +100,8 @@ impl Objects {
 
     #[inline(always)]
     fn bucket(&self, tag: u64, handle: u64) -> &AtomicU32 {
-        &self.buckets[handle.wrapping_add(tag.wrapping_mul(0x9E37_79B9)) as usize % BUCKETS]
+        // Most handles are pointers, and the sets of a pool then share the cache lines of their buckets.
+        &self.buckets[handle.rotate_right(3).wrapping_add(tag.wrapping_mul(0x9E37_79B9)) as usize % BUCKETS]
     }
 
     /// The ids of a handle, oldest first. A driver may give one value to several objects that are alike.
@@ -130,25 +131,42 @@ impl Objects {
         self.matches(tag, handle).next().unwrap_or_else(|| self.id_under_lock(tag, handle))
     }
 
+    #[inline]
+    fn book_unshielded(&self) -> Latched<'_, Book> {
+        // SAFETY: the objects of a thread that is in a call are those of a capture, which is never freed.
+        unsafe { self.book.lock_unshielded() }
+    }
+
+    /// As [`Objects::id`], but a miss proves nothing.
+    #[inline(always)]
+    pub fn id_unlocked(&self, scope: Scope, ty: ObjectType, handle: u64) -> Option<Id> {
+        self.matches(scope.tag(ty), handle).next()
+    }
+
     #[cold]
     fn id_under_lock(&self, tag: u64, handle: u64) -> Id {
-        let _book = lock(&self.book);
+        let _book = self.book_unshielded();
         self.matches(tag, handle).next().filter(|_| handle != 0).unwrap_or(Id::INVALID)
     }
 
     /// The id that destroying a handle ends: its newest, since the oldest stands for all of them in other calls.
     pub fn id_to_destroy(&self, scope: Scope, ty: ObjectType, handle: u64) -> Id {
-        let _book = lock(&self.book);
+        let _book = self.book.lock();
         self.matches(scope.tag(ty), handle).last().unwrap_or(Id::INVALID)
     }
 
     /// Gives a new object its id, or with `may_be_known` the one that it has. [`Id::INVALID`] when there are too many.
     pub fn insert(&self, scope: Scope, ty: ObjectType, handle: u64, parent: Id, may_be_known: bool) -> Id {
-        let (book, tag) = (&mut *lock(&self.book), scope.tag(ty));
+        let (book, tag) = (&mut *self.book_unshielded(), scope.tag(ty));
         if let Some(known) = self.matches(tag, handle).next().filter(|_| may_be_known) {
             return known;
         }
         let parent = if parent.is_object() { parent.0 } else { 0 };
+        // A set that takes an id of its pool's again does so in steps that each leave the book sound: at worst the id
+        // is lost, or is the pool's child with no handle.
+        if ty != ObjectType::DESCRIPTOR_SET || book.families[parent as usize].spare.is_empty() {
+            crate::shield::raise();
+        }
         let recycled = book.families[parent as usize].spare.pop().or_else(|| book.free.pop());
         let id = recycled.unwrap_or(book.families.len() as u32);
         let Some(chunk) = self.chunks.get(id as usize / CHUNK) else { return Id::INVALID };
@@ -156,9 +174,14 @@ impl Objects {
             book.families.push(Family::default());
         }
         if parent != 0 {
-            book.families[parent as usize].children.push(id);
-            let place = book.families[parent as usize].children.len() as u32 - 1;
-            (book.families[id as usize].parent, book.families[id as usize].place) = (parent, place);
+            let place = book.families[parent as usize].children.len();
+            (book.families[id as usize].parent, book.families[id as usize].place) = (parent, place as u32);
+            let children = &mut book.families[parent as usize].children;
+            children.reserve(1);
+            children.spare_capacity_mut()[0].write(id);
+            compiler_fence(SeqCst);
+            // SAFETY: the element has just been written, inside the capacity.
+            unsafe { children.set_len(place + 1) };
         }
         let slot = &chunk.get_or_init(boxed)[id as usize % CHUNK];
         if ty == ObjectType::COMMAND_BUFFER {
@@ -191,7 +214,7 @@ impl Objects {
 
     /// Forgets the children of a pool that is about to be reset.
     pub fn empty(&self, pool: Id) {
-        self.empty_in(&mut lock(&self.book), pool.0);
+        self.empty_in(&mut self.book.lock(), pool.0);
     }
 
     fn empty_in(&self, book: &mut Book, pool: u32) {
@@ -204,7 +227,7 @@ impl Objects {
     /// that this ends go into `ended`, for [`Objects::release`].
     pub fn remove(&self, id: Id, ended: &mut Vec<u32>) {
         if id.is_object() {
-            self.remove_in(&mut lock(&self.book), id.0, ended);
+            self.remove_in(&mut self.book.lock(), id.0, ended);
         }
     }
 
@@ -229,7 +252,7 @@ impl Objects {
 
     /// Forgets all that is left of an instance or a device.
     pub fn remove_all_of(&self, owner: u32, ended: &mut Vec<u32>) {
-        let book = &mut *lock(&self.book);
+        let book = &mut *self.book.lock();
         for id in 1..book.families.len() as u32 {
             if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == u64::from(owner)) {
                 self.remove_in(book, id, ended);
@@ -240,7 +263,7 @@ impl Objects {
     /// Lets ids be used again, once the call that ended them has its place in the trace.
     pub fn release(&self, ended: &mut Vec<u32>) {
         ended.iter().for_each(|id| self.set_detail(Id(*id), None));
-        let book = &mut *lock(&self.book);
+        let book = &mut *self.book.lock();
         ended.iter().for_each(|id| book.families[*id as usize].parent = 0);
         book.free.append(ended);
     }
@@ -257,12 +280,13 @@ impl Objects {
     }
 
     pub fn detail(&self, id: Id) -> Option<Arc<Detail>> {
-        lock(&self.slot(id)?.detail).clone()
+        // SAFETY: a slot lasts as long as its capture, which is never freed.
+        unsafe { self.slot(id)?.detail.lock_unshielded() }.clone()
     }
 
     pub fn set_detail(&self, id: Id, detail: Option<Detail>) {
         if let Some(slot) = self.slot(id) {
-            *lock(&slot.detail) = detail.map(Arc::new);
+            *slot.detail.lock() = detail.map(Arc::new);
         }
     }
 }

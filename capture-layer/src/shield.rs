@@ -7,6 +7,7 @@
 //!   turns cancellation off, until the call ends or goes into the driver with no lock held. A call that needs neither,
 //!   such as recording a command, pays nothing. So code that runs unshielded must be right to stop at any point:
 //!   whatever takes several steps does so under [`lock`](crate::capture::lock), or calls [`raise`] first.
+//!   That costs two system calls, so the locks of calls that come with every draw are [latches](crate::latch).
 //! - **The unwinding passes our frames by.** Rust would abort in them, so the library has a [`personality`] of its own,
 //!   which runs none of their destructors and has [`thread::abandon_call`] undo the little that an unshielded call holds.
 

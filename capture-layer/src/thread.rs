@@ -11,6 +11,7 @@ use vkreplay_formats::{Command, Id};
 
 use crate::capture::Capture;
 use crate::hot::Target;
+use crate::latch::Claim;
 use crate::ranges::{Ranges, Seats};
 use crate::shield::{self, Shield};
 
@@ -32,6 +33,7 @@ struct State {
     /// Whether the thread is inside a call.
     is_lent: Cell<bool>,
     shield: Shield,
+    claim: Claim,
     thread: UnsafeCell<Thread>,
 }
 
@@ -52,6 +54,12 @@ fn state() -> Option<&'static State> {
 #[inline]
 pub fn shield() -> Option<&'static Shield> {
     state().filter(|state| state.is_lent.get()).map(|state| &state.shield)
+}
+
+/// Where the calling thread notes the latch that it takes, if it is inside a call.
+#[inline]
+pub fn claim() -> Option<&'static Claim> {
+    state().filter(|state| state.is_lent.get()).map(|state| &state.claim)
 }
 
 /// Sole use of the calling thread's state. A call made from inside another, as by a driver, gets none.
@@ -112,6 +120,7 @@ impl State {
         }
         // SAFETY: the call that has the lease never runs again.
         let thread = unsafe { &mut *self.thread.get() };
+        self.claim.give_up();
         if self.shield.is_up() {
             thread.capture.fail("a thread was ended inside the layer, by a signal that the layer does not hold back");
         }
@@ -152,7 +161,7 @@ fn create(capture: &'static Capture) {
     producer.iter_mut().for_each(|producer| producer.before_locking = shield::raise);
     let (seats, words, ended) = (capture.ranges.as_ref().map(Ranges::seats), Vec::new(), Vec::new());
     let thread = Thread { capture, producer, target: Target::NONE, seats, words, ended }.into();
-    let state = Box::new(State { is_lent: false.into(), shield: Shield::default(), thread });
+    let state = Box::new(State { is_lent: false.into(), shield: Shield::default(), claim: Claim::default(), thread });
     // SAFETY: the key exists, and its value is what `free` and `state` take it for.
     unsafe { libc::pthread_setspecific(key, Box::into_raw(state).cast()) };
 }

@@ -110,6 +110,11 @@ unsafe extern "system" fn vkCmdBindIndexBuffer(a0: u64, a1: u64, a2: u64, a3: u3
   Slot::from_slot(intercept(Command::CmdBindIndexBuffer, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdBindIndexBuffer2(a0: u64, a1: u64, a2: u64, a3: u64, a4: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdBindIndexBuffer2, 0 + 1 + 2 + 2 + 1) {
+    call.handle(ObjectType::from_raw(9), a1); call.long(a2); call.long(a3); call.word(a4.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u32) -> ()>(call.enter_driver())(a0, a1, a2, a3, a4);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdBindIndexBuffer2, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdBindInvocationMaskHUAWEI(a0: u64, a1: u64, a2: u32) -> () { unsafe {
@@ -279,6 +284,11 @@ unsafe extern "system" fn vkCmdDrawIndexedIndirect(a0: u64, a1: u64, a2: u64, a3
   Slot::from_slot(intercept(Command::CmdDrawIndexedIndirect, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawIndexedIndirectCount(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64, a5: u32, a6: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdDrawIndexedIndirectCount, 0 + 1 + 2 + 1 + 2 + 1 + 1) {
+    call.handle(ObjectType::from_raw(9), a1); call.long(a2); call.handle(ObjectType::from_raw(9), a3); call.long(a4); call.word(a5.into_slot() as u32); call.word(a6.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u64, u32, u32) -> ()>(call.enter_driver())(a0, a1, a2, a3, a4, a5, a6);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdDrawIndexedIndirectCount, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawIndirect(a0: u64, a1: u64, a2: u64, a3: u32, a4: u32) -> () { unsafe {
@@ -293,6 +303,11 @@ unsafe extern "system" fn vkCmdDrawIndirectByteCountEXT(a0: u64, a1: u32, a2: u3
   Slot::from_slot(intercept(Command::CmdDrawIndirectByteCountEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawIndirectCount(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64, a5: u32, a6: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdDrawIndirectCount, 0 + 1 + 2 + 1 + 2 + 1 + 1) {
+    call.handle(ObjectType::from_raw(9), a1); call.long(a2); call.handle(ObjectType::from_raw(9), a3); call.long(a4); call.word(a5.into_slot() as u32); call.word(a6.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u64, u32, u32) -> ()>(call.enter_driver())(a0, a1, a2, a3, a4, a5, a6);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdDrawIndirectCount, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawMeshTasksEXT(a0: u64, a1: u32, a2: u32, a3: u32) -> () { unsafe {
@@ -474,18 +489,38 @@ unsafe extern "system" fn vkCmdSetCullMode(a0: u64, a1: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdSetCullMode, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthBias(a0: u64, a1: f32, a2: f32, a3: f32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetDepthBias, 0 + 1 + 1 + 1) {
+    call.word(a1.into_slot() as u32); call.word(a2.into_slot() as u32); call.word(a3.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, f32, f32, f32) -> ()>(call.enter_driver())(a0, a1, a2, a3);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetDepthBias, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthBias2EXT(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdSetDepthBias2EXT, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthBiasEnable(a0: u64, a1: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetDepthBiasEnable, 0 + 1) {
+    call.word(a1.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(call.enter_driver())(a0, a1);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetDepthBiasEnable, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthBounds(a0: u64, a1: f32, a2: f32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetDepthBounds, 0 + 1 + 1) {
+    call.word(a1.into_slot() as u32); call.word(a2.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, f32, f32) -> ()>(call.enter_driver())(a0, a1, a2);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetDepthBounds, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthBoundsTestEnable(a0: u64, a1: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetDepthBoundsTestEnable, 0 + 1) {
+    call.word(a1.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(call.enter_driver())(a0, a1);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetDepthBoundsTestEnable, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetDepthClampEnableEXT(a0: u64, a1: u32) -> () { unsafe {
@@ -664,9 +699,19 @@ unsafe extern "system" fn vkCmdSetShadingRateImageEnableNV(a0: u64, a1: u32) -> 
   Slot::from_slot(intercept(Command::CmdSetShadingRateImageEnableNV, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetStencilCompareMask(a0: u64, a1: u32, a2: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetStencilCompareMask, 0 + 1 + 1) {
+    call.word(a1.into_slot() as u32); call.word(a2.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32) -> ()>(call.enter_driver())(a0, a1, a2);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetStencilCompareMask, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetStencilOp(a0: u64, a1: u32, a2: u32, a3: u32, a4: u32, a5: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetStencilOp, 0 + 1 + 1 + 1 + 1 + 1) {
+    call.word(a1.into_slot() as u32); call.word(a2.into_slot() as u32); call.word(a3.into_slot() as u32); call.word(a4.into_slot() as u32); call.word(a5.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32, u32, u32, u32) -> ()>(call.enter_driver())(a0, a1, a2, a3, a4, a5);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetStencilOp, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetStencilReference(a0: u64, a1: u32, a2: u32) -> () { unsafe {
@@ -678,9 +723,19 @@ unsafe extern "system" fn vkCmdSetStencilReference(a0: u64, a1: u32, a2: u32) ->
   Slot::from_slot(intercept(Command::CmdSetStencilReference, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetStencilTestEnable(a0: u64, a1: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetStencilTestEnable, 0 + 1) {
+    call.word(a1.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(call.enter_driver())(a0, a1);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetStencilTestEnable, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetStencilWriteMask(a0: u64, a1: u32, a2: u32) -> () { unsafe {
+  if let Some(mut call) = HotCall::begin(a0, Command::CmdSetStencilWriteMask, 0 + 1 + 1) {
+    call.word(a1.into_slot() as u32); call.word(a2.into_slot() as u32);
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32) -> ()>(call.enter_driver())(a0, a1, a2);
+    return call.end();
+  }
   Slot::from_slot(intercept(Command::CmdSetStencilWriteMask, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetTessellationDomainOriginEXT(a0: u64, a1: u32) -> () { unsafe {

@@ -170,7 +170,7 @@ impl Cutter {
         let started = Writer::new(output.file.clone(), &header).map_err(Into::into).and_then(|mut writer| {
             let reads_swapchains = ranges.reads_swapchains.load(Ordering::Relaxed);
             let mut next = Next { objects: &capture.objects, reads_swapchains };
-            let tracker = self.tracker.as_ref().filter(|_| header.has_snapshot);
+            let tracker = self.tracker.as_mut().filter(|_| header.has_snapshot);
             let plan = tracker.map(|tracker| take(tracker, &mut next, &mut writer)).transpose()?;
             self.parser.prefixes().try_for_each(|(thread, words)| writer.write_prefix(thread, words))?;
             writer.flush()?;

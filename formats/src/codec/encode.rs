@@ -300,8 +300,7 @@ impl<N: Namer> Encoder<'_, N> {
         let Fact::Template(entries) = self.namer.fact(vk::ObjectType::DESCRIPTOR_UPDATE_TEMPLATE, template) else {
             return self.words.push(0);
         };
-        thread_local!(static ARENA: std::cell::Cell<Arena> = Default::default());
-        let mut arena = ARENA.try_with(std::cell::Cell::take).unwrap_or_default();
+        let mut arena = Arena::default();
         self.words.push(entries.len() as u32 + 1);
         for entry in entries.iter() {
             arena.reset();
@@ -312,6 +311,5 @@ impl<N: Namer> Encoder<'_, N> {
                 with_members!(id, |members| self.structure(id.def(), members, write, scope));
             }
         }
-        let _ = ARENA.try_with(|slot| slot.set(arena));
     }
 }

@@ -75,7 +75,7 @@ pub fn write_of(ty: Type, count: u32, elements: *const u8, arena: &mut Arena) ->
     write
 }
 
-/// The write that one entry of a template makes from `data`.
+/// The write that one entry of a template makes from `data`, which it may point into.
 ///
 /// # Safety
 /// `data` must be laid out as the entry says.
@@ -85,11 +85,16 @@ pub unsafe fn gather(
     arena: &mut Arena,
 ) -> vk::WriteDescriptorSet<'static> {
     let (size, count) = (Source::of(entry.descriptor_type).element_size(), entry.descriptor_count as usize);
-    let packed = arena.zeroed(size * count);
-    for index in 0..count {
-        let element = data.wrapping_add(entry.offset).wrapping_add(index.wrapping_mul(stride(entry)));
-        // SAFETY: the caller vouches for the source, and `packed` has room for every element.
-        unsafe { packed.add(index * size).copy_from_nonoverlapping(element, size) };
+    let mut packed = data.wrapping_add(entry.offset);
+    // Nearly all entries are an array already, and then nothing is allocated.
+    if count > 1 && stride(entry) != size || !packed.cast::<u64>().is_aligned() {
+        let (first, copy) = (packed, arena.zeroed(size * count));
+        for index in 0..count {
+            let element = first.wrapping_add(index.wrapping_mul(stride(entry)));
+            // SAFETY: the entry has an element there, and the copy has room for every element.
+            unsafe { copy.add(index * size).copy_from_nonoverlapping(element, size) };
+        }
+        packed = copy;
     }
     let write = write_of(entry.descriptor_type, entry.descriptor_count, packed, arena);
     write.dst_binding(entry.dst_binding).dst_array_element(entry.dst_array_element)

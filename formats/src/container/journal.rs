@@ -157,6 +157,22 @@ impl Producer {
         (self.step == self.journal.step() && position + words as u64 <= *limit).then(|| ring.place(*position))
     }
 
+    /// Room for a record of up to `words` words, for [`Producer::publish_in_place`].
+    #[inline(always)]
+    pub fn room_for_step(&self, words: usize) -> Option<*mut u32> {
+        self.has_room(ORDER_WORDS + words).then(|| self.cursor.ring.place(self.cursor.position))
+    }
+
+    /// Publishes the record of `words` words in the room from [`Producer::room_for_step`], with a step of its own.
+    /// Says whether no other thread has taken one since this thread's last record.
+    #[inline]
+    pub fn publish_in_place(&mut self, words: usize) -> bool {
+        let earlier = self.step;
+        self.cursor.ring.shift(self.cursor.position, words, ORDER_WORDS);
+        self.begin_run(Order::Step, words);
+        self.step == earlier.wrapping_add(1)
+    }
+
     /// Says that the record in the room from [`Producer::room_in_run`] is a call that is now in the driver.
     #[inline(always)]
     pub fn enter_driver(&self) {
@@ -212,22 +228,30 @@ impl Producer {
     pub fn publish(&mut self, order: Order, kind: u32, words: &[u32], bytes: &[u8]) -> io::Result<()> {
         let size = 1 + words.len() + bytes.len().div_ceil(4);
         self.make_room(ORDER_WORDS + size)?;
-        let (position, latest) = (self.cursor.position, self.journal.step());
-        if order == Order::AfterSteps && latest == self.step {
+        let position = self.cursor.position;
+        if order == Order::AfterSteps && self.journal.step() == self.step {
             self.write(position, kind, words, bytes);
             self.advance(size);
             return Ok(());
         }
         self.write(position + ORDER_WORDS as u64, kind, words, bytes);
+        self.begin_run(order, size);
+        Ok(())
+    }
+
+    /// Publishes a record of `size` words that has been written behind the room for its place in the order.
+    #[inline(always)]
+    fn begin_run(&mut self, order: Order, size: usize) {
         // The consumer waits at a step until it is published, so nothing slow may come after taking it.
         self.cursor.ring.is_stepping.store(true, Ordering::Relaxed);
-        self.step =
-            if order == Order::Step { self.journal.counter.0.fetch_add(1, Ordering::AcqRel) + 1 } else { latest };
+        self.step = match order {
+            Order::Step => self.journal.counter.0.fetch_add(1, Ordering::AcqRel) + 1,
+            Order::AfterSteps => self.journal.step(),
+        };
         let [low, high] = halves(2 * self.step + u64::from(order == Order::AfterSteps));
-        self.cursor.ring.write(position, bytemuck::cast_slice(&[ORDER_HEAD, low, high]));
+        self.cursor.ring.write(self.cursor.position, bytemuck::cast_slice(&[ORDER_HEAD, low, high]));
         self.advance(ORDER_WORDS + size);
         self.cursor.ring.is_stepping.store(false, Ordering::Release);
-        Ok(())
     }
 
     pub fn publish_memory_write(&mut self, memory: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -266,20 +290,25 @@ impl Producer {
         }
     }
 
+    #[inline(always)]
+    fn is_current(&self) -> bool {
+        self.cursor.generation == self.journal.generation.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    fn has_room(&self, words: usize) -> bool {
+        self.is_current() && self.cursor.position + words as u64 <= self.cursor.limit
+    }
+
     #[inline]
     fn make_room(&mut self, words: usize) -> io::Result<()> {
-        let is_current = self.cursor.generation == self.journal.generation.load(Ordering::Relaxed);
-        if is_current && self.cursor.position + words as u64 <= self.cursor.limit {
-            Ok(())
-        } else {
-            self.refill(words, is_current)
-        }
+        if self.has_room(words) { Ok(()) } else { self.refill(words) }
     }
 
     #[cold]
-    fn refill(&mut self, words: usize, is_current: bool) -> io::Result<()> {
+    fn refill(&mut self, words: usize) -> io::Result<()> {
         (self.before_locking)();
-        if !is_current {
+        if !self.is_current() {
             self.cursor = self.journal.new_cursor(&mut self.journal.rings(), self.thread())?;
             self.step = u64::MAX;
         }

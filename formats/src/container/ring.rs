@@ -94,6 +94,14 @@ impl Ring {
         unsafe { [first, second].map(|span| std::slice::from_raw_parts(self.place(span.start as u64), span.len())) }
     }
 
+    /// Moves words that are not yet published further on, short of the ring's end. Only the ring's writer may call it.
+    #[inline]
+    pub fn shift(&self, position: u64, words: usize, by: usize) {
+        assert!(position as usize % CAPACITY + words + by <= CAPACITY);
+        // SAFETY: both ranges are inside the mapping, and the reader does not look past the head.
+        unsafe { self.place(position).copy_to(self.place(position).add(by), words) };
+    }
+
     /// Writes words that are not yet published and do not cross the ring's end. Only the ring's writer may call it.
     #[inline]
     pub fn write(&self, position: u64, bytes: &[u8]) {

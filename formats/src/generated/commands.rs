@@ -629,7 +629,7 @@ CommandDef { command: Command::CmdBindIndexBuffer, name: "vkCmdBindIndexBuffer",
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("indexType", 24, Ty::Enum(EnumId::IndexType), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindIndexBuffer2, name: "vkCmdBindIndexBuffer2", aliases: &["vkCmdBindIndexBuffer2KHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 74, inputs: &[
+CommandDef { command: Command::CmdBindIndexBuffer2, name: "vkCmdBindIndexBuffer2", aliases: &["vkCmdBindIndexBuffer2KHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 74, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -852,7 +852,7 @@ CommandDef { command: Command::CmdDrawIndexedIndirect, name: "vkCmdDrawIndexedIn
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("drawCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndexedIndirectCount, name: "vkCmdDrawIndexedIndirectCount", aliases: &["vkCmdDrawIndexedIndirectCountAMD", "vkCmdDrawIndexedIndirectCountKHR"], providers: &["VK_AMD_draw_indirect_count", "VK_KHR_draw_indirect_count", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 79, inputs: &[
+CommandDef { command: Command::CmdDrawIndexedIndirectCount, name: "vkCmdDrawIndexedIndirectCount", aliases: &["vkCmdDrawIndexedIndirectCountAMD", "vkCmdDrawIndexedIndirectCountKHR"], providers: &["VK_AMD_draw_indirect_count", "VK_KHR_draw_indirect_count", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 79, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -874,7 +874,7 @@ CommandDef { command: Command::CmdDrawIndirectByteCountEXT, name: "vkCmdDrawIndi
   f("counterBufferOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("counterOffset", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("vertexStride", 48, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirectCount, name: "vkCmdDrawIndirectCount", aliases: &["vkCmdDrawIndirectCountAMD", "vkCmdDrawIndirectCountKHR"], providers: &["VK_AMD_draw_indirect_count", "VK_KHR_draw_indirect_count", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 79, inputs: &[
+CommandDef { command: Command::CmdDrawIndirectCount, name: "vkCmdDrawIndirectCount", aliases: &["vkCmdDrawIndirectCountAMD", "vkCmdDrawIndirectCountKHR"], providers: &["VK_AMD_draw_indirect_count", "VK_KHR_draw_indirect_count", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 79, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -1124,7 +1124,7 @@ CommandDef { command: Command::CmdSetCoverageToColorLocationNV, name: "vkCmdSetC
 CommandDef { command: Command::CmdSetCullMode, name: "vkCmdSetCullMode", aliases: &["vkCmdSetCullModeEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("cullMode", 8, Ty::Flags(EnumId::CullModeFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthBias, name: "vkCmdSetDepthBias", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 4, inputs: &[
+CommandDef { command: Command::CmdSetDepthBias, name: "vkCmdSetDepthBias", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 4, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthBiasConstantFactor", 8, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("depthBiasClamp", 16, Ty::F32, Shape::Inline, Live::Always, false, false),
@@ -1132,14 +1132,14 @@ CommandDef { command: Command::CmdSetDepthBias, name: "vkCmdSetDepthBias", alias
 CommandDef { command: Command::CmdSetDepthBias2EXT, name: "vkCmdSetDepthBias2EXT", aliases: &[], providers: &["VK_EXT_depth_bias_control"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDepthBiasInfo", 8, Ty::Struct(StructId::DepthBiasInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthBiasEnable, name: "vkCmdSetDepthBiasEnable", aliases: &["vkCmdSetDepthBiasEnableEXT"], providers: &["VK_EXT_extended_dynamic_state2", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
+CommandDef { command: Command::CmdSetDepthBiasEnable, name: "vkCmdSetDepthBiasEnable", aliases: &["vkCmdSetDepthBiasEnableEXT"], providers: &["VK_EXT_extended_dynamic_state2", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthBiasEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthBounds, name: "vkCmdSetDepthBounds", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 3, inputs: &[
+CommandDef { command: Command::CmdSetDepthBounds, name: "vkCmdSetDepthBounds", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 3, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("minDepthBounds", 8, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("maxDepthBounds", 16, Ty::F32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthBoundsTestEnable, name: "vkCmdSetDepthBoundsTestEnable", aliases: &["vkCmdSetDepthBoundsTestEnableEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
+CommandDef { command: Command::CmdSetDepthBoundsTestEnable, name: "vkCmdSetDepthBoundsTestEnable", aliases: &["vkCmdSetDepthBoundsTestEnableEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthBoundsTestEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetDepthClampEnableEXT, name: "vkCmdSetDepthClampEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
@@ -1298,11 +1298,11 @@ CommandDef { command: Command::CmdSetScissorWithCount, name: "vkCmdSetScissorWit
 CommandDef { command: Command::CmdSetShadingRateImageEnableNV, name: "vkCmdSetShadingRateImageEnableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("shadingRateImageEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetStencilCompareMask, name: "vkCmdSetStencilCompareMask", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 8, inputs: &[
+CommandDef { command: Command::CmdSetStencilCompareMask, name: "vkCmdSetStencilCompareMask", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 8, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("faceMask", 8, Ty::Flags(EnumId::StencilFaceFlagBits), Shape::Inline, Live::Always, false, false),
   f("compareMask", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetStencilOp, name: "vkCmdSetStencilOp", aliases: &["vkCmdSetStencilOpEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 11, inputs: &[
+CommandDef { command: Command::CmdSetStencilOp, name: "vkCmdSetStencilOp", aliases: &["vkCmdSetStencilOpEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 11, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("faceMask", 8, Ty::Flags(EnumId::StencilFaceFlagBits), Shape::Inline, Live::Always, false, false),
   f("failOp", 16, Ty::Enum(EnumId::StencilOp), Shape::Inline, Live::Always, false, false),
@@ -1313,10 +1313,10 @@ CommandDef { command: Command::CmdSetStencilReference, name: "vkCmdSetStencilRef
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("faceMask", 8, Ty::Flags(EnumId::StencilFaceFlagBits), Shape::Inline, Live::Always, false, false),
   f("reference", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetStencilTestEnable, name: "vkCmdSetStencilTestEnable", aliases: &["vkCmdSetStencilTestEnableEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
+CommandDef { command: Command::CmdSetStencilTestEnable, name: "vkCmdSetStencilTestEnable", aliases: &["vkCmdSetStencilTestEnableEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("stencilTestEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetStencilWriteMask, name: "vkCmdSetStencilWriteMask", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 8, inputs: &[
+CommandDef { command: Command::CmdSetStencilWriteMask, name: "vkCmdSetStencilWriteMask", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 8, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("faceMask", 8, Ty::Flags(EnumId::StencilFaceFlagBits), Shape::Inline, Live::Always, false, false),
   f("writeMask", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },

@@ -6,6 +6,8 @@ pub unsafe fn issue(command: Command, mut call: HotReader<'_, impl Resolver>, fu
     transmute::<Function, unsafe extern "system" fn(u64, u32, u64, u32, u32, u64, u32, u64) -> ()>(function)(a0, a1, a2, a3, a4, a5, a6, a7) }
   Command::CmdBindIndexBuffer => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u32) -> ()>(function)(a0, a1, a2, a3) }
+  Command::CmdBindIndexBuffer2 => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = call.long()?; let a4 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u32) -> ()>(function)(a0, a1, a2, a3, a4) }
   Command::CmdBindPipeline => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = call.handle(ObjectType::from_raw(19))?; call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32, u64) -> ()>(function)(a0, a1, a2) }
   Command::CmdBindVertexBuffers => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); let a3 = call.handles(ObjectType::from_raw(9), a2, false)?; let a4 = call.longs(a2, false)?; call.end()?;
@@ -22,11 +24,23 @@ pub unsafe fn issue(command: Command, mut call: HotReader<'_, impl Resolver>, fu
     transmute::<Function, unsafe extern "system" fn(u64, u32, u32, u32, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4, a5) }
   Command::CmdDrawIndexedIndirect => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = Slot::from_slot(call.word()?.into()); let a4 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4) }
+  Command::CmdDrawIndexedIndirectCount => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = call.handle(ObjectType::from_raw(9))?; let a4 = call.long()?; let a5 = Slot::from_slot(call.word()?.into()); let a6 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u64, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4, a5, a6) }
   Command::CmdDrawIndirect => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = Slot::from_slot(call.word()?.into()); let a4 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4) }
+  Command::CmdDrawIndirectCount => { let a1 = call.handle(ObjectType::from_raw(9))?; let a2 = call.long()?; let a3 = call.handle(ObjectType::from_raw(9))?; let a4 = call.long()?; let a5 = Slot::from_slot(call.word()?.into()); let a6 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u64, u64, u64, u64, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4, a5, a6) }
   Command::CmdPushConstants => { let a1 = call.handle(ObjectType::from_raw(17))?; let a2 = Slot::from_slot(call.word()?.into()); let a3 = Slot::from_slot(call.word()?.into()); let a4 = Slot::from_slot(call.word()?.into()); let a5 = call.bytes(a4, false)?; call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u64, u32, u32, u32, u64) -> ()>(function)(a0, a1, a2, a3, a4, a5) }
   Command::CmdSetCullMode => { let a1 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(function)(a0, a1) }
+  Command::CmdSetDepthBias => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); let a3 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, f32, f32, f32) -> ()>(function)(a0, a1, a2, a3) }
+  Command::CmdSetDepthBiasEnable => { let a1 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(function)(a0, a1) }
+  Command::CmdSetDepthBounds => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, f32, f32) -> ()>(function)(a0, a1, a2) }
+  Command::CmdSetDepthBoundsTestEnable => { let a1 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(function)(a0, a1) }
   Command::CmdSetDepthCompareOp => { let a1 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(function)(a0, a1) }
@@ -44,7 +58,15 @@ pub unsafe fn issue(command: Command, mut call: HotReader<'_, impl Resolver>, fu
     transmute::<Function, unsafe extern "system" fn(u64, u32, u32, u64) -> ()>(function)(a0, a1, a2, a3) }
   Command::CmdSetScissorWithCount => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = call.words(a1, 4, false)?; call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32, u64) -> ()>(function)(a0, a1, a2) }
+  Command::CmdSetStencilCompareMask => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32) -> ()>(function)(a0, a1, a2) }
+  Command::CmdSetStencilOp => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); let a3 = Slot::from_slot(call.word()?.into()); let a4 = Slot::from_slot(call.word()?.into()); let a5 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32, u32, u32, u32) -> ()>(function)(a0, a1, a2, a3, a4, a5) }
   Command::CmdSetStencilReference => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32, u32) -> ()>(function)(a0, a1, a2) }
+  Command::CmdSetStencilTestEnable => { let a1 = Slot::from_slot(call.word()?.into()); call.end()?;
+    transmute::<Function, unsafe extern "system" fn(u64, u32) -> ()>(function)(a0, a1) }
+  Command::CmdSetStencilWriteMask => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32, u32) -> ()>(function)(a0, a1, a2) }
   Command::CmdSetViewport => { let a1 = Slot::from_slot(call.word()?.into()); let a2 = Slot::from_slot(call.word()?.into()); let a3 = call.words(a2, 6, false)?; call.end()?;
     transmute::<Function, unsafe extern "system" fn(u64, u32, u32, u64) -> ()>(function)(a0, a1, a2, a3) }

@@ -32,7 +32,8 @@ use crate::vulkan::{Lane, Live, Port, Vk};
 ///
 /// The devices must have been given all the tracked work that is ready and none that is not, and nothing else may use
 /// their queues or destroy their objects meanwhile. They are left as they were found.
-pub fn take(tracker: &Tracker, driver: &mut dyn Driver, writer: &mut Writer) -> Result<Plan, Error> {
+pub fn take(tracker: &mut Tracker, driver: &mut dyn Driver, writer: &mut Writer) -> Result<Plan, Error> {
+    let tracker = tracker.settled();
     let mut script = Script::new(writer, tracker.objects.id_limit());
     let mut plan =
         Plan { devices: tracker.devices.clone(), buffers: tracker.descriptors.buffers.clone(), ..Plan::default() };

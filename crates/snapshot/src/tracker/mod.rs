@@ -12,12 +12,12 @@ mod resources;
 mod sets;
 pub mod sparse;
 pub mod state;
+mod writes;
 
 use ash::vk::{self, ObjectType};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
-use vkreplay_model::set::Content;
 
 pub(crate) use self::effects::MOST_NESTING;
 use self::objects::{Key, Object, Objects, may_die_after_recording};
@@ -25,6 +25,7 @@ use self::opaque::OpaqueDescriptors;
 pub(crate) use self::queues::command_buffers;
 use self::recording::{Recording, Role, Stage};
 use self::state::State;
+use self::writes::KeptWrites;
 use crate::backlog::{Backlog, is_submission};
 use crate::build::BuildMail;
 use crate::devices::Devices;
@@ -42,12 +43,11 @@ pub struct Tracker {
     /// Events that submitted work waits for and that the host has yet to set.
     pub(crate) awaited_events: Vec<Id>,
     pub(crate) mail: BuildMail,
-    /// Goes up with every call that does not record a command, and with every new object.
+    /// Goes up with every call that does not record a command, every new object and every kept write.
     clock: u64,
     decoder: Decoder,
     effect_decoders: Vec<Decoder>,
-    /// The room of the latest descriptor write, for the next.
-    contents: Vec<Content>,
+    kept_writes: KeptWrites,
 }
 
 impl Tracker {

@@ -1,78 +1,14 @@
 //! Descriptor sets, kept in the object model's form.
 
-use ash::vk::{self, DescriptorType, ObjectType};
-use vkreplay_formats::record::long;
+use ash::vk::ObjectType;
 use vkreplay_formats::{Call, Command, Id, StructId, Value};
-use vkreplay_model::set::{Content, DescriptorSet, Write, is_buffer};
+use vkreplay_model::set::{DescriptorSet, Write};
 
 use super::Tracker;
 use super::objects::Saved;
 use super::state::State;
+use super::writes::PlainWrite;
 use crate::words::OwnedCall;
-
-/// The words of a `VkWriteDescriptorSet` that has no chain and one array.
-struct PlainWrite<'a> {
-    set: Id,
-    binding: u32,
-    element: u32,
-    ty: DescriptorType,
-    /// The words of one descriptor: an image's three, a buffer's five or a view's one.
-    each: usize,
-    descriptors: &'a [u32],
-}
-
-impl<'a> PlainWrite<'a> {
-    #[inline(always)]
-    fn take(words: &mut &'a [u32]) -> Option<Self> {
-        let (&[set, binding, element, count, ty], rest) = words.split_first_chunk()?;
-        let ty = DescriptorType::from_raw(ty as i32);
-        let (each, pointer, descriptors) = match *rest {
-            [0, 0, pointer, ref rest @ ..] if is_texel_buffer(ty) => (1, pointer, rest),
-            [0, pointer, ref rest @ ..] if is_buffer(ty) => (5, pointer, rest),
-            [pointer, ref rest @ ..] if is_image(ty) => (3, pointer, rest),
-            _ => return None,
-        };
-        let (descriptors, rest) = descriptors.split_at_checked(count as usize * each)?;
-        // The other arrays that follow are null, and then the chain ends.
-        let (nulls, rest) = rest.split_at_checked([1, 3, 2][each / 2])?;
-        *words = rest;
-        let is_plain = pointer.checked_sub(1) == Some(count) && nulls.iter().all(|word| *word == 0);
-        is_plain.then_some(Self { set: Id(set), binding, element, ty, each, descriptors })
-    }
-
-    /// As [`Write::parse`], into the room of `contents`.
-    #[inline(always)]
-    fn parse(&self, mut contents: Vec<Content>) -> Write {
-        let id = |word: u32| (word != Id::NULL.0).then_some(Id(word));
-        contents.clear();
-        contents.extend(self.descriptors.chunks_exact(self.each).map(|words| match *words {
-            [sampler, view, layout] => Content::Image {
-                sampler: id(sampler),
-                view: id(view),
-                layout: vk::ImageLayout::from_raw(layout as i32),
-            },
-            [buffer, a, b, c, d] => Content::Buffer { buffer: id(buffer), offset: long(a, b), range: long(c, d) },
-            _ => Content::Object(id(words[0])),
-        }));
-        Write { binding: self.binding, element: self.element, ty: self.ty, contents }
-    }
-}
-
-fn is_texel_buffer(ty: DescriptorType) -> bool {
-    matches!(ty, DescriptorType::UNIFORM_TEXEL_BUFFER | DescriptorType::STORAGE_TEXEL_BUFFER)
-}
-
-fn is_image(ty: DescriptorType) -> bool {
-    use DescriptorType as Type;
-    matches!(
-        ty,
-        Type::SAMPLER
-            | Type::COMBINED_IMAGE_SAMPLER
-            | Type::SAMPLED_IMAGE
-            | Type::STORAGE_IMAGE
-            | Type::INPUT_ATTACHMENT
-    )
-}
 
 impl Tracker {
     /// Takes in the usual forms of the calls that games make for each draw, straight from their words.
@@ -97,15 +33,36 @@ impl Tracker {
     }
 
     fn write_plain(&mut self, set: Option<Id>, pointer: u32, mut words: &[u32]) -> Option<()> {
+        let (mut latest, mut from) = (Id::NULL, 0);
         for _ in 1..pointer {
-            let plain = PlainWrite::take(&mut words)?;
-            if let Some(State::Set(set)) = self.objects.state_mut(set.unwrap_or(plain.set)) {
-                let write = plain.parse(std::mem::take(&mut self.contents));
-                set.write(&write, &self.clock);
-                self.contents = write.contents;
+            let write = PlainWrite::take(&mut words)?;
+            let id = set.unwrap_or(write.set);
+            if std::mem::replace(&mut latest, id) != id {
+                from = 0;
+            }
+            self.clock += 1;
+            if !self.kept_writes.keep(id, &write, self.clock, &mut from) {
+                let clock = self.clock;
+                self.settled_set(id).into_iter().for_each(|set| write.apply(set, clock));
+                from = 0;
             }
         }
         words.is_empty().then_some(())
+    }
+
+    /// A live set, with every write in it.
+    fn settled_set(&mut self, id: Id) -> Option<&mut DescriptorSet<Id, u64>> {
+        let State::Set(set) = self.objects.state_mut(id)? else { return None };
+        self.kept_writes.apply(id, set);
+        Some(set)
+    }
+
+    /// The tracker with every write in its set.
+    pub(crate) fn settled(&mut self) -> &Self {
+        for id in self.kept_writes.waiting() {
+            self.settled_set(id);
+        }
+        self
     }
 
     pub(super) fn allocate_sets(&mut self, call: Value<'_>) {
@@ -125,6 +82,7 @@ impl Tracker {
         let call = OwnedCall { command: Command::AllocateDescriptorSets, implied: false, words: Vec::new() };
         if let Some(set) = self.objects.get_mut(key) {
             set.calls = vec![Saved { at: key, call, handles: vec![(0, layout)] }];
+            self.kept_writes.begin(id);
         }
     }
 
@@ -135,26 +93,28 @@ impl Tracker {
         call.get("pDescriptorWrites").iter().for_each(|write| self.write_set(write.get("dstSet").id(), write));
         for copy in call.get("pDescriptorCopies").iter() {
             let slot = |binding, element| (copy.get(binding).u32(), copy.get(element).u32());
-            let Some(State::Set(source)) = self.objects.state(copy.get("srcSet").id()) else { continue };
-            let first_written = |stamp: Option<&u64>| stamp.copied().unwrap_or(self.clock);
+            let clock = self.clock;
+            let Some(source) = self.settled_set(copy.get("srcSet").id()) else { continue };
+            let first_written = |stamp: Option<&u64>| stamp.copied().unwrap_or(clock);
             let count = copy.get("descriptorCount").u32();
             let copied = source.copy_out(slot("srcBinding", "srcArrayElement"), count, first_written);
-            if let Some(State::Set(destination)) = self.objects.state_mut(copy.get("dstSet").id()) {
+            if let Some(destination) = self.settled_set(copy.get("dstSet").id()) {
                 destination.copy_in(slot("dstBinding", "dstArrayElement"), copied);
             }
         }
     }
 
     fn write_set(&mut self, set: Id, write: Value<'_>) {
-        if let Some(State::Set(set)) = self.objects.state_mut(set) {
-            set.write(&Write::parse(write, |_, id| (id != Id::NULL).then_some(id)), &self.clock);
+        let clock = self.clock;
+        if let Some(set) = self.settled_set(set) {
+            set.write(&Write::parse(write, |_, id| (id != Id::NULL).then_some(id)), &clock);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use ash::vk::Handle;
+    use ash::vk::{self, DescriptorType, Handle};
     use vkreplay_formats::Decoder;
     use vkreplay_formats::codec::encode::{self, HandlesAreIds};
     use vkreplay_formats::dispatch::{args, pointer, pointer_mut};
@@ -200,19 +160,24 @@ mod tests {
         });
         let update = encoded(Command::UpdateDescriptorSets, &[device, 3, pointer(&writes), 0, 0]);
 
+        // It overlaps the update, which then comes again and has to win.
+        let others = [vk::DescriptorBufferInfo { range: 9, ..buffers[0] }; 2];
+        let overlapping = writes[1].dst_array_element(0).buffer_info(&others);
+        let overlap = encoded(Command::UpdateDescriptorSets, &[device, 1, pointer(&overlapping), 0, 0]);
+
         let [plain, decoded] = [true, false].map(|is_plain| {
             let mut tracker = Tracker::default();
             tracker.decode(&creation.call()).unwrap();
-            for call in [allocation.call(), update.call()] {
+            for call in [allocation.call(), update.call(), overlap.call(), update.call()] {
                 match is_plain {
                     true => tracker.apply_plain_set_call(&call).unwrap(),
                     false => tracker.apply(&call, Decoder::default().decode(&call).unwrap()),
                 }
             }
-            let Some(State::Set(set)) = tracker.objects.state(Id(3)) else { panic!("there is no set") };
-            Vec::from_iter((0..3).flat_map(|binding| set.written(binding)).map(|(at, it)| (at, it.clone())))
+            let Some(State::Set(set)) = tracker.settled().objects.state(Id(3)) else { panic!("there is no set") };
+            Vec::from_iter((0..3).flat_map(|binding| set.written(binding)).map(|(at, it)| (at, it.content.clone())))
         });
-        assert!(plain.len() == 6 && plain == decoded, "{plain:?}\n{decoded:?}");
+        assert!(plain.len() == 7 && plain == decoded, "{plain:?}\n{decoded:?}");
 
         let copy = vk::CopyDescriptorSet::default();
         let with_copy = encoded(Command::UpdateDescriptorSets, &[device, 3, pointer(&writes), 1, pointer(&copy)]);

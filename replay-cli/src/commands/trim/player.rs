@@ -73,7 +73,7 @@ impl Player {
 
     /// The outer error is the replay's.
     pub fn snapshot(&mut self, writer: &mut Writer) -> Result<Result<Plan, vkreplay_snapshot::Error>> {
-        let taken = vkreplay_snapshot::take(&self.tracker, &mut self.devices, writer);
+        let taken = vkreplay_snapshot::take(&mut self.tracker, &mut self.devices, writer);
         self.devices.error.take().filter(|_| taken.is_err()).map_or(Ok(taken), Err)
     }
 

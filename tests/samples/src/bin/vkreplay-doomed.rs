@@ -14,6 +14,7 @@ use std::time::Duration;
 use vkreplay_samples::*;
 
 const WORDS: usize = 256;
+const SETS: u32 = 100;
 const ROUNDS_A_FRAME: u32 = 8;
 const CANCEL_ASYNCHRONOUS: c_int = 1;
 
@@ -50,7 +51,8 @@ struct Worker<'a> {
     input: Buffer,
     queue: vk::Queue,
     commands: vk::CommandBuffer,
-    set: vk::DescriptorSet,
+    pool: vk::DescriptorPool,
+    layout: vk::DescriptorSetLayout,
     semaphore: vk::Semaphore,
     cancels_anywhere: bool,
     turns: AtomicU32,
@@ -111,9 +113,20 @@ impl Worker<'_> {
                     let _ = device.end_command_buffer(commands);
                 }
                 Job::Update => {
+                    if turn.is_multiple_of(SETS) {
+                        let _ = device.reset_descriptor_pool(self.pool, Default::default());
+                    }
+                    let (descriptor_pool, mut set) = (self.pool, vk::DescriptorSet::null());
+                    let info = vk::DescriptorSetAllocateInfo {
+                        descriptor_pool,
+                        descriptor_set_count: 1,
+                        p_set_layouts: &self.layout,
+                        ..Default::default()
+                    };
+                    let _ = (device.fp_v1_0().allocate_descriptor_sets)(device.handle(), &info, &mut set);
                     let info = vk::DescriptorBufferInfo { buffer: self.input.raw, offset: 0, range: vk::WHOLE_SIZE };
                     let write = vk::WriteDescriptorSet {
-                        dst_set: self.set,
+                        dst_set: set,
                         descriptor_count: 1,
                         descriptor_type: Kind::STORAGE_BUFFER,
                         p_buffer_info: &info,
@@ -190,22 +203,24 @@ fn main() -> Outcome {
     [state, input].iter().for_each(|buffer| buffer.write(0, &noise(1, WORDS)));
     let kernel = Kernel::stir(&gpu, &state, &input);
     let stirring = gpu.commands().record(|commands| kernel.run(commands)).raw;
-    let set = gpu.set(&gpu.set_layout(&[Binding::new(0, Kind::STORAGE_BUFFER, 1)]));
+    let layout = gpu.set_layout(&[Binding::new(0, Kind::STORAGE_BUFFER, 1)]);
+    let (pool, layout) = (gpu.pool(&layout, SETS, Default::default()), layout.raw);
     let mut ended = 0;
     for frame in screen.frames() {
         for chance in noise(frame, ROUNDS_A_FRAME as usize) {
             // The null driver makes objects under a lock.
-            let jobs =
-                [Job::Record, Job::Update, if cancels { Job::Record } else { Job::Create }, Job::Submit, Job::Wait];
+            let cancels_anywhere = cancels && chance & 1 == 0;
+            let makers = if cancels_anywhere { [Job::Record; 2] } else { [Job::Update, Job::Create] };
+            let jobs = [Job::Record, makers[0], makers[1], Job::Submit, Job::Wait];
             let workers = jobs.map(|job| {
                 // A thread that ends in a wait may leave its semaphore locked, so none is destroyed.
                 let mut kind = vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
                 let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
                 let semaphore = system!(gpu.device.create_semaphore(&info, None)).expect("a semaphore");
                 let commands = if job == Job::Record { gpu.commands().raw } else { stirring };
-                let (queue, cancels_anywhere) = (*gpu.queues[0].raw.lock().unwrap(), cancels && chance & 1 == 0);
+                let queue = *gpu.queues[0].raw.lock().unwrap();
                 let (gpu, turns) = (&gpu, AtomicU32::new(0));
-                Worker { job, gpu, kernel, input, queue, commands, set, semaphore, cancels_anywhere, turns }
+                Worker { job, gpu, kernel, input, queue, commands, pool, layout, semaphore, cancels_anywhere, turns }
             });
             let threads = workers.each_ref().map(Worker::start);
             // Most get going first. The others may end in their first call.
