@@ -9,6 +9,7 @@ mod devices;
 mod direct3d;
 mod edited;
 mod ended_threads;
+mod engine;
 mod hardware;
 mod judges;
 mod launching;
