@@ -22,7 +22,7 @@ fn trimmed(lab: &Lab, capture: &Capture, frames: &str) -> String {
 }
 
 /// Frames 5 to 10 captured live and looped three times, and the same frames cut by `trim`.
-fn passes_three_ways(lab: &Lab, program: &Program) {
+pub(crate) fn passes_three_ways(lab: &Lab, program: &Program) {
     let expected = |capture: &Capture| capture.run.frames.get(4..10).unwrap_or_default().to_vec();
     let live = lab.capture(program, &["--frames", "5-10"]);
     assert!(!live.run.stderr.contains("vkreplay: warning"), "{}", live.run);
