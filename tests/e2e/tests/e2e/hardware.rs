@@ -12,6 +12,7 @@ const LACKING: &[(&str, &[Driver])] = &[
     ("kept-structures", &[Driver::RadvPolaris, Driver::Nvk]),
     ("deferred-operation", &[Driver::Nvk]),
     ("host-pointer", &[Driver::Nvk]),
+    ("import", &[Driver::Nvk]),
 ];
 
 /// How the names start of those whose words depend on the device's limits. On lavapipe they rightly show other pictures.

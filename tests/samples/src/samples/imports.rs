@@ -110,19 +110,21 @@ impl History {
     }
 }
 
-/// The host and the device write through the first import, and the picture is of the second. In frame 7 the first goes.
+/// The device writes through the first import, and reads that and the host's words through the second. In frame 7 the
+/// first goes. The host keeps to a block of its own, or the trace could hold the device's words along with the host's.
 fn twice(gpu: &Gpu, screen: &mut Screen) -> Outcome {
-    let (blocks, mut history) = (Blocks::new(gpu, 1), History::new(gpu));
-    let mut first = blocks.import(gpu, 0..1)?.buffer(gpu, blocks.at(0))?;
-    let second = blocks.import(gpu, 0..1)?.buffer(gpu, blocks.at(0))?;
+    let (blocks, mut history) = (Blocks::new(gpu, 2), History::new(gpu));
+    let mut first = blocks.import(gpu, 0..2)?.buffer(gpu, blocks.at(0))?;
+    let again = blocks.import(gpu, 0..2)?;
+    let (second, hosts) = (again.buffer(gpu, blocks.at(0))?, again.buffer(gpu, blocks.at(1))?);
     for frame in screen.frames() {
         if frame == 7 {
             gpu.free(std::mem::replace(&mut first, second));
         }
         history.advance(gpu, &first, frame);
-        gpu.run(|commands| commands.fill(&first, 0, 1, frame));
-        first.write(1, &[!frame]);
-        history.expected[..2].copy_from_slice(&[frame, !frame]);
+        hosts.write(0, &[!frame]);
+        gpu.run(|commands| commands.copy(&hosts, 0, &first, 0, 1));
+        history.expected[0] = !frame;
         screen.show(&second, &history.expected)?;
     }
     Ok(())
@@ -133,21 +135,22 @@ fn twice(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 fn overlapping(gpu: &Gpu, screen: &mut Screen, uneven: bool) -> Outcome {
     let (blocks, mut history) = (Blocks::new(gpu, 7), History::new(gpu));
     let step = if uneven { unbound(gpu)?.1.alignment as usize } else { 0 };
+    require(step <= 2 * WORDS, "a fine alignment of buffers")?;
     let (near, far) = (blocks.at(2) + step, blocks.at(4) + 3 * step);
     let high = blocks.import(gpu, 4..7)?.buffer(gpu, far)?;
     let low = blocks.import(gpu, 0..3)?.buffer(gpu, near)?;
     history.advance(gpu, &low, 0);
     screen.show(&low, &history.expected)?;
     let bridge = blocks.import(gpu, 2..5)?;
-    let (from, to) = (bridge.buffer(gpu, near)?, bridge.buffer(gpu, far)?);
+    let (from, to) = (bridge.buffer(gpu, near - step)?, bridge.buffer(gpu, far)?);
     let inner = blocks.import(gpu, 2..3)?.buffer(gpu, near)?;
     for frame in screen.frames().skip(1) {
         let through = if frame % 2 == 0 { &low } else { &inner };
         history.advance(gpu, through, frame);
         gpu.run(|commands| commands.fill(through, 0, 1, frame));
         history.expected[0] = frame;
-        gpu.run(|commands| commands.copy(&from, 0, &to, 0, WORDS));
-        screen.show(&high, &history.expected)?;
+        gpu.run(|commands| commands.copy(&from, step / 4, &to, 0, WORDS / 2));
+        screen.show(&high, &history.expected[..WORDS / 2])?;
     }
     Ok(())
 }
@@ -162,11 +165,14 @@ fn mapping(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let blocks = Blocks::within(start, block);
     let offset = (blocks.at(1) - start) as u64;
     require(offset.is_multiple_of(needs.alignment), "mappings that are aligned as buffers are")?;
-    let buffers = [gpu.bind(own, memory, offset), blocks.import(gpu, 1..2)?.buffer(gpu, blocks.at(1))?];
+    let import = blocks.import(gpu, 1..3)?;
+    let buffers = [gpu.bind(own, memory, offset), import.buffer(gpu, blocks.at(1))?];
+    let hosts = import.buffer(gpu, blocks.at(2))?;
     for frame in screen.frames() {
         history.advance(gpu, &buffers[frame as usize % 2], frame);
-        buffers[1].write(frame as usize % WORDS, &[frame]);
-        history.expected[frame as usize % WORDS] = frame;
+        hosts.write(0, &[frame]);
+        gpu.run(|commands| commands.copy(&hosts, 0, &buffers[0], 0, 1));
+        history.expected[0] = frame;
         screen.show(&buffers[(frame as usize + 1) % 2], &history.expected)?;
     }
     Ok(())
@@ -174,7 +180,10 @@ fn mapping(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 
 /// Within a frame the bytes are an image in an ordinary allocation, and from one frame to the next a buffer in an import.
 fn over_image(gpu: &Gpu, screen: &mut Screen) -> Outcome {
-    let (block, (image, needs)) = (block_bytes(gpu), gpu.unbound_image(Image::info(64, 64, Image::COPIED)));
+    // Multisampled depth, because saving and restoring that changes bytes which are no depths.
+    let info = Image::info(64, 64, ImageUsage::DEPTH_STENCIL_ATTACHMENT | ImageUsage::TRANSFER_DST);
+    let (image, needs) = gpu.unbound_image(info.format(vk::Format::D32_SFLOAT).samples(vk::SampleCountFlags::TYPE_4));
+    let block = block_bytes(gpu);
     let flags = |index| gpu.memory.memory_types[index as usize].property_flags;
     let is_mappable = |index: &u32| flags(*index).contains(vk::MemoryPropertyFlags::HOST_COHERENT);
     let mut mappable = (0..gpu.memory.memory_type_count).filter(is_mappable);
@@ -186,8 +195,13 @@ fn over_image(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     gpu.run(|commands| commands.fill(&kept, 0, WORDS, hash(0)));
     for frame in screen.frames() {
         gpu.run(|commands| commands.copy(&kept, 0, &seen, 0, WORDS));
-        gpu.store_image(&image, &noise(frame, 64 * 64), Layout::GENERAL);
-        gpu.run(|commands| commands.fill(&kept, 0, WORDS, hash(frame)));
+        gpu.run(|commands| {
+            commands.transition(&image, Layout::UNDEFINED, Layout::GENERAL);
+            let (depth, whole) = (vk::ClearDepthStencilValue::default(), [image.range()]);
+            raw!(gpu.device.cmd_clear_depth_stencil_image(commands.raw, image.raw, Layout::GENERAL, &depth, &whole));
+            commands.barrier();
+            commands.fill(&kept, 0, WORDS, hash(frame));
+        });
         screen.show(&seen, &[hash(frame - 1); WORDS])?;
     }
     Ok(())
