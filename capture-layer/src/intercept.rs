@@ -63,6 +63,12 @@ pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
         let capture = owner.capture;
         // Declared first, so that the shield stays up until all else is dropped.
         let mut lease = if capture.is_absent() { None } else { Lease::take(capture) };
+        if command == Command::UpdateDescriptorSets
+            && let Some(thread) = lease.as_deref_mut()
+            && updates::record(&mut Call::new(command, &args, owner, thread)).is_some()
+        {
+            return 0;
+        }
         let _whole = must_be_whole(command).then(Hold::new);
         let ranges = capture.ranges.as_ref().zip(lease.as_ref().and_then(|thread| thread.seats));
         let admission =
@@ -146,9 +152,6 @@ impl<'a> Call<'a> {
             capture.guard(|| memory::before(self));
             if class == Class::Record {
                 return self.record_into_command_buffer();
-            }
-            if self.command == Command::UpdateDescriptorSets && updates::record(self).is_some() {
-                return 0;
             }
             self.thread.target = Target::NONE;
             capture.guard(|| {

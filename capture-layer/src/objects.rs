@@ -45,13 +45,15 @@ impl Scope {
 }
 
 #[derive(Default)]
+#[repr(align(64))]
 pub struct Slot {
     handle: AtomicU64,
     tag: AtomicU64,
     next: AtomicU32,
     /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer or an image, whether
     /// it is in host-visible memory and how shaders reach it; for a shader or a pipeline, how it stores; for a query
-    /// pool, the values in a query; for a descriptor set or its layout, its bindings.
+    /// pool, the values in a query; for a descriptor set or its layout, its bindings; for an allocation, how far the
+    /// host's [writes](crate::ranges::written) reach.
     pub word: AtomicU64,
     detail: Latch<Option<Arc<Detail>>>,
     /// Made when the id is first a command buffer's.

@@ -6,13 +6,13 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicU32, Ordering, compiler_fence};
 
 use vkreplay_formats::container::journal::{Order, Producer};
-use vkreplay_formats::record::kind;
+use vkreplay_formats::record::{MEMORY_WRITE_BYTES, kind, memory_write_head};
 use vkreplay_formats::{Command, Id};
 
 use crate::capture::Capture;
 use crate::hot::Target;
 use crate::latch::Claim;
-use crate::ranges::{Ranges, Seats};
+use crate::ranges::{Ranges, Seats, written};
 use crate::shield::{self, Shield};
 
 pub struct Thread {
@@ -218,10 +218,25 @@ impl Thread {
         self.record(|producer, _| producer.publish(Order::Step, kind, payload, &[]));
     }
 
-    /// Publishes each write that it is given: the allocation, the offset and the bytes.
+    /// Publishes each write that it is given: the allocation, the offset and the bytes. It is for one hold of the lock
+    /// of mapped memory, so one step puts them all after every other thread's.
     pub fn writes(&mut self) -> impl FnMut(Id, usize, &[u8]) {
-        |memory, offset, bytes| {
-            _ = self.record(|producer, _| producer.publish_memory_write(memory, offset as u64, bytes))
+        let (capture, mut order) = (self.capture, Order::Step);
+        let is_waiting = capture.ranges.as_ref().zip(self.seats).is_some_and(|(it, seats)| it.stays_waiting(seats));
+        move |memory, offset, bytes| {
+            let (start, reach) = (offset as u64, capture.objects.slot(memory).filter(|_| is_waiting));
+            if bytes.is_empty()
+                || reach.is_some_and(|slot| written::is_within(&slot.word, start..start + bytes.len() as u64))
+            {
+                return;
+            }
+            self.record(|producer, _| match std::mem::replace(&mut order, Order::AfterSteps) {
+                Order::AfterSteps if bytes.len() <= MEMORY_WRITE_BYTES => {
+                    let head = memory_write_head(memory, start, bytes.len());
+                    producer.publish(Order::AfterSteps, kind::MEMORY_WRITE, &head, bytes)
+                }
+                _ => producer.publish_memory_write(memory, start, bytes),
+            });
         }
     }
 }

@@ -9,6 +9,7 @@ use vkreplay_formats::record::{halves, head, kind};
 
 use crate::hot::{MOST_WORDS, Target};
 use crate::intercept::{Call, call_next};
+use crate::memory;
 use crate::owner::Owner;
 
 const COMMAND: Command = Command::UpdateDescriptorSets;
@@ -17,6 +18,8 @@ const COMMAND: Command = Command::UpdateDescriptorSets;
 struct Words<'a> {
     owner: &'a Owner,
     room: &'a mut [u32],
+    /// The latest write's set, which the next one's often is too.
+    set: (vk::DescriptorSet, u32),
 }
 
 impl Words<'_> {
@@ -41,7 +44,10 @@ impl Words<'_> {
     #[inline(always)]
     unsafe fn write(&mut self, write: &vk::WriteDescriptorSet<'_>) -> Option<()> {
         let (ty, count) = (write.descriptor_type, write.descriptor_count);
-        let set = self.id(write.dst_set).filter(|_| write.p_next.is_null())?;
+        if write.dst_set != self.set.0 {
+            self.set = (write.dst_set, self.id(write.dst_set)?);
+        }
+        let set = write.p_next.is_null().then_some(self.set.1)?;
         self.put([set, write.dst_binding, write.dst_array_element, count, ty.as_raw() as u32])?;
         match ty {
             Type::SAMPLER | Type::COMBINED_IMAGE_SAMPLER | Type::SAMPLED_IMAGE | Type::STORAGE_IMAGE => {
@@ -98,14 +104,18 @@ pub unsafe fn record(call: &mut Call<'_>) -> Option<()> {
     let [device, count, writes, 0, copies, ..] = *args else { return None };
     // SAFETY: the command's second and third arguments are its writes.
     let all: &[vk::WriteDescriptorSet<'_>] = unsafe { call.array(1) };
+    // SAFETY: the arguments are valid. If the general path follows, it only marks the same ranges again.
+    owner.capture.guard(|| unsafe { memory::before(call) });
     let producer = call.thread.producer.as_mut().filter(|_| owner.capture.is_recording())?;
     let start = producer.room_for_step(MOST_WORDS)?;
     // SAFETY: that many words at the ring's head are this thread's alone until it publishes them.
     let (first, room) = unsafe { std::slice::from_raw_parts_mut(start, MOST_WORDS) }.split_first_mut()?;
-    let mut words = Words { owner, room };
+    let mut words = Words { owner, room, set: Default::default() };
     words.put([words.id(vk::Device::from_raw(device))?, count as u32, pointer(writes as *const u8, count as u32)?])?;
-    // SAFETY: the program's writes are valid.
-    all.iter().try_for_each(|write| unsafe { words.write(write) })?;
+    for write in all {
+        // SAFETY: the program's writes are valid.
+        unsafe { words.write(write) }?;
+    }
     words.put([0, u32::from(copies != 0)])?;
     let length = MOST_WORDS - words.room.len();
     *first = head(kind::call(COMMAND), length - 1);

@@ -164,6 +164,7 @@ impl Cutter {
 
     fn begin(&mut self, capture: &Capture, ranges: &Ranges, last_frame: u64) -> Result<(), String> {
         let (settings, first_frame, since) = (&capture.settings, self.frames + 1, Instant::now());
+        ranges.is_waiting.store(false, Ordering::SeqCst);
         let path = self.first_path.as_ref().map(|first| later_range_path(first, first_frame));
         let output = capture.open_output(&path.unwrap_or_else(|| output::wanted_path(settings)))?;
         let header = Header { first_frame, has_snapshot: first_frame > 1, ..Header::new(&settings.program) };
@@ -207,6 +208,7 @@ impl Cutter {
             std::mem::take(&mut *lock(&ranges.presented)).complete(plan);
         }
         capture.journal.keep_rings_in(None);
+        capture.ranges.iter().for_each(|ranges| ranges.is_waiting.store(true, Ordering::SeqCst));
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;
         if is_past_the_end || !capture.has_submitted() {

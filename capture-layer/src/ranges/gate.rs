@@ -28,6 +28,10 @@ pub struct Seat {
 }
 
 impl Seat {
+    pub fn is_inside(&self) -> bool {
+        self.is_inside.load(SeqCst)
+    }
+
     #[inline]
     pub fn leave(&self) {
         self.is_inside.store(false, Release);
@@ -46,12 +50,14 @@ pub struct Closed<'a> {
     _keeper: Locked<'a, ()>,
 }
 
-/// Whether a command may disturb a snapshot. The others only make something new, or may wait for very long.
+/// Whether a command may disturb a snapshot. The others only make something new, change what a snapshot takes from the
+/// records alone, or may wait for very long.
 pub fn is_gated(command: Command) -> bool {
     use Command::*;
     match command {
         WaitForFences | WaitSemaphores | WaitForPresentKHR | WaitForPresent2KHR | DeferredOperationJoinKHR => false,
         AcquireNextImageKHR | AcquireNextImage2KHR | GetQueryPoolResults => false,
+        UpdateDescriptorSets | UpdateDescriptorSetWithTemplate => false,
         QueueWaitIdle | DeviceWaitIdle => true,
         _ => !matches!(command.def().class, Class::Record | Class::Create | Class::Query),
     }
@@ -86,7 +92,7 @@ impl Gate {
     pub fn close(&self, patience: Duration) -> Option<Closed<'_>> {
         let (closed, since) = (Closed { gate: self, _keeper: lock(&self.keeper) }, Instant::now());
         self.is_closed.store(true, SeqCst);
-        while lock(&self.seats).iter().any(|seat| seat.is_inside.load(SeqCst)) {
+        while lock(&self.seats).iter().any(|seat| seat.is_inside()) {
             if since.elapsed() >= patience {
                 return None;
             }

@@ -10,6 +10,7 @@ mod gate;
 mod key;
 mod presented;
 mod schedule;
+pub mod written;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -35,6 +36,8 @@ pub struct Ranges {
     pub escort: SharedEscort,
     /// Cleared when a surface does not allow copies from its images.
     pub reads_swapchains: AtomicBool,
+    /// Whether no range is being written. One begins only while the gate is closed.
+    is_waiting: AtomicBool,
     gate: Gate,
     schedule: Mutex<Schedule>,
     presented: Mutex<Presented>,
@@ -79,6 +82,7 @@ impl Ranges {
         let ranges = Self {
             escort: SharedEscort::new(&tracker),
             reads_swapchains: true.into(),
+            is_waiting: true.into(),
             gate: Gate::default(),
             schedule: Mutex::new(schedule),
             presented: Mutex::default(),
@@ -112,6 +116,11 @@ impl Ranges {
             self.escort.leave(owner, args[0]);
         }
         Some((pass, self.escort.use_queue(seats.queues, command)))
+    }
+
+    /// Whether nothing that this thread publishes for the rest of its call can go into a range.
+    pub fn stays_waiting(&self, seats: Seats) -> bool {
+        seats.gate.is_inside() && self.is_waiting.load(Ordering::SeqCst)
     }
 
     pub fn wants_this_frame(&self) -> bool {
