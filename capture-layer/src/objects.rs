@@ -145,6 +145,26 @@ impl Objects {
         self.matches(scope.tag(ty), handle).next()
     }
 
+    /// Asks for what the look-ups of the next few ids will read. A game goes through thousands of sets a frame, mostly
+    /// in the order in which it allocated them, and each has left the caches since its last turn.
+    #[inline(always)]
+    pub fn prefetch_after(&self, id: Id) {
+        const AHEAD: u32 = 4;
+        fn prefetch<T>(_place: &T) {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: a prefetch changes nothing, and every x86-64 processor has this one.
+            unsafe {
+                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+                    std::ptr::from_ref(_place).cast(),
+                );
+            }
+        }
+        if let (Some(near), Some(far)) = (self.slot(Id(id.0 + AHEAD)), self.slot(Id(id.0 + 3 * AHEAD))) {
+            prefetch(self.bucket(near.tag.load(Relaxed), near.handle.load(Relaxed)));
+            prefetch(far);
+        }
+    }
+
     #[cold]
     fn id_under_lock(&self, tag: u64, handle: u64) -> Id {
         let _book = self.book_unshielded();

@@ -3,9 +3,9 @@
 //! It writes the words that the encoder would. Anything unusual is left to the general path.
 
 use ash::vk::{self, DescriptorType as Type, Handle};
-use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw::slice;
 use vkreplay_formats::record::{halves, head, kind};
+use vkreplay_formats::{Command, Id};
 
 use crate::hot::{MOST_WORDS, Target};
 use crate::intercept::{Call, call_next};
@@ -46,6 +46,7 @@ impl Words<'_> {
         let (ty, count) = (write.descriptor_type, write.descriptor_count);
         if write.dst_set != self.set.0 {
             self.set = (write.dst_set, self.id(write.dst_set)?);
+            self.owner.capture.objects.prefetch_after(Id(self.set.1));
         }
         let set = write.p_next.is_null().then_some(self.set.1)?;
         self.put([set, write.dst_binding, write.dst_array_element, count, ty.as_raw() as u32])?;

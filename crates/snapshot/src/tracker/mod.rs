@@ -16,6 +16,7 @@ mod writes;
 
 use ash::vk::{self, ObjectType};
 use rustc_hash::FxHashMap;
+use vkreplay_formats::record::{kind, length};
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
 
@@ -29,6 +30,7 @@ use self::writes::KeptWrites;
 use crate::backlog::{Backlog, is_submission};
 use crate::build::BuildMail;
 use crate::devices::Devices;
+use crate::words::call_of;
 
 /// The state of a program's Vulkan objects after the records so far. It never calls a driver.
 ///
@@ -69,17 +71,26 @@ impl Tracker {
         Ok(())
     }
 
-    /// Takes the commands that are being recorded off the front of whole records that this version wrote.
+    /// Takes commands and the usual descriptor updates off the front of whole records that this version wrote.
     ///
     /// It does what [`Tracker::observe`] would do with each. They are nearly all of a game's calls, and most are never
     /// looked at again.
     #[inline]
     pub fn observe_commands(&mut self, records: &mut &[u32]) {
-        while let [head, id, ..] = **records
-            && Role::of(head) != Role::Other
-            && let Some(recording) = self.recordings.get_mut(&Id(id)).filter(|it| it.stage == Stage::Recording)
-        {
-            recording.push_run(id, records, self.clock);
+        const UPDATE: Command = Command::UpdateDescriptorSets;
+        while let [head, id, ..] = **records {
+            if head & 0xFFFF == kind::call(UPDATE)
+                && let Some((record, rest)) = records.split_at_checked(length(head))
+                && self.apply_plain_set_call(&call_of(UPDATE, &record[1..])).is_some()
+            {
+                *records = rest;
+            } else if Role::of(head) != Role::Other
+                && let Some(recording) = self.recordings.get_mut(&Id(id)).filter(|it| it.stage == Stage::Recording)
+            {
+                recording.push_run(id, records, self.clock);
+            } else {
+                return;
+            }
         }
     }
 

@@ -14,7 +14,7 @@ impl Tracker {
     /// Takes in the usual forms of the calls that games make for each draw, straight from their words.
     ///
     /// After `None` the call has to be decoded. Writes that were made by then are made again, to the same effect.
-    #[inline]
+    #[inline(always)]
     pub(super) fn apply_plain_set_call(&mut self, call: &Call<'_>) -> Option<()> {
         match (call.command, call.words) {
             (Command::UpdateDescriptorSets, &[_device, _, pointer, ref writes @ .., 0, 0 | 1]) => {
