@@ -89,10 +89,10 @@ impl Words<'_> {
     }
 }
 
-/// The word for an array that is not null, and is short enough.
+/// The word for an array that is not null, is short enough, and is aligned, which a 32-bit game's need not be.
 #[inline(always)]
 fn pointer<T>(array: *const T, count: u32) -> Option<u32> {
-    (!array.is_null() && (count as usize) < MOST_WORDS).then(|| count + 1)
+    (!array.is_null() && array.is_aligned() && (count as usize) < MOST_WORDS).then(|| count + 1)
 }
 
 /// Records the call and has the next layer carry it out; `None`, with neither done, if it is not of the usual form.
