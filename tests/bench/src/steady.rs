@@ -34,7 +34,7 @@ struct Way {
 }
 
 /// Native, our two, then the peer's two in the same order.
-fn ways(native: &Program, options: &Options) -> Vec<Way> {
+fn ways(lab: &Lab, native: &Program, options: &Options) -> Vec<Way> {
     let way = |name, program, trace, is_peer| Way { name, program, trace, is_peer, costs: Vec::new() };
     let mut ways = vec![
         way("native", native.clone(), None, false),
@@ -42,7 +42,9 @@ fn ways(native: &Program, options: &Options) -> Vec<Way> {
         way("vkreplay, waiting", never_triggered(native), None, false),
     ];
     if !options.no_peer {
-        let peer = under_peer(native, "traces/peer.gfxr").under(Program::new("timeout").args(PEERS_TIME_LIMIT));
+        // Wine's explorer.exe starts the peer too, in another folder.
+        let trace = lab.path("traces/peer.gfxr").display().to_string();
+        let peer = under_peer(native, &trace).under(Program::new("timeout").args(PEERS_TIME_LIMIT));
         let waiting = peer.clone().env("GFXRECON_CAPTURE_FRAMES", "100000000");
         ways.push(way("GFXReconstruct, capturing", peer, Some("traces/peer.gfxr"), true));
         ways.push(way("GFXReconstruct, waiting", waiting, None, true));
@@ -137,9 +139,9 @@ pub fn measure_and_print(workload: Workload, options: &Options) -> Result<()> {
     let lab =
         lab.memory_limit(6144 + 3 * u64::from(most_mapped)).env("VKREPLAY_MEMORY_TRACKING", &options.memory_tracking);
 
-    let mut tables: Vec<_> = programs.iter().map(|(_, program)| ways(program, options)).collect();
+    let mut tables: Vec<_> = programs.iter().map(|(_, program)| ways(&lab, program, options)).collect();
     // This first run fills the driver's shader cache.
-    ways(&programs[0].1, options)[0].run(&lab)?;
+    ways(&lab, &programs[0].1, options)[0].run(&lab)?;
     for round in 0..options.runs as usize {
         // A way that has failed once is not tried again.
         tables.iter_mut().flatten().filter(|way| way.costs.len() == round).try_for_each(|way| way.run(&lab))?;
