@@ -1,10 +1,13 @@
 //! Zeroing a software driver's memory without touching it, which the layer and the replayer both do.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
+#[inline]
 pub fn size() -> usize {
     // SAFETY: no pointers.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+    static SIZE: LazyLock<usize> = LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize });
+    *SIZE
 }
 
 /// Whether the pages at these addresses are anonymous and private: the kernel takes this advice for no other kind.

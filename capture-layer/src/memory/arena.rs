@@ -9,14 +9,20 @@ use std::collections::BTreeMap;
 
 use vkreplay_formats::pages;
 
-use super::kernel::Method;
-use super::spans::{Span, Spans};
+use super::kernel::{Method, Pagemap};
+use super::spans::{Span, Spans, moved};
 
-const SMALLEST_BLOCK: usize = 64 << 20;
+/// A small program needs no more addresses than this.
+const FIRST_BLOCK: usize = 64 << 20;
 
 /// The addresses that one page table covers.
 pub fn table_span() -> usize {
     pages::size() * (pages::size() / 8)
+}
+
+/// The addresses that one table of page tables covers, as far as there are that many to spare.
+pub fn directory_span() -> usize {
+    table_span().saturating_mul(pages::size() / 8).min(1 << (usize::BITS / 8 + 22))
 }
 
 /// Maps anonymous pages that cost nothing until they are touched, at `address` unless that is zero.
@@ -32,17 +38,23 @@ unsafe fn map(address: usize, size: usize, protection: i32, sharing: i32) -> Opt
 
 /// Private pages of the layer's own, which are zeros until they are written.
 pub struct Pages {
-    reserved: Span,
     pub start: usize,
+    size: usize,
 }
 
 impl Pages {
     /// Addresses that nothing else will be mapped at, and that cannot be used yet.
     pub fn reserve(size: usize, alignment: usize) -> Option<Self> {
-        let size = size.checked_add(alignment)?;
-        // SAFETY: the kernel picks the addresses.
-        let start = unsafe { map(0, size, libc::PROT_NONE, libc::MAP_PRIVATE) }?;
-        Some(Self { reserved: start..start + size, start: start.next_multiple_of(alignment) })
+        let size = size.checked_next_multiple_of(pages::size())?;
+        let roomy = size.checked_add(alignment)?;
+        // SAFETY: the kernel picks the addresses, and only those at either end are given back.
+        unsafe {
+            let first = map(0, roomy, libc::PROT_NONE, libc::MAP_PRIVATE)?;
+            let start = first.next_multiple_of(alignment);
+            libc::munmap(first as *mut _, start - first);
+            libc::munmap((start + size) as *mut _, first + roomy - (start + size));
+            Some(Self { start, size })
+        }
     }
 
     pub fn new(size: usize, alignment: usize) -> Option<Self> {
@@ -70,7 +82,7 @@ impl Pages {
 impl Drop for Pages {
     fn drop(&mut self) {
         // SAFETY: the addresses are this reservation's.
-        unsafe { libc::munmap(self.reserved.start as *mut _, self.reserved.len()) };
+        unsafe { libc::munmap(self.start as *mut _, self.size) };
     }
 }
 
@@ -86,15 +98,57 @@ impl Slot {
         Self { alias: self.alias + (view.start - self.view.start), view }
     }
 
-    /// Maps the view anew, with no page tables. Other threads may be using it: they wait for the kernel, and then
-    /// find the same bytes. Which pages were touched is forgotten.
-    pub fn map_view(&self, method: Method) -> bool {
+    fn map_view(&self, method: Method) -> bool {
         let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
         // SAFETY: an old size of zero copies the alias's mapping. The view is the arena's, or the program has named it.
         let mapped = unsafe { libc::mremap(self.alias as *mut _, 0, self.view.len(), flags, self.view.start) };
-        // If this fails, so does the next scan.
-        method.faults().map(|faults| faults.watch(&self.view));
+        self.watch(method);
         mapped != libc::MAP_FAILED
+    }
+
+    /// If this fails, so does the next scan.
+    fn watch(&self, method: Method) {
+        method.faults().map(|faults| faults.watch(&self.view));
+    }
+
+    /// Moves page table entries between two mappings of the slot (Linux 5.13), which is much quicker than dropping
+    /// and making them. Other threads may be using the view: they wait for the kernel, and then find the same bytes.
+    fn move_entries(&self, from: usize, to: usize) -> bool {
+        let (size, flags) = (self.view.len(), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP);
+        // SAFETY: the source stays mapped, and the destination is a mapping of the same pages or is unused.
+        unsafe { libc::mremap(from as *mut _, size, size, flags, to) != libc::MAP_FAILED }
+    }
+
+    /// Moves the view's entries to `to`, and with them every page table that it has to itself.
+    fn empty_view(&self, to: usize, method: Method) -> bool {
+        // The kernel leaves the tables of a watched range where they are.
+        method.faults().inspect(|faults| faults.forget(&self.view));
+        let is_moved = self.move_entries(self.view.start, to);
+        self.watch(method);
+        is_moved
+    }
+
+    /// Gives the view the alias's entries. Touches then go unnoticed until [`Slot::withdraw`].
+    pub fn lend(&self) -> bool {
+        self.move_entries(self.alias, self.view.start)
+    }
+
+    /// Gives the alias the view's entries. Which pages were touched is forgotten.
+    pub fn withdraw(&self, method: Method) -> bool {
+        self.empty_view(self.alias, method)
+    }
+
+    /// Drops the page tables of a view that is as large as an entry of a higher table covers, and gives the pages
+    /// that may have been touched.
+    pub fn drop_tables(&self, method: Method, pagemap: Pagemap) -> Vec<Span> {
+        let Some(aside) = Pages::reserve(self.view.len(), self.view.len()) else { return Vec::new() };
+        let mut present = Vec::new();
+        let found = |pages: Span| present.push(moved(&pages, aside.start, self.view.start));
+        // If they have not moved, the next scan finds them where they are.
+        if self.empty_view(aside.start, method) && !pagemap.present(aside.start..aside.start + self.view.len(), found) {
+            return vec![self.view.clone()];
+        }
+        present
     }
 
     /// Whether each page exists. Reading one that does not would make it.
@@ -119,7 +173,8 @@ pub struct Arena {
 
 impl Arena {
     fn add_block(&mut self, size: usize, method: Method) -> Option<()> {
-        let [view, alias] = [(); 2].map(|()| Pages::reserve(size, table_span()));
+        let [view, alias] = [(); 2]
+            .map(|()| Pages::reserve(size, if size >= directory_span() { directory_span() } else { table_span() }));
         let (view, alias) = (view?, alias?);
         // SAFETY: the addresses were just reserved, and the advice changes no contents.
         unsafe {
@@ -153,7 +208,11 @@ impl Arena {
         };
         let view = self.free.values_mut().find_map(find).or_else(|| {
             let needed = size.checked_next_multiple_of(table_span())?;
-            let roomy = needed.max(self.size).max(SMALLEST_BLOCK);
+            let roomy = needed.max(self.size).checked_next_multiple_of(if self.size == 0 {
+                FIRST_BLOCK
+            } else {
+                directory_span()
+            })?;
             self.add_block(roomy, method).or_else(|| self.add_block(needed, method))?;
             self.free.values_mut().find_map(find)
         })?;
@@ -171,8 +230,13 @@ impl Arena {
     }
 
     /// The block or placed view that holds all of these addresses.
-    pub fn mapping(&self, view: &Span) -> Option<&Slot> {
+    fn mapping(&self, view: &Span) -> Option<&Slot> {
         self.mappings.range(..=view.start).next_back().map(|(_, slot)| slot).filter(|slot| view.end <= slot.view.end)
+    }
+
+    /// The two places of these addresses, if one block or placed view has them all.
+    pub fn slot(&self, view: &Span) -> Option<Slot> {
+        Some(self.mapping(view)?.part(view.clone()))
     }
 
     /// Gives pages another view, at addresses that the program chose.
@@ -203,14 +267,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_new_view_keeps_the_bytes_and_a_freed_slot_comes_back_as_zeros() {
+    fn dropping_tables_keeps_the_bytes_and_a_freed_slot_comes_back_as_zeros() {
         let mut arena = Arena::default();
         let [small, large] = [100, 5 << 20].map(|size| arena.allocate(size, 1, Method::Compare).unwrap());
         assert!(small.view.end <= large.view.start && large.view.start % table_span() == 0);
         // SAFETY: each address is the first of a slot, and blocks stay mapped.
         unsafe {
             (large.view.start as *mut u8).write(7);
-            assert!(large.map_view(Method::Compare));
+            let (first, pagemap) =
+                (large.part(large.view.start..large.view.start + table_span()), Pagemap::open().unwrap());
+            assert_eq!(
+                first.drop_tables(Method::Compare, pagemap),
+                Vec::from_iter(Some(large.view.start..large.view.start + pages::size()))
+            );
+            assert!(first.drop_tables(Method::Compare, pagemap).is_empty());
             assert_eq!([large.view.start, large.alias].map(|start| (start as *const u8).read()), [7, 7]);
             assert_eq!(large.existing().iter().filter(|exists| **exists).count(), 1);
             arena.free(&large);

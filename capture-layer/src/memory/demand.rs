@@ -23,7 +23,7 @@ pub fn start(capture: &'static Capture, faults: Faults) -> bool {
             let size = if last.end == page.start { (2 * last.len()).min(LARGEST_WINDOW) } else { FIRST_WINDOW };
             last = pages_around(&(page.start..page.start + size));
             // Whatever goes wrong, the program must not wait for ever.
-            if capture.guard(|| bring_in(capture, &fault, &last, faults)) != Some(true) {
+            if capture.guard(|| bring_in(capture, &fault, &last, faults)).is_none() {
                 faults.forget(&page);
             }
             faults.wake(&last);
@@ -32,13 +32,12 @@ pub fn start(capture: &'static Capture, faults: Faults) -> bool {
     capture::spawn("vkreplay-faults", serve).is_ok() && reported.recv() == Ok(true)
 }
 
-/// False if the address is no longer a trapped one.
-fn bring_in(capture: &'static Capture, fault: &Fault, window: &Span, faults: Faults) -> Result<bool, String> {
+fn bring_in(capture: &'static Capture, fault: &Fault, window: &Span, faults: Faults) -> Result<(), String> {
     loop {
         let mut tracker = lock(&capture.tracker);
-        let Some((key, pages)) = tracker.trapped_at(window) else { return Ok(false) };
+        let Some((key, pages)) = tracker.trapped_at(window) else { return Ok(()) };
         if tracker.admit(key, &pages, fault.is_write, faults)? {
-            return Ok(true);
+            return Ok(());
         }
         let stale = tracker.stale(key, pages);
         drop(tracker);

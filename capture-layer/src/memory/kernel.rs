@@ -143,8 +143,8 @@ impl Faults {
     }
 }
 
-/// `/proc/self/pagemap`, which is never closed either. Each method hands on, in order, those of `pages` that were
-/// touched since they were last handed on, and is false if it cannot tell.
+/// `/proc/self/pagemap`, which is never closed either. Its methods hand on pages in order, and are false if they cannot
+/// tell. Those that take pages hand on the ones that were touched since they were last taken.
 #[derive(Clone, Copy)]
 pub struct Pagemap {
     descriptor: c_int,
@@ -199,6 +199,12 @@ impl Pagemap {
         self.scan(pages, sys::PM_SCAN_WP_MATCHING | sys::PM_SCAN_CHECK_WPASYNC, sys::PAGE_IS_WRITTEN, exists, written)
     }
 
+    /// The same pages, which stay as they are.
+    pub fn written(self, pages: Span, written: impl FnMut(Span)) -> bool {
+        let exists = sys::PAGE_IS_PRESENT | sys::PAGE_IS_SWAPPED;
+        self.scan(pages, sys::PM_SCAN_CHECK_WPASYNC, sys::PAGE_IS_WRITTEN, exists, written)
+    }
+
     /// For watched pages that have all been protected, which the kernel goes through five times as fast.
     pub fn take_unprotected(self, pages: Span, written: impl FnMut(Span)) -> bool {
         self.scan(pages, sys::PM_SCAN_WP_MATCHING | sys::PM_SCAN_CHECK_WPASYNC, sys::PAGE_IS_WRITTEN, 0, written)
@@ -206,11 +212,15 @@ impl Pagemap {
 
     /// For shared memory, on any kernel. A read counts as a touch too.
     pub fn take_present(self, pages: Span, mut touched: impl FnMut(Span)) -> bool {
-        let mut take = |present: Span| {
+        self.present(pages, |present| {
             unmap_pages(&present);
             touched(present);
-        };
-        self.scan(pages.clone(), 0, sys::PAGE_IS_PRESENT, 0, &mut take) || self.read_present(pages, take)
+        })
+    }
+
+    /// Hands on the pages that are in the page tables, and leaves them there.
+    pub fn present(self, pages: Span, mut found: impl FnMut(Span)) -> bool {
+        self.scan(pages.clone(), 0, sys::PAGE_IS_PRESENT, 0, &mut found) || self.read_present(pages, found)
     }
 
     fn read_present(self, pages: Span, mut present: impl FnMut(Span)) -> bool {
@@ -269,6 +279,13 @@ pub enum Method {
 impl Method {
     pub fn faults(self) -> Option<Faults> {
         if let Self::Protect(faults, _) = self { Some(faults) } else { None }
+    }
+
+    pub fn pagemap(self) -> Option<Pagemap> {
+        match self {
+            Self::Protect(_, pagemap) | Self::Presence(pagemap) => Some(pagemap),
+            Self::Compare => None,
+        }
     }
 
     /// Hands on the pages of the arena that were touched. False if it cannot tell.

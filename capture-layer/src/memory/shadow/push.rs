@@ -37,6 +37,9 @@ impl Contents {
     /// Leaves out pages that have never been touched.
     fn existing(&self, pages: Span) -> Vec<Span> {
         let Backing::Arena(slot) = &self.backing else { return vec![pages] };
+        if cut(pages.clone(), pages::size()).all(|page| !self.digests.are_zeros(&page)) {
+            return vec![pages];
+        }
         let mut runs = Vec::new();
         let exist = slot.part(moved(&pages, 0, slot.view.start)).existing();
         for (page, exists) in cut(pages, pages::size()).zip(exist) {
@@ -50,10 +53,11 @@ impl Contents {
 }
 
 impl Shadow {
-    /// Pushes the pages that were reported or doubted. `scratch` is room to work in.
-    pub fn push(&mut self, scratch: &mut Vec<u8>, publish: Publish<'_>) {
+    /// Pushes the pages that were reported or doubted, and gives the long stretches in which the program has changed
+    /// something on every page. `scratch` is room to work in.
+    pub fn push(&mut self, scratch: &mut Vec<u8>, publish: Publish<'_>) -> Vec<Span> {
         let mapped = self.mapped_pages();
-        let Some(contents) = &mut self.contents else { return };
+        let Some(contents) = &mut self.contents else { return Vec::new() };
         let (reported, unverified) = (std::mem::take(&mut contents.reported), std::mem::take(&mut contents.unverified));
         // Going through the program's own view spares the layer's the page faults.
         let view = if contents.resident.is_some() { contents.own } else { contents.program };
@@ -61,6 +65,13 @@ impl Shadow {
         let mut work: Vec<(usize, Span)> = reported.collect();
         work.extend(unverified.iter().flat_map(|pages| contents.existing(pages)).map(|pages| (contents.own, pages)));
         let (written, exact) = (std::mem::take(&mut contents.written), contents.exact.clone());
+        work.sort_unstable_by_key(|(_, pages)| pages.start);
+        let mut changed: Vec<Span> = Vec::new();
+        let mut note = |run: Span| match changed.last_mut() {
+            Some(last) if run.start < last.end + pages::size() => last.end = run.end,
+            Some(last) if last.len() < 2 * pages::size() => *last = run,
+            _ => changed.push(run),
+        };
         for (source, pages) in work {
             for mut rest in mapped.within(pages) {
                 while !rest.is_empty() {
@@ -70,18 +81,19 @@ impl Shadow {
                     if is_exact {
                         self.push_exact(source, slice, &written, publish);
                     } else {
-                        self.push_lines(source, slice, scratch, publish);
+                        self.push_lines(source, slice, scratch, publish).into_iter().for_each(&mut note);
                     }
                 }
             }
         }
         self.driver.flush();
+        changed
     }
 
-    /// For pages that the device does not write: a line is pushed as a whole.
-    fn push_lines(&mut self, source: usize, pages: Span, scratch: &mut Vec<u8>, publish: Publish<'_>) {
+    /// For pages that the device does not write: a line is pushed as a whole. Gives what has changed.
+    fn push_lines(&mut self, source: usize, pages: Span, scratch: &mut Vec<u8>, publish: Publish<'_>) -> Vec<Span> {
         self.initialise(&(pages.start / INITIALISED * INITIALISED..pages.end.next_multiple_of(INITIALISED)));
-        let Some(contents) = &mut self.contents else { return };
+        let Some(contents) = &mut self.contents else { return Vec::new() };
         scratch.resize(SLICE, 0);
         let copy = &mut scratch[..pages.len()];
         // The program may be writing next to what it has finished, so the digest, the driver and the trace all get
@@ -94,12 +106,13 @@ impl Shadow {
             let is_under_image = !images.is_empty() && images.meets(&line);
             append(&mut runs, if is_under_image { crate::memory::kernel::pages_around(&line) } else { line });
         });
-        for run in runs {
-            let bytes = &copy[moved(&run, pages.start, 0)];
+        for run in &runs {
+            let bytes = &copy[moved(run, pages.start, 0)];
             self.driver.write(run.start, bytes);
-            self.overtake(&run);
+            self.overtake(run);
             record(&self.holders, run.start, bytes, publish);
         }
+        runs
     }
 
     /// For pages with a reference: no byte that the device may be writing is touched.

@@ -5,6 +5,7 @@
 
 mod imports;
 mod scan;
+mod streams;
 mod work;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -13,6 +14,7 @@ use vkreplay_formats::Id;
 
 use self::imports::StandIns;
 use self::scan::Scanner;
+use self::streams::Window;
 pub use self::work::Plan;
 use super::arena::{Arena, Pages};
 use super::kernel::{Method, pages_around};
@@ -50,6 +52,7 @@ pub struct Tracker {
     arena: Arena,
     scanner: Scanner,
     stand_ins: StandIns,
+    windows: Vec<Window>,
     /// Where the program has each shadow: the end of the addresses, by their start.
     views: BTreeMap<usize, (usize, Key)>,
     /// The addresses of the trapped shadows.
@@ -151,6 +154,7 @@ impl Tracker {
     /// Takes a shadow's view out of the books. One that the program placed ends.
     fn end_view(&mut self, key: Key, keeps_addresses: bool) {
         let Some(view) = self.view_of(key) else { return };
+        self.close_windows(&view, self.scanner.chosen());
         self.views.remove(&view.start);
         self.polled.remove(&key);
         let Some(shadow) = self.shadows.get_mut(&key) else { return };

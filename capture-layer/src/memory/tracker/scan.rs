@@ -1,27 +1,31 @@
 //! Finding the pages that the program has touched, at a cost that does not depend on how many it has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use vkreplay_formats::pages;
+
+use super::streams::SHORTEST_RUN;
 use super::{Key, Tracker};
 use crate::capture::{Capture, say};
-use crate::memory::arena::table_span;
+use crate::memory::arena::{directory_span, table_span};
 use crate::memory::kernel::{self, Faults, Method, Pagemap, pages_around};
-use crate::memory::shadow::Publish;
+use crate::memory::shadow::{Contents, Publish};
 use crate::memory::spans::{Span, Spans, cut};
 use crate::settings::Tracking;
 
-/// A page table that has had no touch for this many scans is dropped. By then scanning it has cost about as much as
-/// that does.
-const QUIET_SCANS: u64 = 96;
+/// A page table is dropped when it has had no touch for this many scans, and for one more for each of its pages. By
+/// then scanning it has cost about as much as dropping it and taking the faults again.
+const QUIET_SCANS: u64 = 12;
 /// The kernel takes a page that was just touched out of the page tables only after going through much else.
 const SWAPPING: u64 = 4 << 20;
 /// Trapped shadows go back to digests when they have this much reference between them.
 const MOST_SPARE_BYTES: usize = 64 << 20;
 
-/// A page table's worth of addresses that was touched lately.
-struct Recent {
+/// A page table that was touched lately.
+#[derive(Default)]
+struct Table {
     scan: u64,
-    has_table: bool,
+    pages: usize,
 }
 
 #[derive(Default)]
@@ -31,7 +35,10 @@ pub struct Scanner {
     /// Outlasts the method, as trapped pages do.
     pub faults: Option<Faults>,
     scans: u64,
-    recent: BTreeMap<usize, Recent>,
+    /// By their first addresses.
+    tables: BTreeMap<usize, Table>,
+    /// The tables of tables that may exist.
+    directories: BTreeSet<usize>,
     free_swap: u64,
     has_failed: bool,
 }
@@ -62,6 +69,11 @@ impl Scanner {
         })
     }
 
+    /// For what is mapped already.
+    pub fn chosen(&self) -> Method {
+        self.method.unwrap_or(Method::Compare)
+    }
+
     /// The kernel has refused a scan, as it does once the program has closed our descriptors.
     fn fail(&mut self) {
         if std::mem::replace(&mut self.has_failed, true) {
@@ -72,6 +84,28 @@ impl Scanner {
         }
     }
 
+    /// These addresses have page tables now, in which up to `pages` pages each have been put.
+    pub fn note_tables(&mut self, addresses: &Span, pages: usize) {
+        for part in cut(addresses.clone(), table_span()) {
+            let table = self.tables.entry(part.start / table_span() * table_span()).or_default();
+            *table = Table { scan: self.scans, pages: (table.pages + pages).min(table_span() / pages::size()) };
+            self.directories.insert(part.start / directory_span() * directory_span());
+        }
+    }
+
+    /// Addresses whose tables are no longer worth scanning. One at a time, so that no submission pays for many.
+    fn take_quiet(&mut self) -> Option<Span> {
+        let is_quiet = |(_, table): &(&usize, &Table)| self.scans - table.scan >= QUIET_SCANS + table.pages as u64;
+        if let Some(start) = self.tables.iter().find(is_quiet).map(|(start, _)| *start) {
+            self.tables.remove(&start);
+            return Some(start..start + table_span());
+        }
+        let mut directories = self.directories.iter().map(|start| *start..start + directory_span());
+        let empty = directories.find(|addresses| self.tables.range(addresses.clone()).next().is_none())?;
+        self.directories.remove(&empty.start);
+        Some(empty)
+    }
+
     /// Whether the kernel may have taken touched pages out of the page tables since the last scan.
     fn has_swapped(&mut self) -> bool {
         let free = kernel::free_swap();
@@ -80,52 +114,69 @@ impl Scanner {
 }
 
 impl Tracker {
-    /// Notes touched pages in the shadows that they are part of.
-    fn report(&mut self, addresses: &Span, are_present: Option<bool>) {
+    fn each_view(&mut self, addresses: &Span, step: impl Fn(&mut Contents, Span)) {
         for (key, part) in self.views_in(addresses) {
             let Some(contents) = self.contents(key) else { continue };
-            let pages = contents.offsets(&part);
-            match are_present {
-                Some(are_present) => contents.report(pages, are_present),
-                None => contents.doubt(pages),
-            }
+            step(contents, contents.offsets(&part));
             self.due.insert(key);
         }
     }
 
-    /// Drops the page table of these addresses, if nothing depends on it. They must then be compared as a whole, since
-    /// a touch just before that leaves no trace.
-    fn drop_table(&mut self, addresses: &Span, method: Method) -> bool {
-        let can_remap = |(key, part): &(Key, Span)| {
-            let contents = self.shadows.get(key).and_then(|shadow| shadow.contents.as_ref());
-            contents.is_none_or(|contents| contents.can_remap(&contents.offsets(part)))
-        };
-        let mapping = self.arena.mapping(addresses).filter(|_| self.views_in(addresses).iter().all(can_remap));
-        let is_dropped = mapping.is_some_and(|mapping| mapping.part(addresses.clone()).map_view(method));
-        if is_dropped {
-            self.report(addresses, None);
-        }
-        is_dropped
+    /// These pages may have changed.
+    pub(super) fn doubt(&mut self, addresses: &Span) {
+        self.each_view(addresses, Contents::doubt);
     }
 
-    /// Asks the kernel about some of the arena's addresses.
-    fn scan(&mut self, addresses: Span, method: Method) {
-        let (mut touched, mut can_tell) = (Vec::new(), true);
-        for part in self.trapped.gaps(addresses.clone()) {
-            can_tell &= method.take_touched(part, |pages| touched.push(pages));
-        }
-        for pages in touched.into_iter().flat_map(|pages| cut(pages, table_span())) {
-            let (table, scan) = (pages.start / table_span() * table_span(), self.scanner.scans);
-            // What was filled in one go, as by an upload, is unlikely to be touched again soon.
-            let is_upload = pages.len() == table_span() && !self.scanner.recent.contains_key(&table);
-            let has_table = !(is_upload && self.drop_table(&pages, method));
-            self.scanner.recent.insert(table, Recent { scan, has_table });
-            if has_table {
-                self.report(&pages, Some(matches!(method, Method::Protect(..))));
+    /// Whether nothing depends on the page table entries of these addresses.
+    pub(super) fn can_remap(&self, addresses: &Span) -> bool {
+        self.views_in(addresses).iter().all(|(key, part)| {
+            let contents = self.shadows.get(key).and_then(|shadow| shadow.contents.as_ref());
+            contents.is_none_or(|contents| contents.can_remap(&contents.offsets(part)))
+        })
+    }
+
+    /// Withdraws the long runs of written pages, which are streams or uploads and unlikely to be touched again soon.
+    /// They are not protected first, as they would then fault in a window too. Gives where the other written pages are.
+    fn withdraw_long_runs(&mut self, addresses: Span, pagemap: Pagemap, touched: &mut Vec<Span>) -> Option<Vec<Span>> {
+        let (mut runs, mut rest) = (Vec::new(), Vec::<Span>::new());
+        pagemap.written(addresses, |pages| runs.push(pages)).then_some(())?;
+        for pages in runs {
+            let is_long = pages.len() >= SHORTEST_RUN * pages::size() && self.can_remap(&pages);
+            if self.arena.slot(&pages).is_some_and(|slot| is_long && slot.withdraw(self.scanner.chosen())) {
+                self.doubt(&pages);
+                // The tables in between have gone with their pages.
+                for part in cut(pages.clone(), directory_span()) {
+                    [part.start, part.end - 1].into_iter().for_each(|end| self.scanner.note_tables(&(end..end + 1), 0));
+                }
+                touched.push(pages);
+            } else if let Some(last) = rest.last_mut().filter(|last| pages.start - last.end < table_span()) {
+                last.end = pages.end;
+            } else {
+                rest.push(pages);
             }
         }
+        Some(rest)
+    }
+
+    /// Asks the kernel about some of the arena's addresses, in which no window is open, and adds those that were touched.
+    fn scan(&mut self, addresses: Span, method: Method, touched: &mut Vec<Span>) {
+        let (mut found, mut can_tell) = (Vec::new(), true);
+        for part in Vec::from_iter(self.trapped.gaps(addresses.clone())) {
+            let parts = match method {
+                Method::Protect(_, pagemap) => self.withdraw_long_runs(part, pagemap, touched),
+                _ => Some(vec![part]),
+            };
+            can_tell &=
+                parts.is_some_and(|it| it.into_iter().all(|part| method.take_touched(part, |it| found.push(it))));
+        }
+        let are_present = matches!(method, Method::Protect(..));
+        for pages in &found {
+            self.scanner.note_tables(pages, if are_present { pages.len() / pages::size() } else { 0 });
+            self.each_view(pages, |contents, pages| contents.report(pages, are_present));
+        }
+        touched.append(&mut found);
         if !can_tell {
-            self.report(&addresses, None);
+            self.doubt(&addresses);
         }
         if !can_tell && !matches!(method, Method::Compare) {
             self.scanner.fail();
@@ -134,7 +185,14 @@ impl Tracker {
     }
 
     fn doubt_all(&mut self) {
-        Vec::from_iter(self.arena.used.iter()).iter().for_each(|used| self.report(used, None));
+        Vec::from_iter(self.arena.used.iter()).iter().for_each(|used| self.doubt(used));
+    }
+
+    fn drop_quiet_tables(&mut self, method: Method) {
+        let quiet = self.scanner.take_quiet().filter(|addresses| self.can_remap(addresses));
+        if let Some((slot, pagemap)) = quiet.and_then(|addresses| self.arena.slot(&addresses)).zip(method.pagemap()) {
+            slot.drop_tables(method, pagemap).iter().for_each(|pages| self.doubt(pages));
+        }
     }
 
     /// Finds the touched pages of a shadow that is not in a scanned part of the arena.
@@ -159,37 +217,36 @@ impl Tracker {
         if self.scanner.has_swapped() {
             self.doubt_all();
         }
+        let method = self.scanner.method(capture);
+        let closed = self.close_windows(&(0..usize::MAX), method);
+        let mut touched = Vec::new();
         // All the scans come first: each flushes the TLB of every core that runs this process, and publishing wakes one.
         for used in Vec::from_iter(self.arena.used.iter()) {
             let method = self.scanner.method(capture);
-            self.scan(used, method);
+            self.scan(used, method, &mut touched);
         }
         let method = self.scanner.method(capture);
         let polled = Vec::from_iter(self.polled.iter().copied());
         polled.iter().for_each(|key| self.poll(*key, &(0..usize::MAX), method));
-        self.drop_a_quiet_table(method);
+        self.drop_quiet_tables(method);
         let spare = |key: &Key| self.shadows.get(key).map_or(0, |shadow| shadow.spare_bytes());
         let has_too_much_spare = !self.trapped.is_empty() && polled.iter().map(spare).sum::<usize>() > MOST_SPARE_BYTES;
+        let mut changed = Vec::new();
         for key in std::mem::take(&mut self.due) {
             let Some(shadow) = self.shadows.get_mut(&key) else { continue };
             let sheds = has_too_much_spare && shadow.is_trapped();
             if sheds {
                 shadow.evict(&(0..shadow.driver.size), method);
             }
-            shadow.push(&mut self.scratch, publish);
+            let runs = shadow.push(&mut self.scratch, publish);
+            changed.extend(shadow.contents.iter().flat_map(|contents| runs.iter().map(|run| contents.addresses(run))));
             if sheds {
                 shadow.drop_reference();
             }
         }
-    }
-
-    /// One at a time, so that no submission pays for many.
-    fn drop_a_quiet_table(&mut self, method: Method) {
-        let (scans, mut quiet) = (self.scanner.scans, None);
-        self.scanner.recent.retain(|table, recent| {
-            scans - recent.scan < QUIET_SCANS || recent.has_table && *quiet.get_or_insert(*table) != *table
-        });
-        quiet.map(|table| self.drop_table(&(table..table + table_span()), method));
+        if method.pagemap().is_some() {
+            self.open_windows(changed.into_iter().collect(), touched, closed);
+        }
     }
 
     /// Pushes at least what the program has written to `span` of one shadow.
@@ -201,7 +258,10 @@ impl Tracker {
             self.poll(key, &span, method);
         } else {
             let mapped = shadow.mapped.within(span).map(|part| contents.addresses(&pages_around(&part)));
-            Spans::from_iter(mapped).iter().for_each(|addresses| self.scan(addresses, method));
+            for addresses in Spans::from_iter(mapped).iter() {
+                self.close_windows(&addresses, method);
+                self.scan(addresses, method, &mut Vec::new());
+            }
         }
         if let Some(shadow) = self.shadows.get_mut(&key) {
             shadow.push(&mut self.scratch, publish);

@@ -50,10 +50,10 @@ impl Tracker {
     fn trap(&mut self, capture: &'static Capture, key: Key, publish: Publish<'_>) {
         let Method::Protect(faults, pagemap) = self.scanner.method(capture) else { return };
         let is_allowed = faults.traps_system_calls || capture.settings.tracking == Tracking::Demand;
-        if is_allowed
-            && *self.serves_faults.get_or_insert_with(|| demand::start(capture, faults))
-            && let Some(view) = self.view_of(key)
-            && let Some(shadow) = self.shadows.get_mut(&key)
+        let is_served = is_allowed && *self.serves_faults.get_or_insert_with(|| demand::start(capture, faults));
+        let Some(view) = self.view_of(key).filter(|_| is_served) else { return };
+        self.close_windows(&view, self.scanner.chosen());
+        if let Some(shadow) = self.shadows.get_mut(&key)
             && shadow.trap(&view, faults, pagemap)
         {
             shadow.push(&mut self.scratch, publish);
@@ -205,6 +205,9 @@ impl Tracker {
             // SAFETY: the allocation cannot be freed while its reader is held, and the copy has room.
             unsafe { copy_uncached(source as _, copy.as_mut_ptr().cast::<u8>().add(slice.start % 8), slice.len()) };
             let tracker = &mut *lock(&capture.tracker);
+            if let Some(addresses) = tracker.contents(key).map(|contents| contents.addresses(&slice)) {
+                tracker.close_windows(&addresses, tracker.scanner.chosen());
+            }
             let Some(shadow) = tracker.shadows.get_mut(&key) else { continue };
             tracker.due.insert(key);
             if shadow.end_pull(&slice, &copy, tracker.scanner.method(capture))?
