@@ -48,6 +48,7 @@ macro_rules! shader {
 mod buffer;
 mod commands;
 mod compute;
+pub mod confine;
 mod descriptors;
 mod failure;
 pub mod faults;

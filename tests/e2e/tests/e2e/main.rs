@@ -14,6 +14,7 @@ mod hardware;
 mod judges;
 mod launching;
 mod memory;
+mod memory_tracking;
 mod naming;
 mod old_traces;
 mod other_devices;

@@ -9,6 +9,7 @@ use std::ffi::c_void;
 use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};
 
 use super::physical::{ATOM, SYSTEM_COHERENT_TYPES, heap_sizes, memory_types};
+use super::uncached::View;
 use super::{Card, REGISTRY};
 use crate::raw::{array, find};
 use crate::refuse;
@@ -29,13 +30,15 @@ pub struct Allocation {
     pub device_side: usize,
     /// Empty unless the memory is host-visible and not coherent.
     cache: Vec<u8>,
+    uncached: Option<View>,
     /// Where the program's mapping ends.
     mapped_end: Option<u64>,
 }
 
 impl Allocation {
     fn host_side(&mut self) -> usize {
-        if self.cache.is_empty() { self.device_side } else { (self.cache.as_mut_ptr() as usize).next_multiple_of(PAGE) }
+        let coherent = self.uncached.as_ref().map_or(self.device_side, |view| view.start);
+        if self.cache.is_empty() { coherent } else { (self.cache.as_mut_ptr() as usize).next_multiple_of(PAGE) }
     }
 }
 
@@ -73,13 +76,16 @@ unsafe extern "system" fn allocate(
     let dedicated_to = dedicated.map_or(0, |dedicated| dedicated.image.as_raw() | dedicated.buffer.as_raw());
     let cached = flags.contains(Flags::HOST_VISIBLE) && !flags.contains(Flags::HOST_COHERENT);
     let cache = if cached { vec![0; size as usize + PAGE] } else { Vec::new() };
-    let mut allocation = Allocation { size, type_index, dedicated_to, device_side, cache, mapped_end: None };
+    let mut allocation =
+        Allocation { size, type_index, dedicated_to, device_side, cache, uncached: None, mapped_end: None };
     let imported = find::<vk::ImportMemoryHostPointerInfoEXT>(info.p_next).is_some()
         || find::<vk::ImportMemoryFdInfoKHR>(info.p_next).is_some();
     if flags.contains(Flags::HOST_VISIBLE) && !imported {
         for side in [device_side, allocation.host_side()] {
             (side as *mut u8).write_bytes(POISON, size.min(POISONED_BYTES) as usize);
         }
+        allocation.uncached =
+            (!flags.contains(Flags::HOST_CACHED)).then(|| View::new(device_side, size as usize)).flatten();
     }
     allocations.insert(*out, allocation);
     vk::Result::SUCCESS

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`physical`] | The device type, the limits, four memory types in three heaps, three queue families. |
 //! | [`memory`] | Unmappable and non-coherent memory, heaps that fill up, new memory that is not zero. |
+//! | [`uncached`] | Reads of uncached memory can be counted. |
 //! | [`resources`] | Larger sizes and alignments, and optimal images in unmappable memory only. |
 //! | [`linear`] | Another offset and row pitch in linear images. |
 //! | [`queues`], [`scheduler`] | Five queues that run independently, and work that starts late. |
@@ -21,6 +22,7 @@ mod pools;
 mod queues;
 mod resources;
 mod scheduler;
+mod uncached;
 
 use std::sync::{Arc, Mutex};
 

@@ -66,6 +66,7 @@ impl Queues {
 
     /// A fence is signalled by a batch of its own, after all the others.
     fn signal_fence(&self, queue: vk::Queue, fence: vk::Fence) -> vk::Result {
+        super::uncached::trap_again();
         if !fence.is_null() {
             self.submit(queue, Vec::new(), Vec::new(), Vec::new(), fence);
         }
@@ -268,6 +269,7 @@ unsafe extern "system" fn bind_sparse(
 }
 
 unsafe extern "system" fn present(queue: vk::Queue, info: &vk::PresentInfoKHR) -> vk::Result {
+    super::uncached::report();
     let queues = &REGISTRY.device(queue).queues;
     let waits = array(info.p_wait_semaphores, info.wait_semaphore_count);
     queues.scheduler.settle();

@@ -39,7 +39,7 @@ fn main() -> ExitCode {
 fn run(habit: &str, frames: u32) -> Outcome {
     match habit {
         "reload" => (0..3).for_each(|_| load_and_unload()),
-        "no-userfaultfd" => refuse_userfaultfd(),
+        "no-userfaultfd" => confine::confine(confine::Way::Container),
         "own-handler" => install_handler(),
         "brief-timelines" => return destroy_timelines_at_once(frames),
         _ => {}
@@ -108,24 +108,6 @@ fn load_and_unload() {
         let instance = entry.create_instance(&Default::default(), None).expect("an instance");
         instance.enumerate_physical_devices().expect("its devices");
         instance.destroy_instance(None);
-    }
-}
-
-/// As a container's filter does.
-fn refuse_userfaultfd() {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, k, jf| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut steps = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, libc::SYS_userfaultfd as u32, 1),
-        step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32, 0),
-        step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let filter = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    system! {
-        assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
-        assert_eq!(libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const filter), 0);
-        assert_eq!(libc::syscall(libc::SYS_userfaultfd, 1), -1);
     }
 }
 

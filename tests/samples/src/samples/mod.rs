@@ -5,6 +5,7 @@ mod api;
 mod descriptor_buffers;
 mod descriptors;
 mod drawing;
+mod heaps;
 mod housekeeping;
 mod ignored;
 mod imports;
@@ -13,6 +14,7 @@ mod portability;
 mod presenting;
 mod raw_texels;
 mod ray_tracing;
+mod reuse;
 mod snapshots;
 mod subpasses;
 mod threads;
@@ -22,7 +24,6 @@ use crate::{Gpu, Need, Outcome, Screen};
 pub struct Sample {
     pub name: &'static str,
     pub needs: &'static [Need],
-    /// Takes too much time or memory, or too special a driver, to run with every test.
     /// Takes too much time or memory, or is too unlike the others, to run with every test.
     pub heavy: bool,
     /// What it does or shows depends on what the host reads from the device, so it needs a driver that does the work.
@@ -33,6 +34,11 @@ pub struct Sample {
 impl Sample {
     pub const fn new(name: &'static str, needs: &'static [Need], body: fn(&Gpu, &mut Screen) -> Outcome) -> Self {
         Self { name, needs, heavy: false, reads_results: false, body }
+    }
+
+    /// A sample that runs only where a test names it.
+    pub const fn heavy(name: &'static str, needs: &'static [Need], body: fn(&Gpu, &mut Screen) -> Outcome) -> Self {
+        Self { heavy: true, ..Self::new(name, needs, body) }
     }
 
     pub const fn reading_results(self) -> Self {
@@ -54,6 +60,8 @@ impl Sample {
 
 const GROUPS: &[(&str, &[Sample])] = &[
     ("memory", memory::SAMPLES),
+    ("reuse", reuse::SAMPLES),
+    ("heaps", heaps::SAMPLES),
     ("threads", threads::SAMPLES),
     ("api", api::SAMPLES),
     ("raw-texels", raw_texels::SAMPLES),
