@@ -218,16 +218,18 @@ fn memory_tracking() -> Check {
         probe::write_tracking(),
     ) {
         (Some("compare"), _) => Check::ok(name, "by comparing, as VKREPLAY_MEMORY_TRACKING asks"),
-        (None | Some("auto" | "shadow"), Ok(())) => Check::ok(name, "the kernel tells which pages were written"),
-        (None | Some("auto" | "shadow"), Err(error)) => Check::note(
+        (None | Some("auto" | "shadow" | "demand"), Ok(())) => {
+            Check::ok(name, "the kernel tells which pages were written")
+        }
+        (None | Some("auto" | "shadow" | "demand"), Err(error)) => Check::note(
             name,
-            format_args!("by comparing, which is slower: userfaultfd is not usable ({error})"),
+            format_args!("through the page map, which is a little slower: userfaultfd is not usable ({error})"),
             "It takes Linux 6.7, and a sandbox that allows that system call.",
         ),
         (Some(other), _) => Check::problem(
             name,
             format_args!("VKREPLAY_MEMORY_TRACKING is {other:?}"),
-            "Set it to auto, shadow or compare.",
+            "Set it to auto, shadow or compare, or to demand.",
         ),
     }
 }
