@@ -6,7 +6,7 @@ use ash::vk;
 use rustc_hash::FxHashMap;
 use vkreplay_formats::{Call, Command, Id, StructId, Value};
 
-use crate::words::{OwnedCall, single_element};
+use crate::words::{OwnedCall, some_elements};
 
 /// A semaphore and its value, which means nothing for a binary one.
 pub type Point = (Id, u64);
@@ -101,7 +101,7 @@ impl Backlog {
             let mut single = OwnedCall::from(call);
             if let (Some(fence), true) = (fence, last > 0) {
                 let fence_id = if index == last { call.words[fence] } else { Id::NULL.0 };
-                single.words = single_element(call.words, infos, index, fence);
+                single.words = some_elements(call.words, infos, &[index], fence);
                 single.words.extend([fence_id, vk::Result::SUCCESS.as_raw() as u32]);
             }
             self.held.push_back((batch, single));

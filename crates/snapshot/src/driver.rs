@@ -28,6 +28,11 @@ pub trait Driver {
     /// `memory` must be such an allocation of `device`, and no shorter than `bytes`.
     unsafe fn read_own(&mut self, device: Id, memory: u64, bytes: &mut [u8]) -> bool;
 
+    /// Whether images lie in memory where the program bound them, so that their bytes can be read there.
+    fn keeps_places(&mut self, _device: Id) -> bool {
+        true
+    }
+
     fn reading_of_presentable(&self, is_acquired: bool) -> Reading;
 }
 

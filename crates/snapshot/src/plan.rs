@@ -31,6 +31,28 @@ pub enum Need {
     DescriptorBuffers,
     /// One result of `vkGetDescriptorEXT`, by its index in [`Plan::descriptors`].
     Descriptor(usize),
+    /// Something that could not be saved, which is worth a warning only if the frames reach it.
+    Loss(Loss),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Loss {
+    Bytes,
+    LastWriter,
+}
+
+impl Loss {
+    pub const ALL: [Self; 2] = [Self::Bytes, Self::LastWriter];
+
+    pub fn warning(self) -> &'static str {
+        match self {
+            Self::Bytes => "the frames use memory whose contents were not saved, because no buffer can be bound to it",
+            Self::LastWriter => {
+                "an image shares memory with another resource, and this device cannot tell which wrote it last; \
+                 trim on the capturing device"
+            }
+        }
+    }
 }
 
 /// A run of records in the snapshot.
@@ -65,6 +87,8 @@ pub struct Plan {
     pub(crate) chunks: FxHashMap<Key, Vec<Range<u64>>>,
     /// The images that another one may share contents with, by their allocation.
     pub(crate) aliases: FxHashMap<Key, Vec<(Range<u64>, Key)>>,
+    /// The texels in a tile of each sparse image.
+    pub(crate) tiles: FxHashMap<Key, [u32; 3]>,
     pub(crate) live: FxHashMap<Id, Key>,
     pub(crate) buffers: AddressMap<Key>,
     /// The bytes of each descriptor that `vkGetDescriptorEXT` gave.

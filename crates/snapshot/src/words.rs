@@ -27,13 +27,15 @@ pub fn call_of(command: Command, words: &[u32]) -> Call<'_> {
     Call { command, number: 0, thread: 0, implied: false, returned: true, words }
 }
 
-/// The words of a call up to the end of `array`, with only the element at `index` left in it.
+/// The words of a call up to the end of `array`, with only the elements at `indices` left in it.
 ///
 /// The array must follow its count and end at word `end`, and its structures must begin with a number or a handle.
-pub fn single_element(words: &[u32], array: Value<'_>, index: usize, end: usize) -> Vec<u32> {
+pub fn some_elements(words: &[u32], array: Value<'_>, indices: &[usize], end: usize) -> Vec<u32> {
     let start = |index| array.at(index).fields().next().and_then(|(_, first)| first.position()).unwrap_or(end);
-    let count_and_pointer = [1, 2];
-    [&words[..start(0).saturating_sub(2)], &count_and_pointer, &words[start(index)..start(index + 1)]].concat()
+    let count_and_pointer = [indices.len() as u32, indices.len() as u32 + 1];
+    let mut kept = [&words[..start(0).saturating_sub(2)], &count_and_pointer].concat();
+    indices.iter().for_each(|index| kept.extend_from_slice(&words[start(*index)..start(index + 1)]));
+    kept
 }
 
 /// Overwrites a 32-bit field of the call that `words` are a copy of. A null field is left alone.

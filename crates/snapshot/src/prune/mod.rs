@@ -15,7 +15,7 @@ use self::queries::{Corrections, QueryCopies};
 use self::reach::Reach;
 use crate::copier::Copier;
 use crate::driver::Error;
-use crate::plan::{Need, Plan, Section};
+use crate::plan::{Loss, Need, Plan, Section};
 use crate::script::Script;
 use crate::take::upload::{Piece, Staging, Target, Uploader};
 use crate::usage;
@@ -60,6 +60,8 @@ fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Correction
         position += 1;
     }
     let (reached, (corrections, is_exact)) = (reach.finish(), copies.finish());
+    let losses = Loss::ALL.into_iter().filter(|loss| reached.contains(&Need::Loss(*loss)));
+    losses.for_each(|loss| plan.warn(loss.warning()));
     if !is_exact {
         plan.warn("a command buffer copies query results from before the frames and later ones; the earlier were lost");
     }

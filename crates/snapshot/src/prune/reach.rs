@@ -10,6 +10,7 @@ use crate::devices::unwrapped;
 use crate::mentions::needs_of;
 use crate::plan::{Need, Plan};
 use crate::tracker::objects::Key;
+use crate::tracker::sparse::TILE_BYTES;
 
 pub struct Reach<'a> {
     plan: &'a Plan,
@@ -67,6 +68,8 @@ impl<'a> Reach<'a> {
             Command::QueueBindSparse => call.walk(&mut |bind, field, _| {
                 if bind.kind() == Kind::Struct(StructId::SparseMemoryBind) && field.name == "memory" {
                     self.bytes(bind, bind.get("size").u64());
+                } else if bind.kind() == Kind::Struct(StructId::SparseImageMemoryBindInfo) && field.name == "image" {
+                    bind.get("pBinds").iter().for_each(|tiles| self.tiles(bind.get("image").id(), tiles));
                 }
             }),
             // What it held is gone before anything can run it.
@@ -87,6 +90,16 @@ impl<'a> Reach<'a> {
     fn bind(&mut self, info: Value<'_>) {
         let resource = info.try_get("buffer").unwrap_or_else(|| info.get("image")).id();
         self.bytes(info, self.sizes.get(&resource).copied().unwrap_or(u64::MAX));
+    }
+
+    /// Takes in a `VkSparseImageMemoryBind`. That of a new image may reach to the end of the allocation.
+    fn tiles(&mut self, image: Id, bind: Value<'_>) {
+        let size = self.live.get(&image).and_then(|key| self.plan.tiles.get(key)).map_or(u64::MAX, |tile| {
+            let sides = ["width", "height", "depth"].map(|side| bind.get("extent").get(side).u32());
+            let counts = sides.iter().zip(tile).map(|(side, tile)| u64::from(side.div_ceil(*tile)));
+            counts.fold(TILE_BYTES, u64::saturating_mul)
+        });
+        self.bytes(bind, size);
     }
 
     fn bytes(&mut self, binding: Value<'_>, size: u64) {

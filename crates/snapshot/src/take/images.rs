@@ -11,8 +11,11 @@ use crate::driver::Reading;
 use crate::plan::{Need, UnreadImage};
 use crate::tracker::image::{Image, Place};
 use crate::tracker::objects::{Key, Object};
-use crate::tracker::state::State;
+use crate::tracker::state::{Backing, State};
 use crate::usage;
+
+/// How many bytes are copied aside at a time, unless one image has more.
+const BACKUP_BYTES: u64 = 256 << 20;
 
 /// The layout that the device is read in. The general one is left alone: the less is done to a program's images the better.
 pub fn reading_layout(place: Place) -> Layout {
@@ -61,7 +64,7 @@ impl<'a> Restorer<'a, '_> {
             _ => None,
         };
         let has_memory =
-            |image: &Image| !image.bindings.is_empty() || image.sparse.is_some() || image.is_acquired.is_some();
+            |image: &Image| !image.planes.is_empty() || image.sparse.is_some() || image.is_acquired.is_some();
         self.objects().filter_map(image).filter(|(_, _, image)| has_memory(image)).collect()
     }
 
@@ -69,26 +72,8 @@ impl<'a> Restorer<'a, '_> {
     pub(super) fn is_stored_as_bytes(&self, image: &Image) -> bool {
         let is_for_host = |place: Place| !place.is_defined() || place.layout == Layout::GENERAL;
         image.is_linear
-            && image.bindings.iter().all(|binding| self.is_mapped(binding.memory))
+            && image.planes.iter().all(|binding| self.is_mapped(binding.memory))
             && image.ranges().into_iter().all(|(_, place)| is_for_host(place))
-    }
-
-    /// Whether something else has taken over its memory since it was last used. Touching it could damage that.
-    pub(super) fn is_displaced(&self, key: Key, image: &Image) -> bool {
-        let objects = &self.tracker.objects;
-        let has_claimed = |other: Key| {
-            matches!(objects.get(other), Some(Object { state: State::Image(other), .. })
-                if other.claimed > image.moved && !(other.flags & image.flags).contains(vk::ImageCreateFlags::ALIAS))
-        };
-        image.overwritten > image.moved
-            || image.bindings.iter().any(|binding| {
-                let Some(Object { state: State::Memory(memory), .. }) = objects.get(binding.memory) else {
-                    return false;
-                };
-                let end = binding.offset.saturating_add(image.size);
-                let mut others = memory.images.iter().filter(|(_, other)| *other != key);
-                others.any(|(range, other)| range.start < end && binding.offset < range.end && has_claimed(*other))
-            })
     }
 
     fn reading(&self, image: &Image) -> Reading {
@@ -106,10 +91,10 @@ impl<'a> Restorer<'a, '_> {
         is_plain.then_some(UnreadImage { image: object.id, queue: Id(lane.queue as u32), family: lane.family })
     }
 
-    fn has_texels_to_save(&mut self, key: Key, image: &Image) -> bool {
+    pub(super) fn has_texels_to_save(&mut self, key: Key, image: &Image) -> bool {
         if !image.ranges().iter().any(|(_, place)| place.is_defined())
             || self.is_stored_as_bytes(image)
-            || self.is_displaced(key, image)
+            || image.is_displaced()
             || self.reading(image) == Reading::Never
             || self.reading(image) == Reading::WhenAcquired && self.unread(key, image).is_none()
             || !usage::image_usage(image.usage, self.out.facts.has_lazy_memory()).contains(usage::COPIED)
@@ -150,6 +135,28 @@ impl<'a> Restorer<'a, '_> {
     pub(super) fn restore_images(&mut self) {
         let mut images = self.images();
         images.retain(|(key, _, image)| self.has_texels_to_save(*key, image));
+        // On a device where images share memory and bytes do not settle it, the likelier last writer comes last.
+        images.sort_by_key(|(_, _, image)| image.written);
+        let (mut batch, mut at_risk, mut size) = (Vec::new(), Vec::new(), 0u64);
+        for (key, id, image) in images {
+            let changes_layout = |(_, place): &(_, Place)| image.samples > 1 || reading_layout(*place) != place.layout;
+            if image.ranges().iter().any(changes_layout) {
+                let in_doubt = self.bytes_in_doubt(image);
+                size = in_doubt.iter().fold(size, |size, it| size.saturating_add(it.bytes.end - it.bytes.start));
+                at_risk.extend(in_doubt);
+            }
+            batch.push((key, id, image));
+            if size >= BACKUP_BYTES {
+                self.restore_batch(std::mem::take(&mut batch), &std::mem::take(&mut at_risk));
+                size = 0;
+            }
+        }
+        self.restore_batch(batch, &at_risk);
+    }
+
+    /// `at_risk` are the bytes that reading the images may change, and that may be another resource's.
+    fn restore_batch(&mut self, images: Vec<(Key, Id, &'a Image)>, at_risk: &[Backing]) {
+        let backup = self.back_up(at_risk);
         let [mut borrow, mut give_back, mut prepare, mut finish] = [const { Vec::new() }; 4];
         let (mut pieces, mut painters) = (Vec::new(), Vec::new());
         for (key, id, image) in images {
@@ -188,6 +195,8 @@ impl<'a> Restorer<'a, '_> {
         self.transfer(pieces);
         self.live.perform(&self.live_lanes, &give_back, always);
         self.out.perform(&self.lanes, &finish, always);
+        self.put_back(backup);
+        self.windows.clear();
         self.live.destroy_created();
         for (key, painter) in painters {
             self.section(Need::Contents(key));

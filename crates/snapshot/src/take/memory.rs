@@ -3,69 +3,27 @@
 //! They are stored by allocation, so that buffers which share memory are stored once, and a buffer that the frames
 //! create finds what was there before it.
 
-use std::ops::Range;
-
 use ash::vk::{self, BufferUsageFlags as Usage, Handle, ImageLayout as Layout};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::{Decoder, Id, StructId};
 
 use super::Restorer;
 use super::moves::{Move, Resource};
+use super::sharing::{Cover, Covers, Stretch, stored_stretches};
 use super::upload::{PIECE_BYTES, Piece, Source, Target};
-use crate::plan::Need;
+use crate::plan::{Loss, Need};
+use crate::tracker::image::Image;
 use crate::tracker::image::Place;
 use crate::tracker::objects::{Key, Object};
-use crate::tracker::state::{Buffer, Memory, State};
+use crate::tracker::state::{Backing, Memory, State};
 use crate::vulkan::{Created, NONE, Port, call};
 
 const WINDOW_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
 const DESCRIPTOR_USAGE: u64 =
     (Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw() | Usage::SAMPLER_DESCRIPTOR_BUFFER_EXT.as_raw()) as u64;
 
-/// What lies over a stretch of an allocation. Where several do, the earliest kind here counts.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Cover {
-    /// An acceleration structure or protected memory.
-    Unreadable,
-    /// A linear image that the host writes.
-    Texels,
-    /// A buffer, and the offset in it of the stretch's start.
-    Buffer(Key, u64),
-    /// An image that is stored as such.
-    Image,
-    /// Something was there once.
-    Nothing,
-}
-
-type Covers = Vec<(Range<u64>, Cover)>;
-
-/// Cuts the covers into stretches that do not overlap, in order, each with the cover that counts there.
-fn stretches(mut covers: Covers) -> Covers {
-    let mut cuts: Vec<u64> = covers.iter().flat_map(|(range, _)| [range.start, range.end]).collect();
-    cuts.sort_unstable();
-    cuts.dedup();
-    covers.sort_by_key(|(range, _)| std::cmp::Reverse(range.start));
-    let (mut open, mut stretches) = (Covers::new(), Covers::new());
-    for (&start, &end) in cuts.iter().zip(&cuts[cuts.len().min(1)..]) {
-        open.extend(std::iter::from_fn(|| covers.pop_if(|(range, _)| range.start <= start)));
-        open.retain(|(range, _)| range.end > start);
-        stretches.extend(open.iter().min_by_key(|(_, cover)| *cover).map(|(range, cover)| match *cover {
-            Cover::Buffer(key, offset) => (start..end, Cover::Buffer(key, offset + (start - range.start))),
-            other => (start..end, other),
-        }));
-    }
-    stretches
-}
-
-/// The stretches of memory behind a buffer: the allocation, the bytes there, and where they start in the buffer.
-fn backing(buffer: &Buffer) -> Vec<(Key, Range<u64>, u64)> {
-    let sparse = buffer.sparse.iter().flat_map(|binds| &binds.stretches).map(|(at, it)| (it.binding, it.size, *at));
-    let stretches = buffer.binding.map(|binding| (binding, buffer.size, 0)).into_iter().chain(sparse);
-    let clamped = stretches.map(|(binding, size, at)| (binding, size.min(buffer.size.saturating_sub(at)), at));
-    clamped
-        .map(|(binding, size, at)| (binding.memory, binding.offset..binding.offset.saturating_add(size), at))
-        .collect()
-}
+/// Bytes on the device that were copied aside: the buffer over them, the buffer that has the copy, and the two places.
+pub(super) type Backup = Vec<(u64, u64, vk::BufferCopy)>;
 
 impl Restorer<'_, '_> {
     /// Whether the trace can write to an allocation.
@@ -79,12 +37,14 @@ impl Restorer<'_, '_> {
         for (key, object) in self.objects() {
             let mut cover = |memory, range, cover| covers.entry(memory).or_default().push((range, cover));
             match &object.state {
-                State::Memory(memory) => cover(key, memory.used.clone(), Cover::Nothing),
                 State::Buffer(buffer) => {
                     if buffer.usage & u64::from(Usage::SHADER_DEVICE_ADDRESS.as_raw()) != 0 {
                         self.plan.link(Need::Pointers, Need::Contents(key));
                     }
-                    for (memory, range, at) in backing(buffer) {
+                    for Backing { memory, bytes: range, at } in buffer.backing(0..buffer.size) {
+                        if buffer.is_written_unseen() {
+                            cover(memory, range.clone(), Cover::Doubt);
+                        }
                         self.plan.link(Need::Contents(key), Need::Bytes(memory, range.start, range.end));
                         cover(
                             memory,
@@ -94,17 +54,26 @@ impl Restorer<'_, '_> {
                     }
                 }
                 State::Image(image) => {
-                    for binding in &image.bindings {
-                        let range = binding.offset..binding.offset.saturating_add(image.size);
-                        let is_raw = self.is_stored_as_bytes(image);
-                        if is_raw || image.flags.contains(vk::ImageCreateFlags::ALIAS) {
-                            self.plan.link(Need::Contents(key), Need::Bytes(binding.memory, range.start, range.end));
+                    let is_raw = self.is_stored_as_bytes(image);
+                    let is_saved =
+                        !self.lanes.is_empty() && self.cast.is_intact(key) && self.has_texels_to_save(key, image);
+                    let inherits = image.flags.contains(vk::ImageCreateFlags::ALIAS);
+                    if image.sparse.is_some() {
+                        self.plan.tiles.insert(key, image.tile());
+                    }
+                    for Backing { memory, bytes, .. } in image.backing() {
+                        if inherits || !(is_saved || image.is_one_piece()) {
+                            self.plan.link(Need::Contents(key), Need::Bytes(memory, bytes.start, bytes.end));
                         }
-                        if image.flags.contains(vk::ImageCreateFlags::ALIAS) {
-                            self.plan.aliases.entry(binding.memory).or_default().push((range.clone(), key));
+                        if inherits || image.sparse.is_some() {
+                            self.plan.aliases.entry(memory).or_default().push((bytes.clone(), key));
                         }
-                        if is_raw || !self.is_displaced(key, image) {
-                            cover(binding.memory, range, if is_raw { Cover::Texels } else { Cover::Image });
+                        match () {
+                            _ if is_raw => cover(memory, bytes, Cover::Texels),
+                            _ if is_saved => {
+                                cover(memory, bytes, Cover::Image { key, is_one_piece: image.is_one_piece() })
+                            }
+                            _ => {}
                         }
                     }
                 }
@@ -123,15 +92,93 @@ impl Restorer<'_, '_> {
         covers
     }
 
+    pub(super) fn choose_stored_bytes(&mut self) {
+        let mut covers = self.covers();
+        for (key, object) in self.objects() {
+            if let State::Memory(memory) = &object.state {
+                self.stored.insert(key, stored_stretches(memory, covers.remove(&key).unwrap_or_default()));
+            }
+        }
+    }
+
+    /// What a stored piece under images has to come with, and what has to come with it.
+    fn link_shared_chunk(&mut self, chunk: Need, images: &[Key], keeps_places: bool) {
+        for key in images {
+            let Some(Object { state: State::Image(image), .. }) = self.tracker.objects.get(*key) else { continue };
+            // Of two images, neither is known to be the one to restore last.
+            if images.len() > 1 {
+                self.plan.link(Need::Contents(*key), chunk);
+            }
+            if let Some(Backing { memory, bytes, .. }) = image.planes.first().filter(|_| image.is_one_piece()) {
+                self.plan.link(chunk, Need::Bytes(*memory, bytes.start, bytes.end));
+            }
+            if !keeps_places {
+                self.plan.link(chunk, Need::Loss(Loss::LastWriter));
+            }
+        }
+    }
+
+    /// The bytes under an image that may be another resource's.
+    pub(super) fn bytes_in_doubt(&self, image: &Image) -> Vec<Backing> {
+        let is_stored = |backing: &Backing| {
+            let stored = self.stored.get(&backing.memory).map_or(&[][..], Vec::as_slice);
+            let next = stored.get(stored.partition_point(|stretch| stretch.bytes.end <= backing.bytes.start));
+            next.is_some_and(|stretch| stretch.bytes.start < backing.bytes.end)
+        };
+        image.backing().into_iter().filter(is_stored).collect()
+    }
+
+    /// Copies bytes aside on the device, before a change of layout that may write over them.
+    pub(super) fn back_up(&mut self, stretches: &[Backing]) -> Backup {
+        let (mut copies, mut total) = (Vec::new(), 0);
+        for Backing { memory, bytes, .. } in stretches {
+            let (id, end) = (self.cast.id(*memory), self.stored_end(*memory));
+            if let Some(window) = self.reading_window(id).filter(|_| bytes.start < end) {
+                let size = bytes.end.min(end) - bytes.start;
+                copies.push((window, vk::BufferCopy { src_offset: bytes.start, dst_offset: total, size }));
+                total += size;
+            }
+        }
+        if total == 0 {
+            return Vec::new();
+        }
+        let host = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_CACHED;
+        let aside = self.live.buffer(total, WINDOW_USAGE, host, &mut Default::default()).handle;
+        let lane = self.live_lanes[0];
+        self.live.begin(lane);
+        for (window, copy) in &copies {
+            self.live.copy(lane.commands, (*window, copy.src_offset), (aside, copy.dst_offset), copy.size);
+        }
+        self.live.run(lane);
+        copies.into_iter().map(|(window, copy)| (window, aside, copy)).collect()
+    }
+
+    pub(super) fn put_back(&mut self, backup: Backup) {
+        let Some(&lane) = self.live_lanes.first().filter(|_| !backup.is_empty()) else { return };
+        self.live.begin(lane);
+        for (window, aside, copy) in backup {
+            self.live.copy(lane.commands, (aside, copy.dst_offset), (window, copy.src_offset), copy.size);
+            self.live.barrier_between_transfers(lane.commands);
+        }
+        self.live.run(lane);
+    }
+
+    /// How far a window has to reach.
+    fn stored_end(&self, memory: Key) -> u64 {
+        let Some(Object { state: State::Memory(allocation), .. }) = self.tracker.objects.get(memory) else { return 0 };
+        let last = self.stored.get(&memory).and_then(|stretches| stretches.last());
+        last.map_or(0, |stretch| stretch.bytes.end).max(allocation.used.end).min(allocation.size)
+    }
+
     pub(super) fn restore_memory(&mut self) {
-        let (mut covers, mut pieces, mut windows) = (self.covers(), Vec::new(), Vec::new());
+        let (mut pieces, mut windows) = (Vec::new(), Vec::new());
+        let keeps_places = self.live.port.0.keeps_places(self.live.id);
         for (key, object) in self.objects() {
             let State::Memory(memory) = &object.state else { continue };
             let (is_mapped, mut window) = (self.is_mapped(key), None);
-            for (range, cover) in stretches(covers.remove(&key).unwrap_or_default()) {
+            for Stretch { bytes: range, cover, images } in self.stored.get(&key).cloned().unwrap_or_default() {
                 // The buffer to copy through: on the device, in the trace, what that needs, and the offset in it.
                 let through = match cover {
-                    Cover::Unreadable | Cover::Image => continue,
                     _ if self.lanes.is_empty() => None,
                     Cover::Buffer(buffer, offset) => {
                         let id = self.cast.id(buffer);
@@ -155,6 +202,8 @@ impl Restorer<'_, '_> {
                     let (need, size) = (Need::Chunk(key, start), PIECE_BYTES.min(range.end.min(memory.size) - start));
                     let ends = through
                         .map(|(live, out, _, at)| [live, out].map(|buffer| (buffer, at + (start - range.start))));
+                    self.plan.chunks.entry(key).or_default().push(start..start + size);
+                    self.link_shared_chunk(need, &images, keeps_places);
                     let (source, target) = match ends {
                         _ if is_mapped => {
                             let shared = ends.filter(|_| is_shareable).map(|[_, out]| out);
@@ -164,10 +213,14 @@ impl Restorer<'_, '_> {
                             )
                         }
                         Some([live, out]) => (Source::Buffer(live.0, live.1), Target::Buffer(out.0, out.1)),
-                        None => break,
+                        // Nothing has run, or nothing else can be bound there.
+                        None if self.lanes.is_empty() || memory.is_dedicated => break,
+                        None => {
+                            self.plan.link(need, Need::Loss(Loss::Bytes));
+                            continue;
+                        }
                     };
                     through.into_iter().for_each(|(_, _, buffer, _)| self.plan.link(need, buffer));
-                    self.plan.chunks.entry(key).or_default().push(start..start + size);
                     pieces.push((source, Piece::new(need, target, size)));
                 }
             }
@@ -195,7 +248,7 @@ impl Restorer<'_, '_> {
     ) -> Option<(u64, u64)> {
         let (live, mut needs) = self.live_window(id, memory)?;
         self.section(Need::Window(key));
-        let out = self.out.unbound_buffer(memory.used.end, WINDOW_USAGE, &mut needs);
+        let out = self.out.unbound_buffer(self.stored_end(key), WINDOW_USAGE, &mut needs);
         call!(self.out, BindBufferMemory, self.out.device, out, id.0, NONE);
         windows.push((key, self.out.take_created()));
         Some((live, out))
@@ -218,13 +271,14 @@ impl Restorer<'_, '_> {
     }
 
     fn live_window(&mut self, id: Id, memory: &Memory) -> Option<(u64, vk::MemoryRequirements)> {
-        let mut needs = self.live.buffer_needs(memory.used.end, WINDOW_USAGE);
+        let size = self.stored_end(self.tracker.objects.key(id)?);
+        let mut needs = self.live.buffer_needs(size, WINDOW_USAGE);
         let is_allowed = needs.memory_type_bits.checked_shr(memory.type_index).is_some_and(|bits| bits & 1 == 1);
         let is_protected = self.out.facts.memory_flags(memory.type_index).contains(vk::MemoryPropertyFlags::PROTECTED);
         if memory.is_dedicated || !is_allowed || is_protected || needs.size > memory.size {
             return None;
         }
-        let live = self.live.unbound_buffer(memory.used.end, WINDOW_USAGE, &mut needs);
+        let live = self.live.unbound_buffer(size, WINDOW_USAGE, &mut needs);
         call!(
             self.live,
             BindBufferMemory,
@@ -252,30 +306,5 @@ impl Restorer<'_, '_> {
             }));
         }
         self.out.perform(&self.lanes, &moves, Need::Exists(self.device));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn overlapping_covers_become_stretches_with_the_right_offsets() {
-        let covers = vec![
-            (0..100, Cover::Nothing),
-            (10..50, Cover::Buffer(1, 0)),
-            (40..70, Cover::Buffer(2, 8)),
-            (20..30, Cover::Unreadable),
-        ];
-        let expected = [
-            (0..10, Cover::Nothing),
-            (10..20, Cover::Buffer(1, 0)),
-            (20..30, Cover::Unreadable),
-            (30..40, Cover::Buffer(1, 20)),
-            (40..50, Cover::Buffer(1, 30)),
-            (50..70, Cover::Buffer(2, 18)),
-            (70..100, Cover::Nothing),
-        ];
-        assert!(stretches(covers) == expected);
     }
 }

@@ -8,6 +8,7 @@ mod multisample;
 mod objects;
 mod queries;
 mod sets;
+mod sharing;
 mod sparse;
 mod structures;
 mod sync;
@@ -56,6 +57,7 @@ pub fn take(tracker: &mut Tracker, driver: &mut dyn Driver, writer: &mut Writer)
             staging,
             readback,
             windows: Default::default(),
+            stored: Default::default(),
         };
         restorer.restore()?;
     }
@@ -84,6 +86,8 @@ struct Restorer<'a, 'w> {
     readback: Staging,
     /// The buffers on the device that mapped allocations are copied through, where one can be had.
     windows: FxHashMap<Id, Option<u64>>,
+    /// The stretches of each allocation that are stored as bytes, in order.
+    stored: FxHashMap<Key, Vec<sharing::Stretch>>,
 }
 
 impl<'a> Restorer<'a, '_> {
@@ -116,6 +120,7 @@ impl<'a> Restorer<'a, '_> {
         let helpers = (self.live.take_created(), self.out.take_created());
         self.settle();
         self.repeat_descriptor_calls();
+        self.choose_stored_bytes();
         if self.lanes.is_empty() {
             // With no queue nothing has ever run, so only the host can have written anything.
             self.restore_memory();
@@ -123,8 +128,14 @@ impl<'a> Restorer<'a, '_> {
             self.bind_sparse_memory();
             self.acquire_images();
             self.restore_layouts_alone();
-            self.restore_memory();
-            self.restore_images();
+            if self.live.port.0.keeps_places(self.live.id) {
+                self.restore_images();
+                self.restore_memory();
+            } else {
+                // The bytes under an image are not its own here, so they must not come after it.
+                self.restore_memory();
+                self.restore_images();
+            }
             self.restore_buffer_owners();
             self.rebuild_structures();
             self.restore_queries();

@@ -19,14 +19,14 @@ pub struct Alias {
 
 impl Alias {
     /// Where the shared part of a range is in the other allocation.
-    fn across(&self, range: &Range<u64>) -> Option<Range<u64>> {
+    pub(super) fn across(&self, range: &Range<u64>) -> Option<Range<u64>> {
         let [start, end] = [range.start, range.end].map(|at| at.saturating_sub(self.offset).min(self.size));
         (start < end).then(|| self.other_offset.saturating_add(start)..self.other_offset.saturating_add(end))
     }
 }
 
 impl Tracker {
-    fn memory_mut(&mut self, key: Key) -> Option<&mut Memory> {
+    pub(super) fn memory_mut(&mut self, key: Key) -> Option<&mut Memory> {
         let Object { state: State::Memory(memory), .. } = self.objects.get_mut(key)? else { return None };
         Some(memory)
     }
@@ -44,22 +44,5 @@ impl Tracker {
                 allocation.mark_used(alias.offset, size);
             }
         }
-        let images = self.memory_mut(other).map(|it| it.images.clone()).unwrap_or_default();
-        images.iter().for_each(|image| self.show_image_across(back, image));
-    }
-
-    /// Tells the aliases of an allocation of its newest image, so that what goes through them can displace it.
-    pub(super) fn share_image(&mut self, memory: Key) {
-        let Some(allocation) = self.memory_mut(memory) else { return };
-        let Some(image) = allocation.images.last().cloned() else { return };
-        allocation.aliases.clone().into_iter().for_each(|alias| self.show_image_across(alias, &image));
-    }
-
-    fn show_image_across(&mut self, alias: Alias, (range, image): &(Range<u64>, Key)) {
-        let Some(range) = alias.across(range).filter(|_| self.objects.is_alive(*image)) else { return };
-        let mut images = self.memory_mut(alias.other).map(|it| std::mem::take(&mut it.images)).unwrap_or_default();
-        images.retain(|(known, key)| self.objects.is_alive(*key) && (known, key) != (&range, image));
-        images.push((range, *image));
-        self.memory_mut(alias.other).into_iter().for_each(|other| other.images = std::mem::take(&mut images));
     }
 }

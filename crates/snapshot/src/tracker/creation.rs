@@ -10,7 +10,7 @@ use super::image::Image;
 use super::objects::{Key, Object, Saved};
 use super::recording::Recording;
 use super::state::State;
-use crate::words::{OwnedCall, set, set_long, single_element};
+use crate::words::{OwnedCall, set, set_long, some_elements};
 
 /// The handles that a call gives, in order.
 fn outputs<'a>(command: Command, call: Value<'a>) -> Vec<Value<'a>> {
@@ -69,7 +69,7 @@ impl Tracker {
         let (infos, Some(end)) = (value.get("pCreateInfos"), value.result().position()) else { return };
         let mut decoder = Decoder::default();
         for (index, id) in value.get("pPipelines").ids().enumerate().filter(|(_, id)| id.is_object()) {
-            let mut words = single_element(call.words, infos, index, end);
+            let mut words = some_elements(call.words, infos, &[index], end);
             words.extend([vk::Result::SUCCESS.as_raw() as u32, 2, id.0]);
             let single = Call { words: &words, ..*call };
             if let Ok(value) = decoder.decode(&single) {

@@ -1,6 +1,7 @@
-//! What running a command buffer does to layouts, ownership, events, queries and acceleration structures.
+//! What running a command buffer does to memory, layouts, ownership, events, queries and acceleration structures.
 
-use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
+use ash::vk::{self, ImageAspectFlags as Aspect};
+use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::{Call, Command, Id, StructId, Value};
 
 use super::Tracker;
@@ -8,6 +9,7 @@ use super::image::Place;
 use super::objects::Object;
 use super::recording::Stage;
 use super::state::{Built, Event, Release, State, layout, subresource_range};
+use super::writers::Write;
 
 /// How deep command buffers may execute each other.
 pub const MOST_NESTING: usize = 8;
@@ -53,6 +55,9 @@ impl Tracker {
 
     fn take_effect(&mut self, call: &Call<'_>, value: Value<'_>, family: u32) {
         use Command::*;
+        // The second version of a transfer has its arguments in one structure.
+        let second = value.fields().nth(1).map(|(_, second)| second);
+        let info = second.filter(|second| matches!(second.kind(), Kind::Struct(_))).unwrap_or(value);
         match call.command {
             CmdPipelineBarrier => self.barriers(value, family),
             CmdPipelineBarrier2 => self.barriers(value.get("pDependencyInfo"), family),
@@ -71,12 +76,40 @@ impl Tracker {
             CmdResetEvent | CmdResetEvent2 => self.set_event(value.get("event").id(), Event::Unset),
             CmdResetQueryPool => self.reset_queries(value),
             CmdCopyBuffer | CmdCopyBuffer2 | CmdFillBuffer | CmdUpdateBuffer => {
-                let info = value.try_get("pCopyBufferInfo").unwrap_or(value);
                 for region in info.try_get("pRegions").unwrap_or(info).iter() {
                     let size = region.try_get("dataSize").unwrap_or_else(|| region.get("size"));
-                    self.note_buffer_write(info.get("dstBuffer"), region.get("dstOffset").u64(), size.u64());
+                    let offset = region.get("dstOffset").u64();
+                    self.note_buffer_write(info.get("dstBuffer"), offset, size.u64(), Write::Sure);
                 }
             }
+            CmdCopyImageToBuffer | CmdCopyImageToBuffer2 => {
+                for region in info.get("pRegions").iter() {
+                    self.write_with_gaps(info.get("dstBuffer"), region.get("bufferOffset").u64(), true);
+                }
+            }
+            // A query that is not available writes nothing, unless the copy waits for it.
+            CmdCopyQueryPoolResults => {
+                let waits = value.get("flags").u32() & vk::QueryResultFlags::WAIT.as_raw() != 0;
+                let is_sure = waits && value.get("queryCount").bool();
+                self.write_with_gaps(value.get("dstBuffer"), value.get("dstOffset").u64(), is_sure);
+            }
+            CmdWriteBufferMarkerAMD | CmdWriteBufferMarker2AMD => {
+                self.note_buffer_write(value.get("dstBuffer"), value.get("dstOffset").u64(), 4, Write::Sure);
+            }
+            CmdBlitImage
+            | CmdBlitImage2
+            | CmdCopyBufferToImage
+            | CmdCopyBufferToImage2
+            | CmdCopyImage
+            | CmdCopyImage2
+            | CmdResolveImage
+            | CmdResolveImage2 => {
+                self.note_image_write(self.key(info.get("dstImage")), Write::Sure);
+            }
+            CmdClearColorImage | CmdClearDepthStencilImage => {
+                self.note_image_write(self.key(value.get("image")), Write::Sure);
+            }
+            CmdBeginRendering => self.rendering(info),
             CmdBeginRenderPass | CmdBeginRenderPass2 => self.render_pass(value.get("pRenderPassBegin"), family),
             CmdCopyAccelerationStructureKHR => self.copy_structure(value.get("pInfo")),
             CmdCopyMemoryToAccelerationStructureKHR => {
@@ -86,12 +119,26 @@ impl Tracker {
         }
     }
 
+    /// Rows and strides leave gaps, where an image keeps its bytes: only the first byte is surely written.
+    fn write_with_gaps(&mut self, buffer: Value<'_>, offset: u64, is_sure: bool) {
+        self.note_buffer_write(buffer, offset, 1, Write::sure_if(is_sure));
+        self.note_buffer_write(buffer, offset, vk::WHOLE_SIZE, Write::Possible);
+    }
+
+    fn rendering(&mut self, info: Value<'_>) {
+        let others = ["pDepthAttachment", "pStencilAttachment"].map(|name| info.get(name));
+        for attachment in info.get("pColorAttachments").iter().chain(others).filter(|it| !it.is_null()) {
+            let is_cleared = attachment.get("loadOp").i32() == vk::AttachmentLoadOp::CLEAR.as_raw();
+            self.note_view_write(attachment.get("imageView").id(), Write::sure_if(is_cleared));
+            if attachment.get("resolveMode").bool() {
+                self.note_view_write(attachment.get("resolveImageView").id(), Write::Sure);
+            }
+        }
+    }
+
     fn barriers(&mut self, dependency: Value<'_>, family: u32) {
         dependency.get("pImageMemoryBarriers").iter().for_each(|barrier| self.image_barrier(barrier, family));
         for barrier in dependency.get("pBufferMemoryBarriers").iter() {
-            if barrier.get("srcAccessMask").u32() & vk::AccessFlags::SHADER_WRITE.as_raw() != 0 {
-                self.note_buffer_write(barrier.get("buffer"), barrier.get("offset").u64(), barrier.get("size").u64());
-            }
             let Some(State::Buffer(buffer)) = self.objects.state_mut(barrier.get("buffer").id()) else { continue };
             if !buffer.is_exclusive {
                 continue;
@@ -119,7 +166,7 @@ impl Tracker {
                 None => Place::new(new, owner),
             };
         });
-        image.note_transition(if old == new { Layout::GENERAL } else { old }, self.clock);
+        self.note_transition(self.key(barrier.get("image")), old, new);
     }
 
     fn render_pass(&mut self, begin: Value<'_>, family: u32) {
@@ -142,8 +189,7 @@ impl Tracker {
                     image.change(range.aspect_mask(aspects), |place| *place = Place::new(layout, owner));
                 }
             }
-            image
-                .note_transition(if attachment.is_discarded { Layout::UNDEFINED } else { Layout::GENERAL }, self.clock);
+            self.note_view_write(view, Write::sure_if(attachment.is_discarded));
         }
     }
 

@@ -4,8 +4,8 @@ use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::{Id, Value};
 
-use super::sparse::SparseBinds;
-use super::state::{Binding, layout};
+use super::sparse::{SparseBinds, standard_tile};
+use super::state::{Backing, layout};
 
 /// More than any driver allows.
 const MOST_LEVELS: u32 = 20;
@@ -43,19 +43,17 @@ pub struct Image {
     pub is_linear: bool,
     pub is_exclusive: bool,
     pub initial_layout: Layout,
-    /// The bytes of memory that it takes.
-    pub size: u64,
-    /// One for each plane of a disjoint image.
-    pub bindings: Vec<Binding>,
+    /// The bytes of memory that it takes, or that each plane of a disjoint image does.
+    pub sizes: [u64; 3],
+    /// Its memory, unless it is sparse: one for each plane of a disjoint image.
+    pub planes: Vec<Backing>,
     pub sparse: Option<SparseBinds>,
     /// For an image of a swapchain, whether the program holds it.
     pub is_acquired: Option<bool>,
     /// The semaphore and the fence of its latest acquisition.
     pub acquired_with: [Id; 2],
-    /// When it last took its memory over by a transition from the undefined layout, and when it last had any.
-    pub claimed: u64,
-    pub moved: u64,
-    /// When a buffer over its memory was last known to be written.
+    /// When a command last wrote it or may have, and when one last wrote its memory through something else.
+    pub written: u64,
     pub overwritten: u64,
     /// By aspect, level and layer; or one for all.
     places: Vec<Place>,
@@ -99,12 +97,11 @@ impl Image {
             is_linear: false,
             is_exclusive: sharing.i32() == vk::SharingMode::EXCLUSIVE.as_raw(),
             initial_layout: Layout::UNDEFINED,
-            size: 0,
-            bindings: Vec::new(),
+            sizes: [0; 3],
+            planes: Vec::new(),
             sparse: None,
             is_acquired: None,
-            claimed: 0,
-            moved: 0,
+            written: 0,
             overwritten: 0,
             acquired_with: [Id::NULL; 2],
             places: vec![Place::new(Layout::UNDEFINED, vk::QUEUE_FAMILY_IGNORED)],
@@ -158,11 +155,33 @@ impl Image {
         }
     }
 
-    pub fn note_transition(&mut self, from: Layout, now: u64) {
-        self.moved = now;
-        if from == Layout::UNDEFINED {
-            self.claimed = now;
-        }
+    /// Whether no program can tell which texels are in which bytes, so that losing some bytes is losing them all.
+    pub fn is_one_piece(&self) -> bool {
+        !self.is_linear && self.sparse.is_none() && !self.flags.contains(vk::ImageCreateFlags::DISJOINT)
+    }
+
+    /// Whether it may have written any of its bytes at any time, for all that the tracker follows.
+    pub fn is_written_unseen(&self) -> bool {
+        let is_general = self.places.iter().any(|place| place.layout == Layout::GENERAL);
+        !self.is_one_piece() || (is_general && self.usage.contains(vk::ImageUsageFlags::STORAGE))
+    }
+
+    /// Whether something else has surely taken its memory over. Touching it could damage that.
+    pub fn is_displaced(&self) -> bool {
+        self.overwritten > self.written && !self.is_written_unseen()
+    }
+
+    /// The memory that it is bound to now.
+    pub fn backing(&self) -> Vec<Backing> {
+        self.sparse.as_ref().map_or_else(|| self.planes.clone(), |binds| binds.backing(self.tile()))
+    }
+
+    /// The texels of a tile, by Vulkan's standard sparse block shapes.
+    pub fn tile(&self) -> [u32; 3] {
+        let format = ImageFormat::of(self.format);
+        let (bytes, block) = format.map_or((4, [1; 3]), |format| format.block(self.aspects()[0]));
+        let shape = standard_tile(self.ty == vk::ImageType::TYPE_3D, bytes, self.samples);
+        [0, 1, 2].map(|axis| shape[axis] * block[axis])
     }
 
     /// The subresources in as few ranges as barriers can name, each with its place.

@@ -12,6 +12,7 @@ mod resources;
 mod sets;
 pub mod sparse;
 pub mod state;
+pub mod writers;
 mod writes;
 
 use ash::vk::{self, ObjectType};
@@ -221,6 +222,9 @@ impl Tracker {
 
     fn end(&mut self, key: Key) {
         let Some(&Object { ty, id, owner, died: None, .. }) = self.objects.get(key) else { return };
+        if matches!(ty, ObjectType::BUFFER | ObjectType::IMAGE) {
+            self.note_end_of_resource(key);
+        }
         match ty {
             ObjectType::COMMAND_BUFFER => _ = self.recordings.remove(&id),
             ObjectType::BUFFER | ObjectType::ACCELERATION_STRUCTURE_KHR => self.descriptors.forget_address(key),

@@ -69,11 +69,22 @@ const fn has_effect(command: Command) -> bool {
         command,
         CmdBeginRenderPass
             | CmdBeginRenderPass2
+            | CmdBeginRendering
+            | CmdBlitImage
+            | CmdBlitImage2
             | CmdBuildAccelerationStructuresIndirectKHR
             | CmdBuildAccelerationStructuresKHR
+            | CmdClearColorImage
+            | CmdClearDepthStencilImage
             | CmdCopyAccelerationStructureKHR
             | CmdCopyBuffer
             | CmdCopyBuffer2
+            | CmdCopyBufferToImage
+            | CmdCopyBufferToImage2
+            | CmdCopyImage
+            | CmdCopyImage2
+            | CmdCopyImageToBuffer
+            | CmdCopyImageToBuffer2
             | CmdCopyMemoryToAccelerationStructureKHR
             | CmdCopyQueryPoolResults
             | CmdExecuteCommands
@@ -84,10 +95,14 @@ const fn has_effect(command: Command) -> bool {
             | CmdResetEvent
             | CmdResetEvent2
             | CmdResetQueryPool
+            | CmdResolveImage
+            | CmdResolveImage2
             | CmdSetEvent
             | CmdSetEvent2
             | CmdWaitEvents
             | CmdWaitEvents2
+            | CmdWriteBufferMarker2AMD
+            | CmdWriteBufferMarkerAMD
     )
 }
 

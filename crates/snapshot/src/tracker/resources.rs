@@ -1,81 +1,82 @@
 //! Memory, and what is bound to it.
 
 use ash::vk;
-use vkreplay_formats::{Call, Command, Decoder, StructId, Value};
+use vkreplay_formats::{Call, Command, Decoder, Id, StructId, Value};
 
 use super::Tracker;
-use super::objects::Object;
+use super::objects::Key;
 use super::sparse::SparseBinds;
 use super::state::{Binding, State, layout, subresource_range};
+use super::writers::Write;
 use crate::devices::unwrapped;
-use crate::words::single_element;
+use crate::words::some_elements;
+
+/// The resource of a call or a structure that binds memory.
+fn bound(info: Value<'_>) -> Id {
+    info.fields().find(|(field, _)| field.name != "device").map_or(Id::NULL, |(_, first)| first.id())
+}
+
+/// The index of the plane that a chained structure names, or zero.
+fn plane(info: Value<'_>, link: StructId) -> usize {
+    let aspect = info.chained(link).get("planeAspect").u32();
+    [vk::ImageAspectFlags::PLANE_1, vk::ImageAspectFlags::PLANE_2]
+        .iter()
+        .position(|plane| plane.as_raw() == aspect)
+        .map_or(0, |index| index + 1)
+}
 
 impl Tracker {
-    /// Keeps each binding of a call as a call of its own, with its resource.
+    /// Keeps the bindings of each resource as a call of its own. The planes of an image have to stay in one.
     pub(super) fn bind(&mut self, call: &Call<'_>, value: Value<'_>) {
         let (Some(infos), Some(end)) = (value.try_get("pBindInfos"), value.result().position()) else {
-            return self.bind_one(call, value, value);
+            self.keep_binding(call, value, bound(value));
+            return self.note_binding(value);
         };
-        let mut decoder = Decoder::default();
-        for index in 0..infos.len() {
-            let mut words = single_element(call.words, infos, index, end);
+        let (mut decoder, mut indices) = (Decoder::default(), Vec::from_iter(0..infos.len()));
+        indices.sort_by_key(|index| bound(infos.at(*index)));
+        for group in indices.chunk_by(|one, other| bound(infos.at(*one)) == bound(infos.at(*other))) {
+            let mut words = some_elements(call.words, infos, group, end);
             words.push(vk::Result::SUCCESS.as_raw() as u32);
             let single = Call { words: &words, ..*call };
             if let Ok(value) = decoder.decode(&single) {
-                self.bind_one(&single, value, value.get("pBindInfos").at(0));
+                self.keep_binding(&single, value, bound(infos.at(group[0])));
             }
+        }
+        infos.iter().for_each(|info| self.note_binding(info));
+    }
+
+    fn keep_binding(&mut self, call: &Call<'_>, value: Value<'_>, resource: Id) {
+        let saved = self.objects.save(self.clock, call.into(), value);
+        if let Some(resource) = self.objects.key(resource).and_then(|key| self.objects.get_mut(key)) {
+            resource.calls.push(saved);
         }
     }
 
-    fn bind_one(&mut self, call: &Call<'_>, value: Value<'_>, info: Value<'_>) {
-        let saved = self.objects.save(self.clock, call.into(), value);
+    fn note_binding(&mut self, info: Value<'_>) {
         let binding = Binding { memory: self.key(info.get("memory")), offset: info.get("memoryOffset").u64() };
-        let key = info.fields().find(|(field, _)| field.name != "device").map_or(0, |(_, first)| self.key(first));
-        let Some(resource) = self.objects.get_mut(key) else { return };
-        resource.calls.push(saved);
-        let (size, is_opaque) = match &mut resource.state {
-            State::Buffer(buffer) => {
+        let (size, is_linear) = match self.objects.state_mut(bound(info)) {
+            Some(State::Buffer(buffer)) => {
                 buffer.binding = Some(binding);
-                (buffer.size, false)
+                (buffer.size, true)
             }
-            State::Image(image) => {
-                image.bindings.push(binding);
+            Some(State::Image(image)) => {
+                let size = image.sizes[plane(info, StructId::BindImagePlaneMemoryInfo)];
+                image.planes.push(binding.backing(size));
                 // It shows a swapchain's memory, and may be touched only while that image is acquired.
                 if info.chained(StructId::BindImageMemorySwapchainInfoKHR).get("swapchain").bool() {
                     image.is_acquired = Some(false);
                 }
-                (image.size, !image.is_linear)
+                if !image.is_linear && !image.flags.contains(vk::ImageCreateFlags::ALIAS) {
+                    return;
+                }
+                (size, image.is_linear)
             }
-            _ => (0, false),
+            _ => return,
         };
-        let memory = info.get("memory").id();
-        let Some(State::Memory(allocation)) = self.objects.state_mut(memory) else { return };
-        if !is_opaque {
-            return allocation.mark_used(binding.offset, size);
-        }
-        let mut images = std::mem::take(&mut allocation.images);
-        if images.len() == images.capacity() {
-            images.retain(|(_, image)| self.objects.is_alive(*image));
-            images.reserve(images.len());
-        }
-        images.push((binding.offset..binding.offset.saturating_add(size), key));
-        if let Some(State::Memory(allocation)) = self.objects.state_mut(memory) {
-            allocation.images = images;
-        }
-        self.share_image(binding.memory);
-    }
-
-    /// The device wrote these bytes of a buffer, so an image over the same memory has lost its contents.
-    pub(super) fn note_buffer_write(&mut self, buffer: Value<'_>, offset: u64, size: u64) {
-        let Some(State::Buffer(buffer)) = self.objects.state(buffer.id()) else { return };
-        let Some(Binding { memory, offset: base }) = buffer.binding else { return };
-        let Some(Object { state: State::Memory(memory), .. }) = self.objects.get(memory) else { return };
-        let [start, end] = [offset, offset.saturating_add(size)].map(|at| base.saturating_add(at.min(buffer.size)));
-        let hit = memory.images.iter().filter(|(range, _)| range.start < end && start < range.end);
-        for image in hit.map(|(_, image)| *image).collect::<Vec<_>>() {
-            if let Some(Object { state: State::Image(image), .. }) = self.objects.get_mut(image) {
-                image.overwritten = self.clock;
-            }
+        match self.memory_mut(binding.memory) {
+            Some(memory) if is_linear => memory.mark_used(binding.offset, size),
+            Some(memory) => memory.mark_inheritable(binding.backing(size).bytes),
+            None => {}
         }
     }
 
@@ -91,16 +92,20 @@ impl Tracker {
             for group in info.get(array).iter() {
                 for bind in group.get("pBinds").iter() {
                     let memory = self.objects.key(bind.get("memory").id());
-                    let binds = match self.objects.state_mut(group.get(resource).id()) {
-                        Some(State::Buffer(buffer)) => buffer.sparse.as_mut(),
-                        Some(State::Image(image)) => image.sparse.as_mut(),
-                        _ => None,
+                    let (binds, is_written_unseen) = match self.objects.state_mut(group.get(resource).id()) {
+                        Some(State::Buffer(buffer)) => {
+                            let is_written_unseen = buffer.is_written_unseen();
+                            (buffer.sparse.as_mut(), is_written_unseen)
+                        }
+                        Some(State::Image(image)) => (image.sparse.as_mut(), true),
+                        _ => continue,
                     };
                     binds.into_iter().for_each(|binds| apply(binds, bind, memory));
-                    if let (Some(State::Memory(memory)), "buffer") =
-                        (self.objects.state_mut(bind.get("memory").id()), resource)
-                    {
-                        memory.mark_used(bind.get("memoryOffset").u64(), bind.get("size").u64());
+                    let Some(memory) = memory.and_then(|memory| self.memory_mut(memory)) else { continue };
+                    memory.is_bound_sparsely |= is_written_unseen;
+                    match resource {
+                        "buffer" => memory.mark_used(bind.get("memoryOffset").u64(), bind.get("size").u64()),
+                        _ => memory.mark_inheritable(0..memory.size),
                     }
                 }
             }
@@ -119,7 +124,9 @@ impl Tracker {
             Command::GetImageMemoryRequirements | Command::GetImageMemoryRequirements2 => {
                 if let Some(State::Image(image)) = self.objects.state_mut(argument("pInfo", "image").id()) {
                     let size = unwrapped(call.get("pMemoryRequirements"), "memoryRequirements").get("size").u64();
-                    image.size = image.size.max(size);
+                    let link = StructId::ImagePlaneMemoryRequirementsInfo;
+                    let known = &mut image.sizes[call.try_get("pInfo").map_or(0, |info| plane(info, link))];
+                    *known = size.max(*known);
                 }
             }
             Command::GetBufferDeviceAddress => {
@@ -140,12 +147,25 @@ impl Tracker {
                     if let Some(State::Image(image)) = self.objects.state_mut(transition.get("image").id()) {
                         let range = subresource_range(transition.get("subresourceRange"));
                         image.change(range, |place| place.layout = layout(transition.get("newLayout")));
-                        image.note_transition(layout(transition.get("oldLayout")), self.clock);
                     }
+                    let [old, new] = ["oldLayout", "newLayout"].map(|name| layout(transition.get(name)));
+                    self.note_transition(self.key(transition.get("image")), old, new);
+                }
+            }
+            Command::CopyMemoryToImage | Command::CopyImageToImage => {
+                if let Some((_, info)) = call.fields().nth(1) {
+                    self.note_image_write(self.key(info.get("dstImage")), Write::Sure);
                 }
             }
             Command::ResetQueryPool => self.reset_queries(call),
             _ => {}
+        }
+    }
+
+    /// A barrier is no write. A change of layout may be, and one that discards the texels takes the memory over.
+    pub(super) fn note_transition(&mut self, image: Key, old: vk::ImageLayout, new: vk::ImageLayout) {
+        if old != new {
+            self.note_image_write(image, Write::sure_if(old == vk::ImageLayout::UNDEFINED));
         }
     }
 

@@ -6,7 +6,19 @@ use ash::vk;
 use vkreplay_formats::Value;
 
 use super::objects::Key;
-use super::state::Binding;
+use super::state::{Backing, Binding};
+
+/// What a tile of a standard shape takes.
+pub const TILE_BYTES: u64 = 1 << 16;
+
+/// In texel blocks of this many bytes.
+pub fn standard_tile(is_3d: bool, bytes: u32, samples: u32) -> [u32; 3] {
+    let [bytes, samples] = [bytes, samples].map(|count| count.clamp(1, 16).ilog2());
+    match is_3d {
+        true => [64 >> bytes.div_ceil(3), 32 >> (bytes / 3), 32 >> ((bytes + 1) / 3)],
+        false => [256 >> (bytes / 2 + samples.div_ceil(2)), 256 >> (bytes.div_ceil(2) + samples / 2), 1],
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Stretch {
@@ -31,6 +43,30 @@ pub struct SparseBinds {
 }
 
 impl SparseBinds {
+    /// The memory behind an image with tiles of this shape.
+    pub fn backing(&self, tile: [u32; 3]) -> Vec<Backing> {
+        /// More than any driver's image has, and few enough to go through.
+        const MOST_TILES: usize = 1 << 22;
+        let mut tiles = BTreeMap::new();
+        for Region { bind, memory } in &self.regions {
+            let vk::SparseImageMemoryBind { subresource: part, offset, extent, .. } = bind;
+            let spans = [(offset.x, extent.width, 0), (offset.y, extent.height, 1), (offset.z, extent.depth, 2)];
+            let [xs, ys, zs] = spans.map(|(start, size, axis)| {
+                let first = start as u32 / tile[axis];
+                first..first.saturating_add(size.div_ceil(tile[axis]).clamp(1, 1 << 12))
+            });
+            let rows = zs.flat_map(|z| ys.clone().map(move |y| (z, y)));
+            let places = rows.flat_map(|row| xs.clone().map(move |x| (row, x)));
+            for (place, index) in places.take(MOST_TILES).zip(0..) {
+                let binding =
+                    Binding { memory: *memory, offset: bind.memory_offset.saturating_add(index * TILE_BYTES) };
+                tiles.insert((part.aspect_mask.as_raw(), part.mip_level, part.array_layer, place), binding);
+            }
+        }
+        let tiles = tiles.into_values().filter(|binding| binding.memory != 0).map(|it| it.backing(TILE_BYTES));
+        self.stretches.values().map(|stretch| stretch.binding.backing(stretch.size)).chain(tiles).collect()
+    }
+
     /// Takes in a `VkSparseMemoryBind`.
     pub fn bind_stretch(&mut self, bind: Value<'_>, memory: Option<Key>) {
         let (start, size) = (bind.get("resourceOffset").u64(), bind.get("size").u64());
@@ -90,4 +126,29 @@ fn covers(outer: &vk::SparseImageMemoryBind, inner: &vk::SparseImageMemoryBind) 
     };
     subresource(outer) == subresource(inner)
         && spans(outer).iter().zip(spans(inner)).all(|(outer, inner)| outer.0 <= inner.0 && inner.1 <= outer.1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tiles_have_the_shapes_of_the_specification() {
+        let shapes = |is_3d, samples| [1, 2, 4, 8, 16].map(|bytes| standard_tile(is_3d, bytes, samples));
+        assert_eq!(shapes(false, 1), [[256, 256, 1], [256, 128, 1], [128, 128, 1], [128, 64, 1], [64, 64, 1]]);
+        assert_eq!(shapes(false, 8), [[64, 128, 1], [64, 64, 1], [32, 64, 1], [32, 32, 1], [16, 32, 1]]);
+        assert_eq!(shapes(true, 1), [[64, 32, 32], [32, 32, 32], [32, 32, 16], [32, 16, 16], [16, 16, 16]]);
+    }
+
+    #[test]
+    fn a_tile_that_is_unbound_from_a_larger_bind_has_no_memory() {
+        let region = |x, width, height, memory| {
+            let (offset, extent) = (vk::Offset3D { x, y: 0, z: 0 }, vk::Extent3D { width, height, depth: 1 });
+            Region { bind: vk::SparseImageMemoryBind::default().offset(offset).extent(extent), memory }
+        };
+        let binds =
+            SparseBinds { regions: vec![region(0, 200, 256, 5), region(128, 72, 128, 0)], ..Default::default() };
+        let starts: Vec<u64> = binds.backing([128, 128, 1]).iter().map(|it| it.bytes.start / TILE_BYTES).collect();
+        assert_eq!(starts, [0, 2, 3]);
+    }
 }

@@ -12,6 +12,7 @@ use vkreplay_model::set::DescriptorSet;
 use super::image::Image;
 use super::objects::{Key, Saved};
 use super::sparse::SparseBinds;
+use super::writers::LastWriters;
 use crate::build::Build;
 
 #[derive(Default)]
@@ -52,6 +53,7 @@ pub struct Pool {
     pub images: Vec<Key>,
 }
 
+#[derive(Default)]
 pub struct Memory {
     pub size: u64,
     pub type_index: u32,
@@ -60,18 +62,42 @@ pub struct Memory {
     pub is_dedicated: bool,
     /// Covers every byte that a buffer was bound to or the host wrote.
     pub used: Range<u64>,
-    /// Where images of opaque tiling are bound. Some may be gone.
-    pub images: Vec<(Range<u64>, Key)>,
+    /// Covers every byte where an image of opaque tiling may leave texels for another, or for itself to come back to.
+    pub inheritable: Range<u64>,
+    /// Whether a sparse resource that is written unseen has ever had a part of it.
+    pub is_bound_sparsely: bool,
+    pub last_writers: LastWriters,
     pub aliases: Vec<super::aliases::Alias>,
 }
 
 impl Memory {
     pub fn mark_used(&mut self, offset: u64, size: u64) {
-        let end = offset.saturating_add(size).min(self.size);
-        if offset < end {
-            let start = if self.used.is_empty() { offset } else { self.used.start.min(offset) };
-            self.used = start..self.used.end.max(end);
-        }
+        widen(&mut self.used, offset..offset.saturating_add(size).min(self.size));
+    }
+
+    pub fn mark_inheritable(&mut self, bytes: Range<u64>) {
+        widen(&mut self.inheritable, bytes.start..bytes.end.min(self.size));
+    }
+}
+
+fn widen(hull: &mut Range<u64>, by: Range<u64>) {
+    if !by.is_empty() {
+        *hull = if hull.start < hull.end { hull.start.min(by.start)..hull.end.max(by.end) } else { by };
+    }
+}
+
+/// Bytes of an allocation that are behind a resource.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Backing {
+    pub memory: Key,
+    pub bytes: Range<u64>,
+    /// Where they start in a buffer.
+    pub at: u64,
+}
+
+impl Binding {
+    pub fn backing(self, size: u64) -> Backing {
+        Backing { memory: self.memory, bytes: self.offset..self.offset.saturating_add(size), at: 0 }
     }
 }
 
@@ -93,6 +119,29 @@ pub struct Buffer {
     pub family: u32,
     /// Transfers of ownership that were released and not yet acquired.
     pub released: Vec<Release>,
+}
+
+impl Buffer {
+    /// The memory behind these bytes of it.
+    pub fn backing(&self, bytes: Range<u64>) -> impl Iterator<Item = Backing> + '_ {
+        let (start, end) = (bytes.start, bytes.end.min(self.size));
+        let sparse = self.sparse.iter().flat_map(move |binds| binds.stretches.range(..end).rev());
+        let sparse = sparse.map(|(at, it)| (it.binding, *at..at.saturating_add(it.size)));
+        let all = self.binding.map(|binding| (binding, 0..self.size)).into_iter().chain(sparse);
+        all.take_while(move |(_, part)| start < part.end.min(end)).map(move |(binding, part)| {
+            let at = part.start.max(start);
+            let binding = Binding { offset: binding.offset.saturating_add(at - part.start), ..binding };
+            Backing { at, ..binding.backing(part.end.min(end) - at) }
+        })
+    }
+
+    /// Whether the device can write it with no command that names it. Any usage that is not known to be safe counts.
+    pub fn is_written_unseen(&self) -> bool {
+        use vk::BufferUsageFlags as Usage;
+        let read = Usage::UNIFORM_BUFFER | Usage::UNIFORM_TEXEL_BUFFER | Usage::CONDITIONAL_RENDERING_EXT;
+        let drawn = Usage::INDEX_BUFFER | Usage::VERTEX_BUFFER | Usage::INDIRECT_BUFFER;
+        self.usage & !u64::from((Usage::TRANSFER_SRC | Usage::TRANSFER_DST | read | drawn).as_raw()) != 0
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -232,9 +281,7 @@ fn memory(info: Value<'_>) -> Memory {
         type_index: info.get("memoryTypeIndex").u32(),
         is_mapped: !info.chained(StructId::ImportMemoryHostPointerInfoEXT).is_null(),
         is_dedicated: dedicated.get("image").bool() || dedicated.get("buffer").bool(),
-        used: 0..0,
-        images: Vec::new(),
-        aliases: Vec::new(),
+        ..Memory::default()
     }
 }
 

@@ -130,6 +130,10 @@ impl Driver for Devices {
         self.on(device, |below| below.read_memory(vk::DeviceMemory::from_raw(memory), 0, bytes)).is_some()
     }
 
+    fn keeps_places(&mut self, device: Id) -> bool {
+        self.on(device, |below| Ok(memory::with(below, |pass| pass.chooses_types()))) != Some(true)
+    }
+
     fn reading_of_presentable(&self, _: bool) -> Reading {
         Reading::Now
     }

@@ -1,5 +1,6 @@
 //! Frames that are cut out of a run, by the layer or by `trim`, show what they showed in that run.
 
+mod aliasing;
 mod left_out;
 mod triggers;
 mod trim;

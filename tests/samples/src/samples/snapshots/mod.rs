@@ -3,6 +3,8 @@
 mod builds;
 mod contents;
 mod objects;
+mod random;
+mod shared;
 mod signals;
 mod unbound;
 
@@ -15,6 +17,16 @@ const COMPRESSION: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.f
 const COUNTING: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.occlusion_query_precise)]);
 const PLANES: Need =
     Need::new(1, &[], &[feature!(PhysicalDeviceSamplerYcbcrConversionFeatures.sampler_ycbcr_conversion)]);
+const SPARSE_ALIASES: Need = Need::new(
+    1,
+    &[],
+    &[
+        feature!(PhysicalDeviceFeatures2.features.sparse_binding),
+        feature!(PhysicalDeviceFeatures2.features.sparse_residency_buffer),
+        feature!(PhysicalDeviceFeatures2.features.sparse_residency_image2_d),
+        feature!(PhysicalDeviceFeatures2.features.sparse_residency_aliased),
+    ],
+);
 
 pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-buffers", &[], contents::buffers),
@@ -25,6 +37,10 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-samples", &[], contents::samples),
     Sample::new("kept-without-transfer-usage", &[], contents::without_transfer_usage),
     Sample::new("kept-aliases", &[], contents::aliases),
+    Sample { heavy: true, ..Sample::new("heap-wide-buffer", &[], shared::heap_wide_buffer) },
+    Sample { heavy: true, ..Sample::new("shader-over-image", &[DYNAMIC_RENDERING], shared::shader_over_image) },
+    Sample { heavy: true, ..Sample::new("disjoint-planes", &[PLANES], shared::disjoint_planes) },
+    Sample { heavy: true, ..Sample::new("random-aliasing", &[DYNAMIC_RENDERING, SPARSE_ALIASES], random::aliasing) },
     Sample::new("kept-between-buffers", &[], unbound::between_buffers),
     Sample::new("kept-dedicated-linear-image", &[], unbound::dedicated_image),
     Sample::new("kept-acquired-image", &[], contents::acquired_image),

@@ -1,0 +1,134 @@
+//! Resources that share an allocation.
+
+use crate::*;
+use vk::{AccessFlags as Access, Format, ImageAspectFlags as Aspect};
+
+const SIDE: u32 = 64;
+const WORDS: usize = (SIDE * SIDE) as usize;
+
+/// Memory of `size` bytes that suits all of these.
+pub fn heap(gpu: &Gpu, needs: &[vk::MemoryRequirements], size: u64, memory: Memory) -> Outcome<vk::DeviceMemory> {
+    let memory_type_bits = needs.iter().fold(u32::MAX, |bits, needs| bits & needs.memory_type_bits);
+    require(memory_type_bits != 0, "a memory type for both buffers and images")?;
+    Ok(gpu.allocate(vk::MemoryRequirements { size, memory_type_bits, alignment: 0 }, memory))
+}
+
+/// What a program records after a shader that may have written anywhere in `buffer`.
+pub fn shader_barrier(commands: Commands, buffer: &Buffer) {
+    let barrier = vk::BufferMemoryBarrier::default()
+        .src_access_mask(Access::SHADER_WRITE)
+        .dst_access_mask(Access::SHADER_READ)
+        .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .buffer(buffer.raw)
+        .size(vk::WHOLE_SIZE);
+    commands.barriers(&[], &[barrier], &[]);
+}
+
+/// A pass that only clears an image in the general layout: to `value`, or to a depth of a half.
+pub fn clear_as_attachment(commands: Commands, image: &Image, view: vk::ImageView, value: u32) {
+    let attachment = vk::RenderingAttachmentInfo::default()
+        .image_view(view)
+        .image_layout(Layout::GENERAL)
+        .load_op(vk::AttachmentLoadOp::CLEAR);
+    let colours = [attachment.clear_value(vk::ClearValue { color: vk::ClearColorValue { uint32: [value; 4] } })];
+    let depth_stencil = vk::ClearDepthStencilValue { depth: 0.5, stencil: 0 };
+    let depth = attachment.clear_value(vk::ClearValue { depth_stencil });
+    let area = Target::rectangle(0, 0, image.extent.width, image.extent.height);
+    let info = vk::RenderingInfo::default().render_area(area).layer_count(1);
+    let is_colour = image.range().aspect_mask == Aspect::COLOR;
+    let info = if is_colour { info.color_attachments(&colours) } else { info.depth_attachment(&depth) };
+    raw!(commands.gpu.device.cmd_begin_rendering(commands.raw, &info));
+    raw!(commands.gpu.device.cmd_end_rendering(commands.raw));
+    commands.barrier();
+}
+
+/// Noise does not survive a way through its texels, on any driver.
+pub fn depth_info() -> vk::ImageCreateInfo<'static> {
+    let info = Image::info(SIDE, SIDE, ImageUsage::DEPTH_STENCIL_ATTACHMENT);
+    info.format(Format::D32_SFLOAT).samples(vk::SampleCountFlags::TYPE_4)
+}
+
+/// A buffer lies over a whole heap, as under Direct3D 12. A shader writes its start, and a texture lives behind that.
+pub fn heap_wide_buffer(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (texture, image_needs) = gpu.unbound_image(Image::info(SIDE, SIDE, Image::COPIED));
+    let place = image_needs.size.next_multiple_of(image_needs.alignment.max(1 << 16));
+    let (whole, needs) = gpu.unbound_buffer(place as usize / 2, Usage::empty());
+    let whole = gpu.bind(whole, heap(gpu, &[needs, image_needs], needs.size, Memory::Device)?, 0);
+    gpu.bind_image(&texture, whole.memory, place);
+    gpu.store_image(&texture, &noise(1, WORDS), Layout::GENERAL);
+    gpu.run(|commands| {
+        commands.transition(&texture, Layout::GENERAL, Layout::TRANSFER_SRC_OPTIMAL);
+        Kernel { count: WORDS as u32, ..Kernel::noise(gpu, &whole) }.run_with(commands, &[2]);
+        shader_barrier(commands, &whole);
+    });
+    let results = gpu.buffer(2 * WORDS, Memory::Device);
+    for _ in screen.frames() {
+        gpu.run(|commands| {
+            commands.to_buffer(&texture, Layout::TRANSFER_SRC_OPTIMAL, &results, &[texture.region(0, 0, 0)]);
+            commands.copy(&whole, 0, &results, WORDS, WORDS);
+        });
+        screen.show(&results, &[noise(1, WORDS), noise(2, WORDS)].concat())?;
+    }
+    Ok(())
+}
+
+/// Within a frame the memory is a depth target, and from one frame to the next a buffer that a shader fills.
+pub fn shader_over_image(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (depth, image_needs) = gpu.unbound_image(depth_info());
+    let (history, needs) = gpu.unbound_buffer(WORDS, Usage::empty());
+    let memory = heap(gpu, &[needs, image_needs], needs.size.max(image_needs.size), Memory::Device)?;
+    gpu.bind_image(&depth, memory, 0);
+    let (history, results) = (gpu.bind(history, memory, 0), gpu.buffer(WORDS, Memory::Device));
+    let (view, fill) = (gpu.view(&depth), Kernel::noise(gpu, &history));
+    gpu.run(|commands| fill.run_with(commands, &[1]));
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            commands.copy(&history, 0, &results, 0, WORDS);
+            commands.transition(&depth, Layout::UNDEFINED, Layout::GENERAL);
+            clear_as_attachment(commands, &depth, view, 0);
+            fill.run_with(commands, &[frame + 1]);
+        });
+        screen.show(&results, &noise(frame, WORDS))?;
+    }
+    Ok(())
+}
+
+/// Two planes of different sizes are packed into one allocation, with a plain texture right behind them.
+pub fn disjoint_planes(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    const FORMAT: Format = Format::G8_B8R8_2PLANE_420_UNORM;
+    const LUMA_WORDS: usize = 256 * 256 / 4;
+    const VIDEO_WORDS: usize = LUMA_WORDS * 3 / 2;
+    gpu.require_format(FORMAT, vk::FormatFeatureFlags::DISJOINT)?;
+    let info = Image::info(256, 256, Image::COPIED).format(FORMAT).flags(vk::ImageCreateFlags::DISJOINT);
+    let video = Image { raw: gpu.own(raw!(gpu.device.create_image(&info, None))), format: FORMAT, extent: info.extent };
+    let aspects = [Aspect::PLANE_0, Aspect::PLANE_1];
+    let [luma, chroma] = aspects.map(|aspect| {
+        let mut plane = vk::ImagePlaneMemoryRequirementsInfo::default().plane_aspect(aspect);
+        let info = vk::ImageMemoryRequirementsInfo2::default().image(video.raw).push_next(&mut plane);
+        let mut needs = vk::MemoryRequirements2::default();
+        raw!(gpu.device.get_image_memory_requirements2(&info, &mut needs));
+        needs.memory_requirements
+    });
+    let (plain, needs) = gpu.unbound_image(Image::info(SIDE, SIDE, Image::COPIED));
+    let second = luma.size.next_multiple_of(chroma.alignment);
+    let third = (second + chroma.size).next_multiple_of(needs.alignment);
+    let memory = heap(gpu, &[luma, chroma, needs], third + needs.size, Memory::Device)?;
+    let [mut one, mut other] = aspects.map(|aspect| vk::BindImagePlaneMemoryInfo::default().plane_aspect(aspect));
+    let bind = |image: &Image, at| vk::BindImageMemoryInfo::default().image(image.raw).memory(memory).memory_offset(at);
+    let binds = [bind(&video, 0).push_next(&mut one), bind(&plain, third), bind(&video, second).push_next(&mut other)];
+    raw!(gpu.device.bind_image_memory2(&binds)).expect("binding planes");
+    let half = vk::Extent3D { width: 128, height: 128, depth: 1 };
+    let regions = [video.aspect_region(aspects[0], 0), video.aspect_region(aspects[1], LUMA_WORDS).image_extent(half)];
+    gpu.store_regions(&video, &noise(1, VIDEO_WORDS), &regions, Layout::GENERAL);
+    gpu.store_image(&plain, &noise(2, WORDS), Layout::GENERAL);
+    let results = gpu.buffer(VIDEO_WORDS + WORDS, Memory::Device);
+    for _ in screen.frames() {
+        gpu.run(|commands| {
+            commands.to_buffer(&video, Layout::GENERAL, &results, &regions);
+            commands.to_buffer(&plain, Layout::GENERAL, &results, &[plain.region(0, 0, VIDEO_WORDS)]);
+        });
+        screen.show(&results, &[noise(1, VIDEO_WORDS), noise(2, WORDS)].concat())?;
+    }
+    Ok(())
+}
