@@ -90,6 +90,8 @@ pub struct Plan {
     /// The texels in a tile of each sparse image.
     pub(crate) tiles: FxHashMap<Key, [u32; 3]>,
     pub(crate) live: FxHashMap<Id, Key>,
+    /// The lowest id above all that the snapshot uses.
+    pub(crate) id_limit: u32,
     pub(crate) buffers: AddressMap<Key>,
     /// The bytes of each descriptor that `vkGetDescriptorEXT` gave.
     pub(crate) descriptors: Vec<Box<[u8]>>,

@@ -59,12 +59,9 @@ fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Correction
         }
         position += 1;
     }
-    let (reached, (corrections, is_exact)) = (reach.finish(), copies.finish());
+    let (reached, corrections) = (reach.finish(), copies.finish());
     let losses = Loss::ALL.into_iter().filter(|loss| reached.contains(&Need::Loss(*loss)));
     losses.for_each(|loss| plan.warn(loss.warning()));
-    if !is_exact {
-        plan.warn("a command buffer copies query results from before the frames and later ones; the earlier were lost");
-    }
     Ok((reached, corrections))
 }
 
@@ -138,9 +135,8 @@ impl Pruner<'_> {
             Record::Call(call) => {
                 let widened = || usage::widened(&call, Decoder::default().decode(&call).ok()?, &self.plan.devices);
                 let words = usage::COMMANDS.contains(&call.command).then(widened).flatten();
-                self.copier
-                    .copy(Record::Call(Call { words: words.as_deref().unwrap_or(call.words), ..call }), writer)?;
-                self.corrections.write(self.position - 1, writer)?;
+                let call = Call { words: words.as_deref().unwrap_or(call.words), ..call };
+                self.corrections.copy(self.position - 1, call, &mut self.copier, writer)?;
             }
             _ => self.copier.copy(record, writer)?,
         }

@@ -66,7 +66,7 @@ pub fn take(tracker: &mut Tracker, driver: &mut dyn Driver, writer: &mut Writer)
     commands::submit_backlog(tracker, &mut script, &mut plan)?;
     (&mut script).section(Need::Always);
     script.write(Record::SnapshotEnd)?;
-    plan.sections = script.sections;
+    (plan.sections, plan.id_limit) = (script.sections, script.next_id);
     Ok(plan)
 }
 

@@ -93,6 +93,11 @@ fn taking_a_snapshot_adds_no_validation_error_to_the_program() {
 }
 
 #[test]
+fn a_command_buffer_that_is_recorded_once_copies_old_query_results_and_new() {
+    passes_three_ways(&Lab::new().x11(), &Program::sample("queries-recorded-once").args(["--frames", "10"]));
+}
+
+#[test]
 fn a_pipeline_outlives_its_libraries() {
     let lab = Lab::new().x11().driver(Driver::SwiftShader);
     let capture = lab.capture(&Program::sample("dead-libraries"), &["--frames", "5-6", "--hash-frames"]);

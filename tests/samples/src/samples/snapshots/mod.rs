@@ -48,7 +48,11 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("kept-ownership", &[ALL_QUEUES], signals::ownership),
     Sample::new("kept-signals", &[TIMELINE], signals::signals),
     Sample::new("kept-waiting-work", &[TIMELINE], signals::waiting_work),
-    Sample::new("kept-queries", &[COUNTING], signals::queries),
+    Sample::new("kept-queries", &[COUNTING], |gpu, screen| signals::queries(gpu, screen, false)),
+    Sample {
+        heavy: true,
+        ..Sample::new("queries-recorded-once", &[COUNTING], |gpu, screen| signals::queries(gpu, screen, true))
+    },
     Sample::new("kept-sets", &[INLINE_BLOCKS, MUTABLE, PARTIALLY_BOUND, VARIABLE_COUNT], objects::sets),
     Sample::new("kept-commands", &[], objects::commands),
     Sample::new("kept-orphans", &[], objects::orphans),

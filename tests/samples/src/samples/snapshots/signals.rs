@@ -109,11 +109,13 @@ pub fn waiting_work(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 }
 
 /// Each frame copies the result of an occlusion query that the frame before made.
-pub fn queries(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+///
+/// With `is_recorded_once` a primary command buffer and a secondary one copy it, and are never recorded again.
+pub fn queries(gpu: &Gpu, screen: &mut Screen, is_recorded_once: bool) -> Outcome {
     let (target, layout) = (Target::new(gpu), gpu.pipeline_layout(&[]));
     let pipeline =
         Raster { dynamic: &[vk::DynamicState::SCISSOR], ..Raster::plain(gpu, layout, target.pass) }.build(gpu);
-    let (pool, results) = (gpu.queries(vk::QueryType::OCCLUSION, 2), gpu.buffer(2, Memory::Device));
+    let (pool, results) = (gpu.queries(vk::QueryType::OCCLUSION, 2), gpu.buffer(4, Memory::Device));
     let count = |commands: Commands, frame: u32| {
         raw!(gpu.device.cmd_reset_query_pool(commands.raw, pool, 1, 1));
         target.draw(commands, || {
@@ -124,14 +126,34 @@ pub fn queries(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         });
     };
     gpu.run(|commands| count(commands, 1));
+    let copy = |commands: Commands, offset: u64| {
+        let flags = vk::QueryResultFlags::WAIT | vk::QueryResultFlags::WITH_AVAILABILITY;
+        raw!(gpu.device.cmd_copy_query_pool_results(commands.raw, pool, 1, 1, results.raw, offset, 8, flags));
+        commands.barrier();
+    };
+    let secondary = |record: &dyn Fn(Commands)| {
+        let commands = gpu.commands_for(&gpu.queues[0], vk::CommandBufferLevel::SECONDARY);
+        commands.begin_with(&vk::CommandBufferBeginInfo::default().inheritance_info(&Default::default()));
+        record(commands);
+        commands.end();
+        commands.raw
+    };
+    let recorded = is_recorded_once.then(|| {
+        let secondaries = [secondary(&|it| it.fill(&results, 0, 4, 0)), secondary(&|it| copy(it, 8))];
+        gpu.commands().record(|commands| {
+            raw!(gpu.device.cmd_execute_commands(commands.raw, &secondaries));
+            copy(commands, 0);
+        })
+    });
     for frame in screen.frames() {
+        recorded.into_iter().for_each(|commands| commands.submit(Submit::default()));
         gpu.run(|commands| {
-            let flags = vk::QueryResultFlags::WAIT | vk::QueryResultFlags::WITH_AVAILABILITY;
-            raw!(gpu.device.cmd_copy_query_pool_results(commands.raw, pool, 1, 1, results.raw, 0, 8, flags));
-            commands.barrier();
+            if !is_recorded_once {
+                copy(commands, 0);
+            }
             count(commands, frame + 1);
         });
-        screen.show(&results, &[2 + frame % 32 * 2, 1])?;
+        screen.show(&results, &[2 + frame % 32 * 2, 1].repeat(1 + usize::from(is_recorded_once)))?;
     }
     Ok(())
 }
