@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use ash::vk::{self, DescriptorType, FormatFeatureFlags2 as Feature, ImageUsageFlags as Usage};
-use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::schema::{EnumId, ImageFormat};
 use vkreplay_formats::usage::{ImageKind, ImageSize};
 
 use crate::evidence::Evidence;
@@ -48,6 +48,16 @@ impl Image {
             .tiling(vk::ImageTiling::from_raw(self.kind.tiling))
             .usage(self.usage())
             .flags(vk::ImageCreateFlags::from_raw(self.kind.flags))
+    }
+
+    /// Only a format's features tell: a driver may accept the flag in [`Image::question`], and then ignore it.
+    pub(crate) fn lacks_disjoint_planes(&self, [linear, optimal, _]: vkreplay_profile::FormatFeatures) -> bool {
+        let question = self.question();
+        let features = if question.tiling == vk::ImageTiling::LINEAR { linear } else { optimal };
+        let aspects = ImageFormat::of(self.format()).map_or(&[][..], ImageFormat::aspects);
+        question.flags.contains(vk::ImageCreateFlags::DISJOINT)
+            && aspects.contains(&vk::ImageAspectFlags::PLANE_0)
+            && !features.contains(Feature::DISJOINT)
     }
 
     /// What a device lacks for these images, given its answer to [`Image::question`].

@@ -175,6 +175,12 @@ impl Needs {
             let lacking = *features & !(optimal | buffer);
             (!lacking.is_empty()).then(|| format!("{} with {lacking:?}", format_name(*format)))
         });
-        unmet.chain(limits).chain(formats).collect()
+        // A sparse image that is made an ordinary one has its planes together.
+        let is_joined = |image: &&Image| {
+            image.question().flags.contains(vk::ImageCreateFlags::SPARSE_BINDING) && is_lowered("sparseBinding")
+        };
+        let planes = self.images.iter().filter(|image| !is_joined(image));
+        let planes = planes.filter(|image| image.lacks_disjoint_planes(device.format(image.format())));
+        unmet.chain(limits).chain(formats).chain(planes.map(Image::to_string)).collect()
     }
 }
