@@ -1,17 +1,18 @@
 //! The environment that programs run in.
 
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
-use std::{env, fs};
 
 use tempfile::TempDir;
 
 use crate::built::{built, repository, unpacked};
 use crate::display::Display;
+use crate::machine;
 use crate::process::{Process, limit_memory};
 use crate::{Driver, Program, Run, wine};
 
@@ -68,7 +69,7 @@ impl Default for Lab {
 impl Lab {
     pub fn new() -> Self {
         let folder = TempDir::with_prefix("vkreplay-test-").expect("the temporary folder is writable");
-        fs::create_dir(folder.path().join(".lab")).expect("the scratch folder is writable");
+        machine::link_wanted_layers(&folder.path().join(".lab/share")).expect("the scratch folder is writable");
         Self {
             display: None,
             watches: true,
@@ -208,7 +209,7 @@ impl Lab {
     /// The bare command, with the environment and the memory limit but with no time limit and no witness.
     pub fn command(&self, program: &Program) -> Command {
         let mut libraries = vec![unpacked("lib")];
-        let mut data = vec![unpacked("share"), "/usr/share".into()];
+        let mut data = vec![unpacked("share"), self.path(".lab/share")];
         let default_loader = if self.driver == Driver::SwiftShader { Loader::System } else { Loader::New };
         if self.loader.unwrap_or(default_loader) == Loader::New {
             libraries.push(unpacked("loader"));
@@ -233,6 +234,8 @@ impl Lab {
             .env("PATH", env::join_paths(path).expect("no colon in the paths"))
             .env("HOME", self.folder())
             .env("XDG_RUNTIME_DIR", self.path(".lab"))
+            .env("XDG_CONFIG_DIRS", self.path(".lab"))
+            .envs(machine::layer_switches())
             .env("XDG_DATA_DIRS", env::join_paths(data).expect("no colon in the paths"))
             .env("LD_LIBRARY_PATH", env::join_paths(libraries).expect("no colon in the paths"))
             .env("MESA_SHADER_CACHE_DIR", unpacked("").join("shader-cache"))

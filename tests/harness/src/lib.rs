@@ -20,6 +20,7 @@ mod display;
 mod driver;
 mod judge;
 mod lab;
+mod machine;
 mod pictures;
 mod process;
 mod program;
