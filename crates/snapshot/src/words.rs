@@ -51,3 +51,14 @@ pub fn set_long(words: &mut [u32], field: Value<'_>, value: u64) {
         words[position..position + 2].copy_from_slice(&halves(value));
     }
 }
+
+/// A successful call with these arguments, whose handles are ids.
+#[cfg(test)]
+pub fn encoded(command: Command, given: &[u64]) -> OwnedCall {
+    use vkreplay_formats::codec::encode::{self, HandlesAreIds};
+    let mut words = Vec::new();
+    // SAFETY: each test gives the command's arguments, whose pointers are to locals that outlive this call.
+    unsafe { encode::call(command, &vkreplay_formats::dispatch::args(given), 0, &mut HandlesAreIds, &mut words) }
+        .unwrap();
+    OwnedCall { command, implied: false, words }
+}

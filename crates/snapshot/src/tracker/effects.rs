@@ -208,3 +208,83 @@ impl Tracker {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ash::vk::Handle;
+    use vkreplay_formats::Record;
+    use vkreplay_formats::dispatch::{pointer, pointer_mut};
+
+    use super::*;
+    use crate::words::encoded;
+
+    const DEVICE: u64 = 1;
+    const MEMORY: u64 = 2;
+    const BUFFER: u64 = 3;
+    const IMAGE: u64 = 4;
+    const COMMANDS: u64 = 5;
+
+    /// Whether an image at bytes 256 to 512 of a buffer is displaced by a clear of it and then these commands.
+    fn is_displaced_after(commands: &[(Command, &[u64])]) -> bool {
+        use Command::*;
+        let mut tracker = Tracker::default();
+        let mut give = |command, arguments: &[u64]| {
+            tracker.observe(Record::Call(encoded(command, arguments).call())).unwrap();
+        };
+        let mut made = [MEMORY, BUFFER, IMAGE, COMMANDS];
+        let [memory, buffer, image, allocated] = &mut made;
+        let [memory, buffer, image, allocated] =
+            [pointer_mut(memory), pointer_mut(buffer), pointer_mut(image), pointer_mut(allocated)];
+        give(AllocateMemory, &[DEVICE, pointer(&vk::MemoryAllocateInfo::default().allocation_size(1024)), 0, memory]);
+        give(CreateBuffer, &[DEVICE, pointer(&vk::BufferCreateInfo::default().size(1024)), 0, buffer]);
+        give(CreateImage, &[DEVICE, pointer(&vk::ImageCreateInfo::default()), 0, image]);
+        give(GetImageMemoryRequirements, &[DEVICE, IMAGE, pointer(&vk::MemoryRequirements::default().size(256))]);
+        give(BindBufferMemory, &[DEVICE, BUFFER, MEMORY, 0]);
+        give(BindImageMemory, &[DEVICE, IMAGE, MEMORY, 256]);
+        let one = vk::CommandBufferAllocateInfo::default().command_buffer_count(1);
+        give(AllocateCommandBuffers, &[DEVICE, pointer(&one), allocated]);
+        give(BeginCommandBuffer, &[COMMANDS, pointer(&vk::CommandBufferBeginInfo::default())]);
+        give(CmdClearColorImage, &[COMMANDS, IMAGE, 1, pointer(&vk::ClearColorValue::default()), 0, 0]);
+        commands.iter().for_each(|(command, arguments)| give(*command, &[&[COMMANDS], *arguments].concat()));
+        tracker.execute(Id(COMMANDS as u32), 0, 0);
+        let Some(State::Image(image)) = tracker.objects.state(Id(IMAGE as u32)) else { panic!("there is no image") };
+        image.is_displaced()
+    }
+
+    #[test]
+    fn a_write_to_a_buffer_takes_only_its_own_bytes_from_an_image() {
+        use Command::*;
+        for (offset, is_inside) in [(252, false), (256, true), (508, true), (512, false)] {
+            let texels = [vk::BufferImageCopy::default().buffer_offset(offset)];
+            let bytes = [vk::BufferCopy2::default().dst_offset(offset).size(4)];
+            let copy = vk::CopyBufferInfo2::default().dst_buffer(Handle::from_raw(BUFFER)).regions(&bytes);
+            let writes: [(Command, &[u64]); 6] = [
+                (CmdFillBuffer, &[BUFFER, offset, 4, 0]),
+                (CmdCopyBuffer2, &[pointer(&copy)]),
+                (CmdCopyImageToBuffer, &[9, 1, BUFFER, 1, pointer(&texels)]),
+                (CmdCopyQueryPoolResults, &[9, 0, 1, BUFFER, offset, 4, vk::QueryResultFlags::WAIT.as_raw().into()]),
+                (CmdWriteBufferMarkerAMD, &[1, BUFFER, offset, 0]),
+                (CmdWriteBufferMarker2AMD, &[1, BUFFER, offset, 0]),
+            ];
+            for write in writes {
+                assert_eq!(is_displaced_after(&[write]), is_inside, "{:?} at {offset}", write.0);
+            }
+        }
+    }
+
+    #[test]
+    fn a_barrier_is_no_write() {
+        let buffer = vk::BufferMemoryBarrier::default().buffer(Handle::from_raw(BUFFER)).size(vk::WHOLE_SIZE);
+        let buffer = buffer.src_access_mask(vk::AccessFlags::SHADER_WRITE);
+        assert!(!is_displaced_after(&[(Command::CmdPipelineBarrier, &[1, 1, 0, 0, 0, 1, pointer(&buffer), 0, 0])]));
+        for (old, stays_displaced) in [(vk::ImageLayout::GENERAL, true), (vk::ImageLayout::UNDEFINED, false)] {
+            let image = vk::ImageMemoryBarrier::default().image(Handle::from_raw(IMAGE));
+            let image = image.old_layout(old).new_layout(vk::ImageLayout::GENERAL);
+            let barrier = (Command::CmdPipelineBarrier, &[1, 1, 0, 0, 0, 0, 0, 1, pointer(&image)][..]);
+            assert_eq!(
+                is_displaced_after(&[(Command::CmdFillBuffer, &[BUFFER, 0, 1024, 0]), barrier]),
+                stays_displaced
+            );
+        }
+    }
+}

@@ -116,21 +116,13 @@ impl Tracker {
 mod tests {
     use ash::vk::{self, DescriptorType, Handle};
     use vkreplay_formats::Decoder;
-    use vkreplay_formats::codec::encode::{self, HandlesAreIds};
-    use vkreplay_formats::dispatch::{args, pointer, pointer_mut};
+    use vkreplay_formats::dispatch::{pointer, pointer_mut};
 
     use super::*;
-    use crate::words::call_of;
+    use crate::words::{call_of, encoded};
 
     const TYPES: [DescriptorType; 3] =
         [DescriptorType::SAMPLED_IMAGE, DescriptorType::STORAGE_BUFFER, DescriptorType::UNIFORM_TEXEL_BUFFER];
-
-    fn encoded(command: Command, given: &[u64]) -> OwnedCall {
-        let mut words = Vec::new();
-        // SAFETY: each use gives the command's arguments, whose pointers are to locals that outlive it.
-        unsafe { encode::call(command, &args(given), 0, &mut HandlesAreIds, &mut words) }.unwrap();
-        OwnedCall { command, implied: false, words }
-    }
 
     #[test]
     fn the_usual_set_calls_need_no_decoding_and_do_what_they_would_with_it() {

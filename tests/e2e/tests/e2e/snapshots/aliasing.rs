@@ -2,7 +2,7 @@
 
 use vkreplay_harness::{Driver, Lab, Program, for_each};
 
-use super::{passes_three_ways, trimmed};
+use super::passes_three_ways;
 
 fn sample(name: &str) -> Program {
     Program::sample(name).args(["--frames", "10"])
@@ -20,26 +20,36 @@ fn what_a_shader_wrote_over_an_image_is_kept() {
 
 #[test]
 fn disjoint_planes_keep_their_sizes_and_their_one_call() {
-    // Lavapipe has no disjoint images.
-    passes_three_ways(&Lab::new().x11().driver(Driver::SwiftShader), &sample("disjoint-planes"));
+    passes_three_ways(&Lab::new().x11(), &sample("disjoint-planes"));
 }
 
 #[test]
-fn either_writer_is_right_on_another_driver() {
+fn a_driver_without_disjoint_planes_refuses_them() {
+    let lab = Lab::new().x11();
+    for options in [&[][..], &["--frames", "5-10"]] {
+        let capture = lab.capture(&sample("disjoint-planes"), options);
+        lab.driver(Driver::SwiftShader).replay(&capture.trace, &[]).exits_with(77).says("DISJOINT");
+    }
+}
+
+#[test]
+fn either_writer_is_right_on_this_driver_and_on_another() {
     let lab = Lab::new().x11();
     for_each(&["heap-wide-buffer", "shader-over-image"].map(String::from), |name| {
-        let capture = lab.validated().capture(&sample(name), &["--frames", "5-10"]);
+        let capture = lab.validated().capture(&Program::sample(name), &["--frames", "10-12"]);
         capture.assert_no_new_validation_errors(&capture.run);
-        let replay = lab.driver(Driver::SwiftShader).replay(&capture.trace, &[]).succeeds();
-        assert_eq!(replay.frames, capture.run.frames[4..]);
+        for driver in [Driver::Lavapipe, Driver::SwiftShader] {
+            let replay = lab.driver(driver).replay(&capture.trace, &[]).succeeds();
+            assert_eq!(replay.frames, capture.run.frames[9..], "{driver:?}");
+        }
     });
 }
 
 #[test]
 fn a_trim_on_another_driver_says_that_it_cannot_tell_the_last_writer() {
     let lab = Lab::new().x11();
-    let (whole, cut) = (lab.capture(&sample("heap-wide-buffer"), &[]), lab.path("cut.bin"));
-    let trim = ["trim", &whole.trace, "--frames", "5-10", "-o", cut.to_str().unwrap()];
+    let (whole, cut) = (lab.capture(&Program::sample("heap-wide-buffer"), &[]), lab.path("cut.bin"));
+    let trim = ["trim", &whole.trace, "--frames", "5-12", "-o", cut.to_str().unwrap()];
     lab.driver(Driver::SwiftShader).vkreplay(&trim).succeeds().says("cannot tell which wrote it last");
     assert_eq!(lab.replay(trim[5], &[]).succeeds().frames, whole.run.frames[4..]);
 }
@@ -47,18 +57,26 @@ fn a_trim_on_another_driver_says_that_it_cannot_tell_the_last_writer() {
 /// `VKREPLAY_TEST_SEEDS` says how many programs.
 #[test]
 fn random_programs_that_alias_are_cut_anywhere() {
-    let count = std::env::var("VKREPLAY_TEST_SEEDS").map_or(3, |count| count.parse().expect("a number of seeds"));
+    let count = std::env::var("VKREPLAY_TEST_SEEDS").map_or(5, |count| count.parse().expect("a number of seeds"));
     let lab = Lab::new().x11();
     for_each(&Vec::from_iter((0..count).map(|seed: u32| seed.to_string())), |seed| {
-        let program = sample("random-aliasing").env("SAMPLE_SEED", seed);
+        let program = Program::sample("random-aliasing").args(["--frames", "20"]).env("SAMPLE_SEED", seed);
+        // Short ranges reach little, so a resource seldom comes back by the luck of its neighbour's bytes.
         let random = seed.parse::<usize>().unwrap().wrapping_mul(0x9e37_79b9) >> 8;
-        let [live_from, trimmed_from] = [random % 7 + 2, random / 7 % 7 + 2];
+        let firsts = [0, 1, 2].map(|nth| 2 + 6 * nth + (random >> (2 * nth)) % 4);
+        let ranges = firsts.map(|first| format!("{first}-{}", first + 1)).join(",");
         let mut whole = lab.capture(&program, &[]);
-        assert_eq!(whole.run.frames.len(), 10);
-        let live = lab.capture(&program, &["--frames", &format!("{live_from}-10")]);
-        assert!(!live.run.stderr.contains("vkreplay: warning"), "{}", live.run);
-        assert_eq!(lab.replay_cleanly(&live, &[]).frames, whole.run.frames[live_from - 1..], "live");
-        whole.trace = trimmed(&lab, &whole, &format!("{trimmed_from}-10"));
-        assert_eq!(lab.replay(&whole.trace, &[]).succeeds().frames, whole.run.frames[trimmed_from - 1..], "trimmed");
+        let live = lab.capture(&program, &["--frames", &ranges]);
+        let cut = whole.trace.replace(".bin", "-cut.bin");
+        let trim = lab.vkreplay(&["trim", &whole.trace, "--frames", &ranges, "-o", &cut]).succeeds();
+        for (run, path) in [(&live.run, &live.trace), (&trim, &cut)] {
+            assert!(!run.stderr.contains("vkreplay: warning"), "{run}");
+            whole.trace.clone_from(path);
+            assert_eq!(lab.replay_cleanly(&whole, &[]).frames, whole.run.frames[firsts[0] - 1..][..2], "{path}");
+            for first in &firsts[1..] {
+                let path = path.replace(".bin", &format!("-frame{first}.bin"));
+                assert_eq!(lab.replay(&path, &[]).succeeds().frames, whole.run.frames[first - 1..][..2], "{path}");
+            }
+        }
     });
 }

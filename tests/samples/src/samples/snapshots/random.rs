@@ -11,8 +11,8 @@ const SIDE: u32 = 128;
 const WORDS: usize = (SIDE * SIDE) as usize;
 const PAGE: u64 = 4 * WORDS as u64;
 const PAGES: usize = 8;
-const MOST_RESOURCES: usize = 9;
-const STEPS_A_FRAME: usize = 8;
+const MOST_RESOURCES: usize = 4;
+const STEPS_A_FRAME: usize = 5;
 const SHOWN_PAGES: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -30,6 +30,19 @@ enum Shape {
     Depth,
     SparseImage,
 }
+
+const STORAGE: Shape = Shape::Buffer { is_storage: true };
+const PLAIN: Shape = Shape::Buffer { is_storage: false };
+const TEXTURE: Shape = Shape::Image { is_storage: false };
+const CANVAS: Shape = Shape::Image { is_storage: true };
+/// A program draws from one of these: with few shapes, each pair of them meets often.
+const PALETTES: [&[Shape]; 5] = [
+    &[STORAGE, PLAIN, Shape::SparseBuffer, Shape::Depth, Shape::Depth],
+    &[Shape::SparseImage, Shape::SparseImage, Shape::SparseImage, Shape::Depth],
+    &[STORAGE, PLAIN, TEXTURE, CANVAS],
+    &[Shape::AliasImage, Shape::AliasImage, Shape::Depth, CANVAS],
+    &[STORAGE, PLAIN, TEXTURE, CANVAS, Shape::SparseBuffer, Shape::AliasImage, Shape::Depth, Shape::SparseImage],
+];
 
 /// Who can read a page.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +66,7 @@ struct Resource {
 struct Program<'a> {
     gpu: &'a Gpu,
     state: u32,
+    palette: &'static [Shape],
     memory: Buffer,
     /// The words that each page is known to start with.
     pages: Vec<Option<(Reader, Vec<u32>)>>,
@@ -88,10 +102,8 @@ impl Program<'_> {
     }
 
     fn create(&mut self) -> Outcome {
-        let (gpu, is_storage, memory) = (self.gpu, self.below(2) == 0, self.memory.memory);
-        let (buffer, image) = (Shape::Buffer { is_storage }, Shape::Image { is_storage });
-        let others = [Shape::SparseBuffer, Shape::AliasImage, Shape::Depth, Shape::SparseImage];
-        let shape = [[buffer, buffer, image, image], others].as_flattened()[self.below(8)];
+        let (gpu, memory, shape) = (self.gpu, self.memory.memory, self.palette[self.below(self.palette.len())]);
+        let is_storage = [STORAGE, CANVAS].contains(&shape);
         let count = match shape {
             Shape::Buffer { .. } => [1, 2, PAGES][self.below(3)],
             Shape::Image { .. } => 1 + self.below(2),
@@ -149,12 +161,17 @@ impl Program<'_> {
         self.gpu.destroy(image.raw);
     }
 
-    /// Gives a part of a sparse resource another page or none. Pages that have its kind of contents are likelier.
+    /// Gives a part of a sparse resource another page or none. It is often a page that one of its kind has left.
     fn rebind(&mut self, index: usize) {
-        let (part, choices) = (self.below(2), [self.below(PAGES), self.below(PAGES), self.below(PAGES + 4)]);
+        let (part, any, returns) = (self.below(2), self.below(PAGES + 4), self.below(3) > 0);
+        let reader = self.resources[index].reader;
+        let is_left = |page: &usize| {
+            matches!(self.pages[*page], Some((by, _)) if by == reader)
+                && self.resources.iter().all(|other| !other.pages.contains(&Some(*page)))
+        };
+        let left = (any..any + PAGES).map(|page| page % PAGES).find(is_left).filter(|_| returns);
+        let page = left.or((any < PAGES).then_some(any));
         let (gpu, resource) = (self.gpu, &mut self.resources[index]);
-        let is_known = |page: &usize| matches!(self.pages.get(*page), Some(Some((by, _))) if *by == resource.reader);
-        let page = Some(choices.into_iter().find(is_known).unwrap_or(choices[2])).filter(|page| *page < PAGES);
         let (memory, offset) = page.map_or(Default::default(), |page| (self.memory.memory, page as u64 * PAGE));
         let stretch = vk::SparseMemoryBind::default().resource_offset(part as u64 * PAGE).size(PAGE);
         let stretch = [stretch.memory(memory).memory_offset(offset)];
@@ -291,8 +308,8 @@ impl Program<'_> {
         let Some(&Resource { buffer, image, layout, .. }) = self.resources.get(index) else { return self.create() };
         match (kind, image) {
             (0 | 1, _) if self.resources.len() < MOST_RESOURCES => self.create()?,
-            (0, _) => self.destroy(index),
-            (1..4, _) => self.rebind(index),
+            (0 | 1, _) => self.destroy(index),
+            (2 | 3, _) => self.rebind(index),
             (4, None) => self.gpu.run(|commands| shader_barrier(commands, &buffer)),
             (4, Some((image, _))) if layout != Layout::UNDEFINED => {
                 self.gpu.run(|commands| commands.transition(&image, layout, layout));
@@ -350,6 +367,7 @@ pub fn aliasing(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let mut program = Program {
         gpu,
         state: hash(seed),
+        palette: PALETTES[seed as usize % PALETTES.len()],
         memory: Buffer { memory, ..Buffer::over(mapping, size) },
         pages: vec![None; PAGES],
         resources: Vec::new(),
@@ -359,10 +377,10 @@ pub fn aliasing(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         image_noise: Kernel::new(gpu, shader!("noise_image.comp"), &[storage], WORDS),
         queries,
     };
-    (0..8 * STEPS_A_FRAME).try_for_each(|_| program.step())?;
+    (0..12 * STEPS_A_FRAME).try_for_each(|_| program.step())?;
     for _ in screen.frames() {
-        let expected = program.read(&results);
         (0..STEPS_A_FRAME).try_for_each(|_| program.step())?;
+        let expected = program.read(&results);
         screen.show(&results, &expected)?;
     }
     Ok(())

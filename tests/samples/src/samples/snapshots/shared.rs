@@ -50,6 +50,8 @@ pub fn depth_info() -> vk::ImageCreateInfo<'static> {
 }
 
 /// A buffer lies over a whole heap, as under Direct3D 12. A shader writes its start, and a texture lives behind that.
+///
+/// Only frames after the tenth read the buffer, so that a range may have its bytes or lack them.
 pub fn heap_wide_buffer(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (texture, image_needs) = gpu.unbound_image(Image::info(SIDE, SIDE, Image::COPIED));
     let place = image_needs.size.next_multiple_of(image_needs.alignment.max(1 << 16));
@@ -63,12 +65,16 @@ pub fn heap_wide_buffer(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         shader_barrier(commands, &whole);
     });
     let results = gpu.buffer(2 * WORDS, Memory::Device);
-    for _ in screen.frames() {
+    for frame in screen.frames() {
+        let mut expected = noise(1, WORDS);
         gpu.run(|commands| {
             commands.to_buffer(&texture, Layout::TRANSFER_SRC_OPTIMAL, &results, &[texture.region(0, 0, 0)]);
-            commands.copy(&whole, 0, &results, WORDS, WORDS);
+            if frame > 10 {
+                commands.copy(&whole, 0, &results, WORDS, WORDS);
+                expected.extend(noise(2, WORDS));
+            }
         });
-        screen.show(&results, &[noise(1, WORDS), noise(2, WORDS)].concat())?;
+        screen.show(&results, &expected)?;
     }
     Ok(())
 }
