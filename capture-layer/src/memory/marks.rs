@@ -1,6 +1,6 @@
 //! Marks the ranges that descriptors name with the ways in which shaders can store to them. See [`stores`].
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use ash::vk::{self, DescriptorType, Handle};
 use vkreplay_formats::Command;
@@ -8,6 +8,7 @@ use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::liveness::Fact;
 use vkreplay_formats::codec::raw::slice;
 use vkreplay_formats::codec::template;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::layouts::{Layout, is_storage};
 use super::objects::IS_TRACKED;
@@ -19,6 +20,36 @@ use crate::owner::Owner;
 
 /// A buffer of up to this size is marked as a whole.
 const SMALL: u64 = 4096;
+const REMEMBERED: usize = 4096;
+
+/// Hashes of the latest marks. Games write the same descriptors again in each frame, and then take no lock.
+pub struct Marked {
+    hashes: Box<[AtomicU64]>,
+    generation: AtomicU64,
+}
+
+impl Default for Marked {
+    fn default() -> Self {
+        Self { hashes: (0..REMEMBERED).map(|_| AtomicU64::new(0)).collect(), generation: AtomicU64::new(0) }
+    }
+}
+
+impl Marked {
+    #[inline]
+    fn once(&self, mark: [u64; 4], make: impl FnOnce()) {
+        let hash = xxh3_64_with_seed(bytemuck::bytes_of(&mark), self.generation.load(Ordering::Acquire));
+        let known = &self.hashes[hash as usize % REMEMBERED];
+        if known.load(Ordering::Acquire) != hash {
+            make();
+            known.store(hash, Ordering::Release);
+        }
+    }
+
+    /// An id or an address now stands for another buffer.
+    pub fn forget(&self) {
+        self.generation.fetch_add(1, Ordering::AcqRel);
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Marker<'a> {
@@ -36,12 +67,14 @@ impl Marker<'_> {
         if word & IS_TRACKED == 0 || word & ways == ways {
             return;
         }
-        let whole =
-            if let Some(Detail::Buffer { size, .. }) = self.owner.detail(buffer).as_deref() { *size } else { 0 };
-        let is_whole = whole <= SMALL || offset == 0 && size >= whole;
-        let (offset, size) = if is_whole { (0, u64::MAX) } else { (offset, size) };
-        lock(&self.memory.resources).mark(id, offset, size, ways);
-        slot.word.fetch_or(if is_whole { ways } else { 0 }, Ordering::Relaxed);
+        self.memory.marked.once([id.0.into(), offset, size, ways], || {
+            let detail = self.owner.detail(buffer);
+            let whole = if let Some(Detail::Buffer { size, .. }) = detail.as_deref() { *size } else { 0 };
+            let is_whole = whole <= SMALL || offset == 0 && size >= whole;
+            let (offset, size) = if is_whole { (0, u64::MAX) } else { (offset, size) };
+            lock(&self.memory.resources).mark(id, offset, size, ways);
+            slot.word.fetch_or(if is_whole { ways } else { 0 }, Ordering::Relaxed);
+        });
     }
 
     /// `layout` is that of the set, unless the write is pushed.
@@ -138,7 +171,8 @@ impl Marker<'_> {
         };
         // SAFETY: both types select a pointer to an address, which may be null.
         if let Some(place) = unsafe { info.data.p_storage_buffer.as_ref() } {
-            lock(&self.memory.resources).mark_address(place.address, place.range, ways);
+            let mark = || lock(&self.memory.resources).mark_address(place.address, place.range, ways);
+            self.memory.marked.once([0, place.address, place.range, ways], mark);
         }
     }
 }

@@ -42,6 +42,7 @@ use ash::vk;
 use vkreplay_formats::Id;
 
 pub use self::hooks::{after, before, keep_in_order};
+use self::marks::Marked;
 pub use self::objects::note_address;
 pub use self::recording::{Recording, SharedRecording};
 use self::resources::Resources;
@@ -60,6 +61,7 @@ pub struct Memory {
     /// Whether the device may be only threads of this process.
     may_be_software: bool,
     resources: Mutex<Resources>,
+    marked: Marked,
     schedule: Mutex<Schedule>,
     /// Whether work is in flight that can write to host-visible memory. If not, a wait has nothing to look at.
     has_writers: AtomicBool,
@@ -91,6 +93,7 @@ impl Memory {
             limits: properties.limits,
             may_be_software: matches!(properties.device_type, Type::CPU | Type::VIRTUAL_GPU),
             resources: Mutex::default(),
+            marked: Marked::default(),
             schedule: Mutex::default(),
             has_writers: false.into(),
             waits: 0.into(),

@@ -332,6 +332,7 @@ impl Memory {
             Some(Detail::Buffer { .. }) => 0,
             _ => stores::ALWAYS,
         };
+        self.marked.forget();
         self.bind(thread, owner.id(buffer), Use::Plain, pieces, ways)
     }
 
