@@ -13,6 +13,8 @@ use crate::memory;
 use crate::owner::Owner;
 
 const COMMAND: Command = Command::UpdateDescriptorSets;
+/// A few draws' worth of words.
+const AHEAD: usize = 256;
 
 /// The part of the room that is not yet written.
 struct Words<'a> {
@@ -95,6 +97,19 @@ fn pointer<T>(array: *const T, count: u32) -> Option<u32> {
     (!array.is_null() && array.is_aligned() && (count as usize) < MOST_WORDS).then(|| count + 1)
 }
 
+/// The writing thread's core has read the ring last, and taking a step waits until this one has each line back.
+#[inline(always)]
+fn prepare_for_writing(place: *const u32) {
+    for line in (0..5).map(|index| place.wrapping_add(16 * index)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch accesses nothing, whatever the address, and older processors take this one for a no-op.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, preserves_flags, readonly))
+        };
+        let _ = line;
+    }
+}
+
 /// Records the call and has the next layer carry it out; `None`, with neither done, if it is not of the usual form.
 ///
 /// # Safety
@@ -109,6 +124,7 @@ pub unsafe fn record(call: &mut Call<'_>) -> Option<()> {
     owner.capture.guard(|| unsafe { memory::before(call) });
     let producer = call.thread.producer.as_mut().filter(|_| owner.capture.is_recording())?;
     let start = producer.room_for_step(MOST_WORDS)?;
+    prepare_for_writing(start.wrapping_add(AHEAD));
     // SAFETY: that many words at the ring's head are this thread's alone until it publishes them.
     let (first, room) = unsafe { std::slice::from_raw_parts_mut(start, MOST_WORDS) }.split_first_mut()?;
     let mut words = Words { owner, room, set: Default::default() };

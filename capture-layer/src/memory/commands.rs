@@ -81,6 +81,10 @@ impl Recorder<'_> {
             };
             let size = copied_bytes(known, part, extent, pitches);
             self.write(buffer, offset, size.unwrap_or_else(most), size.is_some());
+            // The program may be writing between the rows.
+            if let Some(size) = size.filter(|_| size != copied_bytes(known, part, extent, [0; 2])) {
+                self.write(buffer, offset, size, false);
+            }
         }
     }
 

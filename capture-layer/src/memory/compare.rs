@@ -151,6 +151,25 @@ pub unsafe fn merge(device: *const u8, reference: *mut u8, program: *mut u8, spa
     has_changed
 }
 
+/// As [`merge`], where the program cannot be writing: a command has written every byte of `span`.
+///
+/// # Safety
+/// As [`merge`].
+pub unsafe fn replace(device: *const u8, reference: *mut u8, program: *mut u8, span: Span) -> bool {
+    // SAFETY: the three are valid over the span, and nothing else writes there.
+    unsafe {
+        let [new, old, seen] =
+            [device, reference, program].map(|base| std::slice::from_raw_parts(base.add(span.start), span.len()));
+        if new == old || seen != old {
+            return new != old && merge(device, reference, program, span);
+        }
+        [reference, program]
+            .into_iter()
+            .for_each(|to| to.add(span.start).copy_from_nonoverlapping(new.as_ptr(), new.len()));
+    }
+    true
+}
+
 /// Copies from a driver's mapping. Streaming loads fetch write-combined memory a cache line at a time, where ordinary
 /// ones go over the bus one by one.
 ///

@@ -13,7 +13,7 @@ use super::spans::{Cover, Span, Spans, overlap};
 /// What one submission does to one allocation.
 #[derive(Clone, Default)]
 pub struct Writes {
-    /// The destinations of its commands.
+    /// The destinations of its commands. One with gaps between its rows is `possible` too.
     pub certain: Spans,
     /// What its shaders can reach.
     pub possible: Spans,
@@ -149,6 +149,11 @@ impl Results {
         if !self.in_flight.iter().any(|each| each.writes.certain.meets(&span) || each.writes.aliased.meets(&span)) {
             self.copied.remove(&span);
         }
+    }
+
+    /// Whether a command writes every byte of `span`.
+    pub fn is_replaced(&self, span: &Span) -> bool {
+        self.in_flight.iter().any(|each| each.writes.certain.covers(span) && !each.writes.possible.meets(span))
     }
 
     pub fn guessed(&self, span: Span) -> impl Iterator<Item = Span> {

@@ -6,7 +6,7 @@
 use vkreplay_formats::pages;
 
 use super::{Backing, Shadow};
-use crate::memory::compare::{Grain, differences, merge};
+use crate::memory::compare::{Grain, differences, merge, replace};
 use crate::memory::kernel::{Method, pages_around};
 use crate::memory::spans::{Span, Spans, cut};
 
@@ -45,8 +45,9 @@ impl Shadow {
             unsafe { differences(device, reference, guess, Grain::Loose, mend) };
         }
         for part in self.overtaken.gaps(span.clone()).flat_map(|part| cut(part, pages::size())) {
+            let take = if self.results.is_replaced(&part) { replace } else { merge };
             // SAFETY: the three are aligned to 8 bytes; the copy is whole words, and the others whole pages.
-            if unsafe { merge(device, reference, contents.own as *mut u8, part.clone()) } {
+            if unsafe { take(device, reference, contents.own as *mut u8, part.clone()) } {
                 self.results.note_change(part);
             }
         }

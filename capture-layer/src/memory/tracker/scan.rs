@@ -10,7 +10,7 @@ use crate::capture::{Capture, say};
 use crate::memory::arena::{directory_span, table_span};
 use crate::memory::kernel::{self, Faults, Method, Pagemap, pages_around};
 use crate::memory::shadow::{Contents, Publish};
-use crate::memory::spans::{Span, Spans, cut};
+use crate::memory::spans::{Span, Spans, cut, overlap};
 use crate::settings::Tracking;
 
 /// A page table is dropped when it has had no touch for this many scans, and for one more for each of its pages. By
@@ -26,6 +26,10 @@ const MOST_SPARE_BYTES: usize = 64 << 20;
 struct Table {
     scan: u64,
     pages: usize,
+    /// The long runs that were written in it.
+    streamed: Spans,
+    /// Some were written twice: it holds a small ring, whose pages had best stay where they are.
+    is_ring: bool,
 }
 
 #[derive(Default)]
@@ -88,9 +92,24 @@ impl Scanner {
     pub fn note_tables(&mut self, addresses: &Span, pages: usize) {
         for part in cut(addresses.clone(), table_span()) {
             let table = self.tables.entry(part.start / table_span() * table_span()).or_default();
-            *table = Table { scan: self.scans, pages: (table.pages + pages).min(table_span() / pages::size()) };
+            (table.scan, table.pages) = (self.scans, (table.pages + pages).min(table_span() / pages::size()));
             self.directories.insert(part.start / directory_span() * directory_span());
         }
+    }
+
+    fn is_in_ring(&self, addresses: &Span) -> bool {
+        self.tables.range(addresses.start / table_span() * table_span()..addresses.end).any(|(_, table)| table.is_ring)
+    }
+
+    /// Takes note of a long run of writes. False if the program keeps coming back to these addresses.
+    pub fn is_stream(&mut self, run: &Span) -> bool {
+        for (start, table) in self.tables.range_mut(run.start / table_span() * table_span()..run.end) {
+            let part = overlap(run, &(*start..start + table_span()));
+            table.is_ring |=
+                2 * table.streamed.within(part.clone()).map(|again| again.len()).sum::<usize>() > run.len();
+            table.streamed.add(part);
+        }
+        !self.is_in_ring(run)
     }
 
     /// Addresses whose tables are no longer worth scanning. One at a time, so that no submission pays for many.
@@ -141,7 +160,9 @@ impl Tracker {
         let (mut runs, mut rest) = (Vec::new(), Vec::<Span>::new());
         pagemap.written(addresses, |pages| runs.push(pages)).then_some(())?;
         for pages in runs {
-            let is_long = pages.len() >= SHORTEST_RUN * pages::size() && self.can_remap(&pages);
+            let is_long = pages.len() >= SHORTEST_RUN * pages::size()
+                && !self.scanner.is_in_ring(&pages)
+                && self.can_remap(&pages);
             if self.arena.slot(&pages).is_some_and(|slot| is_long && slot.withdraw(self.scanner.chosen())) {
                 self.doubt(&pages);
                 // The tables in between have gone with their pages.

@@ -11,11 +11,11 @@ use crate::memory::kernel::{Method, pages_around};
 use crate::memory::spans::{Span, Spans, overlap};
 
 /// Moving fewer pages between the views costs more than their faults.
-pub const SHORTEST_RUN: usize = 24;
+pub const SHORTEST_RUN: usize = 32;
 const LARGEST_WINDOW: usize = 1 << 20;
 const MOST_WINDOWS: usize = 8;
 /// A window stays open for this many pushes that find nothing in it.
-const PATIENCE: u32 = 3;
+const PATIENCE: u32 = 1;
 
 pub struct Window {
     pub addresses: Span,
@@ -55,6 +55,9 @@ impl Tracker {
         let runs: Spans =
             changed.iter().map(|run| pages_around(&run)).chain(touched.iter().cloned()).chain(passed).collect();
         for run in runs.iter().filter(|run| run.len() >= SHORTEST_RUN * page) {
+            if !self.scanner.is_stream(&run) {
+                continue;
+            }
             let Some((key, _)) = self.views_in(&(run.end - 1..run.end)).pop() else { continue };
             let Some(shadow) = self.shadows.get(&key).filter(|_| !self.polled.contains(&key)) else { continue };
             let Some(contents) = &shadow.contents else { continue };
