@@ -14,7 +14,7 @@ use crate::memory::spans::{Span, Spans, overlap};
 pub const SHORTEST_RUN: usize = 32;
 const LARGEST_WINDOW: usize = 1 << 20;
 const MOST_WINDOWS: usize = 8;
-/// A window stays open for this many pushes that find nothing in it.
+/// A window is opened again after this many pushes that find nothing in it.
 const PATIENCE: u32 = 1;
 
 pub struct Window {

@@ -71,7 +71,10 @@ impl Tracker {
             plan.writes.iter().filter_map(|each| Some(possible(each, self.shadows.get(each.0)?))).collect();
         let certainly_read = costs.len();
         let beyond = |(key, spans): (&Key, &Spans)| Some((*key, cost_of_mapped(self.shadows.get(key)?, spans.iter())));
-        costs.extend(plan.beyond.iter().filter_map(beyond));
+        // Trapping has every write read the page first, which is too dear for what no shading language allows.
+        if capture.settings.tracking == Tracking::Demand {
+            costs.extend(plan.beyond.iter().filter_map(beyond));
+        }
         if costs.iter().map(|(_, cost)| cost).sum::<usize>() <= WORTH_READING {
             return;
         }
