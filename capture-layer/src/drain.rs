@@ -29,7 +29,7 @@ impl WholeRun {
     /// Opens the file before the first call is recorded, so that even that one survives a crash.
     pub fn open(capture: &Capture) -> Result<Self, String> {
         let output = capture.open_output(&output::wanted_path(&capture.settings))?;
-        match Writer::new(output.file.clone(), &Header::new(&capture.settings.program)) {
+        match Writer::new(output.file.clone(), &Header::new(&capture.settings.program)).and_then(Writer::hurried) {
             Ok(writer) => {
                 capture.journal.keep_rings_in(Some(output.file.clone()));
                 Ok(Self { output, writer })

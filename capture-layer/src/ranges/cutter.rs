@@ -168,15 +168,17 @@ impl Cutter {
         let path = self.first_path.as_ref().map(|first| later_range_path(first, first_frame));
         let output = capture.open_output(&path.unwrap_or_else(|| output::wanted_path(settings)))?;
         let header = Header { first_frame, has_snapshot: first_frame > 1, ..Header::new(&settings.program) };
-        let started = Writer::new(output.file.clone(), &header).map_err(Into::into).and_then(|mut writer| {
-            let reads_swapchains = ranges.reads_swapchains.load(Ordering::Relaxed);
-            let mut next = Next { objects: &capture.objects, reads_swapchains };
-            let tracker = self.tracker.as_mut().filter(|_| header.has_snapshot);
-            let plan = tracker.map(|tracker| take(tracker, &mut next, &mut writer)).transpose()?;
-            self.parser.prefixes().try_for_each(|(thread, words)| writer.write_prefix(thread, words))?;
-            writer.flush()?;
-            Ok((writer, plan))
-        });
+        let started = Writer::new(output.file.clone(), &header).and_then(Writer::hurried).map_err(Into::into).and_then(
+            |mut writer| {
+                let reads_swapchains = ranges.reads_swapchains.load(Ordering::Relaxed);
+                let mut next = Next { objects: &capture.objects, reads_swapchains };
+                let tracker = self.tracker.as_mut().filter(|_| header.has_snapshot);
+                let plan = tracker.map(|tracker| take(tracker, &mut next, &mut writer)).transpose()?;
+                self.parser.prefixes().try_for_each(|(thread, words)| writer.write_prefix(thread, words))?;
+                writer.flush()?;
+                Ok((writer, plan))
+            },
+        );
         match started {
             Ok((writer, plan)) => {
                 capture.journal.keep_rings_in(Some(output.file.clone()));

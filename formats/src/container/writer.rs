@@ -18,6 +18,8 @@ use crate::record::{self, Id, Parser, Record, kind};
 /// Words that make a block worth compressing.
 const BLOCK_WORDS: usize = 128 << 10;
 const ZSTD_LEVEL: i32 = 1;
+/// Half as fast again.
+const HURRIED_ZSTD_LEVEL: i32 = -1;
 /// A finished file is copied without its rings unless they are a smaller part of it than this.
 const RING_SHARE: u64 = 8;
 
@@ -196,6 +198,12 @@ impl Writer {
     pub fn extend(&mut self, thread: u32, records: &[u32]) {
         self.set_thread(thread);
         self.pending.extend_from_slice(records);
+    }
+
+    /// Trades a little size for speed, where a running program waits for the writer.
+    pub fn hurried(mut self) -> io::Result<Self> {
+        self.compressor.set_compression_level(HURRIED_ZSTD_LEVEL)?;
+        Ok(self)
     }
 
     /// Whether the pending records are enough for a block.
