@@ -50,7 +50,8 @@ fn stream(heap: &Buffer, first: usize, random: &mut u32) {
         for (word, index) in bytes.as_chunks_mut::<4>().0.iter_mut().zip(0..) {
             let value = if index % 8 == 0 {
                 *random = random.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-                *random >> 8 & 255
+                // The low bits would repeat from frame to frame.
+                *random >> 24
             } else {
                 index % 1024
             };
