@@ -135,7 +135,16 @@ impl Slot {
 
     /// Gives the alias the view's entries. Which pages were touched is forgotten.
     pub fn withdraw(&self, method: Method) -> bool {
-        self.empty_view(self.alias, method)
+        let is_moved = self.empty_view(self.alias, method);
+        // Entries that were watched arrive read-only, and would fault when they are lent. This is worth it for many.
+        if is_moved && self.view.len() >= table_span() {
+            // SAFETY: only the holder of the arena uses the alias, and it ends up as it was.
+            unsafe {
+                libc::mprotect(self.alias as *mut _, self.view.len(), libc::PROT_READ);
+                libc::mprotect(self.alias as *mut _, self.view.len(), libc::PROT_READ | libc::PROT_WRITE);
+            }
+        }
+        is_moved
     }
 
     /// Drops the page tables of a view that is as large as an entry of a higher table covers, and gives the pages

@@ -7,6 +7,7 @@
 use vkreplay_formats::pages;
 
 use super::Tracker;
+use crate::memory::arena::table_span;
 use crate::memory::kernel::{Method, pages_around};
 use crate::memory::spans::{Span, Spans, overlap};
 
@@ -55,7 +56,9 @@ impl Tracker {
         let runs: Spans =
             changed.iter().map(|run| pages_around(&run)).chain(touched.iter().cloned()).chain(passed).collect();
         for run in runs.iter().filter(|run| run.len() >= SHORTEST_RUN * page) {
-            if !self.scanner.is_stream(&run) {
+            // Allocators hand out chunks that end on such boundaries, and a wrong guess would cost a page table too.
+            let may_have_ended = run.end % table_span() == 0 && run.len() < LARGEST_WINDOW;
+            if !self.scanner.is_stream(&run) || may_have_ended {
                 continue;
             }
             let Some((key, _)) = self.views_in(&(run.end - 1..run.end)).pop() else { continue };
