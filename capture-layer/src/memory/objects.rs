@@ -144,7 +144,7 @@ impl Memory {
         let (id, import) = (call.owner.id(memory), unsafe { imported(info) });
         let pieces = match &import {
             Some(addresses) => {
-                let Some(stand_in) = stand_in.filter(|_| !addresses.is_empty()) else { return };
+                let Some(stand_in) = stand_in.filter(|sent| sent != addresses && !sent.is_empty()) else { return };
                 let mut tracker = lock(&self.capture.tracker);
                 let (pieces, aliases) = tracker.import(self.capture, id, self.number, addresses, stand_in.start);
                 for it in aliases {
