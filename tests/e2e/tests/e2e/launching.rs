@@ -85,7 +85,10 @@ fn a_process_that_only_looks_leaves_earlier_traces_as_they_were() {
     fs::write(lab.path("t.bin"), "newer").unwrap();
     fs::write(lab.path("t.bin.old"), "older").unwrap();
     // The second is stopped while it has its instance, so its own layer cannot tidy up.
-    for script in ["vulkaninfo --summary", "mkfifo out; vulkaninfo >out & exec 3<out; head -c 1 <&3; kill $!; wait"] {
+    // It must be waiting for the pipe by then: inside a call, its end would count as a crash.
+    let stopped = "mkfifo out; vulkaninfo >out & exec 3<out; head -c 1 <&3
+        for _ in $(seq 50); do grep -q pipe /proc/$!/wchan && break; sleep 0.1; done; kill $!; wait";
+    for script in ["vulkaninfo --summary", stopped] {
         lab.run(&launcher(script).captured("t.bin", &[])).succeeds().says("no trace was written");
         assert_eq!(traces(&lab), ["t.bin", "t.bin.old"]);
         assert_eq!(["t.bin", "t.bin.old"].map(|name| fs::read_to_string(lab.path(name)).unwrap()), ["newer", "older"]);
