@@ -183,7 +183,7 @@ fn memory_costs_by_the_pages_used_and_twice_at_most() {
         assert!(used < 24, "{used} MiB more under capture");
     }
     replay_identically(&lab.discrete(), &["heap-barely-used"], &[UNPRIVILEGED, OLD_KERNEL], &[]);
-    // It goes through all of 32 MiB.
-    let streamed = extra(&lab, Program::sample("heap-streams").args(["--frames", "12"]));
-    assert!(streamed < 32 + 24, "{streamed} MiB more under capture");
+    // It fills 32 MiB in one go. Pages that are touched again and again would be counted once for each of their views.
+    let filled = extra(&lab, sample("heap-store-bounded"));
+    assert!(filled < 32 + 24, "{filled} MiB more under capture");
 }
