@@ -19,7 +19,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::heavy("ring-while-busy", &[TIMELINE], |gpu, screen| ring(gpu, screen, true)),
     Sample::heavy("timestamps-written-back", &[], timestamps_written_back).reading_results(),
     Sample::heavy("interleaved-words", &[TIMELINE], interleaved_words),
-    Sample::heavy("zeroed-read-back", &[], zeroed_read_back),
+    Sample::heavy("zeroed-read-back", &[TIMELINE], zeroed_read_back),
     Sample::heavy("sparse-page-reused", &[TILES], |gpu, screen| page_reused(gpu, screen, Owner::DeadSparseImage)),
     Sample::heavy("sparse-page-lent", &[TILES], |gpu, screen| page_reused(gpu, screen, Owner::LiveSparseImage)),
     Sample::heavy("image-page-reused", &[], |gpu, screen| page_reused(gpu, screen, Owner::DeadImage)),
@@ -120,8 +120,10 @@ fn interleaved_words(gpu: &Gpu, screen: &mut Screen) -> Outcome {
 fn zeroed_read_back(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     const WORDS: usize = 256 << 10;
     let staging = gpu.buffer(WORDS, Memory::Coherent);
+    let (done, filling) = (gpu.timeline(), gpu.commands().record(|it| it.fill(&staging, 0, WORDS, 0xFF00_FF00)));
     for frame in screen.frames() {
-        gpu.run(|commands| commands.fill(&staging, 0, WORDS, 0xFF00_FF00));
+        filling.submit(Submit { signal: Some((done, frame.into())), ..Submit::default() });
+        gpu.wait_for(done, frame.into());
         screen.check(&staging.read(WORDS - 1, 1), &[0xFF00_FF00])?;
         staging.write(0, &vec![0; WORDS]);
         staging.write(WORDS - 1, &[frame]);
