@@ -15,6 +15,8 @@ pub enum Grain {
     Words,
     /// A run goes on over gaps of up to a block.
     Loose,
+    /// The whole span is one run if anything in it differs.
+    Whole,
 }
 
 /// The first whole block from `at` on that differs, with a bit for each of its bytes that does.
@@ -92,6 +94,9 @@ unsafe fn differences_by(
                 block => block,
             }
         };
+        if bits != 0 && grain == Grain::Whole {
+            return found(span);
+        }
         while bits != 0 {
             let first = bits.trailing_zeros();
             let count = if gap > 0 { 64 - bits.leading_zeros() - first } else { (bits >> first).trailing_ones() };
@@ -221,6 +226,7 @@ mod tests {
             };
             assert_eq!(find(Grain::Bytes), runs);
             assert_eq!(find(Grain::Words), [2..4, 60..204, 256..324, 988..998]);
+            assert_eq!(find(Grain::Whole), Vec::from_iter(Some(2..998)));
             assert_eq!(find(Grain::Loose), [3..322, 990..997]);
         }
     }

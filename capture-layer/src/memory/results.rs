@@ -86,6 +86,8 @@ impl Stretch {
     /// How closely a write to the driver must follow the program's changes.
     pub fn grain(&self) -> Grain {
         match self.activity {
+            // Finished results are recorded whole if any of them has changed.
+            Activity::None if self.is_copied || self.has_changed => Grain::Whole,
             Activity::None => Grain::Loose,
             Activity::Possible(grain) => grain,
             Activity::Certain => Grain::Bytes,
