@@ -1,0 +1,8 @@
+//! What Vulkan calls mean: their effects, and the state that they leave behind. Nothing here needs a driver.
+//!
+//! # Design
+//!
+//! Each concept has one module, which the layer, snapshots, replay's passes, the inspector and `bisect` share. A module
+//! holds the rules of its concept and takes no lock. Its user owns the state and decides when to consult it.
+
+#![forbid(unsafe_code)]
