@@ -11,7 +11,6 @@
 //! The [`tracker`] has the shadows of the whole process, and [`Memory`] the objects of one device. A thread may hold
 //! a shadow's reader while it locks the tracker; it holds no two of the other locks at once.
 
-mod addresses;
 mod arena;
 mod commands;
 mod compare;

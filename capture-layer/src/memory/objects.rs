@@ -8,6 +8,7 @@ use vkreplay_formats::codec::raw::{find, slice};
 use vkreplay_formats::dispatch::{pointer_mut, returned};
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::{Command, Id, pages};
+use vkreplay_state::ranges::sized;
 
 use super::mapping::{Mapping, NonCoherent};
 use super::resources::Allocation;
@@ -35,7 +36,7 @@ pub fn is_tracked(owner: &Owner, resource: Id) -> bool {
 
 pub fn note_address(owner: &Owner, buffer: vk::Buffer, address: u64) {
     if let (Some(device), Some(&Detail::Buffer { size, .. })) = (owner.device(), owner.detail(buffer).as_deref()) {
-        lock(&device.memory.resources).addresses.insert(owner.id(buffer), address, size);
+        lock(&device.memory.resources).addresses.insert(owner.id(buffer), sized(address, size));
     }
 }
 

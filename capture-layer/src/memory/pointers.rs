@@ -6,15 +6,11 @@
 use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 
+use vkreplay_spirv::operands::{ARRAY_STRIDE, FUNCTION, OFFSET, PRIVATE, PUSH_CONSTANT};
 use vkreplay_spirv::{Module, Op};
 
 /// Push constants are followed up to here.
 pub const PUSH_BYTES: usize = 256;
-const PUSH_CONSTANT: u32 = 9;
-const PRIVATE: u32 = 6;
-const FUNCTION: u32 = 7;
-const ARRAY_STRIDE: u32 = 6;
-const OFFSET: u32 = 35;
 /// For each pointer, so that no shader takes long or goes round in a circle.
 const MOST_STEPS: u32 = 200;
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use vkreplay_formats::Id;
+use vkreplay_state::ranges::RangeIndex;
 
-use super::addresses::Addresses;
 use super::recording::{Recording, Target};
 use super::shadow::Use;
 use super::spans::{Span, Spans};
@@ -37,7 +37,7 @@ type Reach = Arc<BTreeMap<Key, Spans>>;
 #[derive(Default)]
 pub struct Resources {
     pub allocations: HashMap<Id, Allocation>,
-    pub addresses: Addresses,
+    pub addresses: RangeIndex<Id>,
     resources: HashMap<Id, Resource>,
     marked: BTreeSet<Id>,
     /// What each set of ways reaches, until something changes.
@@ -98,8 +98,8 @@ impl Resources {
     }
 
     pub fn mark_address(&mut self, address: u64, size: u64, ways: u64) {
-        for (id, offset) in self.addresses.containing(address) {
-            self.mark(id, offset, size, ways);
+        for holder in Vec::from_iter(self.addresses.holding(address, 1)) {
+            self.mark(holder.key, holder.offset, size, ways);
         }
     }
 
@@ -146,14 +146,15 @@ impl Resources {
             match *target {
                 Target::Resource { id, offset, size, is_certain } => add(id, offset, size, is_certain, !is_certain),
                 Target::Address { address, size } => {
-                    let buffers = self.addresses.containing(address).into_iter();
-                    buffers.for_each(|(id, offset)| add(id, offset, size, false, ways & stores::NARROW != 0));
+                    let buffers = self.addresses.holding(address, 1);
+                    buffers.for_each(|it| add(it.key, it.offset, size, false, ways & stores::NARROW != 0));
                     // An offset may take it into the next buffer, or into one from an address that is in none.
-                    is_indexed |= size != u64::MAX && !self.addresses.has_room(address, size) && address != 0;
+                    is_indexed |=
+                        size != u64::MAX && address != 0 && self.addresses.holding(address, size).next().is_none();
                 }
                 Target::Indexed { address } => {
-                    let buffers = self.addresses.containing(address).into_iter();
-                    buffers.for_each(|(id, _)| add(id, 0, u64::MAX, false, ways & stores::NARROW != 0));
+                    let buffers = self.addresses.holding(address, 1);
+                    buffers.for_each(|it| add(it.key, 0, u64::MAX, false, ways & stores::NARROW != 0));
                     is_indexed = true;
                 }
             }

@@ -1,4 +1,7 @@
-//! Sets of byte ranges.
+//! Sets of byte ranges in the host's address space.
+//!
+//! These are sorted vectors, not the trees of [`vkreplay_state::ranges`]. Each submission builds, clones and searches many
+//! sets of a few ranges, for which a vector is one small block that is searched in place.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -8,7 +8,8 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering;
 
 use vkreplay_formats::Id;
-use vkreplay_spirv::{Capability, Module, Op};
+use vkreplay_spirv::operands::{BINDING, DIM_BUFFER, PHYSICAL_STORAGE_BUFFER, STORAGE_BUFFER, UNIFORM};
+use vkreplay_spirv::{Access, Capability, Module, Op};
 
 use super::pointers::{Pointers, Pushed};
 use crate::capture::lock;
@@ -77,53 +78,28 @@ impl Stores {
 }
 
 fn of_module(module: Module<'_>) -> Stores {
-    const UNIFORM: u32 = 2;
-    const STORAGE_BUFFER: u32 = 12;
-    const PHYSICAL_STORAGE_BUFFER: u32 = 5349;
-    const BINDING: u32 = 33;
-    const BUFFER_DIMENSION: u32 = 5;
-    const MODF: u32 = 35;
-    const FREXP: u32 = 51;
-
     // For a pointer, or a type of pointers: what a store through it can reach.
     let (mut types, mut pointers) = (HashMap::new(), HashMap::<u32, u64>::new());
     let (mut bindings, mut texels, mut ways) = (HashMap::new(), 0, 0);
     // Each physical pointer that is stored through, and whether only to the one value that it points to.
     let mut physical = Vec::new();
     for instruction in module.instructions() {
-        let mut store = |pointer: u32, is_plain: bool| match pointers.get(&pointer) {
-            Some(&ADDRESS) => physical.push((pointer, is_plain)),
-            reach => ways |= reach.copied().unwrap_or(0),
-        };
-        let opcode = instruction.words[0] & 0xFFFF;
-        let is_among = |first: Op, last: Op| (first as u32..=last as u32).contains(&opcode);
+        for (_, pointer, access) in instruction.accesses().filter(|(.., access)| *access != Access::Read) {
+            match pointers.get(&pointer) {
+                Some(&ADDRESS) => physical.push((pointer, access == Access::WriteValue)),
+                reach => ways |= reach.copied().unwrap_or(0),
+            }
+        }
+        let is_among = |first: Op, last: Op| (first as u32..=last as u32).contains(&instruction.opcode());
         match (instruction.op, instruction.operands()) {
             (Some(Op::Decorate), &[target, BINDING, number]) => drop(bindings.insert(target, binding(number))),
-            (Some(Op::TypeImage), &[_, _, BUFFER_DIMENSION, ..]) => texels = TEXELS | NARROW,
+            (Some(Op::TypeImage), &[_, _, DIM_BUFFER, ..]) => texels = TEXELS | NARROW,
             (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, class, ..]) => match class {
                 UNIFORM | STORAGE_BUFFER => drop(types.insert(id, BINDINGS)),
                 PHYSICAL_STORAGE_BUFFER => drop(types.insert(id, ADDRESS)),
                 _ => {}
             },
             (Some(Op::ImageTexelPointer | Op::ImageWrite), _) => ways |= texels,
-            (Some(Op::Store | Op::AtomicStore), &[pointer, ..]) => store(pointer, true),
-            (
-                Some(
-                    Op::CopyMemory
-                    | Op::CopyMemorySized
-                    | Op::CooperativeMatrixStoreKHR
-                    | Op::CooperativeMatrixStoreNV
-                    | Op::CooperativeMatrixStoreTensorNV,
-                ),
-                &[pointer, ..],
-            ) => store(pointer, false),
-            (op, &[_, _, pointer, ..])
-                if is_among(Op::AtomicExchange, Op::AtomicXor)
-                    || matches!(op, Some(Op::AtomicFMinEXT | Op::AtomicFMaxEXT | Op::AtomicFAddEXT)) =>
-            {
-                store(pointer, true)
-            }
-            (Some(Op::ExtInst), &[_, _, _, MODF | FREXP, _, pointer]) => store(pointer, true),
             // The other declarations of types and their layout start with an id that is no result's type.
             _ if is_among(Op::Source, Op::Line)
                 || is_among(Op::TypeVoid, Op::TypeForwardPointer)

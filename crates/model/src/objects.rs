@@ -1,7 +1,7 @@
 //! The table of live objects: creation, destruction, names and addresses.
 
 use std::cell::OnceCell;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::sync::Arc;
 use ash::vk::{self, ObjectType as Type};
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Command, Id, Malformed, StructId, Value};
+use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 
 use crate::budget::Ledger;
 use crate::device::{Answers, Device};
@@ -18,7 +19,7 @@ use crate::set::TENSOR_VIEW;
 /// The most sets in a pipeline layout. Devices allow 4 to 32.
 const MOST_SETS: usize = 256;
 const MOST_NAME_CHARACTERS: usize = 256;
-/// How many buffers below an address are tried. Only aliasing makes it more than one.
+/// How many buffers of a like size are tried for an address. Only aliasing makes it more than one.
 const MOST_ALIASES: usize = 256;
 const TENSOR_OBJECT: Type = Type::from_raw(1_000_460_000);
 
@@ -27,9 +28,9 @@ pub(crate) struct Objects {
     live: HashMap<Id, Obj>,
     /// What pools and swapchains own.
     owned: HashMap<Id, BTreeSet<Id>>,
-    /// Buffers and acceleration structures, by address.
-    addresses: BTreeMap<(Type, u64, Id), Obj>,
-    address_of: HashMap<Id, u64>,
+    buffer_addresses: RangeIndex<Id>,
+    /// Each acceleration structure has one byte.
+    structure_addresses: RangeIndex<Id>,
     answers: HashMap<Id, Answers>,
     /// The API version of each instance and of its physical devices.
     versions: HashMap<Id, u32>,
@@ -81,19 +82,16 @@ impl Objects {
 
     /// The buffer that holds `size` bytes at an address, or failing that the first of them, and their offset in it.
     pub fn buffer_at(&self, device: &Rc<Device>, address: u64, size: u64) -> Option<(&Obj, u64)> {
-        let below = self.addresses.range((Type::BUFFER, 0, Id::NULL)..=(Type::BUFFER, address, Id::INVALID)).rev();
-        let holding = |size: u64| {
-            let candidates = below.clone().take(MOST_ALIASES).filter(|(_, buffer)| Rc::ptr_eq(&buffer.device, device));
-            candidates.map(|((_, start, _), buffer)| (buffer, address - start)).find(|(buffer, offset)| {
-                buffer.buffer().is_some_and(|buffer| offset.saturating_add(size.max(1)) <= buffer.size)
-            })
-        };
-        holding(size).or_else(|| holding(1))
+        let is_own = |holder: &Holder<Id>| self.live.get(&holder.key).is_some_and(|it| Rc::ptr_eq(&it.device, device));
+        let holding =
+            |size| Holder::nearest(self.buffer_addresses.holding_among(address, size, MOST_ALIASES).filter(is_own));
+        let holder = holding(size).or_else(|| holding(1))?;
+        Some((self.live.get(&holder.key)?, holder.offset))
     }
 
     pub fn at_address(&self, ty: Type, address: u64) -> Option<Obj> {
-        let mut found = self.addresses.range((ty, address, Id::NULL)..=(ty, address, Id::INVALID));
-        found.next().map(|(_, object)| object.clone())
+        let holders = self.structure_addresses.holding_among(address, 1, MOST_ALIASES);
+        holders.filter_map(|holder| self.get(ty, holder.key)).min_by_key(|object| object.id).cloned()
     }
 
     /// Takes in any call that is not recorded into a command buffer. `words` is its length.
@@ -235,9 +233,8 @@ impl Objects {
         if let Some(siblings) = object.owner.as_ref().and_then(|owner| self.owned.get_mut(&owner.id)) {
             siblings.remove(&id);
         }
-        if let Some(address) = self.address_of.remove(&id) {
-            self.addresses.remove(&(object.ty, address, id));
-        }
+        self.buffer_addresses.remove(id);
+        self.structure_addresses.remove(id);
         if matches!(object.ty, Type::INSTANCE | Type::PHYSICAL_DEVICE) {
             self.answers.remove(&id);
             self.versions.remove(&id);
@@ -303,11 +300,12 @@ impl Objects {
     }
 
     fn locate(&mut self, handle: Value, address: u64) {
-        if let Some(object) = self.of(handle).filter(|object| address != 0 && !self.address_of.contains_key(&object.id))
-        {
-            let object = object.clone();
-            self.address_of.insert(object.id, address);
-            self.addresses.insert((object.ty, address, object.id), object);
+        let Some(object) = self.of(handle).filter(|object| address != 0 && !self.has_address(object.id)) else {
+            return;
+        };
+        match (object.id, object.buffer().map(|buffer| buffer.size)) {
+            (id, Some(size)) => self.buffer_addresses.insert(id, sized(address, size)),
+            (id, None) => self.structure_addresses.insert(id, sized(address, 1)),
         }
     }
 
@@ -326,6 +324,6 @@ impl Objects {
     }
 
     pub fn has_address(&self, id: Id) -> bool {
-        self.address_of.contains_key(&id)
+        self.buffer_addresses.contains(id) || self.structure_addresses.contains(id)
     }
 }

@@ -7,10 +7,10 @@ use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
+use vkreplay_state::ranges::{RangeIndex, sized};
 
 use crate::Result;
 use crate::pass::{self, Below};
-use crate::ranges::{Ranges, sized};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Buffer {
@@ -48,7 +48,7 @@ pub enum Event {
 pub struct Buffers {
     by_handle: HashMap<vk::Buffer, Buffer>,
     by_memory: HashMap<vk::DeviceMemory, HashSet<vk::Buffer>>,
-    by_address: Ranges<vk::Buffer>,
+    by_address: RangeIndex<vk::Buffer>,
     created: u64,
 }
 
@@ -69,18 +69,17 @@ impl Buffers {
 
     /// Of the buffers that hold an address, the one that reaches furthest.
     pub fn at(&self, address: u64) -> Option<&Buffer> {
-        self.get(self.by_address.at(address)?.1)
+        self.get(self.by_address.furthest(address)?.key)
     }
 
     pub fn overlapping(&self, addresses: Range<u64>) -> impl Iterator<Item = &Buffer> {
-        self.by_address.overlapping(addresses).filter_map(|(_, handle)| self.get(handle))
+        self.by_address.overlapping(addresses).filter_map(|(handle, _)| self.get(handle))
     }
 
     pub fn set_address(&mut self, handle: vk::Buffer, address: u64) -> Option<Buffer> {
         let buffer = self.by_handle.get_mut(&handle)?;
-        self.by_address.remove(buffer.addresses(), handle);
         buffer.address = address;
-        self.by_address.insert(buffer.addresses(), handle);
+        self.by_address.insert(handle, buffer.addresses());
         Some(*buffer)
     }
 
@@ -93,7 +92,7 @@ impl Buffers {
 
     fn remove(&mut self, handle: vk::Buffer) -> Option<Event> {
         let buffer = self.by_handle.remove(&handle)?;
-        self.by_address.remove(buffer.addresses(), handle);
+        self.by_address.remove(handle);
         if let Some(bound) = self.by_memory.get_mut(&buffer.memory) {
             bound.remove(&handle);
         }

@@ -27,7 +27,6 @@ mod options;
 pub mod pass;
 pub mod passes;
 pub mod present;
-pub mod ranges;
 pub mod recordings;
 mod report;
 pub mod setup;

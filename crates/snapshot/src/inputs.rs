@@ -5,8 +5,8 @@ use std::sync::Arc;
 use ash::vk::{self, BufferUsageFlags as Usage, Handle};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::{Call, Command, Decoder, Id};
+use vkreplay_state::ranges::{RangeIndex, sized};
 
-use crate::addresses::AddressMap;
 use crate::build::{Build, BuildMail, Input};
 use crate::devices::Devices;
 use crate::driver::Driver;
@@ -19,7 +19,7 @@ pub struct InputCopies {
     devices: Devices,
     /// The device and the size of each buffer that has an address.
     buffers: FxHashMap<Id, (Id, u64)>,
-    addresses: FxHashMap<Id, AddressMap<Id>>,
+    addresses: FxHashMap<Id, RangeIndex<Id>>,
     /// The address of each of those that builds may read, or zero before it is known.
     inputs: FxHashMap<Id, u64>,
     /// By device.
@@ -67,7 +67,7 @@ impl InputCopies {
                 let buffer = value.get("pInfo").get("buffer").id();
                 self.inputs.entry(buffer).and_modify(|address| *address = value.result().u64());
                 if let Some(&(device, size)) = self.buffers.get(&buffer) {
-                    self.addresses.entry(device).or_default().insert(buffer, value.result().u64(), size);
+                    self.addresses.entry(device).or_default().insert(buffer, sized(value.result().u64(), size));
                 }
             }
             command => self.devices.observe(command, value),
@@ -100,11 +100,9 @@ impl InputCopies {
         let mut sources = Vec::new();
         for geometry in &mut build.geometries {
             for input in geometry.inputs.iter_mut().chain(&mut geometry.pointees).filter(|input| input.size > 0) {
-                let holders = addresses.holding(input.address, 1);
-                if let Some((buffer, offset)) = holders.max_by_key(|(buffer, _)| addresses.room(*buffer, input.address))
-                {
-                    input.size = input.size.min(addresses.room(buffer, input.address));
-                    sources.push((input, live.handle::<vk::Buffer>(buffer).as_raw(), offset));
+                if let Some(holder) = addresses.furthest(input.address) {
+                    input.size = input.size.min(holder.room);
+                    sources.push((input, live.handle::<vk::Buffer>(holder.key).as_raw(), holder.offset));
                 }
             }
         }

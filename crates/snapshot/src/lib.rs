@@ -20,7 +20,6 @@
 //! The tracker and the pruning are safe code. The calls that read a device take their handles and sizes from the
 //! records, which the same driver has already been given.
 
-mod addresses;
 mod arguments;
 mod backlog;
 mod build;

@@ -3,8 +3,9 @@
 use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::schema::{Class, Ty};
 use vkreplay_formats::{Command, Id, StructId, Value};
+use vkreplay_spirv::{Capability, Module, Op};
+use vkreplay_state::ranges::RangeIndex;
 
-use crate::addresses::AddressMap;
 use crate::plan::Need;
 use crate::tracker::objects::Key;
 
@@ -12,7 +13,7 @@ use crate::tracker::objects::Key;
 pub fn needs_of(
     command: Command,
     call: Value<'_>,
-    buffers: &AddressMap<Key>,
+    buffers: &RangeIndex<Key>,
     key: impl Fn(Id) -> Option<Key>,
     mut reach: impl FnMut(Need),
 ) {
@@ -26,9 +27,9 @@ pub fn needs_of(
         (Ty::Address, _) => {
             let need = if is_shallow || field.name == "scratchData" { Need::Exists } else { Need::Contents };
             let holders = value.iter().flat_map(|address| buffers.holding(address.u64(), 1));
-            holders.map(|(buffer, _)| need(buffer)).for_each(&mut reach);
+            holders.map(|holder| need(holder.key)).for_each(&mut reach);
         }
-        _ if field.name == "pCode" => shader_needs(value.bytes(), &mut reach),
+        _ if field.name == "pCode" => shader_needs(value.words(), &mut reach),
         (_, Kind::Struct(StructId::AccelerationStructureGeometryInstancesDataKHR)) => {
             reach(Need::Structures);
             if field.name == "arrayOfPointers" && value.bool() {
@@ -50,7 +51,7 @@ pub fn needs_of(
 pub fn shader_needs_of(call: Value<'_>, reach: &mut impl FnMut(Need)) {
     call.walk(&mut |_, field, code| {
         if field.name == "pCode" {
-            shader_needs(code.bytes(), reach);
+            shader_needs(code.words(), reach);
         }
     });
 }
@@ -70,18 +71,12 @@ fn is_barrier(kind: Kind) -> bool {
 }
 
 /// A shader that turns numbers into pointers can compute any address, so it reaches all that has one.
-fn shader_needs(code: &[u8], reach: &mut impl FnMut(Need)) {
-    const HEADER_WORDS: usize = 5;
-    const OP_CAPABILITY: u32 = 17;
-    const OP_CONVERT_U_TO_ACCELERATION_STRUCTURE: u32 = 4447;
-    const PHYSICAL_STORAGE_BUFFER_ADDRESSES: u32 = 5347;
-    let mut rest: &[u32] = bytemuck::try_cast_slice(code).unwrap_or_default().get(HEADER_WORDS..).unwrap_or_default();
-    while let [first, operands @ ..] = rest {
-        match (first & 0xFFFF, operands.first()) {
-            (OP_CAPABILITY, Some(&PHYSICAL_STORAGE_BUFFER_ADDRESSES)) => reach(Need::Pointers),
-            (OP_CONVERT_U_TO_ACCELERATION_STRUCTURE, _) => reach(Need::Structures),
-            _ => {}
-        }
-        rest = rest.get((*first as usize >> 16).max(1)..).unwrap_or_default();
+fn shader_needs(code: &[u32], reach: &mut impl FnMut(Need)) {
+    let Ok(module) = Module::parse(code) else { return };
+    if module.declares(Capability::PhysicalStorageBufferAddresses) {
+        reach(Need::Pointers);
+    }
+    if module.instructions().any(|instruction| instruction.op == Some(Op::ConvertUToAccelerationStructureKHR)) {
+        reach(Need::Structures);
     }
 }

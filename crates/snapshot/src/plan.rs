@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::Id;
+use vkreplay_state::ranges::RangeIndex;
 
-use crate::addresses::AddressMap;
 use crate::devices::Devices;
 use crate::take::upload::{Piece, Staging, Target};
 use crate::tracker::objects::Key;
@@ -92,7 +92,7 @@ pub struct Plan {
     pub(crate) live: FxHashMap<Id, Key>,
     /// The lowest id above all that the snapshot uses.
     pub(crate) id_limit: u32,
-    pub(crate) buffers: AddressMap<Key>,
+    pub(crate) buffers: RangeIndex<Key>,
     /// The bytes of each descriptor that `vkGetDescriptorEXT` gave.
     pub(crate) descriptors: Vec<Box<[u8]>>,
     pub(crate) queries: FxHashMap<Id, QueryResults>,

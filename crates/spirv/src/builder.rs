@@ -4,12 +4,7 @@ use std::collections::HashMap;
 
 use spirv::Op;
 
-use crate::Module;
-
-pub(crate) fn emit(words: &mut Vec<u32>, op: Op, operands: &[u32]) {
-    words.push((operands.len() as u32 + 1) << 16 | op as u32);
-    words.extend_from_slice(operands);
-}
+use crate::module::{Module, emit};
 
 pub(crate) struct Builder {
     /// The next free id.

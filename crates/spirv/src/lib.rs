@@ -1,6 +1,10 @@
-//! Makes shaders translate captured device addresses as they use them.
+//! Reads SPIR-V, and makes shaders translate captured device addresses as they use them.
 //!
 //! # Design
+//!
+//! [`Module`] is the one reader of shaders. It borrows the words and steps over them without allocating, and a malformed
+//! module is read up to its fault. Users match an [`Instruction`]'s operands against slice patterns, which also check
+//! their count, with the constants of [`operands`].
 //!
 //! Replay leaves captured addresses in memory and in push constants, where nothing tells them from other data. Only a
 //! shader knows which values are pointers, so [`relocate`] rewrites it: each access through a pointer first looks the
@@ -18,12 +22,13 @@
 mod builder;
 mod lookup;
 mod module;
+pub mod operands;
 mod relocate;
 pub mod table;
 
-pub use module::{Instruction, Module};
+pub use module::{Access, Instruction, Module};
 pub use relocate::{Roots, Uses, relocate};
-pub use spirv::{Capability, Op};
+pub use spirv::{BuiltIn, Capability, Dim, ExecutionMode, Op};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {

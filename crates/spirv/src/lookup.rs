@@ -2,7 +2,8 @@
 
 use spirv::{MemoryAccess, Op, StorageClass};
 
-use crate::builder::{Builder, emit};
+use crate::builder::Builder;
+use crate::module::emit;
 use crate::table::{CHILD, ENTRY_BYTES, LEVEL_BITS, ROOT_BITS, SHIFTS};
 
 /// The ids of a 64-bit number's low and high word.

@@ -2,9 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use spirv::{AddressingModel, Capability, Op, StorageClass};
+use spirv::{AddressingModel, Capability, Op};
 
-use crate::builder::{Builder, emit};
+use crate::builder::Builder;
+use crate::module::emit;
+use crate::operands::PHYSICAL_STORAGE_BUFFER;
 use crate::{Error, Instruction, Module, lookup};
 
 /// SPIR-V's own limit on ids.
@@ -13,9 +15,6 @@ const MOST_WORDS: usize = 64 << 20;
 const LONGEST_CHAIN: usize = 256;
 const EXTENSION: &[u8; 32] = b"SPV_KHR_physical_storage_buffer\0";
 const VERSION_WITH_POINTERS: u32 = 0x1_05_00;
-/// The two GLSL.std.450 instructions that store through a pointer.
-const MODF: u32 = 35;
-const FREXP: u32 = 51;
 
 /// The device addresses of the two [tables](crate::table). One that the shader does not [use](Uses) may be zero.
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,7 +61,6 @@ struct Values<'a> {
 
 impl<'a> Values<'a> {
     fn of(module: Module<'a>) -> Self {
-        const PHYSICAL: u32 = StorageClass::PhysicalStorageBuffer as u32;
         let (mut values, mut pointer_types, mut in_code) = (Self::default(), HashSet::new(), false);
         let (mut word_type, mut pair_type) = (None, None);
         let [int8, int16, float16] =
@@ -79,7 +77,7 @@ impl<'a> Values<'a> {
             };
             values.storage_only.extend(instruction.operands().first().filter(|_| is_storage_only));
             match (instruction.op, instruction.operands()) {
-                (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, PHYSICAL, ..]) => {
+                (Some(Op::TypePointer | Op::TypeUntypedPointerKHR), &[id, PHYSICAL_STORAGE_BUFFER, ..]) => {
                     _ = pointer_types.insert(id)
                 }
                 (Some(Op::TypeInt), &[id, 32, 0]) => word_type = Some(id),
@@ -101,19 +99,7 @@ impl<'a> Values<'a> {
 
     /// The operands of an instruction that are physical pointers to memory that it touches.
     fn accessed(&self, instruction: Instruction<'_>) -> impl Iterator<Item = usize> {
-        use Op::*;
-        let operands = instruction.operands();
-        let places: &[usize] = match instruction.op.unwrap_or(Nop) {
-            Store | AtomicStore | AtomicFlagClear => &[0],
-            CooperativeMatrixStoreKHR | CooperativeMatrixStoreNV | CooperativeMatrixStoreTensorNV => &[0],
-            CopyMemory | CopyMemorySized => &[0, 1],
-            Load | CooperativeMatrixLoadKHR | CooperativeMatrixLoadNV | CooperativeMatrixLoadTensorNV => &[2],
-            AtomicFlagTestAndSet | AtomicFAddEXT | AtomicFMinEXT | AtomicFMaxEXT => &[2],
-            op if (AtomicLoad as u32..=AtomicXor as u32).contains(&(op as u32)) => &[2],
-            ExtInst if matches!(operands, [_, _, _, MODF | FREXP, _, _]) => &[5],
-            _ => &[],
-        };
-        places.iter().copied().filter(|place| operands.get(*place).is_some_and(|id| self.pointers.contains_key(id)))
+        instruction.accesses().filter(|(_, id, _)| self.pointers.contains_key(id)).map(|(place, ..)| place)
     }
 
     /// If a pointer is derived from another: the instruction that does it, and which operand the other is.
@@ -224,7 +210,7 @@ fn declarations(module: Module<'_>, uses_int64: bool) -> Vec<u32> {
     let extension: Vec<u32> = EXTENSION.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
     let is_it =
         |instruction: Instruction<'_>| instruction.op == Some(Op::Extension) && instruction.operands() == extension;
-    let mut lacks_extension = module.header[1] < VERSION_WITH_POINTERS && !module.instructions().any(is_it);
+    let mut lacks_extension = module.version() < VERSION_WITH_POINTERS && !module.instructions().any(is_it);
     let mut words = module.header.to_vec();
     let needed =
         [Capability::PhysicalStorageBufferAddresses].into_iter().chain(uses_int64.then_some(Capability::Int64));
@@ -267,6 +253,8 @@ pub fn relocate(module: Module<'_>, roots: Roots) -> Result<Vec<u32>, Error> {
 
 #[cfg(test)]
 mod tests {
+    use spirv::StorageClass;
+
     use super::*;
 
     /// Loads through a chain from a physical pointer, and stores to a local variable.

@@ -6,3 +6,5 @@
 //! holds the rules of its concept and takes no lock. Its user owns the state and decides when to consult it.
 
 #![forbid(unsafe_code)]
+
+pub mod ranges;

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use vkreplay_formats::Id;
+use vkreplay_state::ranges::{RangeMap, common, sized, within};
 
-use super::ranges::Ranges;
 use crate::budget::{Charge, Ledger};
 use crate::object::{Obj, Place};
 use crate::recording::{Source, Transfer};
@@ -76,10 +76,17 @@ struct Piece {
     origin: Origin,
 }
 
+/// Neighbours that are equal are joined, which is right only for parts of one write.
+impl PartialEq for Piece {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.chunk, &other.chunk) && (self.start, self.origin) == (other.start, other.origin)
+    }
+}
+
 struct Allocation {
-    pieces: Ranges<Piece>,
+    pieces: RangeMap<u64, Piece>,
     /// The latest command that may have written there since.
-    doubts: Ranges<Place>,
+    doubts: RangeMap<u64, Place>,
     charge: Charge,
 }
 
@@ -162,7 +169,7 @@ impl Memory {
     }
 
     pub fn host_write(&mut self, memory: &Obj, offset: u64, bytes: &[u8], after: Place) {
-        let region = Region { memory: memory.clone(), range: offset..offset.saturating_add(bytes.len() as u64) };
+        let region = Region { memory: memory.clone(), range: sized(offset, bytes.len() as u64) };
         if self.follows(memory.id) {
             self.store(&region, bytes.into(), after, true);
         }
@@ -230,11 +237,11 @@ impl Memory {
         let (mut pieces, mut doubts) = (Vec::new(), Vec::new());
         if let Some(source) = self.allocation(from) {
             let range = from.part(0, to.len()).range;
-            pieces.extend(source.pieces.within(range.clone()).map(|(range, piece)| {
+            pieces.extend(within(&source.pieces, range.clone()).map(|(range, piece)| {
                 let origin = origin(piece.origin);
                 (moved(range), Piece { chunk: piece.chunk.clone(), start: piece.start.wrapping_add(shift), origin })
             }));
-            doubts.extend(source.doubts.within(range).map(|(range, place)| (moved(range), *place)));
+            doubts.extend(within(&source.doubts, range).map(|(range, place)| (moved(range), *place)));
         }
         let target = to.range.clone();
         Box::new(move |allocation| {
@@ -249,8 +256,7 @@ impl Memory {
     fn change(&mut self, region: &Region, change: impl FnOnce(&mut Allocation)) {
         self.change_alone(region, change);
         for (shared, other) in self.aliases.get(&region.memory.id).cloned().into_iter().flatten() {
-            let range = region.range.start.max(shared.start)..region.range.end.min(shared.end);
-            if !range.is_empty() {
+            if let Some(range) = common(&region.range, &shared) {
                 let to = other.part(range.start - shared.start, range.end - range.start);
                 self.mirror(&Region { memory: region.memory.clone(), range }, &to);
             }
@@ -262,8 +268,8 @@ impl Memory {
             return;
         }
         let allocation = self.allocations.entry(region.memory.id).or_insert_with(|| Allocation {
-            pieces: Ranges::default(),
-            doubts: Ranges::default(),
+            pieces: RangeMap::new(),
+            doubts: RangeMap::new(),
             charge: self.contents.charge(0),
         });
         change(allocation);
@@ -286,7 +292,7 @@ impl Memory {
     /// The stretches of a region that were written, as offsets from its start.
     pub fn written(&self, region: &Region) -> impl Iterator<Item = (Range<u64>, Origin)> {
         let (range, base) = (region.range.clone(), region.range.start);
-        let pieces = self.allocation(region).into_iter().flat_map(move |known| known.pieces.within(range.clone()));
+        let pieces = self.allocation(region).into_iter().flat_map(move |known| within(&known.pieces, range.clone()));
         pieces.map(move |(range, piece)| (range.start - base..range.end - base, piece.origin))
     }
 
@@ -299,7 +305,7 @@ impl Memory {
     pub fn read(&self, region: &Region) -> Vec<u8> {
         let mut bytes = vec![0; region.len() as usize];
         for (range, piece) in
-            self.allocation(region).into_iter().flat_map(|known| known.pieces.within(region.range.clone()))
+            self.allocation(region).into_iter().flat_map(|known| within(&known.pieces, region.range.clone()))
         {
             let source = &piece.chunk.bytes;
             let skipped = range.start.wrapping_sub(piece.start).checked_rem(source.len() as u64).unwrap_or(0);
@@ -315,7 +321,7 @@ impl Memory {
 
     /// A command that may have changed a buffer's region since its bytes were written.
     pub fn doubted_by(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
-        let doubts = self.allocation(region).into_iter().flat_map(|known| known.doubts.within(region.range.clone()));
+        let doubts = self.allocation(region).into_iter().flat_map(|known| within(&known.doubts, region.range.clone()));
         let latest = doubts.map(|(_, place)| *place).max_by_key(|place| place.call);
         latest.or_else(|| self.indirect_doubt(buffer, region, has_address))
     }

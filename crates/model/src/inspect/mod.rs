@@ -10,7 +10,6 @@ mod dictionary;
 mod history;
 mod memory;
 mod pass;
-mod ranges;
 pub mod report;
 mod run;
 mod schedule;

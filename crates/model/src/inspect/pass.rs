@@ -7,6 +7,7 @@ use ash::vk::ObjectType;
 use vkreplay_formats::container::Ending;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
+use vkreplay_spirv::{Capability, Module};
 
 use super::history::Watch;
 use super::memory::{Memory, Region, Scope};
@@ -195,11 +196,6 @@ impl Pass {
     }
 }
 
-/// Whether SPIR-V declares the capability `PhysicalStorageBufferAddresses`.
 fn uses_addresses(code: Value) -> bool {
-    const HEADER_WORDS: usize = 5;
-    const OP_CAPABILITY: u32 = 2 << 16 | 17;
-    let words = code.bytes().as_chunks::<4>().0.get(HEADER_WORDS..).unwrap_or_default();
-    let instructions = words.as_chunks::<2>().0.iter().map(|pair| pair.map(u32::from_le_bytes));
-    instructions.take_while(|[opcode, _]| *opcode == OP_CAPABILITY).any(|[_, capability]| capability == 5347)
+    Module::parse(code.words()).is_ok_and(|module| module.declares(Capability::PhysicalStorageBufferAddresses))
 }

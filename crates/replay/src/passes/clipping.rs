@@ -7,18 +7,19 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::StructDef;
 use vkreplay_formats::{Command, StructId};
-use vkreplay_spirv::{Capability, Module, Op};
+use vkreplay_spirv::operands::BUILT_IN;
+use vkreplay_spirv::{BuiltIn, Capability, Module, Op};
 
 use crate::Result;
 use crate::device::DevicePlan;
 use crate::pass::{Below, Pass};
 use crate::walk::{self, Visitor};
 
-const BUILT_IN: u32 = 11;
-const HEADER_WORDS: usize = 5;
 /// Each feature, with its built-in and its capability.
-const DISTANCES: [(&str, u32, Capability); 2] =
-    [("shaderClipDistance", 3, Capability::ClipDistance), ("shaderCullDistance", 4, Capability::CullDistance)];
+const DISTANCES: [(&str, BuiltIn, Capability); 2] = [
+    ("shaderClipDistance", BuiltIn::ClipDistance, Capability::ClipDistance),
+    ("shaderCullDistance", BuiltIn::CullDistance, Capability::CullDistance),
+];
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let is_there =
@@ -30,17 +31,17 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
 }
 
 struct Clipping {
-    distances: Vec<(u32, Capability)>,
+    distances: Vec<(BuiltIn, Capability)>,
     /// The code of the call in hand.
     arena: Arena,
     has_changed: bool,
 }
 
 /// Members of a block do not count: compilers declare those whether they are used or not.
-fn uses(module: Module<'_>, built_in: u32) -> bool {
+fn uses(module: Module<'_>, built_in: BuiltIn) -> bool {
     let mut variables = Vec::new();
     module.instructions().any(|instruction| match (instruction.op, instruction.operands()) {
-        (Some(Op::Decorate), &[variable, BUILT_IN, found]) if found == built_in && variables.len() < 64 => {
+        (Some(Op::Decorate), &[variable, BUILT_IN, found]) if found == built_in as u32 && variables.len() < 64 => {
             variables.push(variable);
             false
         }
@@ -58,11 +59,11 @@ impl Clipping {
         let words = unsafe { raw::slice(code, (*bytes / 4) as u32) };
         let Ok(module) = Module::parse(words) else { return code };
         let lacking = self.distances.iter().filter(|(built_in, it)| !module.declares(*it) && uses(module, *built_in));
-        let added: Vec<_> = lacking.flat_map(|(_, it)| [2 << 16 | Op::Capability as u32, *it as u32]).collect();
+        let added: Vec<_> = lacking.map(|(_, it)| *it).collect();
         if added.is_empty() {
             return code;
         }
-        let words = [&words[..HEADER_WORDS], &added, &words[HEADER_WORDS..]].concat();
+        let words = module.with_capabilities(added);
         (*bytes, self.has_changed) = (size_of_val(&words[..]), true);
         self.arena.copy(&words)
     }

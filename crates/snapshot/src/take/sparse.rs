@@ -49,12 +49,12 @@ impl Restorer<'_, '_> {
             self.plan.link(Need::Exists(key), Need::Exists(if is_alive { memory } else { key }));
             if is_alive { self.out.handle(self.cast.id(memory)) } else { vk::DeviceMemory::null() }
         };
-        let stretches = binds.stretches.iter().map(|(offset, stretch)| vk::SparseMemoryBind {
-            resource_offset: *offset,
-            size: stretch.size,
-            memory: memory(stretch.binding.memory),
-            memory_offset: stretch.binding.offset,
-            flags: stretch.flags,
+        let stretches = binds.bound(0..u64::MAX).map(|(part, binding, flags)| vk::SparseMemoryBind {
+            resource_offset: part.start,
+            size: part.end - part.start,
+            memory: memory(binding.memory),
+            memory_offset: binding.offset,
+            flags,
         });
         (stretches.collect(), binds.regions.iter().map(|region| region.bind.memory(memory(region.memory))).collect())
     }

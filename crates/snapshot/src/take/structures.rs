@@ -57,7 +57,7 @@ impl Restorer<'_, '_> {
             true => self.out.mapped_buffer(size, usage, needs),
             false => self.out.buffer(size, usage, vk::MemoryPropertyFlags::DEVICE_LOCAL, &mut needs),
         };
-        let address = self.plan.buffers.free_place(*next, size, ALIGNMENT);
+        let address = self.plan.buffers.free_place(*next, size, ALIGNMENT).unwrap_or(*next);
         *next = address.saturating_add(size.next_multiple_of(ALIGNMENT));
         self.out.port.answer = address;
         call!(

@@ -7,9 +7,9 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::schema::Ty;
 use vkreplay_formats::{Call, Value};
+use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 
 use super::objects::{Key, Objects};
-use crate::addresses::AddressMap;
 
 /// How many descriptors there may be before the first look for stale ones.
 const FIRST_SWEEP: usize = 256;
@@ -25,17 +25,17 @@ pub struct OpaqueDescriptors {
     /// By the words of the call.
     calls: FxHashMap<Box<[u32]>, Described>,
     sweep_at: usize,
-    pub buffers: AddressMap<Key>,
-    structures: AddressMap<Key>,
+    pub buffers: RangeIndex<Key>,
+    structures: RangeIndex<Key>,
 }
 
 impl OpaqueDescriptors {
     pub fn note_address(&mut self, buffer: Key, address: u64, size: u64) {
-        self.buffers.insert(buffer, address, size);
+        self.buffers.insert(buffer, sized(address, size));
     }
 
     pub fn note_structure(&mut self, structure: Key, address: u64) {
-        self.structures.insert(structure, address, 1);
+        self.structures.insert(structure, sized(address, 1));
     }
 
     pub fn forget_address(&mut self, key: Key) {
@@ -54,10 +54,10 @@ impl OpaqueDescriptors {
         value.walk(&mut |owner, _, address| {
             if address.kind() == Kind::Scalar(Ty::Address) && address.bool() {
                 let found = match owner.try_get("range") {
-                    Some(range) => self.buffers.holding(address.u64(), range.u64()).next(),
-                    None => self.structures.holding(address.u64(), 1).next(),
+                    Some(range) => Holder::nearest(self.buffers.holding(address.u64(), range.u64())),
+                    None => Holder::nearest(self.structures.holding(address.u64(), 1)),
                 };
-                keys.push(found.map_or(0, |(key, _)| key));
+                keys.push(found.map_or(0, |holder| holder.key));
             }
         });
         self.calls.insert(call.words.into(), Described { at: now, objects: keys });

@@ -1,9 +1,11 @@
 //! What memory is bound where in a sparse resource.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use ash::vk;
 use vkreplay_formats::Value;
+use vkreplay_state::ranges::{RangeMap, sized, within};
 
 use super::objects::Key;
 use super::state::{Backing, Binding};
@@ -20,11 +22,12 @@ pub fn standard_tile(is_3d: bool, bytes: u32, samples: u32) -> [u32; 3] {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Stretch {
-    pub size: u64,
-    pub binding: Binding,
-    pub flags: vk::SparseMemoryBindFlags,
+/// A `VkSparseMemoryBind`, of which later ones may have left only parts.
+#[derive(Clone, Copy, PartialEq)]
+pub struct OpaqueBind {
+    resource_offset: u64,
+    binding: Binding,
+    flags: vk::SparseMemoryBindFlags,
 }
 
 /// A box of texels in one subresource. Its `memory` is not filled in.
@@ -36,13 +39,21 @@ pub struct Region {
 
 #[derive(Default)]
 pub struct SparseBinds {
-    /// By offset in the resource. They do not overlap.
-    pub stretches: BTreeMap<u64, Stretch>,
+    /// By offset in the resource.
+    pub opaque: RangeMap<u64, OpaqueBind>,
     /// In the order of binding, less those that a later one covers.
     pub regions: Vec<Region>,
 }
 
 impl SparseBinds {
+    /// The bound parts of these bytes of the resource, in order, each with the memory at its start.
+    pub fn bound(&self, bytes: Range<u64>) -> impl Iterator<Item = (Range<u64>, Binding, vk::SparseMemoryBindFlags)> {
+        within(&self.opaque, bytes).map(|(part, bind)| {
+            let offset = bind.binding.offset.saturating_add(part.start - bind.resource_offset);
+            (part, Binding { offset, ..bind.binding }, bind.flags)
+        })
+    }
+
     /// The memory behind an image with tiles of this shape.
     pub fn backing(&self, tile: [u32; 3]) -> Vec<Backing> {
         /// More than any driver's image has, and few enough to go through.
@@ -64,34 +75,16 @@ impl SparseBinds {
             }
         }
         let tiles = tiles.into_values().filter(|binding| binding.memory != 0).map(|it| it.backing(TILE_BYTES));
-        self.stretches.values().map(|stretch| stretch.binding.backing(stretch.size)).chain(tiles).collect()
+        self.bound(0..u64::MAX).map(|(part, binding, _)| binding.backing(part.end - part.start)).chain(tiles).collect()
     }
 
     /// Takes in a `VkSparseMemoryBind`.
     pub fn bind_stretch(&mut self, bind: Value<'_>, memory: Option<Key>) {
-        let (start, size) = (bind.get("resourceOffset").u64(), bind.get("size").u64());
-        let end = start.saturating_add(size);
-        self.cut_at(start);
-        self.cut_at(end);
-        while let Some((&covered, _)) = self.stretches.range(start..end).next() {
-            self.stretches.remove(&covered);
-        }
-        if let Some(memory) = memory.filter(|_| start < end) {
-            let binding = Binding { memory, offset: bind.get("memoryOffset").u64() };
-            let flags = vk::SparseMemoryBindFlags::from_raw(bind.get("flags").u32());
-            self.stretches.insert(start, Stretch { size: end - start, binding, flags });
-        }
-    }
-
-    fn cut_at(&mut self, offset: u64) {
-        if let Some((start, stretch)) = self.stretches.range_mut(..offset).next_back()
-            && offset - start < stretch.size
-        {
-            let (mut rest, kept) = (*stretch, offset - start);
-            (rest.size, rest.binding.offset) = (rest.size - kept, rest.binding.offset.saturating_add(kept));
-            stretch.size = kept;
-            self.stretches.insert(offset, rest);
-        }
+        let bytes = sized(bind.get("resourceOffset").u64(), bind.get("size").u64());
+        let Some(memory) = memory else { return self.opaque.remove(bytes) };
+        let binding = Binding { memory, offset: bind.get("memoryOffset").u64() };
+        let flags = vk::SparseMemoryBindFlags::from_raw(bind.get("flags").u32());
+        self.opaque.insert(bytes.clone(), OpaqueBind { resource_offset: bytes.start, binding, flags });
     }
 
     /// Takes in a `VkSparseImageMemoryBind`.

@@ -102,7 +102,7 @@ impl Binding {
 }
 
 /// A stretch of an allocation that a resource is bound to.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Binding {
     pub memory: Key,
     pub offset: u64,
@@ -124,15 +124,12 @@ pub struct Buffer {
 impl Buffer {
     /// The memory behind these bytes of it.
     pub fn backing(&self, bytes: Range<u64>) -> impl Iterator<Item = Backing> + '_ {
-        let (start, end) = (bytes.start, bytes.end.min(self.size));
-        let sparse = self.sparse.iter().flat_map(move |binds| binds.stretches.range(..end).rev());
-        let sparse = sparse.map(|(at, it)| (it.binding, *at..at.saturating_add(it.size)));
-        let all = self.binding.map(|binding| (binding, 0..self.size)).into_iter().chain(sparse);
-        all.take_while(move |(_, part)| start < part.end.min(end)).map(move |(binding, part)| {
-            let at = part.start.max(start);
-            let binding = Binding { offset: binding.offset.saturating_add(at - part.start), ..binding };
-            Backing { at, ..binding.backing(part.end.min(end) - at) }
-        })
+        let bytes = bytes.start..bytes.end.min(self.size);
+        let plain = self.binding.filter(|_| !bytes.is_empty());
+        let plain = plain.map(|it| (bytes.clone(), Binding { offset: it.offset.saturating_add(bytes.start), ..it }));
+        let sparse = self.sparse.iter().flat_map(move |binds| binds.bound(bytes.clone()));
+        let parts = plain.into_iter().chain(sparse.map(|(part, binding, _)| (part, binding)));
+        parts.map(|(part, binding)| Backing { at: part.start, ..binding.backing(part.end - part.start) })
     }
 
     /// Whether the device can write it with no command that names it. Any usage that is not known to be safe counts.

@@ -4,41 +4,33 @@
 //! wrote last. A write by anything else takes the bytes from that image. What may write without a command that names
 //! it, such as a shader or the host, leaves them in doubt for as long as it lies over them.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use ash::vk;
 use vkreplay_formats::{Id, Value};
+use vkreplay_state::ranges::{RangeMap, sized};
 
 use super::Tracker;
 use super::objects::{Key, Object};
 use super::state::{Backing, State};
 
-/// The stretches of an allocation that an image is known to have written last, by their starts, with their ends.
+/// The stretches of an allocation that an image is known to have written last.
 #[derive(Default)]
-pub struct LastWriters(BTreeMap<u64, (u64, Key)>);
+pub struct LastWriters(RangeMap<u64, Key>);
 
 impl LastWriters {
     /// Whether `image` wrote all of `range` last.
     pub fn is_by(&self, range: &Range<u64>, image: Key) -> bool {
-        self.0.range(..=range.start).next_back().is_some_and(|(_, (end, by))| *by == image && range.end <= *end)
+        self.0.get_key_value(&range.start).is_some_and(|(written, by)| *by == image && range.end <= written.end)
     }
 
     /// Gives `range` to an image or to none, and returns the images that had parts of it.
     pub fn replace(&mut self, range: &Range<u64>, image: Option<Key>) -> Vec<Key> {
-        let mut earlier = Vec::new();
-        if range.is_empty() {
-            return earlier;
+        let earlier = self.0.overlapping(range).map(|(_, by)| *by).collect();
+        match image {
+            Some(image) => self.0.insert(range.clone(), image),
+            None => self.0.remove(range.clone()),
         }
-        while let Some((&start, &(end, by))) = self.0.range(..range.end).next_back()
-            && range.start < end
-        {
-            self.0.remove(&start);
-            self.0.extend((start < range.start).then_some((start, (range.start, by))));
-            self.0.extend((range.end < end).then_some((range.end, (end, by))));
-            earlier.push(by);
-        }
-        self.0.extend(image.map(|image| (range.start, (range.end, image))));
         earlier
     }
 }
@@ -64,7 +56,7 @@ impl Tracker {
             matches!(self.objects.get(backing.memory), Some(Object { state: State::Memory(memory), .. })
                 if !memory.last_writers.0.is_empty() || !memory.aliases.is_empty())
         };
-        let shared: Vec<_> = buffer.backing(offset..offset.saturating_add(size)).filter(is_shared).collect();
+        let shared: Vec<_> = buffer.backing(sized(offset, size)).filter(is_shared).collect();
         shared.into_iter().for_each(|backing| self.note_write(backing.memory, backing.bytes, None, write));
     }
 

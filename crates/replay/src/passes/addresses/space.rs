@@ -6,12 +6,12 @@ use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_spirv::Roots;
 use vkreplay_spirv::table::Change;
+use vkreplay_state::ranges::{common, sized};
 
 use super::tables::Tables;
 use crate::buffers::{self, Buffer, Buffers};
 use crate::driver::Driver;
 use crate::pass::Below;
-use crate::ranges::{common, sized};
 use crate::{Result, slots};
 
 #[derive(Default)]

@@ -3,9 +3,9 @@
 use ash::vk;
 use vkreplay_spirv::Roots;
 use vkreplay_spirv::table::{Change, NODE_BYTES, ROOT_BYTES, Storage, Table};
+use vkreplay_state::ranges::sized;
 
 use crate::driver::Driver;
-use crate::ranges::sized;
 use crate::spans::{Span, Spans};
 use crate::{Error, Result};
 

@@ -14,13 +14,13 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
 use vkreplay_formats::dispatch::{Args, pointer_mut};
 use vkreplay_formats::schema::{Class, Field, StructDef, Ty};
+use vkreplay_state::ranges::common;
 
 use self::joints::Birth;
 pub use self::joints::Joints;
 use super::memory;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::ranges::common;
 use crate::{Error, Result, walk};
 
 /// The upper bits of a member's handle, whose lower ones are its [`Birth`]. No pointer has them.

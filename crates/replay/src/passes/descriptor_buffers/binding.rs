@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::{self, Args};
+use vkreplay_state::ranges::{common, sized};
 
 use super::instance::{Home, Instance};
 use super::layouts::Layout;
@@ -16,7 +17,6 @@ use super::transfers::{self, Transfer};
 use super::{DescriptorBuffers, Store};
 use crate::held::HeldCalls;
 use crate::pass::{self, Below, SUCCESS};
-use crate::ranges::{common, sized};
 use crate::recordings;
 use crate::{Error, Result, slots};
 

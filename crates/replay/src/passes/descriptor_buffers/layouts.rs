@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use ash::vk::{self, DescriptorBindingFlags as BindingFlags, DescriptorType as Type};
 use vkreplay_formats::codec::raw;
-
-use crate::ranges::sized;
+use vkreplay_state::ranges::sized;
 
 /// One device's descriptor sizes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

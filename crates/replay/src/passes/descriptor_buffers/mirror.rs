@@ -8,10 +8,10 @@ use std::ops::Range;
 
 use ash::vk;
 use rustc_hash::FxHashMap as HashMap;
+use vkreplay_state::ranges::{RangeIndex, common, sized};
 
 use crate::Result;
 use crate::pass::Below;
-use crate::ranges::{Ranges, common, sized};
 
 const PAGE: u64 = 4096;
 
@@ -50,7 +50,7 @@ struct Allocation {
     size: u64,
     is_mappable: bool,
     /// The descriptor buffers in it.
-    watched: Ranges<vk::Buffer>,
+    watched: RangeIndex<vk::Buffer>,
     pages: BTreeMap<u64, Page>,
 }
 
@@ -82,14 +82,14 @@ impl Mirror {
         self.allocations.remove(&memory);
     }
 
-    pub fn watched(&mut self, memory: vk::DeviceMemory) -> Option<&mut Ranges<vk::Buffer>> {
+    pub fn watched(&mut self, memory: vk::DeviceMemory) -> Option<&mut RangeIndex<vk::Buffer>> {
         self.allocations.get_mut(&memory).map(|allocation| &mut allocation.watched)
     }
 
     /// From the first to the last of some bytes that is in a descriptor buffer, counting from `place`.
     pub fn watched_part(&self, place: Place, size: u64) -> Option<Range<u64>> {
         let (allocation, range) = self.clip(place, size)?;
-        let parts = allocation.watched.overlapping(range.clone()).filter_map(|(watched, _)| common(&watched, &range));
+        let parts = allocation.watched.overlapping(range.clone()).filter_map(|(_, watched)| common(&watched, &range));
         let all = parts.reduce(|all, part| all.start.min(part.start)..all.end.max(part.end))?;
         Some(all.start - place.offset..all.end - place.offset)
     }

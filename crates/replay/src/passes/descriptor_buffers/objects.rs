@@ -6,13 +6,13 @@ use ash::vk::{self, DescriptorSetLayoutCreateFlags as LayoutFlags, DescriptorTyp
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
+use vkreplay_state::ranges::sized;
 
 use super::dictionary::Source;
 use super::layouts::{Layout, Placement};
 use super::{DESCRIPTOR_USAGE, DescriptorBuffers, Known, Store, sets};
 use crate::buffers::{Buffers, Event};
 use crate::pass::{self, Below, SUCCESS};
-use crate::ranges::sized;
 use crate::{Result, slots};
 
 pub fn follows(command: Command) -> bool {
@@ -124,10 +124,10 @@ impl DescriptorBuffers {
                 let watched =
                     self.known.mirror.watched(buffer.memory).filter(|_| buffer.usage.intersects(DESCRIPTOR_USAGE));
                 if let Event::Usable(_) = event {
-                    watched.into_iter().for_each(|watched| watched.insert(buffer.extent(), buffer.handle));
+                    watched.into_iter().for_each(|watched| watched.insert(buffer.handle, buffer.extent()));
                     continue;
                 }
-                watched.into_iter().for_each(|watched| watched.remove(buffer.extent(), buffer.handle));
+                watched.into_iter().for_each(|watched| watched.remove(buffer.handle));
                 let shared = self.known.shared.remove(&buffer.handle).unwrap_or_default();
                 shared.into_values().for_each(|instance| self.store.release(instance));
                 if let Store::Sets(sets) = &mut self.store {

@@ -2,16 +2,8 @@
 
 use ash::vk::{self, DescriptorType as Type};
 use rustc_hash::FxHashMap;
-use vkreplay_spirv::{Module, Op};
-
-const HEADER_WORDS: usize = 5;
-const BUFFER_BLOCK: u32 = 3;
-const BINDING: u32 = 33;
-const DESCRIPTOR_SET: u32 = 34;
-const UNIFORM_CLASS: u32 = 2;
-const STORAGE_BUFFER_CLASS: u32 = 12;
-const BUFFER_DIMENSION: u32 = 5;
-const SUBPASS_DIMENSION: u32 = 6;
+use vkreplay_spirv::operands::{BINDING, BUFFER_BLOCK, DESCRIPTOR_SET, STORAGE_BUFFER, UNIFORM};
+use vkreplay_spirv::{Dim, Module, Op};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Numbers {
@@ -55,15 +47,14 @@ pub struct Variable {
 /// The descriptor variables of a module. A malformed one is read up to its fault.
 pub fn variables(code: &[u32]) -> Vec<Variable> {
     let Ok(module) = Module::parse(code) else { return Vec::new() };
-    let (mut reader, mut position) = (Reader::default(), HEADER_WORDS);
+    let mut reader = Reader::default();
     for instruction in module.instructions() {
         match instruction.op {
             Some(Op::Function) => reader.in_functions = true,
             op if reader.in_functions => reader.body(op, instruction.operands()),
-            Some(op) => reader.declaration(op, instruction.operands(), position),
+            Some(op) => reader.declaration(op, instruction.operands(), instruction.position),
             None => {}
         }
-        position += instruction.words.len();
     }
     reader.variables.into_values().filter(|variable| variable.binding_word != 0).collect()
 }
@@ -104,6 +95,7 @@ impl Reader {
             (Op::TypeAccelerationStructureKHR, _) => plain(Type::ACCELERATION_STRUCTURE_KHR),
             (Op::TypeImage, &[_, texel, dimension, depth, arrayed, samples, sampled, format, ..]) => {
                 let numbers = self.numbers.get(&texel).copied().unwrap_or_default();
+                let dimension = Dim::from_u32(dimension).unwrap_or(Dim::Dim2D);
                 let view = view_type(dimension, arrayed != 0);
                 let shape = Shape { view, numbers, depth: depth == 1, multisampled: samples != 0, format };
                 Some((image_type(dimension, sampled == 2), shape))
@@ -112,10 +104,8 @@ impl Reader {
                 .types
                 .get(&image)
                 .map(|&(ty, shape)| (if ty == Type::SAMPLED_IMAGE { Type::COMBINED_IMAGE_SAMPLER } else { ty }, shape)),
-            (Op::TypePointer, &[_, STORAGE_BUFFER_CLASS, _]) => plain(Type::STORAGE_BUFFER),
-            (Op::TypePointer, &[_, UNIFORM_CLASS, inner]) => {
-                self.types.get(&inner).copied().or(plain(Type::UNIFORM_BUFFER))
-            }
+            (Op::TypePointer, &[_, STORAGE_BUFFER, _]) => plain(Type::STORAGE_BUFFER),
+            (Op::TypePointer, &[_, UNIFORM, inner]) => self.types.get(&inner).copied().or(plain(Type::UNIFORM_BUFFER)),
             (Op::TypeArray | Op::TypeRuntimeArray, &[_, inner, ..]) | (Op::TypePointer, &[_, _, inner]) => {
                 self.types.get(&inner).copied()
             }
@@ -163,22 +153,22 @@ impl Reader {
     }
 }
 
-fn image_type(dimension: u32, storage: bool) -> Type {
+fn image_type(dimension: Dim, storage: bool) -> Type {
     match (dimension, storage) {
-        (SUBPASS_DIMENSION, _) => Type::INPUT_ATTACHMENT,
-        (BUFFER_DIMENSION, true) => Type::STORAGE_TEXEL_BUFFER,
-        (BUFFER_DIMENSION, false) => Type::UNIFORM_TEXEL_BUFFER,
+        (Dim::DimSubpassData, _) => Type::INPUT_ATTACHMENT,
+        (Dim::DimBuffer, true) => Type::STORAGE_TEXEL_BUFFER,
+        (Dim::DimBuffer, false) => Type::UNIFORM_TEXEL_BUFFER,
         (_, true) => Type::STORAGE_IMAGE,
         (_, false) => Type::SAMPLED_IMAGE,
     }
 }
 
-fn view_type(dimension: u32, arrayed: bool) -> vk::ImageViewType {
+fn view_type(dimension: Dim, arrayed: bool) -> vk::ImageViewType {
     use vk::ImageViewType as View;
     let [single, array] = match dimension {
-        0 => [View::TYPE_1D, View::TYPE_1D_ARRAY],
-        2 => [View::TYPE_3D; 2],
-        3 => [View::CUBE, View::CUBE_ARRAY],
+        Dim::Dim1D => [View::TYPE_1D, View::TYPE_1D_ARRAY],
+        Dim::Dim3D => [View::TYPE_3D; 2],
+        Dim::DimCube => [View::CUBE, View::CUBE_ARRAY],
         _ => [View::TYPE_2D, View::TYPE_2D_ARRAY],
     };
     if arrayed { array } else { single }

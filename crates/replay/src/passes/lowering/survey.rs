@@ -1,13 +1,12 @@
 //! Reads a trace ahead, on another device only, for what its index cannot tell: whether it has null descriptors,
 //! offsets that this device does not allow, or buffers that share memory. Most have none, and then pay nothing more.
 
-use std::collections::BTreeMap;
-
 use ash::vk;
 use rustc_hash::FxHashMap;
 use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::{Command, Decoder, Id, Record, StructId, Trace, Value};
 use vkreplay_model::set::{Content, Write};
+use vkreplay_state::ranges::{RangeIndex, sized};
 
 use super::{NULLS, OFFSETS, TWINS, lacks};
 use crate::Result;
@@ -120,16 +119,14 @@ fn is_about_descriptors(command: Command) -> bool {
     )
 }
 
-type Ends = BTreeMap<(u64, Id), u64>;
-
 struct Survey {
     alignments: Alignments,
     /// Nulls, misaligned offsets and buffers that may have to part.
     found: [bool; 3],
-    /// The size of each buffer, and its memory and offset once it is bound.
-    sizes: FxHashMap<Id, (u64, Option<(Id, u64)>)>,
-    /// The end of each live buffer, by its memory, its offset and itself, and the longest that one has been.
-    bound: FxHashMap<Id, (Ends, u64)>,
+    /// The size of each buffer, and its memory once it is bound.
+    sizes: FxHashMap<Id, (u64, Option<Id>)>,
+    /// The live buffers in each allocation.
+    bound: FxHashMap<Id, RangeIndex<Id>>,
 }
 
 impl Survey {
@@ -141,8 +138,8 @@ impl Survey {
             }
             DestroyBuffer => {
                 let buffer = call.get("buffer").id();
-                if let Some((_, Some((memory, offset)))) = self.sizes.remove(&buffer) {
-                    self.bound.entry(memory).or_default().0.remove(&(offset, buffer));
+                if let Some((_, Some(memory))) = self.sizes.remove(&buffer) {
+                    self.bound.entry(memory).or_default().remove(buffer);
                 }
             }
             BindBufferMemory => self.bind(call),
@@ -188,11 +185,10 @@ impl Survey {
         let (buffer, memory, offset) =
             (bind.get("buffer").id(), bind.get("memory").id(), bind.get("memoryOffset").u64());
         let Some((size, place)) = self.sizes.get_mut(&buffer) else { return };
-        let ((others, longest), end) = (self.bound.entry(memory).or_default(), offset.saturating_add(*size));
-        let mut near = others.range((offset.saturating_sub(*longest), Id::NULL)..(end, Id::NULL));
+        let (others, range) = (self.bound.entry(memory).or_default(), sized(offset, *size));
         let may_part = |start: u64| !(start | offset).is_multiple_of(SAFE_ALIGNMENT);
-        self.found[2] = self.found[2] || near.any(|((start, _), other_end)| *other_end > offset && may_part(*start));
-        others.insert((offset, buffer), end);
-        (*place, *longest) = (Some((memory, offset)), (*longest).max(*size));
+        self.found[2] = self.found[2] || others.overlapping(range.clone()).any(|(_, other)| may_part(other.start));
+        others.insert(buffer, range);
+        *place = Some(memory);
     }
 }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
 use vkreplay_formats::Command;
+use vkreplay_state::ranges::{RangeSet, sized};
 
 use crate::driver::{Driver, Physical};
 use crate::{Error, Result};
@@ -151,30 +152,21 @@ struct Block {
     whole: Region,
     /// The `mapped`, `addressable` and `tiled` of its regions.
     kind: [bool; 3],
-    /// The end of each free range, by its start. Neighbours are joined.
-    free: BTreeMap<u64, u64>,
+    free: RangeSet<u64>,
 }
 
 impl Block {
     fn cut(&mut self, needs: &vk::MemoryRequirements) -> Option<Region> {
-        let aligned = |start: u64| start.next_multiple_of(needs.alignment.max(1));
-        let (&start, &end) = self.free.iter().find(|(start, end)| aligned(**start) + needs.size <= **end)?;
-        let offset = aligned(start);
-        self.free.remove(&start);
-        self.free.extend([(start, offset), (offset + needs.size, end)].into_iter().filter(|(start, end)| start < end));
+        let aligned = |start: u64| sized(start.next_multiple_of(needs.alignment.max(1)), needs.size);
+        let taken = self.free.iter().find_map(|free| Some(aligned(free.start)).filter(|it| it.end <= free.end))?;
+        let offset = taken.start;
+        self.free.remove(taken);
         let mapping = self.whole.mapping.wrapping_add(if self.whole.is_mapped() { offset as usize } else { 0 });
         Some(Region { offset, size: needs.size, mapping, ..self.whole })
     }
 
-    fn put_back(&mut self, region: &Region) {
-        let end = region.offset + region.size;
-        let end = self.free.remove(&end).unwrap_or(end);
-        let before = self.free.range(..region.offset).next_back().filter(|(_, end)| **end == region.offset);
-        self.free.insert(before.map_or(region.offset, |(start, _)| *start), end);
-    }
-
     fn is_unused(&self) -> bool {
-        self.free.get(&0) == Some(&BLOCK_BYTES)
+        self.free.get(&0) == Some(&(0..BLOCK_BYTES))
     }
 }
 
@@ -210,7 +202,8 @@ impl Heap {
         }
         let whole = whole(driver, request, type_index, BLOCK_BYTES)?;
         let key = whole.memory.as_raw();
-        let block = self.blocks.entry(key).or_insert(Block { whole, kind, free: [(0, BLOCK_BYTES)].into() });
+        let block =
+            self.blocks.entry(key).or_insert(Block { whole, kind, free: std::iter::once(0..BLOCK_BYTES).collect() });
         block.cut(needs).ok_or_else(|| Error::failed("a new block of memory has no room"))
     }
 
@@ -219,7 +212,7 @@ impl Heap {
         let Some(region) = Rc::into_inner(region) else { return };
         let key = region.memory.as_raw();
         let Some(block) = self.blocks.get_mut(&key) else { return free(driver, &region) };
-        block.put_back(&region);
+        block.free.insert(sized(region.offset, region.size));
         if block.is_unused()
             && let Some(earlier) = self.spares.insert(region.type_index, key).filter(|earlier| *earlier != key)
             && self.blocks.get(&earlier).is_some_and(Block::is_unused)
