@@ -4,7 +4,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use vkreplay_formats::Command;
 
 use crate::driver::Driver;
-use crate::passes::memory::{Needs, Owner};
+use crate::requirements::{Needs, Owner};
 use crate::{Error, Result};
 
 const COHERENT: Property = Property::from_raw(Property::HOST_VISIBLE.as_raw() | Property::HOST_COHERENT.as_raw());

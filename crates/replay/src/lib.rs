@@ -29,6 +29,7 @@ pub mod passes;
 pub mod present;
 pub mod recordings;
 mod report;
+mod requirements;
 pub mod setup;
 pub mod spans;
 pub mod walk;

@@ -175,7 +175,7 @@ impl Replayer {
             Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
             Record::Call(ref call) => self.device_call(call),
             Record::MemoryWrite { memory, offset, bytes } => self.write_memory(memory, offset, bytes),
-            Record::MemoryAlias(_) => self.setup.joints.admit(self.position.call),
+            Record::MemoryAlias(_) => self.setup.alias_groups.admit(self.position.call),
             Record::FrameEnd(_) => {
                 self.tell_passes(|pass, below| pass.frame_end(below))?;
                 self.position.frame += 1;

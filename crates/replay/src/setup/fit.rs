@@ -10,12 +10,12 @@ use vkreplay_profile::query::PhysicalDevice;
 use vkreplay_profile::{Profile, names};
 
 use crate::driver::Physical;
-use crate::passes::aliases::Joints;
+use crate::passes::aliases::AliasGroups;
 
 /// The two sides, and what the passes put between them.
 pub struct Fit {
     pub needs: Rc<Needs>,
-    pub(crate) joints: Rc<Joints>,
+    pub(crate) alias_groups: Rc<AliasGroups>,
     /// What the real device offers to its instance.
     pub offer: Profile,
     /// What the passes provide themselves: extensions, features, limits, commands, structures, enumerants, formats.
@@ -30,9 +30,9 @@ pub(crate) fn ask(real: &Physical) -> PhysicalDevice<'_> {
 }
 
 impl Fit {
-    pub(super) fn new(needs: Rc<Needs>, joints: Rc<Joints>, real: &Physical) -> Self {
+    pub(super) fn new(needs: Rc<Needs>, alias_groups: Rc<AliasGroups>, real: &Physical) -> Self {
         let offer = ask(real).profile(vk::api_version_minor(real.instance.api_version));
-        Self { needs, joints, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
+        Self { needs, alias_groups, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
     }
 
     /// Whether a pass provides this, or an extension that this is a feature or another name of.

@@ -21,7 +21,7 @@ use vkreplay_needs::Needs;
 
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::driver::{self, Driver, Instance, Physical};
-use crate::passes::aliases::Joints;
+use crate::passes::aliases::AliasGroups;
 use crate::{Cause, Error, Options, Report, Result};
 
 const NEWEST_MINOR_VERSION: u32 = 4;
@@ -31,7 +31,7 @@ const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
 /// Lasts for the whole replay, over all its loops.
 pub struct Setup {
     needs: Rc<Needs>,
-    pub(crate) joints: Rc<Joints>,
+    pub(crate) alias_groups: Rc<AliasGroups>,
 }
 
 impl Setup {
@@ -41,12 +41,12 @@ impl Setup {
             // A damaged trace plays up to its fault, and the engine says where that is.
             None => trace.summary().map(|summary| Needs::of(&summary)).unwrap_or_default(),
         };
-        Ok(Self { needs: Rc::new(needs), joints: Rc::new(Joints::of(trace)) })
+        Ok(Self { needs: Rc::new(needs), alias_groups: Rc::new(AliasGroups::of(trace)) })
     }
 
     /// For the plan of a device.
     pub fn fit(&self, real: &Physical) -> Fit {
-        Fit::new(self.needs.clone(), self.joints.clone(), real)
+        Fit::new(self.needs.clone(), self.alias_groups.clone(), real)
     }
 
     /// Creates the instance for one on which the program creates a device. Its layers and the extensions of its

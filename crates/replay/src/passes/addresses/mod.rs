@@ -4,11 +4,11 @@
 //! [`rays`] gives the device translated copies of the instances and binding tables that it reads by itself. Lower
 //! passes see real addresses only.
 //!
-//! Where [`pinning`] gets buffers their captured addresses again, shaders are left as they are.
+//! Where [`capture_replay`] addresses put buffers where they were, shaders are left as they are.
 
+mod capture_replay;
 mod groups;
 mod kernel;
-mod pinning;
 mod rays;
 mod shaders;
 mod space;
@@ -38,7 +38,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         return Ok(None);
     }
     let rays = traces_rays.then(|| Rays::new(plan.is_same_device(), plan.enables("VK_KHR_ray_tracing_pipeline")));
-    let (space, has_int64) = (Space::new(pinning::plan(plan)), shaders::plan(plan));
+    let (space, has_int64) = (Space::new(capture_replay::plan(plan)), shaders::plan(plan));
     Ok(Some(Box::new(Addresses { space, rays, has_int64 })))
 }
 
@@ -121,14 +121,15 @@ impl Pass for Addresses {
             }
             if Buffers::follows(command) || command == Command::AllocateMemory {
                 let makes = matches!(command, Command::CreateBuffer | Command::AllocateMemory);
-                let (is_pinned, out) = (makes && pinning::prepare(command, args, self.space.keeps_addresses)?, args[3]);
-                for event in self.space.buffers.forward(command, args, below).map_err(pinning::explain)? {
+                let (asks_for_address, out) =
+                    (makes && capture_replay::prepare(command, args, self.space.keeps_addresses)?, args[3]);
+                for event in self.space.buffers.forward(command, args, below).map_err(capture_replay::explain)? {
                     if let Event::Gone(buffer) = event {
                         self.space.remove_buffer(&buffer, below.driver())?;
                     }
                 }
-                if is_pinned && command == Command::CreateBuffer {
-                    self.space.pinned.insert(*pass::pointee(out)?);
+                if asks_for_address && command == Command::CreateBuffer {
+                    self.space.kept.insert(*pass::pointee(out)?);
                 }
                 return Ok(SUCCESS);
             }

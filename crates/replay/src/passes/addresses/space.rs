@@ -6,7 +6,7 @@ use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_spirv::Roots;
 use vkreplay_spirv::table::Change;
-use vkreplay_state::ranges::{common, sized};
+use vkreplay_state::ranges::{RangeSet, common, sized};
 
 use super::tables::Tables;
 use crate::buffers::{self, Buffer, Buffers};
@@ -18,7 +18,7 @@ use crate::{Result, slots};
 pub struct Space {
     pub keeps_addresses: bool,
     /// The buffers for which the captured address was asked.
-    pub pinned: HashSet<vk::Buffer>,
+    pub kept: HashSet<vk::Buffer>,
     /// With their captured addresses.
     pub buffers: Buffers,
     /// How far each buffer has moved.
@@ -83,9 +83,9 @@ impl Space {
         let Some(buffer) = self.buffers.set_address(handle, captured) else { return Ok(()) };
         // SAFETY: the caller's promise.
         let distance = unsafe { buffers::address_below(handle, below) }?.wrapping_sub(captured);
-        if self.pinned.contains(&handle) {
+        if self.kept.contains(&handle) {
             if distance != 0 {
-                return Err(super::pinning::not_given());
+                return Err(super::capture_replay::not_given());
             }
             below.report.count("buffers kept at their captured addresses", 1);
         }
@@ -95,7 +95,7 @@ impl Space {
 
     /// What an aliasing buffer still covers is never out of the table, not even for a moment.
     pub fn remove_buffer(&mut self, gone: &Buffer, driver: &Driver) -> Result<()> {
-        self.pinned.remove(&gone.handle);
+        self.kept.remove(&gone.handle);
         let (Some(distance), Some(tables)) = (self.distances.remove(&gone.handle), &mut self.tables) else {
             return Ok(());
         };
@@ -103,15 +103,11 @@ impl Space {
         let covered = |other: &Buffer| Some((common(&other.addresses(), &range)?, *self.distances.get(&other.handle)?));
         let mut aliases: Vec<_> = self.buffers.overlapping(range.clone()).filter_map(covered).collect();
         aliases.sort_by_key(|(part, _)| part.start);
-        let mut reached = range.start;
-        for (part, own_distance) in aliases {
-            tables.apply(root, reached..part.start, Change::Erase, driver)?;
-            reached = reached.max(part.end);
-            if own_distance != distance {
-                tables.apply(root, part, Change::Enter(own_distance), driver)?;
-            }
+        let still_used = RangeSet::from_iter(aliases.iter().map(|(part, _)| part.clone()));
+        for (part, own_distance) in aliases.into_iter().filter(|(_, own_distance)| *own_distance != distance) {
+            tables.apply(root, part, Change::Enter(own_distance), driver)?;
         }
-        tables.apply(root, reached..range.end, Change::Erase, driver)
+        still_used.gaps(&range).try_for_each(|gap| tables.apply(root, gap, Change::Erase, driver))
     }
 
     /// # Safety

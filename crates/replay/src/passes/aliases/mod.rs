@@ -1,9 +1,9 @@
 //! Makes allocations that were the same memory of the host the same bytes again, on any device.
 //!
-//! They become parts of one *joint* allocation, so the lower passes see only resources that overlap, and the driver needs
-//! no import. A joint must have its whole size from the start, which is why the trace is read ahead.
+//! Each group of them becomes one allocation, so the lower passes see only resources that overlap, and the driver needs
+//! no import. That allocation must have its whole size from the start, which is why the trace is read ahead.
 
-mod joints;
+mod groups;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,33 +14,34 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
 use vkreplay_formats::dispatch::{Args, pointer_mut};
 use vkreplay_formats::schema::{Class, Field, StructDef, Ty};
-use vkreplay_state::ranges::common;
+use vkreplay_state::ranges::{RangeSet, common};
 
-use self::joints::Birth;
-pub use self::joints::Joints;
+pub use self::groups::AliasGroups;
+use self::groups::CallNumber;
 use super::memory;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
 use crate::{Error, Result, walk};
 
-/// The upper bits of a member's handle, whose lower ones are its [`Birth`]. No pointer has them.
+/// The upper bits of a member's handle, whose lower ones are its [`CallNumber`]. No pointer has them.
 const OWN_HANDLES: u64 = 0x7A12 << 48;
 const ZEROS: [u8; 4096] = [0; _];
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    let joints = plan.fit.joints.clone();
-    Ok((!joints.members.is_empty()).then(|| Box::new(Aliases { joints, made: FxHashMap::default() }) as Box<dyn Pass>))
+    let groups = plan.fit.alias_groups.clone();
+    Ok((!groups.members.is_empty())
+        .then(|| Box::new(Aliases { groups, merged: FxHashMap::default() }) as Box<dyn Pass>))
 }
 
 struct Aliases {
-    joints: Rc<Joints>,
-    /// The joints that have a live member, by their index.
-    made: FxHashMap<usize, Made>,
+    groups: Rc<AliasGroups>,
+    /// The groups that have a live member, by their index.
+    merged: FxHashMap<usize, Merged>,
 }
 
-struct Made {
+struct Merged {
     memory: vk::DeviceMemory,
-    live: BTreeMap<Birth, Range<u64>>,
+    live: BTreeMap<CallNumber, Range<u64>>,
     /// Covers every member so far. The rest is still zeros.
     used: Range<u64>,
 }
@@ -49,39 +50,36 @@ fn is_memory(field: &Field) -> bool {
     field.ty == Ty::Handle(vk::ObjectType::DEVICE_MEMORY)
 }
 
-impl Made {
+impl Merged {
     /// Takes in a new member. What it shares with no other starts as zeros, as any allocation does.
-    fn admit(&mut self, birth: Birth, range: Range<u64>, below: &mut Below<'_>) -> Result<()> {
+    fn admit(&mut self, number: CallNumber, range: Range<u64>, below: &mut Below<'_>) -> Result<()> {
         let stale = common(&range, &self.used).unwrap_or_default();
-        let mut shared: Vec<_> = self.live.values().filter_map(|other| common(other, &stale)).collect();
-        shared.sort_unstable_by_key(|part| part.start);
-        let mut at = stale.start;
-        for part in shared.into_iter().chain(std::iter::once(stale.end..stale.end)) {
-            for start in (at..part.start).step_by(ZEROS.len()) {
-                below.write_memory(self.memory, start, &ZEROS[..ZEROS.len().min((part.start - start) as usize)])?;
+        let shared = RangeSet::from_iter(self.live.values().cloned());
+        for gap in shared.gaps(&stale) {
+            for start in gap.clone().step_by(ZEROS.len()) {
+                below.write_memory(self.memory, start, &ZEROS[..ZEROS.len().min((gap.end - start) as usize)])?;
             }
-            at = at.max(part.end);
         }
         let used = if self.used.is_empty() { &range } else { &self.used };
         self.used = used.start.min(range.start)..used.end.max(range.end);
-        self.live.insert(birth, range);
+        self.live.insert(number, range);
         Ok(())
     }
 }
 
 impl Aliases {
-    /// The joint of a live member, and the member's bytes in it.
+    /// The group of a live member, and the member's bytes in it.
     fn find(&self, handle: u64) -> Option<(vk::DeviceMemory, Range<u64>)> {
-        let birth = handle ^ OWN_HANDLES;
-        let made = self.made.get(&self.joints.members.get(&birth)?.joint)?;
-        Some((made.memory, made.live.get(&birth)?.clone()))
+        let number = handle ^ OWN_HANDLES;
+        let merged = self.merged.get(&self.groups.members.get(&number)?.group)?;
+        Some((merged.memory, merged.live.get(&number)?.clone()))
     }
 
     /// Where the host touches so many bytes.
     fn touched(&self, memory: vk::DeviceMemory, offset: u64, size: usize) -> Result<(vk::DeviceMemory, u64)> {
-        let Some((joint, range)) = self.find(memory.as_raw()) else { return Ok((memory, offset)) };
+        let Some((group, range)) = self.find(memory.as_raw()) else { return Ok((memory, offset)) };
         match offset.checked_add(size as u64).filter(|end| *end <= range.end - range.start) {
-            Some(_) => Ok((joint, range.start + offset)),
+            Some(_) => Ok((group, range.start + offset)),
             None => Err(Error::invalid("the host touches memory past the end of its allocation")),
         }
     }
@@ -89,52 +87,52 @@ impl Aliases {
     /// # Safety
     /// The arguments must be those of `vkAllocateMemory`.
     unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let birth = below.position.call;
-        let Some(member) = self.joints.members.get(&birth).filter(|_| below.captured.is_some()) else {
+        let number = below.position.call;
+        let Some(member) = self.groups.members.get(&number).filter(|_| below.captured.is_some()) else {
             // SAFETY: the arguments are as they came.
             return unsafe { below.forward(Command::AllocateMemory, args) };
         };
         let handle = args[3];
-        if !self.made.contains_key(&member.joint) {
-            let joint = &self.joints.joints[member.joint];
+        if !self.merged.contains_key(&member.group) {
+            let group = &self.groups.groups[member.group];
             let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
             // SAFETY: the second argument leads to the program's info and the fourth to a handle. The info that takes
             // the place of the first outlives the call.
             let memory = unsafe {
                 let index = pass::pointee::<vk::MemoryAllocateInfo>(args[1])?.memory_type_index;
-                let info = vk::MemoryAllocateInfo::default().allocation_size(joint.size).memory_type_index(index);
-                let mut info = if joint.addressable { info.push_next(&mut flags) } else { info };
+                let info = vk::MemoryAllocateInfo::default().allocation_size(group.size).memory_type_index(index);
+                let mut info = if group.addressable { info.push_next(&mut flags) } else { info };
                 args[1] = pointer_mut(&mut info);
                 pass::check(Command::AllocateMemory, below.forward(Command::AllocateMemory, args)?)?;
                 *pass::pointee(handle)?
             };
             memory::with(below, |pass| pass.keep_together(memory));
-            self.made.insert(member.joint, Made { memory, live: BTreeMap::new(), used: 0..0 });
+            self.merged.insert(member.group, Merged { memory, live: BTreeMap::new(), used: 0..0 });
         }
-        let made = self.made.get_mut(&member.joint).expect("it was made above");
+        let merged = self.merged.get_mut(&member.group).expect("it was made above");
         // Host addresses lay them out without contradiction, unless the program has moved a mapping meanwhile.
-        let met = made.live.iter().filter(|(_, other)| common(other, &member.range).is_some());
-        let met = met.map(|(birth, other)| (*birth, i128::from(member.range.start) - i128::from(other.start)));
+        let met = merged.live.iter().filter(|(_, other)| common(other, &member.range).is_some());
+        let met = met.map(|(number, other)| (*number, i128::from(member.range.start) - i128::from(other.start)));
         if !met.eq(member.overlaps.iter().copied()) {
             return Err(Error::failed("allocations that share memory of the host cannot be laid out in one"));
         }
-        made.admit(birth, member.range.clone(), below)?;
+        merged.admit(number, member.range.clone(), below)?;
         // SAFETY: this was the fourth argument, which leads to a handle.
-        *unsafe { pass::pointee(handle) }? = OWN_HANDLES | birth;
+        *unsafe { pass::pointee(handle) }? = OWN_HANDLES | number;
         Ok(SUCCESS)
     }
 
     /// The memory to free along with an allocation, if any.
     fn free(&mut self, handle: u64) -> Option<u64> {
-        let birth = handle ^ OWN_HANDLES;
-        let Some(member) = self.joints.members.get(&birth) else { return Some(handle) };
-        let made = self.made.get_mut(&member.joint)?;
-        made.live.remove(&birth);
-        made.live.is_empty().then(|| self.made.remove(&member.joint))?.map(|made| made.memory.as_raw())
+        let number = handle ^ OWN_HANDLES;
+        let Some(member) = self.groups.members.get(&number) else { return Some(handle) };
+        let merged = self.merged.get_mut(&member.group)?;
+        merged.live.remove(&number);
+        merged.live.is_empty().then(|| self.merged.remove(&member.group))?.map(|merged| merged.memory.as_raw())
     }
 }
 
-/// Moves whatever names a member to its joint.
+/// Moves whatever names a member to its group.
 impl walk::Visitor for Aliases {
     unsafe fn structure(&mut self, def: &'static StructDef, base: *mut u8) {
         let place = |field: &Field| base.wrapping_add(field.offset.into()).cast::<u64>();
@@ -150,7 +148,7 @@ impl walk::Visitor for Aliases {
         if is_memory(field) {
             // SAFETY: the walk gives so many writable elements, and a handle has 64 bits.
             for handle in unsafe { std::slice::from_raw_parts_mut(first.cast::<u64>(), count) } {
-                *handle = self.find(*handle).map_or(*handle, |(joint, _)| joint.as_raw());
+                *handle = self.find(*handle).map_or(*handle, |(group, _)| group.as_raw());
             }
         }
     }
@@ -171,8 +169,8 @@ impl Pass for Aliases {
                     None => return Ok(SUCCESS),
                 },
                 Command::BindBufferMemory | Command::BindImageMemory => {
-                    if let Some((joint, range)) = self.find(args[2]) {
-                        (args[2], args[3]) = (joint.as_raw(), args[3].saturating_add(range.start));
+                    if let Some((group, range)) = self.find(args[2]) {
+                        (args[2], args[3]) = (group.as_raw(), args[3].saturating_add(range.start));
                     }
                 }
                 _ => walk::inputs(command, args, self),
@@ -204,6 +202,6 @@ impl Pass for Aliases {
     }
 
     fn is_cached(&mut self, memory: vk::DeviceMemory, below: &mut Below<'_>) -> bool {
-        below.is_cached(self.find(memory.as_raw()).map_or(memory, |(joint, _)| joint))
+        below.is_cached(self.find(memory.as_raw()).map_or(memory, |(group, _)| group))
     }
 }

@@ -77,7 +77,7 @@ pub fn run(plan: &mut DevicePlan<'_>) -> Result<()> {
         survey.found = [true, true, false];
     }
     // Buffers of different allocations may overlap too.
-    survey.found[2] |= !plan.fit.joints.members.is_empty();
+    survey.found[2] |= !plan.fit.alias_groups.members.is_empty();
     if asked.contains(&true) {
         let wanted =
             |command| is_about_memory(command) && asked[2] || is_about_descriptors(command) && asked[0] | asked[1];

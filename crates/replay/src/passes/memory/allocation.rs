@@ -1,26 +1,27 @@
-//! One of the program's allocations: its home, and the resources that live in it or had to move out.
+//! One of the program's allocations: its home, and the resources that are bound there or had to move out.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
+use vkreplay_state::ranges::{RangeIndex, sized};
 
 use super::heap::{Heap, Region, Request};
-use super::resource::Owner;
 use super::rows::Rows;
 use crate::Result;
 use crate::driver::Driver;
+use crate::requirements::Owner;
 
 /// A home is aligned and padded to this, for resources that need more room or alignment here than they did.
 const HOME_ALIGNMENT: u64 = 4096;
 const COPY_BYTES: u64 = 1 << 20;
 
-/// A resident's offset, and a number that no other has.
+/// A binding's offset, and a number that no other has.
 pub type Key = (u64, u64);
 
 /// A resource, or a bound range of a sparse one.
-pub struct Resident {
+pub struct Binding {
     pub owner: Owner,
     pub region: Rc<Region>,
     /// Where in the region the resource starts.
@@ -31,7 +32,7 @@ pub struct Resident {
     pub moved: bool,
 }
 
-impl Resident {
+impl Binding {
     pub fn end(&self) -> u64 {
         self.rows.iter().map(Rows::captured_end).max().unwrap_or(0)
     }
@@ -43,14 +44,14 @@ pub struct Allocation {
     pub properties: Property,
     pub addressable: bool,
     /// It stands for several of the program's that share bytes.
-    pub is_joint: bool,
+    pub is_merged: bool,
     /// It is an embedder's, which asks for cached memory in order to read it.
     pub is_read_back: bool,
-    /// Holds each byte at its captured offset. Until there is one, what no resident holds is zero.
+    /// Holds each byte at its captured offset. Until there is one, what no binding holds is zero.
     pub home: Option<Rc<Region>>,
-    residents: BTreeMap<Key, Resident>,
-    /// The most bytes that a resident has spanned, which bounds the search for those that overlap a range.
-    longest: u64,
+    bindings: BTreeMap<Key, Binding>,
+    /// The bytes of each binding in the allocation.
+    extents: RangeIndex<Key>,
     moved: usize,
 }
 
@@ -60,11 +61,11 @@ impl Allocation {
             size,
             properties,
             addressable,
-            is_joint: false,
+            is_merged: false,
             is_read_back: false,
             home: None,
-            residents: BTreeMap::new(),
-            longest: 0,
+            bindings: BTreeMap::new(),
+            extents: RangeIndex::default(),
             moved: 0,
         }
     }
@@ -103,29 +104,19 @@ impl Allocation {
         self.home(driver, heap, vk::MemoryRequirements::default().memory_type_bits(u32::MAX), true)
     }
 
-    /// The residents whose bytes may lie in a range.
-    pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = (&Key, &Resident)> {
-        let near = self.residents.range((range.start.saturating_sub(self.longest), 0)..(range.end.max(range.start), 0));
-        near.filter(move |(_, resident)| resident.end() > range.start)
+    /// The bindings whose bytes may lie in a range, by their offsets.
+    pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = (&Key, &Binding)> {
+        let mut keys = Vec::from_iter(self.extents.overlapping(range).map(|(key, _)| key));
+        keys.sort_unstable();
+        keys.into_iter().filter_map(|key| self.bindings.get_key_value(&key))
     }
 
-    pub fn starting_at(&self, offset: u64) -> impl Iterator<Item = (&Key, &Resident)> {
-        self.residents.range((offset, 0)..=(offset, u64::MAX))
+    pub fn starting_at(&self, offset: u64) -> impl Iterator<Item = (&Key, &Binding)> {
+        self.bindings.range((offset, 0)..=(offset, u64::MAX))
     }
 
-    pub fn resident(&self, key: Key) -> Option<&Resident> {
-        self.residents.get(&key)
-    }
-
-    /// Each part of a range that a moved resident holds: its place in the range, the region and the offset there.
-    fn moved_parts(&self, offset: u64, size: usize) -> impl Iterator<Item = (Range<usize>, &Region, u64)> {
-        let end = offset + size as u64;
-        self.overlapping(offset..end).filter(|(_, resident)| resident.moved).flat_map(move |(_, resident)| {
-            let parts = resident.rows.iter().flat_map(move |rows| rows.parts(offset..end));
-            parts.map(move |(part, at)| {
-                ((part.start - offset) as usize..(part.end - offset) as usize, &*resident.region, at)
-            })
-        })
+    pub fn binding(&self, key: Key) -> Option<&Binding> {
+        self.bindings.get(&key)
     }
 
     /// The range must be inside the allocation.
@@ -137,7 +128,9 @@ impl Allocation {
         if self.moved == 0 {
             return Ok(());
         }
-        self.moved_parts(offset, bytes.len()).try_for_each(|(part, region, at)| region.write(driver, at, &bytes[part]))
+        let range = sized(offset, bytes.len() as u64);
+        let bindings = self.extents.overlapping(range.clone()).filter_map(|(key, _)| self.bindings.get(&key));
+        moved_parts(bindings, range).try_for_each(|(part, region, at)| region.write(driver, at, &bytes[part]))
     }
 
     /// The range must be inside the allocation.
@@ -146,7 +139,8 @@ impl Allocation {
             Some(home) => home.read(driver, offset, bytes)?,
             None => bytes.fill(0),
         }
-        let mut parts = self.moved_parts(offset, bytes.len());
+        let range = sized(offset, bytes.len() as u64);
+        let mut parts = moved_parts(self.overlapping(range.clone()).map(|(_, binding)| binding), range);
         parts.try_for_each(|(part, region, at)| region.read(driver, at, &mut bytes[part]))
     }
 
@@ -157,59 +151,71 @@ impl Allocation {
 
     /// Whether every copy of the bytes is in memory that the host reads quickly.
     pub fn is_cached(&self, driver: &Driver) -> bool {
-        let moved = self.residents.values().filter(|resident| resident.moved).take(self.moved);
-        self.home.iter().chain(moved.map(|resident| &resident.region)).all(|region| region.is_cached(driver))
+        let moved = self.bindings.values().filter(|binding| binding.moved).take(self.moved);
+        self.home.iter().chain(moved.map(|binding| &binding.region)).all(|region| region.is_cached(driver))
     }
 
-    /// Takes in a resident, and gives it the bytes that the allocation holds where it lies.
-    pub fn admit(&mut self, driver: &Driver, key: Key, resident: Resident) -> Result<()> {
-        let filled = if self.is_reachable() { self.fill(driver, key, &resident) } else { Ok(()) };
-        self.longest = self.longest.max(resident.end().saturating_sub(key.0));
-        self.moved += usize::from(resident.moved);
-        self.residents.insert(key, resident);
+    /// Adds a binding, and gives it the bytes that the allocation holds where it lies.
+    pub fn bind(&mut self, driver: &Driver, key: Key, binding: Binding) -> Result<()> {
+        let filled = if self.is_reachable() { self.fill(driver, key, &binding) } else { Ok(()) };
+        self.extents.insert(key, key.0..binding.end());
+        self.moved += usize::from(binding.moved);
+        self.bindings.insert(key, binding);
         filled
     }
 
-    fn fill(&self, driver: &Driver, key: Key, resident: &Resident) -> Result<()> {
-        let whole = key.0..resident.end().min(self.size);
+    fn fill(&self, driver: &Driver, key: Key, binding: &Binding) -> Result<()> {
+        let whole = key.0..binding.end().min(self.size);
         // Bytes that are in place already must be left alone: the device may be writing them.
         let (same, others): (Vec<_>, Vec<_>) =
-            self.overlapping(whole.clone()).partition(|(_, other)| Rc::ptr_eq(&other.region, &resident.region));
-        let ranges = match resident.moved {
-            true if same.iter().all(|(_, other)| other.owner == resident.owner) => vec![whole],
+            self.overlapping(whole.clone()).partition(|(_, other)| Rc::ptr_eq(&other.region, &binding.region));
+        let ranges = match binding.moved {
+            true if same.iter().all(|(_, other)| other.owner == binding.owner) => vec![whole],
             true => Vec::new(),
             false => others.iter().map(|(other, it)| other.0.max(whole.start)..it.end().min(whole.end)).collect(),
         };
         for range in ranges {
-            copy(&resident.rows, range, |part, at, bytes| {
+            copy(&binding.rows, range, |part, at, bytes| {
                 self.read(driver, part, bytes)?;
-                resident.region.write(driver, at, bytes)
+                binding.region.write(driver, at, bytes)
             })?;
         }
         Ok(())
     }
 
-    /// Lets a resident go. What it holds stays in the allocation, for the next resource that is bound there.
-    pub fn evict(&mut self, driver: &Driver, heap: &mut Heap, key: Key) -> Result<()> {
-        let Some(resident) = self.residents.remove(&key) else { return Ok(()) };
-        self.moved -= usize::from(resident.moved);
+    /// Removes a binding. What it holds stays in the allocation, for the next resource that is bound there.
+    pub fn unbind(&mut self, driver: &Driver, heap: &mut Heap, key: Key) -> Result<()> {
+        let Some(binding) = self.bindings.remove(&key) else { return Ok(()) };
+        self.extents.remove(key);
+        self.moved -= usize::from(binding.moved);
         let mut kept = Ok(());
-        if resident.moved && self.is_reachable() {
+        if binding.moved && self.is_reachable() {
             kept = self.mapped_home(driver, heap).and_then(|home| {
-                copy(&resident.rows, key.0..self.size, |part, at, bytes| {
-                    resident.region.read(driver, at, bytes)?;
+                copy(&binding.rows, key.0..self.size, |part, at, bytes| {
+                    binding.region.read(driver, at, bytes)?;
                     home.write(driver, part, bytes)
                 })
             });
         }
-        heap.release(driver, resident.region);
+        heap.release(driver, binding.region);
         kept
     }
 
     pub fn free(self, driver: &Driver, heap: &mut Heap) {
-        let regions = self.residents.into_values().map(|resident| resident.region).chain(self.home);
+        let regions = self.bindings.into_values().map(|binding| binding.region).chain(self.home);
         regions.for_each(|region| heap.release(driver, region));
     }
+}
+
+/// Each part of a range that a moved binding holds: its place in the range, the region and the offset there.
+fn moved_parts<'a>(
+    bindings: impl Iterator<Item = &'a Binding>,
+    Range { start, end }: Range<u64>,
+) -> impl Iterator<Item = (Range<usize>, &'a Region, u64)> {
+    bindings.filter(|binding| binding.moved).flat_map(move |binding| {
+        let parts = binding.rows.iter().flat_map(move |rows| rows.parts(start..end));
+        parts.map(move |(part, at)| ((part.start - start) as usize..(part.end - start) as usize, &*binding.region, at))
+    })
 }
 
 /// Goes through the rows within a range in pieces, giving the captured offset, the real one and room for the bytes.

@@ -7,8 +7,8 @@
 //! A resource is bound in the home if it fits there: the type, the alignment, the room, the row pitch. One that does not
 //! *moves* to a region of its own, and so does every optimally tiled image on another device. A moved buffer or linear
 //! image takes its bytes from the allocation when it is bound, gets the host's writes, and leaves its bytes behind when
-//! it is destroyed. Moved resources that overlap share a region where they can; buffers that cannot are [`Twin`]s,
-//! which the pass for descriptors keeps alike.
+//! it is destroyed. Moved resources that overlap share a region where they can; where buffers cannot, the pass for
+//! descriptors copies writes from one [`AliasedBuffer`] to the other.
 
 mod allocation;
 mod heap;
@@ -23,9 +23,8 @@ use std::rc::Rc;
 use allocation::{Allocation, Key};
 use ash::vk::{self, Handle, MemoryPropertyFlags as Property, StructureType as Link};
 use heap::{Heap, Region};
-pub use placement::Twin;
+pub use placement::AliasedBuffer;
 use resource::{Contents, Resource};
-pub(crate) use resource::{Needs, Owner};
 use rows::Rows;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
@@ -34,6 +33,7 @@ use vkreplay_formats::dispatch::Args;
 use crate::device::DevicePlan;
 use crate::driver::Driver;
 use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::requirements::Owner;
 use crate::{Error, Result};
 
 /// The upper bits of this pass's own handles. No pointer has them.
@@ -93,9 +93,10 @@ pub struct Memory {
     /// Destroyed images whose texels another image may still take over.
     lingering: HashSet<Key>,
     serial: u64,
-    partings: u64,
-    /// A higher pass copies between [`Twin`]s.
-    pub twins_are_kept_alike: bool,
+    /// See [`Memory::alias_changes`].
+    alias_changes: u64,
+    /// A higher pass copies between [`AliasedBuffer`]s.
+    pub aliases_are_synchronized: bool,
 }
 
 /// Lets a higher pass reach this one.
@@ -139,7 +140,7 @@ impl Memory {
 
     /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
     pub fn keep_together(&mut self, memory: vk::DeviceMemory) {
-        self.allocations.entry(memory).and_modify(|allocation| allocation.is_joint = true);
+        self.allocations.entry(memory).and_modify(|allocation| allocation.is_merged = true);
     }
 
     unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
@@ -236,7 +237,7 @@ impl Memory {
         for (memory, key) in resource.bound {
             match self.allocations.get_mut(&memory) {
                 Some(_) if lingers => drop(self.lingering.insert(key)),
-                Some(allocation) => allocation.evict(below.driver(), &mut self.heap, key)?,
+                Some(allocation) => allocation.unbind(below.driver(), &mut self.heap, key)?,
                 None => {}
             }
         }
@@ -335,10 +336,13 @@ impl Pass for Memory {
                 }
                 DestroyBuffer | DestroyImage => {
                     let owner = owner_of(command, args[1]);
-                    if matches!(owner, Owner::Buffer(buffer) if self.partings > 0 && !self.twins(buffer).is_empty()) {
-                        // The program does not know that work on the twins also writes to this buffer.
+                    if let Owner::Buffer(buffer) = owner
+                        && self.alias_changes > 0
+                        && !self.aliased_buffers(buffer).is_empty()
+                    {
+                        // The program does not know that work on its aliased buffers also writes to this buffer.
                         wait_idle(below.driver())?;
-                        self.partings += 1;
+                        self.alias_changes += 1;
                     }
                     below.forward(command, args)?;
                     self.destroyed(owner, below).map(|()| SUCCESS)

@@ -4,17 +4,18 @@ use std::rc::Rc;
 
 use ash::vk;
 
-use super::allocation::{Allocation, Resident};
+use super::allocation::{Allocation, Binding};
 use super::heap::{Region, Request};
-use super::resource::{Contents, Needs, Owner, Resource};
+use super::resource::{Contents, Resource};
 use super::rows::Rows;
 use super::{Memory, past_the_end, wait_idle};
 use crate::Result;
 use crate::pass::Below;
+use crate::requirements::{Needs, Owner};
 
 /// Bytes that two buffers shared in capture and that are in two places here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Twin {
+pub struct AliasedBuffer {
     pub offset: u64,
     pub other: vk::Buffer,
     pub other_offset: u64,
@@ -76,9 +77,9 @@ impl Memory {
         let (key, place) = ((*offset, self.serial), (region.memory, region.offset + at));
         let repitched = !rows.iter().all(Rows::is_unmoved);
         let rows: Vec<_> = rows.into_iter().map(|rows| rows.at(*offset, at)).collect();
-        let resident = Resident { owner, region, at, moved: moved && !rows.is_empty(), rows };
-        let is_apart = |other: &Resident| !Rc::ptr_eq(&other.region, &resident.region);
-        let parted: Vec<Owner> = match resident.rows.is_empty() {
+        let binding = Binding { owner, region, at, moved: moved && !rows.is_empty(), rows };
+        let is_apart = |other: &Binding| !Rc::ptr_eq(&other.region, &binding.region);
+        let separated: Vec<Owner> = match binding.rows.is_empty() {
             true => Vec::new(),
             false => allocation.overlapping(*offset..end).filter(|it| is_apart(it.1)).map(|it| it.1.owner).collect(),
         };
@@ -86,13 +87,13 @@ impl Memory {
         let lost_texels = aliases && allocation.starting_at(*offset).any(|(_, it)| it.rows.is_empty() && is_apart(it));
         let replaced: Vec<_> = allocation.starting_at(*offset).map(|(key, _)| *key).collect();
         resource.bound.push((*memory, key));
-        if !parted.is_empty() {
+        if !separated.is_empty() {
             // What the device is still writing to the others belongs in this one too.
             wait_idle(driver)?;
         }
-        allocation.admit(driver, key, resident)?;
+        allocation.bind(driver, key, binding)?;
         for key in replaced.into_iter().filter(|key| self.lingering.remove(key)) {
-            allocation.evict(driver, &mut self.heap, key)?;
+            allocation.unbind(driver, &mut self.heap, key)?;
         }
 
         if moved && self.keeps_allocations {
@@ -101,11 +102,11 @@ impl Memory {
         if repitched {
             below.report.adapt("memory: the host's writes to linear images are moved to this device's row pitch");
         }
-        if !parted.is_empty() {
-            self.partings += 1;
-            let buffers = is_buffer && parted.iter().all(|other| matches!(other, Owner::Buffer(_)));
-            if !buffers || !allocation.is_reachable() || !self.twins_are_kept_alike || resource.addressable {
-                if allocation.is_joint && below.captured.is_some() {
+        if !separated.is_empty() {
+            self.alias_changes += 1;
+            let buffers = is_buffer && separated.iter().all(|other| matches!(other, Owner::Buffer(_)));
+            if !buffers || !allocation.is_reachable() || !self.aliases_are_synchronized || resource.addressable {
+                if allocation.is_merged && below.captured.is_some() {
                     below.report.lack("a place that suits all the resources in memory that the program imported twice");
                 }
                 below.report.warn(
@@ -121,51 +122,56 @@ impl Memory {
         Ok(())
     }
 
-    /// Counts the twins that have come and gone. [`Memory::twins`] changes only with it.
-    pub fn partings(&self) -> u64 {
-        self.partings
+    /// Counts the aliased buffers that have come and gone. [`Memory::aliased_buffers`] changes only with it.
+    pub fn alias_changes(&self) -> u64 {
+        self.alias_changes
     }
 
     /// The buffers that shared bytes with this one and no longer do. Whoever writes one must write the others.
-    pub fn twins(&self, buffer: vk::Buffer) -> Vec<Twin> {
+    pub fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
         let bound = self.resources.get(&Owner::Buffer(buffer)).map_or(&[][..], |resource| &resource.bound);
-        let mut twins = Vec::new();
+        let mut aliased = Vec::new();
         for (memory, key) in bound {
             let Some(allocation) = self.allocations.get(memory) else { continue };
-            let Some(this) = allocation.resident(*key) else { continue };
+            let Some(this) = allocation.binding(*key) else { continue };
             for (other_key, other) in allocation.overlapping(key.0..this.end()) {
                 let start = key.0.max(other_key.0);
-                let within = |resident: &Resident, key: u64| resident.rows[0].real[0] - resident.at + (start - key);
+                let within = |binding: &Binding, key: u64| binding.rows[0].real[0] - binding.at + (start - key);
                 if let Owner::Buffer(handle) = other.owner
                     && !Rc::ptr_eq(&other.region, &this.region)
                 {
                     let (offset, other_offset) = (within(this, key.0), within(other, other_key.0));
-                    twins.push(Twin { offset, other: handle, other_offset, size: this.end().min(other.end()) - start });
+                    aliased.push(AliasedBuffer {
+                        offset,
+                        other: handle,
+                        other_offset,
+                        size: this.end().min(other.end()) - start,
+                    });
                 }
             }
         }
-        twins
+        aliased
     }
 }
 
 /// The place of a resource that has moved already and that a new one can alias just as it did in capture.
 fn share(allocation: &Allocation, offset: u64, rows: &[Rows], needs: &Needs) -> Option<(Rc<Region>, u64)> {
     let is_home = |region: &Rc<Region>| allocation.home.as_ref().is_some_and(|home| Rc::ptr_eq(home, region));
-    let suits = |resident: &Resident, at| {
-        needs.dedicated.is_none() && !is_home(&resident.region) && resident.region.suits(at, &needs.memory)
+    let suits = |binding: &Binding, at| {
+        needs.dedicated.is_none() && !is_home(&binding.region) && binding.region.suits(at, &needs.memory)
     };
     if rows.is_empty() {
         let (_, image) = allocation.starting_at(offset).find(|(_, it)| it.rows.is_empty() && suits(it, it.at))?;
         return Some((image.region.clone(), image.at));
     }
-    allocation.overlapping(offset..offset + 1).find_map(|(key, resident)| {
-        let at = resident.at + (offset - key.0);
-        let holds = |own: &Rows| match resident.rows[..] {
-            [row] if row.count == 1 && row.real[0] == resident.at && own.is_unmoved() => {
+    allocation.overlapping(offset..offset + 1).find_map(|(key, binding)| {
+        let at = binding.at + (offset - key.0);
+        let holds = |own: &Rows| match binding.rows[..] {
+            [row] if row.count == 1 && row.real[0] == binding.at && own.is_unmoved() => {
                 offset + own.captured_end() <= row.captured_end()
             }
-            _ => resident.rows.contains(&own.at(offset, at)),
+            _ => binding.rows.contains(&own.at(offset, at)),
         };
-        (suits(resident, at) && rows.iter().all(holds)).then(|| (resident.region.clone(), at))
+        (suits(binding, at) && rows.iter().all(holds)).then(|| (binding.region.clone(), at))
     })
 }

@@ -8,12 +8,13 @@ use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 
-use super::allocation::{Allocation, Resident};
+use super::allocation::{Allocation, Binding};
 use super::heap::Request;
-use super::resource::{Contents, Owner};
+use super::resource::Contents;
 use super::rows::Rows;
 use super::{Memory, past_the_end, wait_idle};
 use crate::pass::Below;
+use crate::requirements::Owner;
 use crate::{Error, Result, slots};
 
 impl Memory {
@@ -137,7 +138,7 @@ impl Memory {
         let mut index = 0;
         while let Some(&(memory, key)) = resource.bound.get(index) {
             let allocation = self.allocations.get_mut(&memory);
-            let old = allocation.as_ref().and_then(|it| it.resident(key)).map(|resident| resident.rows[0]);
+            let old = allocation.as_ref().and_then(|it| it.binding(key)).map(|binding| binding.rows[0]);
             let old =
                 old.map(|row| row.real[0]..row.real[0] + row.bytes).filter(|old| old.start < end && start < old.end);
             let (Some(allocation), Some(old)) = (allocation, old) else {
@@ -146,7 +147,7 @@ impl Memory {
             };
             wait_idle(driver)?;
             resource.bound.swap_remove(index);
-            allocation.evict(driver, &mut self.heap, key)?;
+            allocation.unbind(driver, &mut self.heap, key)?;
             wanted.extend([(memory, key.0, old.start..start), (memory, key.0 + (end - old.start), end..old.end)]);
         }
         let mut reachable = true;
@@ -157,11 +158,11 @@ impl Memory {
                 return Err(past_the_end());
             }
             self.serial += 1;
-            self.partings += u64::from(overlaps_another(allocation, row, owner));
+            self.alias_changes += u64::from(overlaps_another(allocation, row, owner));
             reachable &= allocation.is_reachable();
             resource.bound.push((memory, (offset, self.serial)));
-            let resident = Resident { owner, region: region.clone(), at: 0, rows: vec![row], moved: true };
-            allocation.admit(driver, (offset, self.serial), resident)?;
+            let binding = Binding { owner, region: region.clone(), at: 0, rows: vec![row], moved: true };
+            allocation.bind(driver, (offset, self.serial), binding)?;
         }
         if !reachable {
             below.report.warn("a sparse buffer does not get what its memory held before it was bound");

@@ -101,7 +101,7 @@ struct Recording {
 struct Sent {
     emitted: Rc<Emitted>,
     secondaries: BTreeMap<u64, Rc<Emitted>>,
-    partings: u64,
+    alias_changes: u64,
     time: u64,
 }
 
@@ -124,12 +124,13 @@ impl Draws {
         for secondary in self.recordings.of(commands).secondaries.clone() {
             secondaries.extend(self.prepare(secondary, depth + 1, below)?.map(|emitted| (secondary, emitted)));
         }
-        let (recording, partings) = (self.recordings.of(commands), memory::with(below, |memory| memory.partings()));
+        let (recording, alias_changes) =
+            (self.recordings.of(commands), memory::with(below, |memory| memory.alias_changes()));
         if recording.held.calls().is_empty() {
             return Ok(None);
         }
         if let Some(sent) = &recording.sent {
-            if sent.partings == partings
+            if sent.alias_changes == alias_changes
                 && (sent.time == self.objects.time || sent.emitted.changeable.is_empty())
                 && sent.emitted.changeable.values().all(|(set, updates)| set.contents.updates.get() == *updates)
                 && sent.secondaries.values().zip(secondaries.values()).all(|(then, now)| Rc::ptr_eq(then, now))
@@ -150,7 +151,7 @@ impl Draws {
             let mut emitter = Emitter { commands, objects, can_push, merge, scratch, secondaries: &secondaries, below };
             Rc::new(emitter.emit(recording.held.calls(), continues_pass)?)
         };
-        recording.sent = Some(Sent { emitted: emitted.clone(), secondaries, partings, time: self.objects.time });
+        recording.sent = Some(Sent { emitted: emitted.clone(), secondaries, alias_changes, time: self.objects.time });
         Ok(Some(emitted))
     }
 
@@ -288,7 +289,7 @@ impl Pass for Draws {
     }
 
     fn start(&mut self, below: &mut Below<'_>) -> Result<()> {
-        memory::with(below, |memory| memory.twins_are_kept_alike = true);
+        memory::with(below, |memory| memory.aliases_are_synchronized = true);
         Ok(())
     }
 

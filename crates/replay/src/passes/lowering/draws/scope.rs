@@ -11,7 +11,7 @@ use super::objects::Span;
 use super::scratch::{ALIGNMENT, Mirror, Place, Scratch};
 use super::stand_ins::StandIn;
 use crate::pass::Below;
-use crate::passes::memory::{self, Twin};
+use crate::passes::memory::{self, AliasedBuffer};
 use crate::{Result, slots};
 
 /// The ranges of its buffer that descriptors reach through a mirror.
@@ -48,8 +48,8 @@ pub struct Recorder<'a, 'b> {
     pub below: &'a mut Below<'b>,
 }
 
-pub fn twins(buffer: vk::Buffer, below: &mut Below<'_>) -> Vec<Twin> {
-    memory::with(below, |memory| memory.twins(buffer))
+pub fn twins(buffer: vk::Buffer, below: &mut Below<'_>) -> Vec<AliasedBuffer> {
+    memory::with(below, |memory| memory.aliased_buffers(buffer))
 }
 
 impl Scope {
@@ -80,7 +80,7 @@ impl Scope {
         self.mirrors.iter().filter_map(|(mirror, reach)| Some((*mirror, reach.written.as_ref()?)))
     }
 
-    fn is_contested(&self, mirror: Mirror, range: &Range<u64>, twins: &[Twin]) -> bool {
+    fn is_contested(&self, mirror: Mirror, range: &Range<u64>, twins: &[AliasedBuffer]) -> bool {
         let mut others = self.written().filter(|(other, _)| *other != mirror);
         let mut direct = self.direct.iter().filter(|(buffer, ..)| *buffer == mirror.of);
         others.any(|(other, it)| {

@@ -12,21 +12,21 @@ use crate::{Error, Result};
 const MOST_BYTES: u64 = 1 << 48;
 
 /// The number of the `vkAllocateMemory` that made an allocation. Ids are used again.
-pub type Birth = u64;
+pub type CallNumber = u64;
 
 /// One allocation in place of all those that overlap, directly or by way of others.
 #[derive(Default)]
-pub struct Joint {
+pub struct Group {
     pub size: u64,
     pub addressable: bool,
 }
 
 pub struct Member {
-    pub joint: usize,
-    /// Its bytes in the joint.
+    pub group: usize,
+    /// Its bytes in the group.
     pub range: Range<u64>,
     /// The older members that it overlaps, in order, each with where this one starts from that one's start.
-    pub overlaps: Vec<(Birth, i128)>,
+    pub overlaps: Vec<(CallNumber, i128)>,
 }
 
 #[derive(Clone, Copy)]
@@ -36,31 +36,31 @@ enum Fault {
 }
 
 #[derive(Default)]
-pub struct Joints {
-    pub joints: Vec<Joint>,
-    pub members: FxHashMap<Birth, Member>,
+pub struct AliasGroups {
+    pub groups: Vec<Group>,
+    pub members: FxHashMap<CallNumber, Member>,
     /// The first alias that cannot be replayed, by the call before it.
     fault: Option<(u64, Fault)>,
 }
 
 #[derive(Clone, Copy)]
 struct Allocation {
-    birth: Birth,
+    number: CallNumber,
     device: Id,
     size: u64,
     addressable: bool,
 }
 
 /// The allocations that have an alias, each with its neighbours and where it starts from their starts.
-type Graph = FxHashMap<Birth, (Allocation, Vec<(Birth, i128)>)>;
+type Graph = FxHashMap<CallNumber, (Allocation, Vec<(CallNumber, i128)>)>;
 
 impl Allocation {
-    fn new(birth: Birth, call: Value<'_>) -> Self {
+    fn new(number: CallNumber, call: Value<'_>) -> Self {
         let info = call.get("pAllocateInfo");
         let flags =
             vk::MemoryAllocateFlags::from_raw(info.chained(StructId::MemoryAllocateFlagsInfo).get("flags").u32());
         let addressable = flags.contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-        Self { birth, device: call.get("device").id(), size: info.get("allocationSize").u64(), addressable }
+        Self { number, device: call.get("device").id(), size: info.get("allocationSize").u64(), addressable }
     }
 
     fn holds(&self, offset: u64, size: u64) -> bool {
@@ -70,19 +70,19 @@ impl Allocation {
 
 fn link(graph: &mut Graph, live: &FxHashMap<Id, Allocation>, alias: MemoryAlias) -> Result<(), Fault> {
     let (&new, &old) = live.get(&alias.memory).zip(live.get(&alias.other)).ok_or(Fault::Impossible)?;
-    if new.birth <= old.birth || !new.holds(alias.offset, alias.size) || !old.holds(alias.other_offset, alias.size) {
+    if new.number <= old.number || !new.holds(alias.offset, alias.size) || !old.holds(alias.other_offset, alias.size) {
         return Err(Fault::Impossible);
     }
     if new.device != old.device {
         return Err(Fault::TwoDevices);
     }
     let shift = i128::from(alias.other_offset) - i128::from(alias.offset);
-    graph.entry(new.birth).or_insert((new, Vec::new())).1.push((old.birth, shift));
-    graph.entry(old.birth).or_insert((old, Vec::new())).1.push((new.birth, -shift));
+    graph.entry(new.number).or_insert((new, Vec::new())).1.push((old.number, shift));
+    graph.entry(old.number).or_insert((old, Vec::new())).1.push((new.number, -shift));
     Ok(())
 }
 
-impl Joints {
+impl AliasGroups {
     /// Reads nothing of a trace whose version has no aliases. Damage is left for the replay to report.
     pub fn of(trace: &Trace) -> Self {
         if !trace.may_alias_memory() {
@@ -116,30 +116,30 @@ impl Joints {
         found
     }
 
-    fn lay_out(&mut self, first: Birth, graph: &Graph) {
+    fn lay_out(&mut self, first: CallNumber, graph: &Graph) {
         let (mut starts, mut open) = (FxHashMap::from_iter([(first, 0i128)]), vec![first]);
-        while let Some(birth) = open.pop() {
-            let start = starts[&birth];
-            for (other, shift) in &graph[&birth].1 {
+        while let Some(number) = open.pop() {
+            let start = starts[&number];
+            for (other, shift) in &graph[&number].1 {
                 starts.entry(*other).or_insert_with(|| {
                     open.push(*other);
                     start - shift
                 });
             }
         }
-        let (lowest, mut joint) = (starts.values().copied().min().unwrap_or(0), Joint::default());
-        for (birth, start) in starts {
-            let (allocation, neighbours) = &graph[&birth];
+        let (lowest, mut group) = (starts.values().copied().min().unwrap_or(0), Group::default());
+        for (number, start) in starts {
+            let (allocation, neighbours) = &graph[&number];
             let start = (start - lowest).min(MOST_BYTES.into()) as u64;
-            let mut overlaps: Vec<_> = neighbours.iter().copied().filter(|(other, _)| *other < birth).collect();
+            let mut overlaps: Vec<_> = neighbours.iter().copied().filter(|(other, _)| *other < number).collect();
             overlaps.sort_unstable();
             overlaps.dedup();
-            joint.size = joint.size.max(start + allocation.size);
-            joint.addressable |= allocation.addressable;
+            group.size = group.size.max(start + allocation.size);
+            group.addressable |= allocation.addressable;
             self.members
-                .insert(birth, Member { joint: self.joints.len(), range: start..start + allocation.size, overlaps });
+                .insert(number, Member { group: self.groups.len(), range: start..start + allocation.size, overlaps });
         }
-        self.joints.push(joint);
+        self.groups.push(group);
     }
 
     /// Whether the alias that follows this call has been allowed for.
