@@ -8,6 +8,7 @@
 //! | --- | --- |
 //! | `WITNESS_LOG=FILE` | Append `WIDTHxHEIGHT HASH` for each frame. Alpha is left out: the screen ignores it. |
 //! | `WITNESS_DIR=DIR` | Save each frame as `DIR/N.ppm`, counting from 1. |
+//! | `WITNESS_DELAY=N` | Hold each frame up for N milliseconds, as a busy machine does. |
 //! | `WITNESS_STOP=N` | Send the process a signal after frame N. |
 //! | `WITNESS_SIGNAL=N` | That signal's number; the default is SIGTERM. |
 
@@ -20,6 +21,7 @@ use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::path::Path;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use picture::Picture;
 
@@ -30,6 +32,9 @@ fn number(variable: &str) -> Option<i32> {
 /// A judge that cannot write must not pass for one that saw nothing, so a failure here aborts the process.
 fn record(picture: &Picture) {
     static FRAMES_SEEN: Mutex<i32> = Mutex::new(0);
+    if let Some(milliseconds) = number("WITNESS_DELAY") {
+        std::thread::sleep(Duration::from_millis(milliseconds.unsigned_abs().into()));
+    }
     let mut frame = FRAMES_SEEN.lock().expect("a panic aborts the process");
     *frame += 1;
 

@@ -7,7 +7,7 @@ use vkreplay_formats::Command;
 use super::Screen;
 use super::chain::{self, Chain, Manner, Offer};
 use super::copies::{self, COLOUR, Copies, Job, Queue, Source, Submission};
-use super::window::{System, Window};
+use super::window::Window;
 use crate::driver;
 use crate::error::result_name;
 use crate::pass::{self, Below};
@@ -149,8 +149,7 @@ impl Output {
 
     fn drop_chain(&mut self, drain: bool, copies: &mut Copies, screen: &Screen, below: &mut Below<'_>) -> Result<()> {
         let Some(chain) = self.chain.take() else { return Ok(()) };
-        let is_software = below.driver().physical.properties.device_type == vk::PhysicalDeviceType::CPU;
-        let system_copies = is_software && self.window.system() == System::X11;
+        let system_copies = self.window.copies_frames(below.driver().physical.properties.device_type);
         let copied = copies.wait(screen, below);
         let destroyed = chain.destroy((drain && self.window.is_open()).then_some(system_copies), below);
         self.window.synchronise();

@@ -40,6 +40,33 @@ fn headless_shows_nothing_and_needs_no_display() {
 }
 
 #[test]
+fn the_last_frame_reaches_a_slow_display_from_a_hardware_device() {
+    let lab = Lab::new().x11();
+    let capture = lab.capture(&Program::vkcube(3), &[]);
+    for lab in [lab.discrete(), lab.driver(Driver::Radv)] {
+        // Each loop ends a swapchain, and Mesa's thread wins that race about every other time.
+        let replay = lab.env("WITNESS_DELAY", "600").replay(&capture.trace, &["--loop", "3"]).succeeds();
+        assert_eq!(replay.frames.len(), 9, "{replay}");
+    }
+}
+
+#[test]
+fn replay_needs_no_library_of_a_window_system() {
+    // Unlike Mesa's drivers, this one is not linked to them itself.
+    let lab = Lab::new().x11().driver(Driver::SwiftShader);
+    let capture = lab.capture(&sample("persistent-coherent"), &["--hash-frames"]);
+    // The dynamic linker gives up at the first file of the right name.
+    for library in ["libxcb.so.1", "libwayland-client.so.0"] {
+        File::create(lab.path(library)).unwrap();
+    }
+    let bare = lab.without_witness().env("LD_LIBRARY_PATH", lab.folder());
+    let verified = |lab: Lab| lab.replay(&capture.trace, &["--verify"]).succeeds().prints("Verified 6 frames");
+    assert_eq!(verified(bare.without_display()).stderr, "");
+    verified(bare.without_display().env("WAYLAND_DISPLAY", "absent")).says("the frames are not shown");
+    verified(bare).says("the frames are not shown");
+}
+
+#[test]
 fn the_rarer_ways_to_present_replay() {
     let lab = Lab::new().x11();
     // The older driver lacks the newer extensions, and the newer one crashes on images bound to a swapchain.

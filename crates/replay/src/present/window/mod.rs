@@ -6,10 +6,11 @@ mod xcb;
 use std::env;
 
 use ash::vk;
+use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_NOW};
 
 use crate::driver::Instance;
 
-const TITLE: &std::ffi::CStr = c"vkreplay";
+const TITLE: &str = "vkreplay";
 
 pub trait Window {
     /// # Safety
@@ -17,6 +18,9 @@ pub trait Window {
     unsafe fn create_surface(&self, instance: &Instance) -> Result<vk::SurfaceKHR, vk::Result>;
 
     fn system(&self) -> System;
+
+    /// Whether the display copies each presented image and gives it back, rather than keeping it while it is shown.
+    fn copies_frames(&self, device: vk::PhysicalDeviceType) -> bool;
 
     /// Asks for a size, which the window manager may refuse. One that the user has set holds until this changes.
     fn resize(&mut self, size: vk::Extent2D);
@@ -42,7 +46,8 @@ impl System {
     pub fn named() -> Vec<Self> {
         let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
         if is_set("DISPLAY") {
-            xcb::load();
+            // Some drivers look for it when an instance is created. If it is missing, opening the window says so.
+            let _ = load_globally(xcb::LIBRARY);
         }
         let named =
             [(Self::X11, is_set("DISPLAY")), (Self::Wayland, is_set("WAYLAND_DISPLAY") || is_set("WAYLAND_SOCKET"))];
@@ -65,28 +70,9 @@ impl System {
     }
 }
 
-/// Declares a table of a library's symbols, and `symbols()`, which opens the library once and for good.
-macro_rules! library {
-    ($file:literal, $prefix:literal, $($name:ident: $ty:ty,)*) => {
-        struct Symbols {
-            $($name: $ty,)*
-        }
-
-        // SAFETY: the symbols are code and constants.
-        unsafe impl Send for Symbols {}
-        // SAFETY: as for `Send`.
-        unsafe impl Sync for Symbols {}
-
-        fn symbols() -> Result<&'static Symbols, String> {
-            use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_NOW};
-            // SAFETY: the library has no harmful initialiser, and the types are those of its headers.
-            static SYMBOLS: std::sync::LazyLock<Option<Symbols>> = std::sync::LazyLock::new(|| unsafe {
-                // Global, as if linked: some drivers expect the program to have brought the library.
-                let library = std::mem::ManuallyDrop::new(Library::open(Some($file), RTLD_NOW | RTLD_GLOBAL).ok()?);
-                Some(Symbols { $($name: *library.get(concat!($prefix, stringify!($name)).as_bytes()).ok()?,)* })
-            });
-            SYMBOLS.as_ref().ok_or_else(|| format!("{} is not installed", $file))
-        }
-    };
+/// Loads a library for good, with its symbols global as if it were linked: some drivers look for them there.
+fn load_globally(file: &str) -> Result<(), String> {
+    // SAFETY: both window systems' client libraries have harmless initialisers, and are never unloaded.
+    let library = unsafe { Library::open(Some(file), RTLD_NOW | RTLD_GLOBAL) };
+    library.map(std::mem::forget).map_err(|_| format!("{file} is not installed"))
 }
-use library;

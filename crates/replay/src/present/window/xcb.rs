@@ -1,140 +1,64 @@
 //! A window on X11, through XCB, which every driver supports.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
-use std::ptr::{null, null_mut};
 use std::time::{Duration, Instant};
 
 use ash::{khr, vk};
+use x11rb::connection::{Connection, RequestConnection};
+use x11rb::errors::ReplyOrIdError;
+use x11rb::protocol::Event;
+use x11rb::protocol::xproto::{
+    AtomEnum, ConfigureWindowAux, ConnectionExt as _, CreateWindowAux, EventMask, PropMode, WindowClass,
+};
+use x11rb::wrapper::ConnectionExt as _;
+use x11rb::xcb_ffi::{XCBConnection, load_libxcb};
 
-use super::{System, TITLE, Window, library};
+use super::{System, TITLE, Window, load_globally};
 use crate::driver::{self, Instance};
 
-type Connection = *mut c_void;
-/// A reply or an event: at least eight words, from `malloc`.
-type Message = *mut [u32; 8];
-
-#[repr(C)]
-struct ScreenIterator {
-    /// A screen starts with the id of its root window.
-    root: *const u32,
-    remaining: c_int,
-    index: c_int,
-}
-
-library! {
-    "libxcb.so.1", "xcb_",
-    connect: unsafe extern "C" fn(*const c_char, *mut c_int) -> Connection,
-    connection_has_error: unsafe extern "C" fn(Connection) -> c_int,
-    disconnect: unsafe extern "C" fn(Connection),
-    get_setup: unsafe extern "C" fn(Connection) -> *const c_void,
-    setup_roots_iterator: unsafe extern "C" fn(*const c_void) -> ScreenIterator,
-    screen_next: unsafe extern "C" fn(*mut ScreenIterator),
-    generate_id: unsafe extern "C" fn(Connection) -> u32,
-    create_window: unsafe extern "C" fn(Connection, u8, u32, u32, i16, i16, u16, u16, u16, u16, u32, u32, *const u32) -> u32,
-    change_property: unsafe extern "C" fn(Connection, u8, u32, u32, u32, u8, u32, *const c_void) -> u32,
-    map_window: unsafe extern "C" fn(Connection, u32) -> u32,
-    configure_window: unsafe extern "C" fn(Connection, u32, u16, *const u32) -> u32,
-    intern_atom: unsafe extern "C" fn(Connection, u8, u16, *const c_char) -> u32,
-    intern_atom_reply: unsafe extern "C" fn(Connection, u32, *mut Message) -> Message,
-    poll_for_event: unsafe extern "C" fn(Connection) -> Message,
-}
-
-const INPUT_OUTPUT: u16 = 1;
-const EVENT_MASK: u32 = 1 << 11;
-const STRUCTURE_NOTIFY: u32 = 1 << 17;
-const WIDTH_AND_HEIGHT: u16 = 4 | 8;
-const ATOM: u32 = 4;
-const STRING: u32 = 31;
-const WM_NAME: u32 = 39;
-const DESTROY_NOTIFY: u8 = 17;
-const MAP_NOTIFY: u8 = 19;
-const CONFIGURE_NOTIFY: u8 = 22;
-const CLIENT_MESSAGE: u8 = 33;
+pub const LIBRARY: &str = "libxcb.so.1";
+/// The X extensions by which a driver hands the server an image itself, rather than its pixels.
+const SHARING_EXTENSIONS: [&str; 2] = ["DRI3", "NV-GLX"];
 /// How long a window manager gets to map or resize the window.
 const MANAGER_TIME: Duration = Duration::from_millis(500);
 
+/// The window goes with its connection.
 pub struct XcbWindow {
-    xcb: &'static Symbols,
-    connection: Connection,
+    server: XCBConnection,
     id: u32,
     delete_atom: u32,
+    shares_images: bool,
     size: vk::Extent2D,
     asked: vk::Extent2D,
     mapped: bool,
     closed: bool,
 }
 
-/// # Safety
-/// `message` must be null or libxcb's to hand over.
-unsafe fn take(message: Message) -> Option<[u32; 8]> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let words = message.as_ref().copied();
-        libc::free(message.cast());
-        words
-    }
-}
-
-/// Some drivers look for the library when an instance is created.
-pub fn load() {
-    let _ = symbols();
-}
-
 impl XcbWindow {
     pub fn open(size: vk::Extent2D) -> Result<Self, String> {
-        let (xcb, mut screen) = (symbols()?, 0);
-        // SAFETY: the connection is checked before use, and has the screen that it named. Each length is its data's.
-        unsafe {
-            let connection = (xcb.connect)(null(), &raw mut screen);
-            let mut window =
-                Self { xcb, connection, id: 0, delete_atom: 0, size, asked: size, mapped: false, closed: false };
-            if (xcb.connection_has_error)(connection) != 0 {
-                return Err("the X server that DISPLAY names does not answer".into());
-            }
-            let mut screens = (xcb.setup_roots_iterator)((xcb.get_setup)(connection));
-            (0..screen).for_each(|_| (xcb.screen_next)(&raw mut screens));
-            let (id, root, width, height) =
-                ((xcb.generate_id)(connection), *screens.root, size.width as u16, size.height as u16);
-            (xcb.create_window)(
-                connection,
-                0,
-                id,
-                root,
-                0,
-                0,
-                width,
-                height,
-                0,
-                INPUT_OUTPUT,
-                0,
-                EVENT_MASK,
-                &STRUCTURE_NOTIFY,
-            );
-            (window.id, window.delete_atom) = (id, window.atom(c"WM_DELETE_WINDOW"));
-            let (protocols, delete) = (window.atom(c"WM_PROTOCOLS"), &raw const window.delete_atom);
-            (xcb.change_property)(connection, 0, id, protocols, ATOM, 32, 1, delete.cast());
-            (xcb.change_property)(
-                connection,
-                0,
-                id,
-                WM_NAME,
-                STRING,
-                8,
-                TITLE.count_bytes() as u32,
-                TITLE.as_ptr().cast(),
-            );
-            (xcb.map_window)(connection, id);
-            window.wait_until(|window| window.mapped);
-            Ok(window)
-        }
+        const SILENT: &str = "the X server that DISPLAY names does not answer";
+        load_globally(LIBRARY)?;
+        // Without this, x11rb would panic on a library that lacks a function.
+        load_libxcb().map_err(|error| error.to_string())?;
+        let (server, screen) = XCBConnection::connect(None).map_err(|_| SILENT)?;
+        let root = server.setup().roots.get(screen).ok_or(SILENT)?.root;
+        let mut window = Self::create(server, root, size).map_err(|_| SILENT)?;
+        window.wait_until(|window| window.mapped);
+        Ok(window)
     }
 
-    fn atom(&self, name: &CStr) -> u32 {
-        // SAFETY: the connection is open, and the length is the name's.
-        unsafe {
-            let request = (self.xcb.intern_atom)(self.connection, 0, name.count_bytes() as u16, name.as_ptr());
-            take((self.xcb.intern_atom_reply)(self.connection, request, null_mut())).map_or(0, |reply| reply[2])
-        }
+    fn create(server: XCBConnection, root: u32, size: vk::Extent2D) -> Result<Self, ReplyOrIdError> {
+        let (id, width, height) = (server.generate_id()?, size.width as u16, size.height as u16);
+        let (depth, visual) = (x11rb::COPY_DEPTH_FROM_PARENT, x11rb::COPY_FROM_PARENT);
+        let events = CreateWindowAux::new().event_mask(EventMask::STRUCTURE_NOTIFY);
+        server.create_window(depth, id, root, 0, 0, width, height, 0, WindowClass::INPUT_OUTPUT, visual, &events)?;
+        let protocols = server.intern_atom(false, b"WM_PROTOCOLS")?.reply()?.atom;
+        let delete_atom = server.intern_atom(false, b"WM_DELETE_WINDOW")?.reply()?.atom;
+        server.change_property32(PropMode::REPLACE, id, protocols, AtomEnum::ATOM, &[delete_atom])?;
+        server.change_property8(PropMode::REPLACE, id, AtomEnum::WM_NAME, AtomEnum::STRING, TITLE.as_bytes())?;
+        server.map_window(id)?;
+        let shares_images =
+            SHARING_EXTENSIONS.iter().any(|name| matches!(server.extension_information(name), Ok(Some(_))));
+        Ok(Self { server, id, delete_atom, shares_images, size, asked: size, mapped: false, closed: false })
     }
 
     fn wait_until(&mut self, done: impl Fn(&Self) -> bool) {
@@ -149,8 +73,9 @@ impl XcbWindow {
 impl Window for XcbWindow {
     unsafe fn create_surface(&self, instance: &Instance) -> Result<vk::SurfaceKHR, vk::Result> {
         let loader = driver::loader().map_err(|_| vk::Result::ERROR_INITIALIZATION_FAILED)?;
-        let info = vk::XcbSurfaceCreateInfoKHR::default().connection(self.connection).window(self.id);
-        // SAFETY: the caller's promise.
+        let connection = self.server.get_raw_xcb_connection();
+        let info = vk::XcbSurfaceCreateInfoKHR::default().connection(connection).window(self.id);
+        // SAFETY: the instance has `VK_KHR_xcb_surface`, and the connection outlives the surface.
         unsafe { khr::xcb_surface::Instance::new(loader, &instance.api).create_xcb_surface(&info, None) }
     }
 
@@ -158,11 +83,15 @@ impl Window for XcbWindow {
         System::X11
     }
 
+    /// A software driver has no image to share, and no driver can share one with Xvfb, Xvnc or a remote server.
+    fn copies_frames(&self, device: vk::PhysicalDeviceType) -> bool {
+        device == vk::PhysicalDeviceType::CPU || !self.shares_images
+    }
+
     fn resize(&mut self, size: vk::Extent2D) {
         if size != std::mem::replace(&mut self.asked, size) {
-            let values = [size.width, size.height];
-            // SAFETY: the connection is open, and the mask names two values.
-            unsafe { (self.xcb.configure_window)(self.connection, self.id, WIDTH_AND_HEIGHT, values.as_ptr()) };
+            let change = ConfigureWindowAux::new().width(size.width).height(size.height);
+            self.closed |= self.server.configure_window(self.id, &change).is_err();
             self.wait_until(|window| window.size == size);
         }
     }
@@ -172,30 +101,21 @@ impl Window for XcbWindow {
     }
 
     fn is_open(&mut self) -> bool {
-        // SAFETY: the connection is open, if perhaps broken, and each event is ours to free.
-        unsafe {
-            while let Some(event) = take((self.xcb.poll_for_event)(self.connection)) {
-                // The top bit only says that another client sent it.
-                match event[0] as u8 & 0x7F {
-                    MAP_NOTIFY => self.mapped = true,
-                    CONFIGURE_NOTIFY => self.size = vk::Extent2D { width: event[5] & 0xFFFF, height: event[5] >> 16 },
-                    CLIENT_MESSAGE => self.closed |= event[3] == self.delete_atom,
-                    DESTROY_NOTIFY => self.closed = true,
-                    _ => {}
+        while let Ok(Some(event)) = self.server.poll_for_event() {
+            match event {
+                Event::MapNotify(_) => self.mapped = true,
+                Event::ConfigureNotify(now) => {
+                    self.size = vk::Extent2D { width: now.width.into(), height: now.height.into() }
                 }
+                Event::ClientMessage(message) => self.closed |= message.data.as_data32()[0] == self.delete_atom,
+                Event::DestroyNotify(_) => self.closed = true,
+                _ => {}
             }
-            !self.closed && (self.xcb.connection_has_error)(self.connection) == 0
         }
+        !self.closed && self.server.has_error().is_none()
     }
 
     fn synchronise(&mut self) {
-        self.atom(c"WM_PROTOCOLS");
-    }
-}
-
-impl Drop for XcbWindow {
-    fn drop(&mut self) {
-        // SAFETY: the surface is gone, so nothing else uses the connection. The window goes with it.
-        unsafe { (self.xcb.disconnect)(self.connection) };
+        self.closed |= self.server.sync().is_err();
     }
 }
