@@ -1,10 +1,12 @@
 //! Private display servers.
 
+use std::env;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::machine;
 use crate::process::{limit_memory, send_signal, wait_until};
 
 /// A running server, stopped on drop.
@@ -19,6 +21,7 @@ pub(crate) struct Display {
 fn server(command_line: &str) -> Command {
     let mut command = Command::new("timeout");
     command.arg("1800").args(command_line.split(' ')).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    command.env_clear().envs(env::var_os("PATH").map(|path| ("PATH", path))).envs(machine::empty_settings());
     limit_memory(&mut command, 2048);
     command
 }

@@ -234,7 +234,7 @@ impl Lab {
             .env("PATH", env::join_paths(path).expect("no colon in the paths"))
             .env("HOME", self.folder())
             .env("XDG_RUNTIME_DIR", self.path(".lab"))
-            .env("XDG_CONFIG_DIRS", self.path(".lab"))
+            .envs(machine::empty_settings())
             .envs(machine::layer_switches())
             .env("XDG_DATA_DIRS", env::join_paths(data).expect("no colon in the paths"))
             .env("LD_LIBRARY_PATH", env::join_paths(libraries).expect("no colon in the paths"))

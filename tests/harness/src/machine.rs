@@ -1,7 +1,9 @@
-//! Keeps the machine's own Vulkan layers out of the tests.
+//! Keeps the machine's own Vulkan layers and settings out of the tests. `scripts/lib/machine.sh` does so for scripts.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
+
+use crate::built::repository;
 
 /// The loader looks here whatever the environment says.
 const ALWAYS_SEARCHED: [&str; 2] = ["/etc/vulkan/implicit_layer.d", "/usr/local/etc/vulkan/implicit_layer.d"];
@@ -12,6 +14,13 @@ pub(crate) fn link_wanted_layers(share: &Path) -> io::Result<()> {
     fs::create_dir_all(share.join("vulkan/explicit_layer.d"))?;
     let installed = Path::new("/usr/share").join(WANTED);
     if installed.exists() { std::os::unix::fs::symlink(installed, share.join(WANTED)) } else { Ok(()) }
+}
+
+/// The variables that hide the settings in `/etc` and `/usr/share`, by naming a folder of empty ones.
+///
+/// The loader reads only the first `vk_loader_settings.json` that it finds, and Mesa only the drirc files of this folder.
+pub(crate) fn empty_settings() -> [(&'static str, PathBuf); 2] {
+    ["XDG_CONFIG_DIRS", "DRIRC_CONFIGDIR"].map(|name| (name, repository().join("tests/harness/settings")))
 }
 
 /// The variables that switch off the implicit layers which cannot be hidden. Each manifest has to name one.

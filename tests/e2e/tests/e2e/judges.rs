@@ -46,20 +46,3 @@ fn a_missing_last_frame_is_noticed() {
 fn a_process_that_hangs_is_ended() {
     Lab::new().time_limit(0).run(&Program::new("sleep").args(["60"]));
 }
-
-#[test]
-fn the_machines_implicit_layers_stay_out() {
-    const MANIFEST: &str = r#"{"file_format_version": "1.0.0", "layer": {"name": "VK_LAYER_planted", "type": "GLOBAL",
-        "library_path": "libplanted.so", "api_version": "1.3.0", "implementation_version": "1", "description": "",
-        "disable_environment": {"NO_PLANTED": "1"}}}"#;
-    let script = r#"mount -t tmpfs none /usr/share/vulkan && cd /usr/share/vulkan && mkdir implicit_layer.d &&
-        echo "$0" >implicit_layer.d/planted.json && cd && exec "$@""#;
-    let planting = Program::new("unshare").args(["--map-root-user", "--mount", "sh", "-c", script, MANIFEST]);
-    let program = Program::sample("windowless-compute").env("VK_LOADER_DEBUG", "all").under(planting);
-    for loader in [Loader::New, Loader::System] {
-        let lab = Lab::new().loader(loader);
-        lab.env("XDG_DATA_DIRS", "/usr/share").run(&program).says("planted");
-        let run = lab.run(&program).succeeds();
-        assert!(!run.stderr.contains("planted"), "{run}");
-    }
-}

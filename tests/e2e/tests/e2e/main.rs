@@ -5,6 +5,7 @@ mod check;
 mod coverage;
 mod damage;
 mod descriptors;
+mod desktop;
 mod devices;
 mod direct3d;
 mod edited;

@@ -17,6 +17,7 @@ pub struct Browser {
 impl Browser {
     pub fn open(lab: &Lab, page: &Path) -> Self {
         let mut command = Command::new("sh");
+        command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command.args(["-c", r#"exec timeout 180 chromium "$@" 3<&0 4>&1 </dev/null >/dev/null"#, "sh"]);
         command.args([
             "--headless",
