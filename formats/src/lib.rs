@@ -14,6 +14,9 @@
 //! | words | C arguments | the replayer |
 //! | words | a tree of [`Value`]s | everything that only looks at a trace |
 //!
+//! [`typed`] reads the words and the C arguments alike, with a method for each member, and makes calls. Only the codecs
+//! and tools that treat all calls the same go by names or offsets.
+//!
 //! Only the encoder knows which pointers Vulkan ignores: it writes them as null, so readers need no such rules.
 //! Handles are small dense [`Id`]s, which are used again after their object is destroyed.
 //!
@@ -40,6 +43,8 @@ pub mod pages;
 pub mod picture;
 pub mod record;
 pub mod schema;
+#[allow(unsafe_code)]
+pub mod typed;
 pub mod usage;
 
 pub use codec::value::{Decoder, Value};

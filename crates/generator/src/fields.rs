@@ -16,21 +16,37 @@ pub enum Ty {
     Struct(String),
 }
 
-#[derive(Clone, PartialEq)]
+/// Numbers other than a fixed length are the offsets of sibling fields.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Len {
     One,
-    /// The value at an offset, and whether it is 64 bits wide.
-    Count(usize, bool),
-    /// Another variant of `schema::Len`, as source text.
-    Other(String),
+    Fixed(usize),
+    Count(usize),
+    Count64(usize),
+    Words(usize),
+    SampleMask(usize),
+    Behind(usize, usize),
+    Texels,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Shape {
+    Inline,
+    Variant,
+    Array(usize, Option<usize>),
+    Pointer(Len),
+    Strided(usize, usize),
+    Pointers(usize),
+    PerGeometry(usize, usize),
+    Template(usize),
 }
 
 #[derive(Clone, PartialEq)]
-pub enum Shape {
-    Inline,
-    Pointer(Len),
-    /// Another variant of `schema::Shape`, as source text.
-    Other(String),
+pub enum Live {
+    Always,
+    When(usize, Vec<i64>),
+    /// With the name of a `schema::Condition`.
+    If(String),
 }
 
 #[derive(Clone)]
@@ -39,8 +55,9 @@ pub struct Field {
     pub offset: usize,
     pub ty: Ty,
     pub shape: Shape,
-    /// A `schema::Live`, as source text.
-    pub live: Option<String>,
+    pub live: Live,
+    /// The registry's name for the type of one element.
+    pub type_name: String,
     pub nullable: bool,
     pub unchecked: bool,
     pub output: bool,
@@ -96,9 +113,9 @@ impl Owner<'_> {
         let mut fields = Vec::new();
         for member in &self.api.registry.type_of(union).members {
             let Some(mut field) = self.field(member, offset)? else { continue };
-            field.live = Some(self.when(selector, member.selection.iter().flat_map(|list| list.split(',')))?);
+            field.live = self.when(selector, member.selection.iter().flat_map(|list| list.split(',')))?;
             if field.shape == Shape::Inline {
-                field.shape = Shape::Other("Variant".to_owned());
+                field.shape = Shape::Variant;
             }
             fields.push(field);
         }
@@ -124,22 +141,21 @@ impl Owner<'_> {
         let shape = match rule[..] {
             ["template"] => {
                 ty = Ty::Struct("VkWriteDescriptorSet".to_owned());
-                Shape::Other(format!("Template({})", self.sibling("descriptorUpdateTemplate")?.1))
+                Shape::Template(self.sibling("descriptorUpdateTemplate")?.1)
             }
-            ["texels"] => Shape::Pointer(Len::Other("Texels".to_owned())),
-            ["geometries"] => {
-                Shape::Other(format!("PerGeometry({}, {})", self.sibling("infoCount")?.1, self.sibling("pInfos")?.1))
-            }
+            ["texels"] => Shape::Pointer(Len::Texels),
+            ["geometries"] => Shape::PerGeometry(self.sibling("infoCount")?.1, self.sibling("pInfos")?.1),
             _ => self.shape(declaration, &ty)?,
         };
         let live = match rule[..] {
-            ["when", selector, ref values @ ..] => Some(self.when(selector, values.iter().copied())?),
-            ["if", condition] => Some(format!("If(Condition::{condition})")),
-            [] | ["live" | "template" | "texels" | "geometries"] => None,
+            ["when", selector, ref values @ ..] => self.when(selector, values.iter().copied())?,
+            ["if", condition] => Live::If(condition.to_owned()),
+            [] | ["live" | "template" | "texels" | "geometries"] => Live::Always,
             _ => return Err("the rule is malformed".to_owned()),
         };
         let (name, unchecked) = (declaration.name.clone(), declaration.unchecked);
-        Ok(Some(Field { name, offset, ty, shape, live, nullable: declaration.optional, unchecked, output }))
+        let type_name = self.api.registry.canonical(&declaration.type_name).to_owned();
+        Ok(Some(Field { name, offset, ty, shape, live, type_name, nullable: declaration.optional, unchecked, output }))
     }
 
     /// `None` for what has no meaning outside the capturing process: callbacks and the window system's types.
@@ -188,9 +204,9 @@ impl Owner<'_> {
         let len = len.filter(|len| *len != "null-terminated");
         if let Some(count) = layout::inline_count(self.api.registry, declaration) {
             return Ok(match len {
-                _ if self.is_command => Shape::Pointer(Len::Other(format!("Fixed({count})"))),
-                Some(len) => Shape::Other(format!("Array({count}, Some({}))", self.sibling(len)?.1)),
-                None => Shape::Other(format!("Array({count}, None)")),
+                _ if self.is_command => Shape::Pointer(Len::Fixed(count)),
+                Some(len) => Shape::Array(count, Some(self.sibling(len)?.1)),
+                None => Shape::Array(count, None),
             });
         }
         let depth = declaration.pointer_depth() - usize::from(*ty == Ty::Plain("String"));
@@ -201,11 +217,9 @@ impl Owner<'_> {
             }
             (1, None, _) => Shape::Pointer(Len::One),
             (1, Some(len), None) => Shape::Pointer(self.len(len)?),
-            (1, Some(len), Some(stride)) => {
-                Shape::Other(format!("Strided({}, {})", self.sibling(len)?.1, self.sibling(stride)?.1))
-            }
+            (1, Some(len), Some(stride)) => Shape::Strided(self.sibling(len)?.1, self.sibling(stride)?.1),
             (2, Some(len), _) if declaration.len.as_ref().is_some_and(|list| list.ends_with(",1")) => {
-                Shape::Other(format!("Pointers({})", self.sibling(len)?.1))
+                Shape::Pointers(self.sibling(len)?.1)
             }
             _ => return Err("a pointer to pointers needs a rule".to_owned()),
         })
@@ -213,35 +227,35 @@ impl Owner<'_> {
 
     fn len(&self, expression: &str) -> Result<Len, String> {
         let registry = self.api.registry;
-        let other = if let Some(count) = registry.value(expression) {
-            format!("Fixed({count})")
+        Ok(if let Some(count) = registry.value(expression) {
+            Len::Fixed(count as usize)
         } else if let Some(bytes) = expression.strip_suffix(" / 4") {
-            format!("Words({})", self.sibling(bytes)?.1)
+            Len::Words(self.sibling(bytes)?.1)
         } else if let Some(samples) = expression.strip_suffix(" + 31) / 32") {
-            format!("SampleMask({})", self.sibling(&samples[1..])?.1)
+            Len::SampleMask(self.sibling(&samples[1..])?.1)
         } else if let Some(size) = expression.strip_prefix("2*").and_then(|name| registry.value(name)) {
-            format!("Fixed({})", 2 * size)
+            Len::Fixed(2 * size as usize)
         } else if let Some((pointer, member)) = expression.split_once("->") {
             let (declaration, offset) = self.sibling(pointer)?;
             let index = registry.type_of(declaration).members.iter().position(|known| known.name == member);
-            format!(
-                "Behind({offset}, {})",
-                layout::of_type(registry, &declaration.type_name).offsets[index.ok_or("no such length")?]
+            Len::Behind(
+                offset,
+                layout::of_type(registry, &declaration.type_name).offsets[index.ok_or("no such length")?],
             )
         } else {
             let (declaration, offset) = self.sibling(expression)?;
             match (declaration.pointer_depth(), layout::of_type(registry, &declaration.type_name).size) {
-                (0, size @ (4 | 8)) => return Ok(Len::Count(offset, size == 8)),
-                (1, 4) => format!("Behind({offset}, 0)"),
+                (0, 4) => Len::Count(offset),
+                (0, 8) => Len::Count64(offset),
+                (1, 4) => Len::Behind(offset, 0),
                 _ => return Err("the length has an unexpected type".to_owned()),
             }
-        };
-        Ok(Len::Other(other))
+        })
     }
 
-    fn when<'v>(&self, selector: &str, names: impl Iterator<Item = &'v str>) -> Result<String, String> {
+    fn when<'v>(&self, selector: &str, names: impl Iterator<Item = &'v str>) -> Result<Live, String> {
         let values = names.map(|name| self.api.registry.value(name).ok_or(format!("{name} is unknown")));
-        Ok(format!("When({}, &{:?})", self.sibling(selector)?.1, values.collect::<Result<Vec<_>, _>>()?))
+        Ok(Live::When(self.sibling(selector)?.1, values.collect::<Result<_, _>>()?))
     }
 
     fn sibling(&self, name: &str) -> Result<(&Declaration, usize), String> {

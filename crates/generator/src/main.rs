@@ -8,6 +8,7 @@
 //! fails when it is out of date.
 
 mod api;
+mod ash;
 mod emit;
 mod fields;
 mod layout;
@@ -23,7 +24,10 @@ fn generate() -> Result<Vec<(PathBuf, String)>> {
     let rules: rules::Rules = toml::from_str(include_str!("../rules.toml")).context("rules.toml is malformed")?;
     let api = api::Api::new(&registry, &rules)?;
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    Ok(emit::files(&api)?.into_iter().map(|(path, text)| (root.join(path), text)).collect())
+    Ok(emit::files(&api, &ash::Ash::load(&registry)?)?
+        .into_iter()
+        .map(|(path, text)| (root.join(path), text))
+        .collect())
 }
 
 fn main() -> Result<()> {

@@ -46,6 +46,8 @@ pub struct Type {
 pub struct Command {
     pub returns: String,
     pub params: Vec<Declaration>,
+    /// Whether it has a result other than `VK_SUCCESS` that is no error.
+    pub succeeds_variously: bool,
 }
 
 #[derive(Default)]
@@ -249,7 +251,8 @@ impl Registry {
                     _ => {}
                 }
             }
-            self.commands.insert(name, Command { returns, params });
+            let succeeds_variously = command.successcodes.is_some_and(|codes| codes.contains(','));
+            self.commands.insert(name, Command { returns, params, succeeds_variously });
         }
     }
 

@@ -128,7 +128,7 @@ impl Buffers {
                     let wide = raw::find::<vk::BufferUsageFlags2CreateInfoKHR>(info.p_next);
                     let usage = wide.map_or(info.usage, |it| vk::BufferUsageFlags::from_raw(it.usage.as_raw() as u32));
                     adjust(pass::pointee(args[1])?);
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     self.created += 1;
                     let (handle, serial, memory) = (*pass::pointee(out)?, self.created, vk::DeviceMemory::null());
                     let buffer = Buffer { handle, serial, size: info.size, usage, memory, offset: 0, address: 0 };
@@ -152,7 +152,7 @@ impl Buffers {
                 }
                 _ => {}
             }
-            pass::check(command, below.forward(command, args)?)?;
+            pass::check(command, below.forward_raw(command, args)?)?;
         }
         Ok(events)
     }

@@ -3,10 +3,12 @@
 //! A pass is a small Vulkan layer for one device. What is above it sees the captured device; it sees, through
 //! [`Below`], the captured device as the lower passes show it. The rules:
 //!
-//! - Arguments are C arguments with live handles, in [`Args`] slots. All that they lead to is writable, and a lower
-//!   pass may change it: copy what you keep before you pass it down, and give `below` only writable memory.
-//! - The `pData` of a template update is a [`TemplateWrites`](vkreplay_formats::codec::template::TemplateWrites) all
-//!   the way down. The lowest pass turns it into data.
+//! - A [`Call`] has live handles. A pass may change it before it forwards it, and so may a lower one: read what you
+//!   keep before you pass it down.
+//! - A pass makes calls of its own with the methods of [`Outgoing`], on `below` or, past all passes, on
+//!   [`Below::driver`]. Their arguments are never changed.
+//! - The `pData` of a template update is a list of descriptor writes all the way down. The lowest pass turns it into
+//!   data.
 //! - A pass may hand out handles of its own, and must then claim every command that takes them. It lets through
 //!   handles that it has never seen: a higher pass made those straight on [`Below::driver`].
 //! - Calls that failed in capture never come. A query comes only if some pass claims it, with the captured answer in
@@ -15,14 +17,20 @@
 //!   [`Pass::teardown`].
 
 use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::dispatch::{self, Args};
+use vkreplay_formats::schema::{Level, Returns};
+use vkreplay_formats::typed::{self, Decoded, InMemory};
+pub use vkreplay_formats::typed::{Issuer, Outgoing, Structure, view};
+use vkreplay_formats::{Command, Malformed};
 
 use crate::device::DevicePlan;
 use crate::driver::Driver;
 use crate::{Cause, Error, Position, Report, Result};
+
+/// A call on its way to the driver.
+pub type Call<'a> = typed::Call<Decoded<'a>>;
 
 /// The return value of a call that succeeded, or that returns nothing.
 pub const SUCCESS: u64 = 0;
@@ -40,19 +48,32 @@ pub trait Pass: std::any::Any {
     }
 
     /// Carries out a call, and gives its return value as a slot. [`Below::forward`] sends it on.
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        below.forward(call)
+    }
+
+    /// [`Pass::call`] with untyped arguments.
     ///
     /// # Safety
     /// `args` must be the command's, with every pointer null or leading to as much writable memory as its count says.
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64>;
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+        // SAFETY: the arguments are the command's, and writable.
+        self.call(unsafe { Call::decoded(command, args) }, below)
+    }
 
-    /// What the capturing device answered to one of the layer's own queries, in the outputs of `args`. Every pass gets
+    /// What the capturing device answered to one of the layer's own queries, in the call's outputs. Every pass gets
     /// these, whatever it claims, and none reaches the driver.
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        below.implied(call)
+    }
+
+    /// [`Pass::implied`] with untyped arguments.
     ///
     /// # Safety
     /// As [`Pass::call`].
-    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe { below.implied(command, args) }
+    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+        // SAFETY: the arguments are the command's, and writable.
+        self.implied(unsafe { Call::decoded(command, args) }, below)
     }
 
     /// The host wrote these bytes of an allocation. Nobody above has checked the range.
@@ -157,20 +178,54 @@ impl<'a> Below<'a> {
 
     /// Whether a lower pass or the driver can take a command.
     pub fn has(&self, command: Command) -> bool {
-        self.shared.routes[command as usize] >> self.depth != 0 || self.driver().table.get(command).is_some()
+        self.is_claimed(command) || self.driver().table.get(command).is_some()
+    }
+
+    #[inline]
+    fn is_claimed(&self, command: Command) -> bool {
+        self.shared.routes[command as usize] >> self.depth != 0
     }
 
     /// Sends down the call in hand, or its replacement, and gives its return value.
+    #[inline]
+    pub fn forward<'c>(&mut self, call: impl Into<Call<'c>>) -> Result<u64> {
+        let call = call.into();
+        // SAFETY: a decoded call is a row of writable slots that are valid for its command.
+        unsafe { self.forward_raw(call.command(), &mut *call.source().as_ptr().cast()) }
+    }
+
+    /// Makes a call of the pass's own, such as one that it has held back, and leaves `call` as it is.
+    pub fn send<'c>(&mut self, call: impl Into<Call<'c>>) -> Result<u64> {
+        let mut call = call.into();
+        if self.is_claimed(call.command()) {
+            call = call.copy_into(self.arena());
+        }
+        let captured = self.captured.take();
+        let returned = self.forward(call);
+        self.captured = captured;
+        if call.command().def().returns == Returns::Result {
+            check(call.command(), *returned.as_ref().unwrap_or(&SUCCESS))?;
+        }
+        returned
+    }
+
+    /// See [`Pass::implied`].
+    pub fn implied(&mut self, call: Call<'_>) -> Result<()> {
+        // SAFETY: a decoded call is a row of writable slots that are valid for its command.
+        unsafe { self.implied_raw(call.command(), &mut *call.source().as_ptr().cast()) }
+    }
+
+    /// [`Below::forward`] with untyped arguments.
     ///
     /// # Safety
     /// As [`Pass::call`].
     #[inline]
-    pub unsafe fn forward(&mut self, command: Command, args: &mut Args) -> Result<u64> {
+    pub unsafe fn forward_raw(&mut self, command: Command, args: &mut Args) -> Result<u64> {
         let route = self.shared.routes[command as usize] >> self.depth;
         // SAFETY: the caller's promise.
         unsafe {
             match self.descend(route.trailing_zeros() as usize) {
-                Some((pass, mut below)) => pass.call(command, args, &mut below),
+                Some((pass, mut below)) => pass.call_raw(command, args, &mut below),
                 None => self.shared.driver.table.call(command, args).ok_or_else(|| missing(command)),
             }
         }
@@ -183,7 +238,7 @@ impl<'a> Below<'a> {
     pub unsafe fn call(&mut self, command: Command, args: &[u64]) -> Result<u64> {
         let captured = self.captured.take();
         // SAFETY: the caller's promise.
-        let returned = unsafe { self.forward(command, &mut dispatch::args(args)) };
+        let returned = unsafe { self.forward_raw(command, &mut dispatch::args(args)) };
         self.captured = captured;
         returned
     }
@@ -212,7 +267,7 @@ impl<'a> Below<'a> {
     ///
     /// # Safety
     /// `handle` must be null or a live object of the command's type that nothing uses.
-    pub unsafe fn destroy(&mut self, command: Command, handle: impl Handle) -> Result<()> {
+    pub unsafe fn destroy_raw(&mut self, command: Command, handle: impl Handle) -> Result<()> {
         // SAFETY: the caller's promise.
         unsafe { self.call(command, &[self.device().as_raw(), handle.as_raw()]) }.map(drop)
     }
@@ -221,9 +276,9 @@ impl<'a> Below<'a> {
     ///
     /// # Safety
     /// As [`Pass::call`].
-    pub unsafe fn implied(&mut self, command: Command, args: &mut Args) -> Result<()> {
+    pub unsafe fn implied_raw(&mut self, command: Command, args: &mut Args) -> Result<()> {
         // SAFETY: the caller's promise.
-        self.descend(0).map_or(Ok(()), |(pass, mut below)| unsafe { pass.implied(command, args, &mut below) })
+        self.descend(0).map_or(Ok(()), |(pass, mut below)| unsafe { pass.implied_raw(command, args, &mut below) })
     }
 
     /// See [`Pass::write_memory`].
@@ -241,6 +296,47 @@ impl<'a> Below<'a> {
     /// See [`Pass::is_cached`].
     pub fn is_cached(&mut self, memory: vk::DeviceMemory) -> bool {
         self.descend(0).is_some_and(|(pass, mut below)| pass.is_cached(memory, &mut below))
+    }
+}
+
+impl Issuer for &mut Below<'_> {
+    type Error = Error;
+
+    fn own_device(&self) -> vk::Device {
+        self.device()
+    }
+
+    #[inline]
+    unsafe fn issue(self, command: Command, mut args: Args) -> Result<u64> {
+        // SAFETY: the arguments are the command's, and `send` lets a lower pass change only a copy of its inputs.
+        self.send(unsafe { Call::decoded(command, &mut args) })
+    }
+
+    fn malformed(cause: Malformed) -> Error {
+        cause.into()
+    }
+}
+
+impl Issuer for &Driver {
+    type Error = Error;
+
+    fn own_device(&self) -> vk::Device {
+        self.api.handle()
+    }
+
+    #[inline]
+    unsafe fn issue(self, command: Command, args: Args) -> Result<u64> {
+        let table = if command.def().level == Level::Device { &*self.table } else { &self.physical.instance.table };
+        // SAFETY: the arguments are the command's.
+        let returned = unsafe { table.call(command, &args) }.ok_or_else(|| missing(command))?;
+        if command.def().returns == Returns::Result {
+            check(command, returned)?;
+        }
+        Ok(returned)
+    }
+
+    fn malformed(cause: Malformed) -> Error {
+        cause.into()
     }
 }
 

@@ -42,7 +42,7 @@ impl<T: Default> Recordings<T> {
             match command {
                 Command::AllocateCommandBuffers => {
                     let (info, out) = (*pass::pointee::<vk::CommandBufferAllocateInfo>(args[1])?, args[2]);
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     for commands in raw::slice(out as *const u64, info.command_buffer_count) {
                         self.all.insert(*commands, (info.command_pool.as_raw(), T::default()));
                     }
@@ -58,7 +58,7 @@ impl<T: Default> Recordings<T> {
                 }
                 _ => {}
             }
-            pass::check(command, below.forward(command, args)?)?;
+            pass::check(command, below.forward_raw(command, args)?)?;
         }
         Ok(ended)
     }

@@ -110,6 +110,14 @@ impl NativeCall {
         slot.map_or(Id::NULL, |slot| slot.id)
     }
 
+    /// The id of an object that the call names.
+    pub fn id_of<H: vk::Handle>(&self, handle: H) -> Id {
+        let handle = handle.as_raw();
+        // SAFETY: each slot leads into the arguments or the arena.
+        let holds = |slot: &&HandleSlot| slot.ty == H::TYPE && unsafe { slot.place.read() } == handle;
+        self.inputs.iter().find(holds).map_or(Id::NULL, |slot| slot.id)
+    }
+
     /// The id of the handle that is argument `index`.
     pub fn id_of_arg(&self, index: usize) -> Id {
         self.id_at(&raw const self.args[index])

@@ -204,6 +204,20 @@ impl<'a> Value<'a> {
     }
 
     #[inline]
+    pub(crate) fn null(self) -> Self {
+        self.with(Node::Null)
+    }
+
+    /// The field at `index` of [`Value::fields`].
+    #[inline]
+    pub(crate) fn child(self, index: usize) -> Self {
+        match self.node {
+            Node::Struct(_, first) | Node::Call(_, first) => self.with(self.nodes[first as usize + index]),
+            _ => self.null(),
+        }
+    }
+
+    #[inline]
     pub fn kind(self) -> Kind {
         match self.node {
             Node::Null => Kind::Null,

@@ -1,11 +1,14 @@
 //! The generator's output. Only this file, which gathers it, is written by hand.
 //!
-//! The unsafe code in it casts a function pointer to the signature that the registry gives its command.
+//! The unsafe code in it casts a function pointer to the signature that the registry gives its command, or reads a
+//! member at the offset and with the type that the registry gives it. `layouts` holds those offsets against `ash`'s.
 
 #![allow(unsafe_code, non_camel_case_types, clippy::undocumented_unsafe_blocks, clippy::unit_arg)]
 
 #[rustfmt::skip]
 pub mod commands;
+#[rustfmt::skip]
+mod elements;
 #[rustfmt::skip]
 pub mod enums;
 #[rustfmt::skip]
@@ -15,11 +18,20 @@ pub mod hot_replay;
 #[rustfmt::skip]
 pub mod image_formats;
 #[rustfmt::skip]
+#[allow(deprecated)]
+mod layouts;
+#[rustfmt::skip]
+#[allow(clippy::too_many_arguments)]
+pub mod outgoing;
+#[rustfmt::skip]
 pub mod spirv;
 #[rustfmt::skip]
 pub mod structs;
 #[rustfmt::skip]
 pub mod thunks;
+#[rustfmt::skip]
+#[allow(clippy::missing_safety_doc)]
+pub mod views;
 
 mod prelude {
     pub use std::mem::transmute;

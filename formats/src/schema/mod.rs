@@ -221,6 +221,12 @@ impl Command {
         self.def().name
     }
 
+    /// The command of the form `vkDestroyX(device, x, pAllocator)` for a type of object, if it has one.
+    pub fn destroying(ty: vk::ObjectType) -> Option<Self> {
+        let ends = |field: &Field| (field.ty, field.shape, field.offset) == (Ty::Handle(ty), Shape::Inline, 8);
+        COMMANDS.iter().find(|def| def.destroyed().is_some_and(ends)).map(|def| def.command)
+    }
+
     /// Finds a command by its name or an alias.
     pub fn named(name: &str) -> Option<Self> {
         let names = crate::generated::commands::COMMAND_NAMES;

@@ -100,7 +100,7 @@ fn hot_params(api: &Api, name: &str) -> Result<Vec<Hot>> {
             (Shape::Inline, Ty::Handle(ty)) => Hot::Handle(index, *ty),
             (Shape::Inline, Ty::Plain("U64")) => Hot::Long(index),
             (Shape::Inline, ty) if is_word(ty) => Hot::Word(index),
-            (Shape::Pointer(Len::Count(count, false)), ty) => Hot::Array(
+            (Shape::Pointer(Len::Count(count)), ty) => Hot::Array(
                 index,
                 count / 8,
                 match ty {

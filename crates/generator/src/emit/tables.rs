@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::{calls, providers, variant};
 use crate::api::Api;
-use crate::fields::{Field, Len, Shape, Ty};
+use crate::fields::{Field, Live, Shape, Ty};
 use crate::layout;
 
 fn field_list<'a>(fields: impl IntoIterator<Item = &'a Field>) -> Result<String> {
@@ -22,16 +22,15 @@ fn field_list<'a>(fields: impl IntoIterator<Item = &'a Field>) -> Result<String>
             Ty::Struct(name) => format!("Struct(StructId::{})", variant(name)),
         };
         let shape = match &field.shape {
-            Shape::Inline => "Inline".to_owned(),
-            Shape::Pointer(Len::One) => "Pointer(Len::One)".to_owned(),
-            Shape::Pointer(Len::Count(offset, wide)) => {
-                format!("Pointer(Len::Count{}({offset}))", if *wide { "64" } else { "" })
-            }
-            Shape::Pointer(Len::Other(len)) => format!("Pointer(Len::{len})"),
-            Shape::Other(shape) => shape.clone(),
+            Shape::Pointer(len) => format!("Pointer(Len::{len:?})"),
+            shape => format!("{shape:?}"),
         };
         let Field { name, offset, nullable, unchecked, .. } = field;
-        let live = field.live.as_deref().unwrap_or("Always");
+        let live = match &field.live {
+            Live::Always => "Always".to_owned(),
+            Live::When(selector, values) => format!("When({selector}, &{values:?})"),
+            Live::If(condition) => format!("If(Condition::{condition})"),
+        };
         write!(text, "\n  f({name:?}, {offset}, Ty::{ty}, Shape::{shape}, Live::{live}, {nullable}, {unchecked}),")?;
     }
     Ok(text + "]")

@@ -259,9 +259,9 @@ impl Replayer {
         // SAFETY: the decoder made the arguments for this command, from this device's objects.
         let returned = unsafe {
             if call.implied {
-                top.implied(command, &mut args).map(|()| pass::SUCCESS)
+                top.implied_raw(command, &mut args).map(|()| pass::SUCCESS)
             } else {
-                top.forward(command, &mut args)
+                top.forward_raw(command, &mut args)
             }?
         };
         if def.returns == Returns::Result {

@@ -19,7 +19,7 @@ impl Pass for Caches {
         command == Command::CreatePipelineCache
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are those of `vkCreatePipelineCache`.
         unsafe {
             let info = pass::pointee::<vk::PipelineCacheCreateInfo>(args[1])?;
@@ -27,7 +27,7 @@ impl Pass for Caches {
                 below.report.adapt("pipeline caches start empty, as their data is another driver's");
                 (info.initial_data_size, info.p_initial_data) = (0, std::ptr::null());
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

@@ -89,7 +89,7 @@ impl Pass for Clipping {
         matches!(command, Command::CreateShaderModule | Command::CreateShadersEXT | Command::CreateGraphicsPipelines)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         self.arena.reset();
         // SAFETY: the arguments are this command's.
         unsafe {
@@ -97,7 +97,7 @@ impl Pass for Clipping {
             if std::mem::take(&mut self.has_changed) {
                 below.report.adapt("shaders that use clip or cull distances are made to declare it");
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

@@ -63,13 +63,13 @@ impl Pass for HostCopies {
         matches!(command, Command::CreateImage | Command::DestroyImage | Command::CopyMemoryToImage)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match (command, below.captured) {
                 (Command::CreateImage, _) => {
                     let info = *pass::pointee::<vk::ImageCreateInfo>(args[1])?;
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.images.insert(*pass::pointee(args[3])?, (info.format, info.array_layers));
                     return Ok(returned);
                 }
@@ -77,7 +77,7 @@ impl Pass for HostCopies {
                 (_, Some(captured)) => self.check(pass::pointee(args[1])?, &captured.texel_sizes, below)?,
                 (_, None) => {}
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

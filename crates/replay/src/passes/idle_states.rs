@@ -30,7 +30,7 @@ impl Pass for IdleStates {
         matches!(command, SETTER | Command::CreateGraphicsPipelines)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         if command == SETTER {
             return Ok(SUCCESS);
         }
@@ -42,7 +42,7 @@ impl Pass for IdleStates {
                 states.sort_by_key(|state| *state == STATE);
                 dynamic.dynamic_state_count = states.partition_point(|state| *state != STATE) as u32;
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

@@ -118,7 +118,7 @@ impl Pools {
         // SAFETY: the arguments are those of `vkAllocateDescriptorSets`, and only the pool in them changes.
         unsafe {
             let info = *pass::pointee::<vk::DescriptorSetAllocateInfo>(args[1])?;
-            let returned = below.forward(Command::AllocateDescriptorSets, args)?;
+            let returned = below.forward_raw(Command::AllocateDescriptorSets, args)?;
             let Some(pool) = self.pools.get(&info.descriptor_pool).filter(|_| is_full(returned)) else {
                 return Ok(returned);
             };
@@ -164,7 +164,7 @@ impl Pass for Pools {
         )
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         let handle = vk::DescriptorPool::from_raw(args[1]);
         // SAFETY: the arguments are this command's, and each further pool is live and used only through its own.
         unsafe {
@@ -172,20 +172,20 @@ impl Pass for Pools {
                 Command::AllocateDescriptorSets => return self.allocate(args, below),
                 Command::CreateDescriptorSetLayout => {
                     let bindings = bindings(pass::pointee(args[1])?);
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     self.layouts.insert(*pass::pointee(args[3])?, bindings);
                     return Ok(SUCCESS);
                 }
                 Command::CreateDescriptorPool => {
                     let flags = pass::pointee::<vk::DescriptorPoolCreateInfo>(args[1])?.flags;
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     self.pools.insert(*pass::pointee(args[3])?, Pool { flags, ..Pool::default() });
                     return Ok(SUCCESS);
                 }
                 Command::DestroyDescriptorSetLayout => drop(self.layouts.remove(&Handle::from_raw(args[1]))),
                 Command::DestroyDescriptorPool => {
                     let further = self.pools.remove(&handle).unwrap_or_default().further;
-                    further.into_iter().try_for_each(|further| below.destroy(command, further))?;
+                    further.into_iter().try_for_each(|further| below.destroy_raw(command, further))?;
                 }
                 _ => {
                     let pool =
@@ -205,7 +205,7 @@ impl Pass for Pools {
                     }
                 }
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

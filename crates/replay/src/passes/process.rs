@@ -58,7 +58,7 @@ impl Pass for Process {
         treatment(command).is_some()
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             let goes_on = match treatment(command) {
@@ -88,7 +88,7 @@ impl Pass for Process {
                 }
                 None => true,
             };
-            if goes_on { below.forward(command, args) } else { Ok(SUCCESS) }
+            if goes_on { below.forward_raw(command, args) } else { Ok(SUCCESS) }
         }
     }
 }
@@ -141,12 +141,12 @@ unsafe fn create_pipelines(command: Command, args: &mut Args, below: &mut Below<
                 wide.flags &= !vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED;
             }
         }
-        let returned = below.forward(command, args)?;
+        let returned = below.forward_raw(command, args)?;
         if let Some(captured) = below.captured.filter(|captured| captured.outputs.len() < count as usize) {
             let mut kept = captured.outputs.iter().map(|slot| slot.place.addr()).peekable();
             for pipeline in raw::slice(pipelines, count) {
                 if kept.next_if_eq(&std::ptr::from_ref(pipeline).addr()).is_none() && !pipeline.is_null() {
-                    below.destroy(DestroyPipeline, *pipeline)?;
+                    below.destroy_raw(DestroyPipeline, *pipeline)?;
                 }
             }
         }

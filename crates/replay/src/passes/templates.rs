@@ -50,7 +50,7 @@ impl Pass for Templates {
         )
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -59,7 +59,7 @@ impl Pass for Templates {
                     let entries = raw::slice_mut(info.p_descriptor_update_entries, info.descriptor_update_entry_count);
                     template::pack(entries);
                     let entries = entries.to_vec();
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.entries.insert(*pass::pointee(args[3])?, entries);
                     return Ok(returned);
                 }
@@ -72,7 +72,7 @@ impl Pass for Templates {
                     info.p_data = self.data(template, info.p_data as u64, below)? as *const _;
                 }
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }

@@ -153,7 +153,7 @@ impl Pass for Unknown {
             || (command.def().class != Class::Query && walk::can_hold(command, &is_affected))
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         let known = self.scrub.removed.len();
         // SAFETY: the arguments are this command's. An incidental object is the one output of its command.
         let returned = unsafe {
@@ -166,12 +166,12 @@ impl Pass for Unknown {
             } else if command == Command::CreateImage {
                 let spare = self.scrub.spare(pass::pointee(args[1])?);
                 walk::inputs(command, args, &mut self.scrub);
-                let returned = below.forward(command, args)?;
+                let returned = below.forward_raw(command, args)?;
                 self.scrub.trimmed_images.insert(vk::Image::from_raw(*pass::pointee(args[3])?), spare);
                 returned
             } else {
                 walk::inputs(command, args, &mut self.scrub);
-                below.forward(command, args)?
+                below.forward_raw(command, args)?
             }
         };
         for name in &self.scrub.removed[known..] {

@@ -79,7 +79,7 @@ impl Borrowed {
         // SAFETY: both callers have seen the markers signalled or the device lost, and only this entry had the objects.
         unsafe {
             below.call(command, &slots![below.device(), handle])?;
-            markers.into_iter().try_for_each(|marker| below.destroy(Command::DestroyFence, marker))
+            markers.into_iter().try_for_each(|marker| below.destroy_raw(Command::DestroyFence, marker))
         }
     }
 }

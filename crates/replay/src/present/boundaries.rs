@@ -107,7 +107,7 @@ impl Boundaries {
             info.usage |= if widens { Usage::TRANSFER_SRC } else { Usage::empty() };
             let is_readable = can_show && info.usage.contains(Usage::TRANSFER_SRC);
             let (format, extent) = (info.format, vk::Extent2D { width: info.extent.width, height: info.extent.height });
-            let returned = below.forward(Command::CreateImage, args)?;
+            let returned = below.forward_raw(Command::CreateImage, args)?;
             if is_readable && returned == pass::SUCCESS {
                 let image = *pointee(args[3])?;
                 let id = below.captured.map_or(Id::NULL, |call| call.id_at(args[3] as *const u64));
@@ -170,7 +170,7 @@ impl Boundaries {
                     }
                 }
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 
@@ -232,7 +232,7 @@ unsafe fn create<H: Handle + Copy + Eq + std::hash::Hash, T>(
 ) -> Result<u64> {
     // SAFETY: the arguments are the command's, whose handle is an `H`.
     unsafe {
-        let returned = below.forward(command, args)?;
+        let returned = below.forward_raw(command, args)?;
         let handle = *pointee::<H>(args[3])?;
         facts.extend(fact.filter(|_| returned == pass::SUCCESS).map(|fact| (handle, fact)));
         Ok(returned)

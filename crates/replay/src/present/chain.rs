@@ -195,9 +195,9 @@ impl Chain {
                 below.run(Command::QueueWaitIdle, &slots![queue])?;
                 drain.map_or(Ok(()), |copies| self.drain(latest, copies, below))
             });
-            below.destroy(Command::DestroySwapchainKHR, self.handle)?;
+            below.destroy_raw(Command::DestroySwapchainKHR, self.handle)?;
             below.driver().api.destroy_fence(self.acquired, None);
-            self.images.iter().try_for_each(|(_, drawn)| below.destroy(Command::DestroySemaphore, *drawn))?;
+            self.images.iter().try_for_each(|(_, drawn)| below.destroy_raw(Command::DestroySemaphore, *drawn))?;
             shown
         }
     }

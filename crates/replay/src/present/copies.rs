@@ -240,9 +240,9 @@ impl Copies {
         unsafe {
             for job in self.jobs {
                 job.buffer.into_iter().for_each(|buffer| buffer.destroy(below.driver()));
-                below.destroy(Command::DestroyFence, job.fence)?;
+                below.destroy_raw(Command::DestroyFence, job.fence)?;
             }
-            self.pools.into_values().try_for_each(|pool| below.destroy(Command::DestroyCommandPool, pool))?;
+            self.pools.into_values().try_for_each(|pool| below.destroy_raw(Command::DestroyCommandPool, pool))?;
         }
         finished
     }

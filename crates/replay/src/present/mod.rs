@@ -180,7 +180,7 @@ impl Present {
                 Command::GetDeviceQueue => (args[1] as u32, args[3]),
                 _ => (pass::pointee::<vk::DeviceQueueInfo2>(args[1])?.queue_family_index, args[2]),
             };
-            below.forward(command, args)?;
+            below.forward_raw(command, args)?;
             let queue = *pass::pointee(output)?;
             if queue != vk::Queue::null() {
                 self.families.insert(queue, family);
@@ -298,7 +298,7 @@ impl Present {
             let Some(owner) = owner.filter(|owner| !owner.is_null()) else {
                 return match &mut self.boundaries {
                     Some(boundaries) => boundaries.create_image(args, below),
-                    None => below.forward(Command::CreateImage, args),
+                    None => below.forward_raw(Command::CreateImage, args),
                 };
             };
             *pass::pointee(args[3])? = self.swapchain(owner)?.create_image(below.driver())?;
@@ -324,7 +324,7 @@ impl Present {
                 }
             }
             args[1] = others as u64;
-            if others == 0 { Ok(SUCCESS) } else { below.forward(Command::BindImageMemory2, args) }
+            if others == 0 { Ok(SUCCESS) } else { below.forward_raw(Command::BindImageMemory2, args) }
         }
     }
 
@@ -349,7 +349,7 @@ impl Present {
         unsafe {
             match &mut self.boundaries {
                 Some(boundaries) => boundaries.observe(command, args, below),
-                None => below.forward(command, args),
+                None => below.forward_raw(command, args),
             }
         }
     }
@@ -362,7 +362,7 @@ impl Present {
         let fence = vk::Fence::from_raw(if shown.is_empty() { 0 } else { std::mem::take(&mut args[3]) });
         let queue = vk::Queue::from_raw(args[0]);
         // SAFETY: they still are.
-        pass::check(command, unsafe { below.forward(command, args) }?)?;
+        pass::check(command, unsafe { below.forward_raw(command, args) }?)?;
         for image in shown {
             match self.boundaries.as_ref().and_then(|boundaries| boundaries.source(image)) {
                 Some(source) => self.copies.read_back(&source, self.queue(queue)?, &[], &self.screen, below)?,
@@ -427,7 +427,7 @@ impl Pass for Present {
         }
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         use Command::*;
         // SAFETY: each arm reads the arguments as its command has them.
         unsafe {
@@ -468,15 +468,15 @@ impl Pass for Present {
                 FreeMemory => {
                     // It may be behind an image that a frame boundary named, and that the program destroys only later.
                     self.copies.wait(&self.screen, below)?;
-                    below.forward(command, args)
+                    below.forward_raw(command, args)
                 }
                 DestroySemaphore | DestroyFence => match self.borrowed.destroy_later((command, args[1]), below)? {
                     true => Ok(SUCCESS),
-                    false => below.forward(command, args),
+                    false => below.forward_raw(command, args),
                 },
                 CreateImageView => self.create_view(args, below),
                 SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT | SetPrivateData => {
-                    if Self::concerns_stand_in(command, args)? { Ok(SUCCESS) } else { below.forward(command, args) }
+                    if Self::concerns_stand_in(command, args)? { Ok(SUCCESS) } else { below.forward_raw(command, args) }
                 }
                 _ if is_for_the_window_system(command) => Ok(SUCCESS),
                 _ => {
@@ -487,12 +487,12 @@ impl Pass for Present {
         }
     }
 
-    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
         // SAFETY: the arguments are the command's.
         unsafe {
             match command {
                 Command::GetSwapchainImagesKHR => self.get_images(args, below).map(drop),
-                _ => below.implied(command, args),
+                _ => below.implied_raw(command, args),
             }
         }
     }

@@ -232,9 +232,9 @@ impl Pass for Leftovers {
         false
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the caller's promise.
-        unsafe { below.forward(command, args) }
+        unsafe { below.forward_raw(command, args) }
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {

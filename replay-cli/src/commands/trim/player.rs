@@ -104,7 +104,7 @@ impl Driver for Devices {
                 args[0] = physical.handle.as_raw();
                 return physical.instance.table.call(command, &args).ok_or_else(|| Error::lacking(command.name()));
             }
-            let returned = below.forward(command, &mut with_copied_inputs(command, args)?.args)?;
+            let returned = below.forward_raw(command, &mut with_copied_inputs(command, args)?.args)?;
             // The driver's bits stand for its own types, and the snapshot chooses among the captured ones.
             if matches!(command, Command::GetBufferMemoryRequirements | Command::GetImageMemoryRequirements)
                 && memory::with(below, |pass| pass.chooses_types())

@@ -83,7 +83,7 @@ impl Groups {
             }
             // Nothing here waits for a deferred operation, so the work is done at once.
             args[1] = 0;
-            let returned = below.forward(Command::CreateRayTracingPipelinesKHR, args)?;
+            let returned = below.forward_raw(Command::CreateRayTracingPipelinesKHR, args)?;
             let handles = raw::slice(out as *const vk::Pipeline, count).iter();
             for (handle, mut pipeline) in handles.zip(made).filter(|(handle, _)| !handle.is_null()) {
                 pipeline.table = spans.allocate((pipeline.slots() * SLOT_BYTES) as u64, below.driver())?;

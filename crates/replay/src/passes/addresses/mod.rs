@@ -111,13 +111,13 @@ impl Pass for Addresses {
             || command.def().class == Class::Record && takes_addresses()
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             if is_address_query(command) {
                 self.learn(command, args, below)?;
                 // A higher pass that asks for itself gets an address that both tables leave alone.
-                return below.captured.map_or_else(|| below.forward(command, args), |call| Ok(call.result));
+                return below.captured.map_or_else(|| below.forward_raw(command, args), |call| Ok(call.result));
             }
             if Buffers::follows(command) || command == Command::AllocateMemory {
                 let makes = matches!(command, Command::CreateBuffer | Command::AllocateMemory);
@@ -149,16 +149,16 @@ impl Pass for Addresses {
             }
             match &mut self.rays {
                 Some(rays) if Rays::follows(command) => rays.call(command, args, &mut self.space, below),
-                _ => below.forward(command, args),
+                _ => below.forward_raw(command, args),
             }
         }
     }
 
-    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
         // SAFETY: the caller's promise.
         unsafe {
             self.learn(command, args, below)?;
-            below.implied(command, args)
+            below.implied_raw(command, args)
         }
     }
 

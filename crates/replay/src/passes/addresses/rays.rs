@@ -134,7 +134,7 @@ impl Rays {
                     let info = pass::pointee::<vk::AccelerationStructureCreateInfoKHR>(args[1])?;
                     info.device_address = 0;
                     let (size, out) = (info.size, args[3]);
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.structure_sizes.insert(*pass::pointee(out)?, size);
                     return Ok(returned);
                 }
@@ -166,7 +166,7 @@ impl Rays {
             if !self.jobs.is_empty() {
                 self.run_jobs(args[0], below)?;
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

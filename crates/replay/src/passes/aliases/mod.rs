@@ -90,7 +90,7 @@ impl Aliases {
         let number = below.position.call;
         let Some(member) = self.groups.members.get(&number).filter(|_| below.captured.is_some()) else {
             // SAFETY: the arguments are as they came.
-            return unsafe { below.forward(Command::AllocateMemory, args) };
+            return unsafe { below.forward_raw(Command::AllocateMemory, args) };
         };
         let handle = args[3];
         if !self.merged.contains_key(&member.group) {
@@ -103,7 +103,7 @@ impl Aliases {
                 let info = vk::MemoryAllocateInfo::default().allocation_size(group.size).memory_type_index(index);
                 let mut info = if group.addressable { info.push_next(&mut flags) } else { info };
                 args[1] = pointer_mut(&mut info);
-                pass::check(Command::AllocateMemory, below.forward(Command::AllocateMemory, args)?)?;
+                pass::check(Command::AllocateMemory, below.forward_raw(Command::AllocateMemory, args)?)?;
                 *pass::pointee(handle)?
             };
             memory::with(below, |pass| pass.keep_together(memory));
@@ -159,7 +159,7 @@ impl Pass for Aliases {
         command == Command::AllocateMemory || command.def().class != Class::Query && walk::can_hold(command, &is_memory)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: each arm reads the arguments as its command has them, and the decoder leaves ignored pointers null.
         unsafe {
             match command {
@@ -175,7 +175,7 @@ impl Pass for Aliases {
                 }
                 _ => walk::inputs(command, args, self),
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

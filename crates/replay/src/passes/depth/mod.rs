@@ -92,7 +92,7 @@ impl Depth {
         unsafe {
             let pair = self.formats.pair(pass::pointee::<vk::ImageCreateInfo>(args[1])?.format);
             walk::inputs(Command::CreateImage, args, &mut self.formats);
-            let returned = below.forward(Command::CreateImage, args)?;
+            let returned = below.forward_raw(Command::CreateImage, args)?;
             let image = *pass::pointee(args[3])?;
             self.images.extend(pair.map(|pair| (image, pair)));
             Ok(returned)
@@ -108,7 +108,7 @@ impl Depth {
                     let (from, to) = if copy.to_image { (own, real) } else { (real, own) };
                     self.copies.record(&copy, Direction::between(from, to), below).map(|()| pass::SUCCESS)
                 }
-                None => below.forward(command, args),
+                None => below.forward_raw(command, args),
             }
         }
     }
@@ -123,7 +123,7 @@ impl Depth {
                 Some((own, _)) if aspects.any(|aspect| aspect == vk::ImageAspectFlags::DEPTH) => {
                     Err(Error::lacking(format_args!("{}, for depth that the host copies in", format_name(*own))))
                 }
-                _ => below.forward(Command::CopyMemoryToImage, args),
+                _ => below.forward_raw(Command::CopyMemoryToImage, args),
             }
         }
     }
@@ -137,7 +137,7 @@ impl Pass for Depth {
             || (command.def().class != Class::Query && walk::can_hold(command, &is_format))
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -150,7 +150,7 @@ impl Pass for Depth {
                     self.copies.watch(command, args, below);
                 }
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

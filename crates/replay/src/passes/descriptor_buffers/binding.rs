@@ -247,7 +247,7 @@ impl DescriptorBuffers {
         unsafe {
             match &mut self.known.recordings.of(args[0]).held {
                 Some(held) => held.push(command, args),
-                None => return below.forward(command, args),
+                None => return below.forward_raw(command, args),
             }
         }
         Ok(SUCCESS)

@@ -137,7 +137,7 @@ impl Pass for DescriptorBuffers {
             || matches!(self.store, Store::Sets(_)) && with_sets
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the caller's promise.
         unsafe {
             if recordings::follows(command)
@@ -153,13 +153,13 @@ impl Pass for DescriptorBuffers {
         }
     }
 
-    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
         // SAFETY: the caller's promise.
         unsafe {
             if matches!(command, Command::GetDescriptorSetLayoutBindingOffsetEXT | Command::GetDescriptorEXT) {
                 self.object_call(command, args, below)?;
             }
-            below.implied(command, args)
+            below.implied_raw(command, args)
         }
     }
 
@@ -180,7 +180,7 @@ impl Pass for DescriptorBuffers {
         // SAFETY: the device is idle, and nothing comes after this.
         unsafe {
             for layout in self.known.described_layouts.values() {
-                below.destroy(Command::DestroyPipelineLayout, *layout)?;
+                below.destroy_raw(Command::DestroyPipelineLayout, *layout)?;
             }
             match &mut self.store {
                 Store::Heap(heap) => heap.spans.destroy(below.driver()),

@@ -66,20 +66,20 @@ impl DescriptorBuffers {
                 }
                 AllocateMemory => {
                     let info = *pass::pointee::<vk::MemoryAllocateInfo>(first)?;
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     let is_mappable = self.mappable.get(info.memory_type_index as usize) == Some(&true);
                     known.mirror.allocate(*pass::pointee(out)?, info.allocation_size, is_mappable);
                     return Ok(SUCCESS);
                 }
                 GetBufferDeviceAddress => {
                     let buffer = pass::pointee::<vk::BufferDeviceAddressInfo>(first)?.buffer;
-                    let address = below.forward(command, args)?;
+                    let address = below.forward_raw(command, args)?;
                     known.buffers.set_address(buffer, address);
                     return Ok(address);
                 }
                 CreatePipelineLayout => {
                     let layouts = known.layouts_of(pass::pointee(first)?);
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     known.pipeline_layouts.insert(*pass::pointee(out)?, layouts);
                     return Ok(SUCCESS);
                 }
@@ -89,7 +89,7 @@ impl DescriptorBuffers {
                 DestroyPipelineLayout => _ = known.pipeline_layouts.remove(&Handle::from_raw(first)),
                 _ => {}
             }
-            let Store::Sets(sets) = &mut self.store else { return below.forward(command, args) };
+            let Store::Sets(sets) = &mut self.store else { return below.forward_raw(command, args) };
             match command {
                 DestroyDescriptorSetLayout | DestroyPipelineLayout | DestroyDescriptorUpdateTemplate => {
                     sets.kept.push((command, first));
@@ -98,14 +98,14 @@ impl DescriptorBuffers {
                 GetAccelerationStructureDeviceAddressKHR => {
                     let structure =
                         pass::pointee::<vk::AccelerationStructureDeviceAddressInfoKHR>(first)?.acceleration_structure;
-                    let address = below.forward(command, args)?;
+                    let address = below.forward_raw(command, args)?;
                     sets.structures.insert(address, structure);
                     return Ok(address);
                 }
                 DestroyAccelerationStructureKHR => sets.structures.retain(|_, structure| structure.as_raw() != first),
                 _ => sets::plain_flags(command, args)?,
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 
@@ -151,11 +151,11 @@ impl DescriptorBuffers {
                 info.flags &= !(LayoutFlags::DESCRIPTOR_BUFFER_EXT | LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT);
             }
             if !flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) || flags.contains(LayoutFlags::PUSH_DESCRIPTOR_KHR) {
-                return below.forward(command, args);
+                return below.forward_raw(command, args);
             }
             self.known.set_layouts_made += 1;
             let mut layout = Layout::new(info, self.known.set_layouts_made);
-            pass::check(command, below.forward(command, args)?)?;
+            pass::check(command, below.forward_raw(command, args)?)?;
             layout.handle = *pass::pointee(out)?;
             if let (Store::Heap(heap), false) =
                 (&self.store, flags.contains(LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT))

@@ -186,7 +186,7 @@ impl Sets {
     pub unsafe fn destroy_views(&mut self, buffer: vk::Buffer, below: &mut Below<'_>) -> Result<()> {
         let mut views = self.views.remove(&buffer).unwrap_or_default().into_values();
         // SAFETY: the caller's promise.
-        views.try_for_each(|view| unsafe { below.destroy(Command::DestroyBufferView, view) })
+        views.try_for_each(|view| unsafe { below.destroy_raw(Command::DestroyBufferView, view) })
     }
 
     /// # Safety

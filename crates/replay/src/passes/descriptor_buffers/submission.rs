@@ -60,7 +60,7 @@ impl DescriptorBuffers {
             } else {
                 self.catch_up(below)?;
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

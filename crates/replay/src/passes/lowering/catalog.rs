@@ -107,7 +107,7 @@ impl<T: Default> Catalog<T> {
             let info = pass::pointee::<vk::DescriptorSetLayoutCreateInfo>(args[1])?;
             let model = layout::SetLayout::new(info.flags, bindings(info));
             change(info, below)?;
-            pass::check(command, below.forward(command, args)?)?;
+            pass::check(command, below.forward_raw(command, args)?)?;
             let handle = *pass::pointee(args[3])?;
             self.set_layouts.insert(handle, Rc::new(SetLayout { handle, model }));
         }
@@ -126,7 +126,7 @@ impl<T: Default> Catalog<T> {
                     let info = pass::pointee::<vk::PipelineLayoutCreateInfo>(args[1])?;
                     let sets = raw::slice(info.p_set_layouts, info.set_layout_count).iter();
                     let sets = sets.map(|layout| self.set_layouts.get(layout).cloned()).collect();
-                    pass::check(command, below.forward(command, args)?)?;
+                    pass::check(command, below.forward_raw(command, args)?)?;
                     let handle = *pass::pointee(args[3])?;
                     self.pipeline_layouts.insert(handle, Rc::new(PipelineLayout { handle, sets }));
                     return Ok(SUCCESS);
@@ -151,7 +151,7 @@ impl<T: Default> Catalog<T> {
                 }
                 _ => self.pools.remove(&args[1]).into_iter().flatten().for_each(|set| drop(self.sets.remove(&set))),
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 
@@ -165,7 +165,7 @@ impl<T: Default> Catalog<T> {
             let layouts = raw::slice(info.p_set_layouts, info.descriptor_set_count).iter();
             let layouts: Vec<_> = layouts.map(|layout| self.set_layouts.get(layout).cloned()).collect();
             let handles = args[2] as *const vk::DescriptorSet;
-            pass::check(Command::AllocateDescriptorSets, below.forward(Command::AllocateDescriptorSets, args)?)?;
+            pass::check(Command::AllocateDescriptorSets, below.forward_raw(Command::AllocateDescriptorSets, args)?)?;
             for (index, (&handle, layout)) in
                 raw::slice(handles, info.descriptor_set_count).iter().zip(layouts).enumerate()
             {
@@ -183,10 +183,10 @@ impl<T: Default> Catalog<T> {
         // SAFETY: the program is done with each, and so is this pass.
         unsafe {
             for layout in self.retired.0.extract_if(.., |layout| all || Rc::strong_count(layout) == 1) {
-                below.destroy(Command::DestroyPipelineLayout, layout.handle)?;
+                below.destroy_raw(Command::DestroyPipelineLayout, layout.handle)?;
             }
             for layout in self.retired.1.extract_if(.., |layout| all || Rc::strong_count(layout) == 1) {
-                below.destroy(Command::DestroyDescriptorSetLayout, layout.handle)?;
+                below.destroy_raw(Command::DestroyDescriptorSetLayout, layout.handle)?;
             }
         }
         Ok(())

@@ -189,7 +189,7 @@ impl Pass for Forms {
         }
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -212,11 +212,11 @@ impl Pass for Forms {
                     if self.zeros.replace(command, args, below.driver())? {
                         below.report.adapt(LINE);
                     }
-                    return below.forward(command, args);
+                    return below.forward_raw(command, args);
                 }
                 _ if recordings::follows(command) => {
                     let mut ended = self.layouts.forward(command, args, below)?.into_iter().flatten();
-                    ended.try_for_each(|layout| below.destroy(DestroyPipelineLayout, layout))?;
+                    ended.try_for_each(|layout| below.destroy_raw(DestroyPipelineLayout, layout))?;
                 }
                 _ => self.older_command(command, [args[0], args[1]], below)?,
             }
@@ -229,7 +229,7 @@ impl Pass for Forms {
         // SAFETY: the device is idle.
         unsafe {
             self.zeros.destroy(below.driver());
-            left.try_for_each(|layout| below.destroy(DestroyPipelineLayout, layout))
+            left.try_for_each(|layout| below.destroy_raw(DestroyPipelineLayout, layout))
         }
     }
 }

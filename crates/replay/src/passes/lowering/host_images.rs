@@ -202,8 +202,8 @@ impl HostImages {
                 let returned = below.call(WaitForFences, &args)?;
                 pass::check(WaitForFences, returned)?;
                 let Some(job) = (returned == SUCCESS).then(|| self.running.pop_front()).flatten() else { break };
-                below.destroy(DestroyFence, job.fence)?;
-                below.destroy(DestroyCommandPool, job.pool)?;
+                below.destroy_raw(DestroyFence, job.fence)?;
+                below.destroy_raw(DestroyCommandPool, job.pool)?;
                 job.texels.into_iter().for_each(|texels| texels.destroy(below.driver()));
             }
         }
@@ -219,7 +219,7 @@ impl Pass for HostImages {
         )
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -227,7 +227,8 @@ impl Pass for HostImages {
                     let info = pass::pointee::<vk::ImageCreateInfo>(args[1])?;
                     if info.usage.contains(Usage::HOST_TRANSFER_EXT) {
                         info.usage = info.usage & !Usage::HOST_TRANSFER_EXT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
-                        let (described, returned) = ((info.format, info.array_layers), below.forward(command, args)?);
+                        let (described, returned) =
+                            ((info.format, info.array_layers), below.forward_raw(command, args)?);
                         self.images.insert(*pass::pointee(args[3])?, described);
                         return Ok(returned);
                     }
@@ -237,7 +238,7 @@ impl Pass for HostImages {
                 DestroyImage | FreeMemory => self.retire(true, below)?,
                 _ => return self.submit(command, args, below).map(|()| SUCCESS),
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

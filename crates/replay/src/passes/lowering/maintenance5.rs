@@ -74,10 +74,10 @@ impl Maintenance5 {
                         self.adapted = true;
                     }
                 }
-                below.forward(command, args)
+                below.forward_raw(command, args)
             };
             let returned = create();
-            modules.into_iter().try_for_each(|module| below.destroy(DestroyShaderModule, module))?;
+            modules.into_iter().try_for_each(|module| below.destroy_raw(DestroyShaderModule, module))?;
             returned
         }
     }
@@ -135,13 +135,13 @@ impl Maintenance5 {
                     let info = pass::pointee::<vk::BufferCreateInfo>(args[1])?;
                     info.usage =
                         self.narrow(&mut info.p_next, usage).map_or(info.usage, vk::BufferUsageFlags::from_raw);
-                    let (size, returned) = (info.size, below.forward(command, args)?);
+                    let (size, returned) = (info.size, below.forward_raw(command, args)?);
                     self.buffers.insert(*pass::pointee(args[3])?, size);
                     return Ok(returned);
                 }
                 CreateImage => {
                     let layers = pass::pointee::<vk::ImageCreateInfo>(args[1])?.array_layers;
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.images.insert(*pass::pointee(args[3])?, layers);
                     return Ok(returned);
                 }
@@ -172,7 +172,7 @@ impl Maintenance5 {
                 _ if pipelines::is_creation(command) => return self.pipelines(command, args, below),
                 _ => self.regions(command, args)?,
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 }
@@ -188,7 +188,7 @@ impl Pass for Maintenance5 {
         }
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         let had_adapted = self.adapted;
         // SAFETY: the caller's promise.
         let returned = unsafe { self.lower(command, args, below) };

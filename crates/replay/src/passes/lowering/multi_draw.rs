@@ -1,13 +1,10 @@
 //! Turns each command of `VK_EXT_multi_draw` into its single draws.
 
-use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
 
+use crate::Result;
 use crate::device::DevicePlan;
-use crate::pass::{Below, Pass, SUCCESS};
-use crate::{Result, slots};
+use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS};
 
 const EXTENSION: &str = "VK_EXT_multi_draw";
 /// SPIR-V's built-in, which counts the draws of one command and is zero in a single draw.
@@ -36,22 +33,24 @@ impl Pass for MultiDraw {
         matches!(command, Command::CmdDrawMultiEXT | Command::CmdDrawMultiIndexedEXT)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let [commands, count, draws, instances, first_instance, _, vertex_offset, ..] = *args;
-        // SAFETY: the arguments are this command's, and the decoder packs the draws.
-        unsafe {
-            if command == Command::CmdDrawMultiEXT {
-                for draw in raw::slice(draws as *const vk::MultiDrawInfoEXT, count as u32) {
-                    let args = slots![commands, draw.vertex_count, instances, draw.first_vertex, first_instance];
-                    below.run(Command::CmdDraw, &args)?;
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::CmdDrawMultiEXT(call) => {
+                let (commands, instances, first) =
+                    (call.command_buffer(), call.instance_count(), call.first_instance());
+                for draw in call.vertex_info() {
+                    below.cmd_draw(commands, draw.vertex_count, instances, draw.first_vertex, first)?;
                 }
-                return Ok(SUCCESS);
             }
-            for draw in raw::slice(draws as *const vk::MultiDrawIndexedInfoEXT, count as u32) {
-                let offset = (vertex_offset as *const i32).as_ref().copied().unwrap_or(draw.vertex_offset);
-                let args = slots![commands, draw.index_count, instances, draw.first_index, offset, first_instance];
-                below.run(Command::CmdDrawIndexed, &args)?;
+            Call::CmdDrawMultiIndexedEXT(call) => {
+                let (commands, instances, first) =
+                    (call.command_buffer(), call.instance_count(), call.first_instance());
+                for draw in call.index_info() {
+                    let offset = call.vertex_offset().unwrap_or(draw.vertex_offset);
+                    below.cmd_draw_indexed(commands, draw.index_count, instances, draw.first_index, offset, first)?;
+                }
             }
+            _ => return below.forward(call),
         }
         Ok(SUCCESS)
     }

@@ -196,10 +196,10 @@ impl Mutable {
                         raw::unlink(&mut stage.p_next, |link| link == Link::SHADER_MODULE_CREATE_INFO);
                     }
                 }
-                below.forward(command, args)
+                below.forward_raw(command, args)
             };
             let returned = create();
-            modules.into_iter().try_for_each(|module| below.destroy(Command::DestroyShaderModule, module))?;
+            modules.into_iter().try_for_each(|module| below.destroy_raw(Command::DestroyShaderModule, module))?;
             returned
         }
     }
@@ -229,7 +229,7 @@ impl Pass for Mutable {
             || pipelines::is_creation(command)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -240,7 +240,7 @@ impl Pass for Mutable {
                 }
                 Command::CreateShaderModule => {
                     let code = pipelines::code(pass::pointee(args[1])?).into();
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.modules.insert(*pass::pointee(args[3])?, code);
                     return Ok(returned);
                 }
@@ -252,7 +252,7 @@ impl Pass for Mutable {
                 _ if pipelines::is_creation(command) => return self.create_pipelines(command, args, below),
                 _ => return self.catalog.forward(command, args, below),
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 

@@ -97,7 +97,7 @@ impl Pass for Rollover {
         command == Command::UpdateDescriptorSets || catalog::follows(command)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             if command != Command::UpdateDescriptorSets {

@@ -73,7 +73,7 @@ impl ShaderObjects {
                 create.flags = vk::PipelineCreateFlags::DISPATCH_BASE;
             }
             below.run(CreateComputePipelines, &slots![below.device(), 0, 1, &raw mut create, 0, &raw mut pipeline])?;
-            below.destroy(DestroyShaderModule, module)?;
+            below.destroy_raw(DestroyShaderModule, module)?;
             self.layouts.insert(pipeline, layout);
         }
         Ok(pipeline)
@@ -85,7 +85,7 @@ impl Pass for ShaderObjects {
         matches!(command, CreateShadersEXT | DestroyShaderEXT | CmdBindShadersEXT)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             match command {
@@ -96,8 +96,8 @@ impl Pass for ShaderObjects {
                 }
                 DestroyShaderEXT => {
                     if let Some(layout) = self.layouts.remove(&args[1]) {
-                        below.destroy(DestroyPipeline, vk::Pipeline::from_raw(args[1]))?;
-                        below.destroy(DestroyPipelineLayout, layout)?;
+                        below.destroy_raw(DestroyPipeline, vk::Pipeline::from_raw(args[1]))?;
+                        below.destroy_raw(DestroyPipelineLayout, layout)?;
                     }
                 }
                 _ => {

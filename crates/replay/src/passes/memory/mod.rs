@@ -169,7 +169,7 @@ impl Memory {
             // A higher pass may have given the resource more uses, and a dedicated allocation has its exact size.
             let real_size = dedicated.map_or(size, |owner| owner.needs(below.driver(), None).memory.size.max(size));
             info.allocation_size = real_size;
-            pass::check(Command::AllocateMemory, below.forward(Command::AllocateMemory, args)?)?;
+            pass::check(Command::AllocateMemory, below.forward_raw(Command::AllocateMemory, args)?)?;
             let home = Rc::new(Region::adopt(below.driver(), *handle, real_size, index, true)?);
             allocation.home = Some(home.clone());
             self.allocations.insert(*handle, allocation);
@@ -197,7 +197,7 @@ impl Memory {
             let usage = wide.map_or(info.usage, |wide| vk::BufferUsageFlags::from_raw(wide.usage.as_raw() as u32));
             let addressable = usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
             let resource = Resource { addressable, ..Resource::new(Contents::Buffer { size: info.size }) };
-            pass::check(Command::CreateBuffer, below.forward(Command::CreateBuffer, args)?)?;
+            pass::check(Command::CreateBuffer, below.forward_raw(Command::CreateBuffer, args)?)?;
             self.created(Owner::Buffer(*pass::pointee(args[3])?), resource, backed, below)
         }
     }
@@ -217,7 +217,7 @@ impl Memory {
                 vk::ImageTiling::LINEAR => Contents::Linear { shape: (info.format, info.extent), rows: Vec::new() },
                 _ => Contents::Tiled { aliased: info.flags.contains(Flags::ALIAS) },
             };
-            pass::check(Command::CreateImage, below.forward(Command::CreateImage, args)?)?;
+            pass::check(Command::CreateImage, below.forward_raw(Command::CreateImage, args)?)?;
             self.created(Owner::Image(*pass::pointee(args[3])?), Resource::new(contents), backed, below)
         }
     }
@@ -316,7 +316,7 @@ impl Pass for Memory {
         }
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         use Command::*;
         // SAFETY: the arguments are this command's.
         unsafe {
@@ -328,7 +328,7 @@ impl Pass for Memory {
                 FreeMemory => {
                     let memory = vk::DeviceMemory::from_raw(args[1]);
                     let Some(allocation) = self.allocations.remove(&memory) else {
-                        return below.forward(command, args);
+                        return below.forward_raw(command, args);
                     };
                     self.dedicated.remove(&memory);
                     allocation.free(below.driver(), &mut self.heap);
@@ -344,19 +344,19 @@ impl Pass for Memory {
                         wait_idle(below.driver())?;
                         self.alias_changes += 1;
                     }
-                    below.forward(command, args)?;
+                    below.forward_raw(command, args)?;
                     self.destroyed(owner, below).map(|()| SUCCESS)
                 }
                 BindBufferMemory | BindBufferMemory2 | BindImageMemory | BindImageMemory2 => {
                     self.bind(command, args, below)?;
-                    below.forward(command, args)
+                    below.forward_raw(command, args)
                 }
                 _ => Ok(SUCCESS),
             }
         }
     }
 
-    unsafe fn implied(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
+    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
         // SAFETY: the arguments are this query's, about a live resource.
         unsafe {
             match (command, self.resources.get_mut(&owner_of(command, args[1]))) {
@@ -374,7 +374,7 @@ impl Pass for Memory {
                 }
                 _ => {}
             }
-            below.implied(command, args)
+            below.implied_raw(command, args)
         }
     }
 

@@ -74,7 +74,7 @@ impl Memory {
                 }
             }
             if infos.iter().any(|it| it.buffer_bind_count | it.image_opaque_bind_count | it.image_bind_count != 0) {
-                return below.forward(Command::QueueBindSparse, args);
+                return below.forward_raw(Command::QueueBindSparse, args);
             }
             // Only the semaphores and the fence are left, which any queue can take.
             let submits: Vec<_> = infos.iter_mut().map(|info| submission(info, below)).collect();

@@ -151,7 +151,7 @@ impl Backlog {
                 ready += 1;
             }
             if ready == count && self.queues[queue].is_empty() {
-                returned = below.forward(command, args)?;
+                returned = below.forward_raw(command, args)?;
             } else {
                 if ready > 0 {
                     below.run(command, &[args[0], ready.into(), args[2], 0])?;

@@ -122,7 +122,7 @@ impl Queues {
                 }
                 None => (args[1], args[2]) = (family.into(), index.into()),
             }
-            below.forward(command, args)?;
+            below.forward_raw(command, args)?;
             let output = pass::pointee::<vk::Queue>(output)?;
             match self.queues.iter().find(|queue| queue.captured == captured) {
                 Some(queue) => *output = queue.shown,
@@ -155,7 +155,7 @@ impl Queues {
                 }
                 _ => {}
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 
@@ -163,7 +163,7 @@ impl Queues {
         let Some(backlog) = &mut self.backlog else { return Ok(SUCCESS) };
         // SAFETY: the arguments are this command's.
         unsafe {
-            pass::check(command, below.forward(command, args)?)?;
+            pass::check(command, below.forward_raw(command, args)?)?;
             match command {
                 Command::CreateSemaphore => {
                     let kind = raw::find::<vk::SemaphoreTypeCreateInfo>(
@@ -197,7 +197,7 @@ impl Pass for Queues {
         }
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         use Command::*;
         // SAFETY: the arguments are this command's.
         unsafe {
@@ -209,13 +209,13 @@ impl Pass for Queues {
                     let real =
                         self.mapping.family(*family).ok_or_else(|| Error::invalid("there is no such queue family"))?;
                     let captured = std::mem::replace(family, real);
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     self.pools.insert(*pass::pointee(args[3])?, captured);
                     Ok(returned)
                 }
                 AllocateCommandBuffers => {
                     let info = *pass::pointee::<vk::CommandBufferAllocateInfo>(args[1])?;
-                    let returned = below.forward(command, args)?;
+                    let returned = below.forward_raw(command, args)?;
                     let buffers = raw::slice(args[2] as *const vk::CommandBuffer, info.command_buffer_count);
                     let family = self.pools.get(&info.command_pool).copied().unwrap_or_default();
                     self.buffers.extend(buffers.iter().map(|buffer| (*buffer, family)));
@@ -230,7 +230,7 @@ impl Pass for Queues {
                         let all = u64::from(vk::PipelineStageFlags::ALL_COMMANDS.as_raw());
                         (args[1], args[2]) = (args[1] | all, args[2] | all);
                     }
-                    below.forward(command, args)
+                    below.forward_raw(command, args)
                 }
             }
         }

@@ -79,7 +79,7 @@ impl Backlog {
             }
         }
         // SAFETY: the caller's promise.
-        let returned = unsafe { below.forward(command, args) }?;
+        let returned = unsafe { below.forward_raw(command, args) }?;
         self.release(schedule, below).map(|()| returned)
     }
 

@@ -157,7 +157,7 @@ impl Waits {
             }
             self.markers.pop();
             // SAFETY: the fence is this pass's, and its submission is done.
-            unsafe { below.destroy(DestroyFence, marker) }?;
+            unsafe { below.destroy_raw(DestroyFence, marker) }?;
         }
         Ok(true)
     }
@@ -277,7 +277,7 @@ impl Waits {
                 GetQueryPoolResults => self.await_queries(args, below),
                 QueueWaitIdle if self.schedule.is_blocked(vk::Queue::from_raw(args[0])) => Ok(()),
                 DeviceWaitIdle if self.schedule.blocker().is_some() => Ok(()),
-                _ => pass::check(command, below.forward(command, args)?),
+                _ => pass::check(command, below.forward_raw(command, args)?),
             }
         }
     }
@@ -351,7 +351,7 @@ impl Pass for Waits {
             || matches!(command, CreateEvent | DestroyEvent | SetEvent | ResetEvent)
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         // SAFETY: the arguments are this command's.
         unsafe {
             if let Some(captured) = below.captured.filter(|captured| captured.command == command && is_wait(command)) {
@@ -367,7 +367,7 @@ impl Pass for Waits {
                 Some(retired) if command == DestroySemaphore && self.schedule.is_timeline(semaphore) => {
                     retired.add(semaphore, below).map(|()| SUCCESS)?
                 }
-                _ => below.forward(command, args)?,
+                _ => below.forward_raw(command, args)?,
             };
             if pass::check(command, returned).is_ok() {
                 self.observe(command, &given)?;
@@ -393,6 +393,6 @@ impl Pass for Waits {
         self.markers
             .drain(..)
             .chain(self.pace.fences())
-            .try_for_each(|marker| unsafe { below.destroy(DestroyFence, marker) })
+            .try_for_each(|marker| unsafe { below.destroy_raw(DestroyFence, marker) })
     }
 }

@@ -30,6 +30,6 @@ impl Retired {
         // SAFETY: only this list still has the semaphores.
         self.0
             .drain(..due)
-            .try_for_each(|(semaphore, _)| unsafe { below.destroy(Command::DestroySemaphore, semaphore) })
+            .try_for_each(|(semaphore, _)| unsafe { below.destroy_raw(Command::DestroySemaphore, semaphore) })
     }
 }

@@ -196,7 +196,7 @@ impl Draws {
             }
             let held = &mut self.recordings.of(args[0]).held;
             if command != BeginCommandBuffer && held.calls().is_empty() {
-                return below.forward(command, args);
+                return below.forward_raw(command, args);
             }
             held.push(command, args);
         }
@@ -211,7 +211,7 @@ impl Draws {
                 Some(it) => it.usage |= vk::BufferUsageFlags2KHR::TRANSFER_SRC | vk::BufferUsageFlags2KHR::TRANSFER_DST,
                 None => info.usage |= vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST,
             }
-            let (size, returned) = (info.size, below.forward(CreateBuffer, args)?);
+            let (size, returned) = (info.size, below.forward_raw(CreateBuffer, args)?);
             let handle = *pass::pointee(args[3])?;
             self.objects.buffers.insert(
                 handle,
@@ -231,7 +231,7 @@ impl Draws {
             if !info.offset.is_multiple_of(self.objects.alignments.texel) {
                 (info.offset, info.range) = (0, ImageFormat::of(info.format).map_or(1, |it| it.block_bytes.into()));
             }
-            let returned = below.forward(CreateBufferView, args)?;
+            let returned = below.forward_raw(CreateBufferView, args)?;
             self.objects.views.extend(Some(*pass::pointee::<vk::BufferView>(args[3])?).zip(view));
             Ok(returned)
         }
@@ -258,7 +258,7 @@ impl Draws {
                     .map(|info| (info.made.cast(), objects.program(info)))
                     .collect(),
             };
-            let returned = below.forward(command, args)?;
+            let returned = below.forward_raw(command, args)?;
             for (made, program) in programs {
                 let handle = *pass::pointee::<u64>(made as u64)?;
                 match command {
@@ -293,7 +293,7 @@ impl Pass for Draws {
         Ok(())
     }
 
-    unsafe fn call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
         let objects = &mut self.objects;
         // SAFETY: the arguments are this command's.
         unsafe {
@@ -342,7 +342,7 @@ impl Pass for Draws {
                 }
                 _ => return self.create_programs(command, args, below),
             }
-            below.forward(command, args)
+            below.forward_raw(command, args)
         }
     }
 
