@@ -40,6 +40,7 @@ impl<'a> Api<'a> {
                 api.commands.insert(name.clone(), fields);
             }
         }
+        problems.extend(api.unreviewed());
         let inputs = api.reachable(false);
         for name in inputs.union(&api.reachable(true)) {
             let fields = fields::of_struct(&api, name, inputs.contains(name), &mut problems);
@@ -59,17 +60,32 @@ impl<'a> Api<'a> {
         self.providers(name).any(|provider| !self.hidden.contains_key(provider))
     }
 
+    /// What a newer registry has brought, and must not be captured before someone has read it.
+    fn unreviewed(&self) -> Vec<String> {
+        let commands = self.commands.keys().filter_map(|name| {
+            match self.rules.classified().filter(|entry| *entry == name).count() {
+                0 => Some(format!("{name}: say under [effects] what it does, or list it under [no_effects]")),
+                1 => None,
+                _ => Some(format!("{name}: it has more than one entry under [effects] and [no_effects]")),
+            }
+        });
+        let is_new = |name: &&String| !self.hidden.contains_key(*name) && !self.rules.reviewed.contains(*name);
+        let extensions = self.registry.extensions.keys().filter(is_new);
+        let advice = "read what it adds, then list it under `reviewed` or [hidden]";
+        commands.chain(extensions.map(|name| format!("{name}: {advice}"))).collect()
+    }
+
     fn unknown_names_in_rules(&self) -> Vec<String> {
         let Self { registry, rules, .. } = self;
         let commands = [&rules.early, &rules.outputs_survive_errors, &rules.not_recorded, &rules.hot];
-        let extensions = rules.hidden.values().flatten().chain(rules.notes.keys());
+        let extensions = rules.hidden.values().flatten().chain(rules.notes.keys()).chain(&rules.reviewed);
         let has_field = |path: &str| {
             let (owner, field) = path.split_once('.').unwrap_or_default();
             let members = registry.types.get(owner).map(|ty| &ty.members);
             let members = members.or(registry.commands.get(owner).map(|command| &command.params));
             members.is_some_and(|members| members.iter().any(|member| member.name == field))
         };
-        (commands.into_iter().flatten().filter(|name| !registry.commands.contains_key(*name)))
+        (commands.into_iter().flatten().chain(rules.classified()).filter(|name| !registry.commands.contains_key(*name)))
             .chain(extensions.filter(|name| !registry.extensions.contains_key(*name)))
             .chain(rules.unchained.iter().filter(|name| !registry.types.contains_key(*name)))
             .chain(rules.fields.keys().filter(|path| !has_field(path)))

@@ -48,6 +48,8 @@ pub struct Command {
     pub params: Vec<Declaration>,
     /// Whether it has a result other than `VK_SUCCESS` that is no error.
     pub succeeds_variously: bool,
+    /// Whether it is recorded into a command buffer.
+    pub is_recorded: bool,
 }
 
 #[derive(Default)]
@@ -252,7 +254,8 @@ impl Registry {
                 }
             }
             let succeeds_variously = command.successcodes.is_some_and(|codes| codes.contains(','));
-            self.commands.insert(name, Command { returns, params, succeeds_variously });
+            let is_recorded = command.cmdbufferlevel.is_some();
+            self.commands.insert(name, Command { returns, params, succeeds_variously, is_recorded });
         }
     }
 

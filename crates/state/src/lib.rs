@@ -7,5 +7,6 @@
 
 #![forbid(unsafe_code)]
 
+pub mod effects;
 pub mod order;
 pub mod ranges;

@@ -2,6 +2,7 @@
 
 mod calls;
 mod coverage;
+mod effects;
 mod facts;
 mod outgoing;
 mod profile;
@@ -33,6 +34,7 @@ pub fn files(api: &Api, ash: &Ash) -> Result<Vec<(&'static str, String)>> {
         ("formats/src/generated/elements.rs", views::elements(&rust)?),
         ("formats/src/generated/layouts.rs", views::layout_assertions(&rust)?),
         ("formats/src/generated/outgoing.rs", outgoing::calls(&rust)?),
+        ("crates/state/src/effects/generated/table.rs", effects::table(&rust)?),
         ("capture-layer/src/generated/entry_points.rs", calls::entry_points(api)?),
         ("crates/profile/src/generated/registry.rs", profile::tables(api)?),
     ];

@@ -60,14 +60,13 @@ pub fn commands(api: &Api) -> Result<String> {
             "VkInstance" | "VkPhysicalDevice" | "VkInstanceCreateInfo" => "Instance",
             _ => "Device",
         };
-        let makes_handles = fields.iter().any(|field| field.output && matches!(field.ty, Ty::Handle(_)));
-        let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| variant(name).starts_with(prefix));
+        let lists = &api.rules.no_effects;
         let class = match () {
-            () if starts(&["Cmd"]) => "Record",
+            () if command.is_recorded => "Record",
             () if api.rules.early.contains(name) => "Early",
-            () if makes_handles && starts(&["Create", "Allocate", "Register"]) => "Create",
-            () if starts(&["Destroy", "Free"]) => "Destroy",
-            () if starts(&["Get", "Enumerate"]) => "Query",
+            () if lists.creates.contains(name) => "Create",
+            () if lists.destroys.contains(name) => "Destroy",
+            () if lists.asks.contains(name) => "Query",
             () => "Action",
         };
         let returns = match (command.returns.as_str(), layout::of_type(api.registry, &command.returns).size) {
