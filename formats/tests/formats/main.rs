@@ -3,3 +3,4 @@
 mod codec;
 mod container;
 mod generate;
+mod typed;
