@@ -8,5 +8,8 @@
 #![forbid(unsafe_code)]
 
 pub mod effects;
+pub mod image;
 pub mod order;
 pub mod ranges;
+pub mod recording;
+pub mod render_pass;
