@@ -3,14 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
 use vkreplay_state::ranges::{RangeIndex, sized};
 
 use crate::Result;
-use crate::pass::{self, Below};
+use crate::pass::{self, Below, Call, Structure, view};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Buffer {
@@ -100,70 +99,52 @@ impl Buffers {
     }
 
     /// Sends a call down, and says what became of which buffers. An error from the driver is an error.
-    ///
-    /// # Safety
-    /// As [`Pass::call`](pass::Pass::call).
-    pub unsafe fn forward(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<Vec<Event>> {
-        // SAFETY: the caller's promise.
-        unsafe { self.forward_with(command, args, below, |_| {}) }
+    pub fn forward(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<Vec<Event>> {
+        self.forward_with(call, below, |_| {})
     }
 
     /// As [`Buffers::forward`]. `adjust` may change a new buffer's create info, once that has been noted.
-    ///
-    /// # Safety
-    /// As [`Pass::call`](pass::Pass::call).
-    pub unsafe fn forward_with(
+    pub fn forward_with(
         &mut self,
-        command: Command,
-        args: &mut Args,
+        call: Call<'_>,
         below: &mut Below<'_>,
-        adjust: impl FnOnce(&mut vk::BufferCreateInfo<'_>),
+        adjust: impl FnOnce(view::BufferCreateInfo<Decoded<'_>>),
     ) -> Result<Vec<Event>> {
         let mut events = Vec::new();
-        // SAFETY: the arguments are this command's. They are read before a lower pass can change them.
-        unsafe {
-            match command {
-                Command::CreateBuffer => {
-                    let (info, out) = (*pass::pointee::<vk::BufferCreateInfo>(args[1])?, args[3]);
-                    let wide = raw::find::<vk::BufferUsageFlags2CreateInfoKHR>(info.p_next);
-                    let usage = wide.map_or(info.usage, |it| vk::BufferUsageFlags::from_raw(it.usage.as_raw() as u32));
-                    adjust(pass::pointee(args[1])?);
-                    pass::check(command, below.forward_raw(command, args)?)?;
-                    self.created += 1;
-                    let (handle, serial, memory) = (*pass::pointee(out)?, self.created, vk::DeviceMemory::null());
-                    let buffer = Buffer { handle, serial, size: info.size, usage, memory, offset: 0, address: 0 };
-                    self.by_handle.insert(handle, buffer);
-                    events.extend(
-                        info.flags.contains(vk::BufferCreateFlags::SPARSE_BINDING).then_some(Event::Usable(buffer)),
-                    );
-                    return Ok(events);
-                }
-                Command::BindBufferMemory => {
-                    events.extend(self.bind(Handle::from_raw(args[1]), Handle::from_raw(args[2]), args[3]));
-                }
-                Command::BindBufferMemory2 => {
-                    let binds = raw::slice(args[2] as *const vk::BindBufferMemoryInfo, args[1] as u32).iter();
-                    events.extend(binds.filter_map(|bind| self.bind(bind.buffer, bind.memory, bind.memory_offset)));
-                }
-                Command::DestroyBuffer => events.extend(self.remove(Handle::from_raw(args[1]))),
-                Command::FreeMemory => {
-                    let bound = self.by_memory.remove(&Handle::from_raw(args[1])).unwrap_or_default();
-                    events.extend(bound.into_iter().filter_map(|handle| self.remove(handle)));
-                }
-                _ => {}
+        match call {
+            Call::CreateBuffer(create) => {
+                let info = create.create_info();
+                let (size, usage, flags) = (info.size(), usage_of(info), info.flags());
+                adjust(info);
+                pass::check(call.command(), below.forward(call)?)?;
+                self.created += 1;
+                let (handle, serial, memory) = (create.buffer(), self.created, vk::DeviceMemory::null());
+                let buffer = Buffer { handle, serial, size, usage, memory, offset: 0, address: 0 };
+                self.by_handle.insert(handle, buffer);
+                events.extend(flags.contains(vk::BufferCreateFlags::SPARSE_BINDING).then_some(Event::Usable(buffer)));
+                return Ok(events);
             }
-            pass::check(command, below.forward_raw(command, args)?)?;
+            Call::BindBufferMemory(bind) => {
+                events.extend(self.bind(bind.buffer(), bind.memory(), bind.memory_offset()))
+            }
+            Call::BindBufferMemory2(call) => {
+                let binds = call.bind_infos().iter();
+                events.extend(binds.filter_map(|bind| self.bind(bind.buffer(), bind.memory(), bind.memory_offset())));
+            }
+            Call::DestroyBuffer(call) => events.extend(self.remove(call.buffer())),
+            Call::FreeMemory(call) => {
+                let bound = self.by_memory.remove(&call.memory()).unwrap_or_default();
+                events.extend(bound.into_iter().filter_map(|handle| self.remove(handle)));
+            }
+            _ => {}
         }
+        pass::check(call.command(), below.forward(call)?)?;
         Ok(events)
     }
 }
 
-/// The address that the lower passes give a buffer.
-///
-/// # Safety
-/// The buffer must be live and made for addresses.
-pub unsafe fn address_below(buffer: vk::Buffer, below: &mut Below<'_>) -> Result<u64> {
-    let mut info = vk::BufferDeviceAddressInfo::default().buffer(buffer);
-    // SAFETY: the caller's promise.
-    unsafe { below.call(Command::GetBufferDeviceAddress, &crate::slots![below.device(), &raw mut info]) }
+/// The usage of a new buffer, without the bits that only `VkBufferUsageFlags2` has.
+pub fn usage_of(info: view::BufferCreateInfo<Decoded<'_>>) -> vk::BufferUsageFlags {
+    let wide = info.chained::<view::BufferUsageFlags2CreateInfo>();
+    wide.map_or(info.usage(), |wide| vk::BufferUsageFlags::from_raw(wide.usage().as_raw() as u32))
 }

@@ -1,9 +1,9 @@
 //! Memory and mapped buffers of replay's own, made straight on the driver.
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
-use vkreplay_formats::Command;
 
 use crate::driver::Driver;
+use crate::pass::{Issuer, Outgoing};
 use crate::requirements::{Needs, Owner};
 use crate::{Error, Result};
 
@@ -19,13 +19,9 @@ pub fn allocate(
     allocate_as(driver, Needs { memory: needs, dedicated: None }, choices, flags)
 }
 
-/// Allocates the memory of one image, dedicated to it if the device demands that.
-///
-/// # Safety
-/// The image must be this driver's, and not disjoint.
-pub unsafe fn allocate_for_image(driver: &Driver, image: vk::Image) -> Result<vk::DeviceMemory> {
-    // SAFETY: the caller's promise.
-    let needs = unsafe { Owner::Image(image).needs(driver, None) };
+/// Allocates the memory of one image that is not disjoint, dedicated to it if the device demands that.
+pub fn allocate_for_image(driver: &Driver, image: vk::Image) -> Result<vk::DeviceMemory> {
+    let needs = Owner::Image(image).needs(driver, None)?;
     allocate_as(driver, needs, &[Property::DEVICE_LOCAL, Property::empty()], Default::default())
 }
 
@@ -41,8 +37,7 @@ fn allocate_as(
     let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
     let info = if flags.is_empty() { info } else { info.push_next(&mut flags_info) };
     let info = dedicated.as_mut().map_or(info, |dedicated| info.push_next(dedicated));
-    // SAFETY: the device is live and has this memory type.
-    unsafe { driver.api.allocate_memory(&info, None) }.map_err(Error::from_driver(Command::AllocateMemory))
+    driver.allocate_memory(&info)
 }
 
 /// A buffer in memory that stays mapped. It must be [destroyed](HostBuffer::destroy).
@@ -66,35 +61,29 @@ impl HostBuffer {
     }
 
     fn in_memory(driver: &Driver, size: u64, usage: vk::BufferUsageFlags, choices: &[Property]) -> Result<Self> {
-        let info = vk::BufferCreateInfo::default().size(size.max(1)).usage(usage);
-        // SAFETY: the device is live, and each object is used only after it was made.
-        unsafe {
-            let buffer = driver.api.create_buffer(&info, None).map_err(Error::from_driver(Command::CreateBuffer))?;
-            let mut made =
-                Self { buffer, memory: vk::DeviceMemory::null(), mapping: std::ptr::null_mut(), size: size as usize };
-            match made.back(driver, usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS), choices) {
-                Ok(()) => Ok(made),
-                Err(error) => {
-                    made.destroy(driver);
-                    Err(error)
-                }
+        let buffer = driver.create_buffer(&vk::BufferCreateInfo::default().size(size.max(1)).usage(usage))?;
+        let mut made =
+            Self { buffer, memory: vk::DeviceMemory::null(), mapping: std::ptr::null_mut(), size: size as usize };
+        match made.bind_and_map(driver, usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS), choices) {
+            Ok(()) => Ok(made),
+            Err(error) => {
+                made.destroy(driver);
+                Err(error)
             }
         }
     }
 
-    fn back(&mut self, driver: &Driver, addressable: bool, choices: &[Property]) -> Result<()> {
-        let api = &driver.api;
+    fn bind_and_map(&mut self, driver: &Driver, addressable: bool, choices: &[Property]) -> Result<()> {
         let flags = if addressable { vk::MemoryAllocateFlags::DEVICE_ADDRESS } else { Default::default() };
-        // SAFETY: the buffer is new, and the memory is made for it and host-visible.
-        unsafe {
-            let needs = api.get_buffer_memory_requirements(self.buffer);
-            self.memory = allocate(driver, needs, choices, flags)?;
-            api.bind_buffer_memory(self.buffer, self.memory, 0)
-                .map_err(Error::from_driver(Command::BindBufferMemory))?;
-            let mapping = api.map_memory(self.memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());
-            self.mapping = mapping.map_err(Error::from_driver(Command::MapMemory))?.cast();
-        }
+        self.memory = allocate(driver, driver.get_buffer_memory_requirements(self.buffer)?, choices, flags)?;
+        driver.bind_buffer_memory(self.buffer, self.memory, 0)?;
+        self.mapping = driver.map_memory(self.memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty())?;
         Ok(())
+    }
+
+    /// The device address of one that has the usage for it.
+    pub fn address(&self, driver: &Driver) -> Result<u64> {
+        driver.get_buffer_device_address(&vk::BufferDeviceAddressInfo::default().buffer(self.buffer))
     }
 
     pub fn size(&self) -> usize {
@@ -107,13 +96,10 @@ impl HostBuffer {
         unsafe { std::slice::from_raw_parts_mut(self.mapping, self.size) }
     }
 
-    /// # Safety
-    /// The buffer must be this driver's, and the device done with it.
-    pub unsafe fn destroy(self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            driver.api.destroy_buffer(self.buffer, None);
-            driver.api.free_memory(self.memory, None);
-        }
+    /// The device must be done with it.
+    pub fn destroy(self, driver: &Driver) {
+        // These fail only where the driver lacks the command, and both are core.
+        _ = driver.destroy(self.buffer);
+        _ = driver.destroy(self.memory);
     }
 }

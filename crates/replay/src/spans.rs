@@ -90,9 +90,7 @@ impl Spans {
     fn grow(&mut self, room: u64, driver: &Driver) -> Result<()> {
         let size = self.next_size.max(room + room / 2 + MOST_ALIGNMENT + self.spare).min(self.largest);
         let buffer = HostBuffer::new(driver, size, self.usage)?;
-        let info = vk::BufferDeviceAddressInfo::default().buffer(buffer.buffer);
-        // SAFETY: the buffer is bound, and made for addresses.
-        let address = unsafe { driver.api.get_buffer_device_address(&info) };
+        let address = buffer.address(driver)?;
         self.blocks.push(Block { buffer, address });
         (self.next_size, self.used) = (size.saturating_mul(2), self.spare);
         self.free.clear();
@@ -111,11 +109,9 @@ impl Spans {
         &mut block.buffer.bytes()[(span.address - block.address) as usize..][..span.size as usize]
     }
 
-    /// # Safety
     /// The device must be idle, and no span may be used afterwards.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
+    pub fn destroy(&mut self, driver: &Driver) {
         self.free.clear();
-        // SAFETY: the caller's promise.
-        self.blocks.drain(..).for_each(|block| unsafe { block.buffer.destroy(driver) });
+        self.blocks.drain(..).for_each(|block| block.buffer.destroy(driver));
     }
 }

@@ -195,8 +195,8 @@ impl Copies {
         let size = width as usize * height as usize * texel.block_bytes as usize;
         let job = self.begin(queue.family, screen, below)?;
         if let Some(small) = job.buffer.take_if(|buffer| buffer.size() < size) {
-            // SAFETY: the job's last copy is done.
-            unsafe { small.destroy(below.driver()) };
+            // The job's last copy is done.
+            small.destroy(below.driver());
         }
         let host = match &mut job.buffer {
             Some(host) => host,

@@ -1,13 +1,12 @@
 //! Asks the driver for the captured addresses, where it can give them. Shaders then run as they were captured.
 
-use ash::vk::{self, BufferCreateFlags, MemoryAllocateFlags, StructureType as Type};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use ash::vk::{self, BufferCreateFlags, MemoryAllocateFlags};
+use vkreplay_formats::typed::Decoded;
 use vkreplay_spirv::Capability;
 
 use crate::device::DevicePlan;
-use crate::{Cause, Error, Result, pass};
+use crate::pass::{Structure, view};
+use crate::{Cause, Error};
 
 const FEATURE: &str = "bufferDeviceAddressCaptureReplay";
 
@@ -30,32 +29,26 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
 }
 
 /// Sets the flag that goes with a recorded address, or takes both away. Says whether the call asks for an address.
-///
-/// # Safety
-/// The arguments must be those of `vkCreateBuffer` or `vkAllocateMemory`.
-pub unsafe fn prepare(command: Command, args: &Args, keeps: bool) -> Result<bool> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        if command == Command::CreateBuffer {
-            let info = pass::pointee::<vk::BufferCreateInfo>(args[1])?;
-            let is_unwanted = |link| {
-                link == Type::BUFFER_DEVICE_ADDRESS_CREATE_INFO_EXT
-                    || !keeps && link == Type::BUFFER_OPAQUE_CAPTURE_ADDRESS_CREATE_INFO
-            };
-            raw::unlink(&mut info.p_next, is_unwanted);
-            let asks = raw::find::<vk::BufferOpaqueCaptureAddressCreateInfo>(info.p_next).is_some();
-            let flag = BufferCreateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
-            info.flags = if asks { info.flags | flag } else { info.flags & !flag };
-            return Ok(asks);
-        }
-        let info = pass::pointee::<vk::MemoryAllocateInfo>(args[1])?;
-        raw::unlink(&mut info.p_next, |link| !keeps && link == Type::MEMORY_OPAQUE_CAPTURE_ADDRESS_ALLOCATE_INFO);
-        let asks = raw::find::<vk::MemoryOpaqueCaptureAddressAllocateInfo>(info.p_next).is_some();
-        if let Some(link) = raw::find_mut::<vk::MemoryAllocateFlagsInfo>(info.p_next) {
-            let flag = MemoryAllocateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
-            link.flags = if asks { link.flags | flag } else { link.flags & !flag };
-        }
-        Ok(asks)
+pub fn prepare_buffer(info: view::BufferCreateInfo<Decoded<'_>>, keeps: bool) -> bool {
+    info.take::<view::BufferDeviceAddressCreateInfoEXT>();
+    if !keeps {
+        info.take::<view::BufferOpaqueCaptureAddressCreateInfo>();
+    }
+    let asks = info.chained::<view::BufferOpaqueCaptureAddressCreateInfo>().is_some();
+    let flag = BufferCreateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
+    info.edit(|info| info.flags = if asks { info.flags | flag } else { info.flags & !flag });
+    asks
+}
+
+/// As [`prepare_buffer`], for an allocation.
+pub fn prepare_memory(info: view::MemoryAllocateInfo<Decoded<'_>>, keeps: bool) {
+    if !keeps {
+        info.take::<view::MemoryOpaqueCaptureAddressAllocateInfo>();
+    }
+    let asks = info.chained::<view::MemoryOpaqueCaptureAddressAllocateInfo>().is_some();
+    if let Some(link) = info.chained::<view::MemoryAllocateFlagsInfo>() {
+        let flag = MemoryAllocateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
+        link.edit(|link| link.flags = if asks { link.flags | flag } else { link.flags & !flag });
     }
 }
 

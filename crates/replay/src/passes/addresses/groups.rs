@@ -3,11 +3,9 @@
 use std::collections::HashMap;
 
 use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
 
-use crate::pass::{self, Below, SUCCESS};
+use crate::pass::{Below, Outgoing, SUCCESS, view};
 use crate::spans::{Span, Spans};
 use crate::{Error, Result};
 
@@ -62,65 +60,59 @@ impl Groups {
         self.pipelines.get(&pipeline).map(|pipeline| (pipeline.table.address, pipeline.slots() as u32 - 1))
     }
 
-    /// # Safety
-    /// The arguments must be those of `vkCreateRayTracingPipelinesKHR`.
-    pub unsafe fn create(&mut self, args: &mut Args, spans: &mut Spans, below: &mut Below<'_>) -> Result<u64> {
-        let (count, out, mut made) = (args[3] as u32, args[6], Vec::new());
-        // SAFETY: the caller's promise.
-        unsafe {
-            for info in raw::slice(args[4] as *const vk::RayTracingPipelineCreateInfoKHR, count) {
-                let mut pipeline = Pipeline { groups: info.group_count as usize, ..Pipeline::default() };
-                let linked =
-                    info.p_library_info.as_ref().map_or(&[][..], |it| raw::slice(it.p_libraries, it.library_count));
-                for (handle, library) in linked.iter().filter_map(|handle| self.pipelines.get_key_value(handle)) {
-                    pipeline.groups += library.groups;
-                    pipeline.libraries.extend(library.libraries.iter().chain([handle]));
-                    if pipeline.groups.max(pipeline.libraries.len()) > MOST_GROUPS {
-                        return Err(Error::failed(format_args!("a ray pipeline has over {MOST_GROUPS} groups")));
-                    }
+    pub fn create(
+        &mut self,
+        call: view::CreateRayTracingPipelinesKHR<Decoded<'_>>,
+        spans: &mut Spans,
+        below: &mut Below<'_>,
+    ) -> Result<u64> {
+        let mut made = Vec::new();
+        for info in call.create_infos() {
+            let mut pipeline = Pipeline { groups: info.group_count() as usize, ..Pipeline::default() };
+            let linked = info.library_info().into_iter().flat_map(|info| info.libraries());
+            for (handle, library) in linked.filter_map(|handle| self.pipelines.get_key_value(&handle)) {
+                pipeline.groups += library.groups;
+                pipeline.libraries.extend(library.libraries.iter().chain([handle]));
+                if pipeline.groups.max(pipeline.libraries.len()) > MOST_GROUPS {
+                    return Err(Error::failed(format_args!("a ray pipeline has over {MOST_GROUPS} groups")));
                 }
-                made.push(pipeline);
             }
-            // Nothing here waits for a deferred operation, so the work is done at once.
-            args[1] = 0;
-            let returned = below.forward_raw(Command::CreateRayTracingPipelinesKHR, args)?;
-            let handles = raw::slice(out as *const vk::Pipeline, count).iter();
-            for (handle, mut pipeline) in handles.zip(made).filter(|(handle, _)| !handle.is_null()) {
-                pipeline.table = spans.allocate((pipeline.slots() * SLOT_BYTES) as u64, below.driver())?;
-                spans.bytes(pipeline.table).fill(0);
-                for library in pipeline.libraries.clone().iter().filter_map(|library| self.pipelines.get(library)) {
-                    library.handles.iter().for_each(|(captured, real)| pipeline.insert(*captured, *real, spans));
-                }
-                self.pipelines.insert(*handle, pipeline);
-            }
-            Ok(returned)
+            made.push(pipeline);
         }
+        // Nothing here waits for a deferred operation, so the work is done at once.
+        call.set_deferred_operation(vk::DeferredOperationKHR::null());
+        let returned = below.forward(call)?;
+        for (handle, mut pipeline) in call.pipelines().iter().zip(made).filter(|(handle, _)| !handle.is_null()) {
+            pipeline.table = spans.allocate((pipeline.slots() * SLOT_BYTES) as u64, below.driver())?;
+            spans.bytes(pipeline.table).fill(0);
+            for library in pipeline.libraries.clone().iter().filter_map(|library| self.pipelines.get(library)) {
+                library.handles.iter().for_each(|(captured, real)| pipeline.insert(*captured, *real, spans));
+            }
+            self.pipelines.insert(handle, pipeline);
+        }
+        Ok(returned)
     }
 
-    /// # Safety
-    /// The arguments must be those of `vkGetRayTracingShaderGroupHandlesKHR`, with the captured handles.
-    pub unsafe fn learn(&mut self, args: &Args, spans: &mut Spans, below: &mut Below<'_>) -> Result<u64> {
-        let [device, handle, first, count, size, data, ..] = *args;
-        let asked = vk::Pipeline::from_raw(handle);
+    /// Pairs the captured handles, which are in the query's output, with this device's.
+    pub fn learn(
+        &mut self,
+        query: view::GetRayTracingShaderGroupHandlesKHR<Decoded<'_>>,
+        spans: &mut Spans,
+        below: &mut Below<'_>,
+    ) -> Result<u64> {
+        let (asked, first, count) = (query.pipeline(), query.first_group(), query.group_count());
         let groups = self.pipelines.get(&asked).map_or(0, |pipeline| pipeline.groups as u64);
-        if first + count > groups || count * HANDLE_BYTES as u64 > size {
+        let captured: &[GroupHandle] = query.data().as_chunks().0;
+        if u64::from(first) + u64::from(count) > groups || count as usize > captured.len() {
             return Err(Error::invalid("the program asks for the handles of groups that its pipeline does not have"));
         }
         let mut real = vec![GroupHandle::default(); count as usize];
-        // SAFETY: both arrays have room for `count` handles.
-        let captured = unsafe {
-            let own = [device, handle, first, count, count * HANDLE_BYTES as u64, real.as_mut_ptr() as u64];
-            pass::check(
-                Command::GetRayTracingShaderGroupHandlesKHR,
-                below.call(Command::GetRayTracingShaderGroupHandlesKHR, &own)?,
-            )?;
-            raw::slice(data as *const GroupHandle, count as u32)
-        };
+        below.get_ray_tracing_shader_group_handles_khr(asked, first, count, real.as_flattened_mut())?;
         let users = self.pipelines.iter_mut().filter(|(handle, it)| **handle == asked || it.libraries.contains(&asked));
         for (_, pipeline) in users {
             captured.iter().zip(&real).for_each(|(captured, real)| pipeline.insert(*captured, *real, spans));
         }
-        below.report.count("shader group handles made anew", count);
+        below.report.count("shader group handles made anew", count.into());
         Ok(SUCCESS)
     }
 

@@ -14,17 +14,17 @@ mod shaders;
 mod space;
 mod tables;
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Class, Field, Ty};
+use vkreplay_formats::typed::{Decoded, walk};
 
 use self::rays::Rays;
 use self::space::Space;
+use crate::Result;
 use crate::buffers::{Buffers, Event};
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Result, walk};
+use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let enables = |extension: &str| plan.captured_extensions.iter().any(|enabled| enabled == extension);
@@ -53,45 +53,66 @@ struct Translator<'a, 'b> {
     below: &'a mut Below<'b>,
 }
 
-impl walk::Visitor for Translator<'_, '_> {
-    unsafe fn scalars(&mut self, field: &'static Field, first: *mut u8, count: usize) {
-        if field.ty != Ty::Address {
-            return;
+impl Translator<'_, '_> {
+    /// An address of nothing is one that Vulkan ignores, or the program's own fault, and stays as it is.
+    fn replace(&mut self, address: &mut u64, real: Option<u64>) {
+        if let Some(real) = real {
+            *address = real;
+            self.below.report.count("device addresses relocated in arguments", 1);
         }
-        // SAFETY: the walk's promise.
-        for address in unsafe { std::slice::from_raw_parts_mut(first.cast::<u64>(), count) } {
-            let is_structure = field.name == "accelerationStructure";
-            let real = if is_structure { self.space.real_structure(*address) } else { self.space.real(*address) };
-            // An address of nothing is one that Vulkan ignores, or the program's own fault.
-            if let Some(real) = real {
-                *address = real;
-                self.below.report.count("device addresses relocated in arguments", 1);
-            }
+    }
+
+    fn call(&mut self, call: Call<'_>) {
+        // This is the one argument that has the address of an acceleration structure and not of a buffer.
+        if let Call::GetDescriptorEXT(call) = call
+            && let info = call.descriptor_info()
+            && let Some(mut address) = info.acceleration_structure()
+        {
+            let real = self.space.real_structure(address);
+            self.replace(&mut address, real);
+            return info.edit(|info| info.data.acceleration_structure = address);
+        }
+        walk::inputs(call, self);
+    }
+}
+
+impl walk::Visitor for Translator<'_, '_> {
+    fn longs(&mut self, field: &'static Field, addresses: &mut [u64]) {
+        if field.ty == Ty::Address {
+            addresses.iter_mut().for_each(|address| self.replace(address, self.space.real(*address)));
         }
     }
 }
 
 impl Addresses {
     /// Takes in what the capturing device answered, whoever asked.
-    unsafe fn learn(&mut self, command: Command, args: &Args, below: &mut Below<'_>) -> Result<()> {
+    fn learn(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
         let Some(captured) = below.captured.map(|call| call.result).filter(|address| *address != 0) else {
             return Ok(());
         };
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                Command::GetBufferDeviceAddress => self.space.add_buffer(
-                    pass::pointee::<vk::BufferDeviceAddressInfo>(args[1])?.buffer,
-                    captured,
-                    below,
-                ),
-                Command::GetAccelerationStructureDeviceAddressKHR => {
-                    let info = pass::pointee::<vk::AccelerationStructureDeviceAddressInfoKHR>(args[1])?;
-                    self.space.add_structure(info.acceleration_structure, captured, below)
-                }
-                _ => Ok(()),
+        match call {
+            Call::GetBufferDeviceAddress(call) => self.space.add_buffer(call.info().buffer(), captured, below),
+            Call::GetAccelerationStructureDeviceAddressKHR(call) => {
+                self.space.add_structure(call.info().acceleration_structure(), captured, below)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn follow_buffers(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        for event in self.space.buffers.forward(call, below).map_err(capture_replay::explain)? {
+            if let Event::Gone(buffer) = event {
+                self.space.remove_buffer(&buffer, below.driver())?;
             }
         }
+        Ok(SUCCESS)
+    }
+
+    fn create_buffer(&mut self, call: view::CreateBuffer<Decoded<'_>>, below: &mut Below<'_>) -> Result<u64> {
+        let asks_for_address = capture_replay::prepare_buffer(call.create_info(), self.space.keeps_addresses);
+        self.follow_buffers(call.into(), below)?;
+        self.space.kept.extend(asks_for_address.then(|| call.buffer()));
+        Ok(SUCCESS)
     }
 }
 
@@ -111,63 +132,45 @@ impl Pass for Addresses {
             || command.def().class == Class::Record && takes_addresses()
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            if is_address_query(command) {
-                self.learn(command, args, below)?;
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let command = call.command();
+        match call {
+            _ if is_address_query(command) => {
+                self.learn(call, below)?;
                 // A higher pass that asks for itself gets an address that both tables leave alone.
-                return below.captured.map_or_else(|| below.forward_raw(command, args), |call| Ok(call.result));
+                return below.captured.map_or_else(|| below.forward(call), |call| Ok(call.result));
             }
-            if Buffers::follows(command) || command == Command::AllocateMemory {
-                let makes = matches!(command, Command::CreateBuffer | Command::AllocateMemory);
-                let (asks_for_address, out) =
-                    (makes && capture_replay::prepare(command, args, self.space.keeps_addresses)?, args[3]);
-                for event in self.space.buffers.forward(command, args, below).map_err(capture_replay::explain)? {
-                    if let Event::Gone(buffer) = event {
-                        self.space.remove_buffer(&buffer, below.driver())?;
-                    }
-                }
-                if asks_for_address && command == Command::CreateBuffer {
-                    self.space.kept.insert(*pass::pointee(out)?);
-                }
+            Call::CreateBuffer(call) => return self.create_buffer(call, below),
+            Call::AllocateMemory(allocate) => {
+                capture_replay::prepare_memory(allocate.allocate_info(), self.space.keeps_addresses);
+                return self.follow_buffers(call, below);
+            }
+            _ if Buffers::follows(command) => return self.follow_buffers(call, below),
+            Call::GetAccelerationStructureHandleNV(_) => {
+                below.report.lack("a translation of VK_NV_ray_tracing's handles, which replay has only for KHR");
                 return Ok(SUCCESS);
             }
-            match command {
-                Command::GetAccelerationStructureHandleNV => {
-                    below.report.lack("a translation of VK_NV_ray_tracing's handles, which replay has only for KHR");
-                    return Ok(SUCCESS);
-                }
-                Command::DestroyAccelerationStructureKHR => {
-                    self.space.remove_structure(Handle::from_raw(args[1]), below.driver())?;
-                }
-                Command::CmdBindPipeline | Command::BeginCommandBuffer => {}
-                _ if shaders::follows(command) => {
-                    shaders::rewrite(command, args, &mut self.space, self.has_int64, below)?
-                }
-                _ => walk::inputs(command, args, &mut Translator { space: &self.space, below }),
+            Call::DestroyAccelerationStructureKHR(call) => {
+                self.space.remove_structure(call.acceleration_structure(), below.driver())?;
             }
-            match &mut self.rays {
-                Some(rays) if Rays::follows(command) => rays.call(command, args, &mut self.space, below),
-                _ => below.forward_raw(command, args),
-            }
+            // These are frequent, and have no address.
+            Call::CmdBindPipeline(_) | Call::BeginCommandBuffer(_) => {}
+            _ if shaders::follows(command) => shaders::rewrite(call, &mut self.space, self.has_int64, below)?,
+            _ => Translator { space: &self.space, below }.call(call),
+        }
+        match &mut self.rays {
+            Some(rays) if Rays::follows(command) => rays.call(call, &mut self.space, below),
+            _ => below.forward(call),
         }
     }
 
-    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.learn(command, args, below)?;
-            below.implied_raw(command, args)
-        }
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        self.learn(call, below)?;
+        below.implied(call)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the device is idle, and nothing comes after this.
-        unsafe {
-            self.rays.iter_mut().for_each(|rays| rays.destroy(below.driver()));
-            self.space.destroy(below.driver());
-        }
-        Ok(())
+        self.space.destroy(below.driver());
+        self.rays.iter_mut().try_for_each(|rays| rays.destroy(below.driver()))
     }
 }

@@ -5,33 +5,31 @@ use std::collections::HashMap;
 
 use ash::vk::{self, BufferUsageFlags as Usage, Handle};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::{Decoded, List};
 
 use super::groups::{Groups, HANDLE_BYTES};
 use super::kernel::{Job, Kernel, Kind, MOST_ITEMS};
 use super::space::Space;
 use crate::driver::Driver;
-use crate::pass::{self, Below, SUCCESS};
+use crate::pass::{Below, Call, Outgoing, SUCCESS, Structure, view};
 use crate::recordings::{self, Recordings};
 use crate::spans::{Span, Spans};
-use crate::{Error, Report, Result, slots};
+use crate::{Error, Report, Result};
 
 const INSTANCE_BYTES: u64 = size_of::<vk::AccelerationStructureInstanceKHR>() as u64;
 const MOST_RECORD_BYTES: u64 = 4096;
 /// The room for each table of a trace whose sizes only the device knows.
 const INDIRECT_TABLE_BYTES: u64 = 1 << 20;
 
-type Build<'a> = vk::AccelerationStructureBuildGeometryInfoKHR<'a>;
-type Geometry<'a> = vk::AccelerationStructureGeometryKHR<'a>;
+type Build<'a> = view::AccelerationStructureBuildGeometryInfoKHR<Decoded<'a>>;
 type BuildRange = vk::AccelerationStructureBuildRangeInfoKHR;
 
 #[derive(Clone, Copy, Default)]
 enum Compute {
     #[default]
     Nothing,
-    Pipeline(u64),
-    Shader(u64),
+    Pipeline(vk::Pipeline),
+    Shader(vk::ShaderEXT),
 }
 
 #[derive(Default)]
@@ -52,11 +50,25 @@ pub struct Rays {
     recordings: Recordings<Recording>,
     spans: Spans,
     kernel: Option<Kernel>,
-    /// For the call in hand, each with its number of items.
-    jobs: Vec<(Job, u32)>,
 }
 
-/// Every unsafe method needs the arguments of its command, with real addresses.
+/// Does for the two commands that take four binding tables what [`Rays::translate_tables`] says.
+macro_rules! translate_tables {
+    ($rays:ident, $call:ident, $below:ident) => {{
+        let mut tables = [
+            $call.raygen_shader_binding_table(),
+            $call.miss_shader_binding_table(),
+            $call.hit_shader_binding_table(),
+            $call.callable_shader_binding_table(),
+        ];
+        $rays.translate_tables($call.command_buffer(), &mut tables, $below)?;
+        $call.set_raygen_shader_binding_table($below.arena(), &tables[0]);
+        $call.set_miss_shader_binding_table($below.arena(), &tables[1]);
+        $call.set_hit_shader_binding_table($below.arena(), &tables[2]);
+        $call.set_callable_shader_binding_table($below.arena(), &tables[3]);
+    }};
+}
+
 impl Rays {
     pub fn new(is_same_device: bool, has_pipelines: bool) -> Self {
         let usage =
@@ -70,7 +82,6 @@ impl Rays {
             recordings: Recordings::default(),
             spans: Spans::new(usage, 8 << 20, 1 << 30),
             kernel: None,
-            jobs: Vec::new(),
         }
     }
 
@@ -88,86 +99,77 @@ impl Rays {
             || matches!(command, CmdTraceRaysKHR | CmdTraceRaysIndirectKHR | CmdTraceRaysIndirect2KHR)
     }
 
-    pub unsafe fn call(
-        &mut self,
-        command: Command,
-        args: &mut Args,
-        space: &mut Space,
-        below: &mut Below<'_>,
-    ) -> Result<u64> {
-        use Command::*;
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                CmdBindPipeline => match vk::PipelineBindPoint::from_raw(args[1] as i32) {
-                    vk::PipelineBindPoint::COMPUTE => self.recordings.of(args[0]).compute = Compute::Pipeline(args[2]),
-                    vk::PipelineBindPoint::RAY_TRACING_KHR => {
-                        self.recordings.of(args[0]).rays = Handle::from_raw(args[2])
-                    }
-                    _ => {}
-                },
-                CmdBindShadersEXT => {
-                    let stages = raw::slice(args[2] as *const vk::ShaderStageFlags, args[1] as u32);
-                    if let Some(index) = stages.iter().position(|stage| *stage == vk::ShaderStageFlags::COMPUTE) {
-                        let shader = raw::slice(args[3] as *const u64, args[1] as u32).get(index).copied();
-                        self.recordings.of(args[0]).compute = Compute::Shader(shader.unwrap_or(0));
-                    }
+    /// The call's addresses must be real ones already.
+    pub fn call(&mut self, call: Call<'_>, space: &mut Space, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::CmdBindPipeline(bind) => match bind.pipeline_bind_point() {
+                vk::PipelineBindPoint::COMPUTE => {
+                    self.recording(bind.command_buffer()).compute = Compute::Pipeline(bind.pipeline());
                 }
-                CmdBeginConditionalRenderingEXT => {
-                    let info = *pass::pointee::<vk::ConditionalRenderingBeginInfoEXT>(args[1])?;
-                    self.recordings.of(args[0]).condition =
-                        Some(vk::ConditionalRenderingBeginInfoEXT { p_next: std::ptr::null(), ..info });
-                }
-                CmdEndConditionalRenderingEXT => self.recordings.of(args[0]).condition = None,
-                CmdCopyAccelerationStructureKHR => {
-                    let mode = pass::pointee::<vk::CopyAccelerationStructureInfoKHR>(args[1])?.mode;
-                    if mode == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device {
-                        below.report.warn(
-                            "an acceleration structure is compacted into the room that it took on the captured device",
-                        );
-                    }
-                }
-                CreateRayTracingPipelinesKHR => return self.groups.create(args, &mut self.spans, below),
-                GetRayTracingShaderGroupHandlesKHR => return self.groups.learn(args, &mut self.spans, below),
-                DestroyPipeline => self.groups.remove(Handle::from_raw(args[1]), &mut self.spans),
-                CreateAccelerationStructureKHR => {
-                    let info = pass::pointee::<vk::AccelerationStructureCreateInfoKHR>(args[1])?;
-                    info.device_address = 0;
-                    let (size, out) = (info.size, args[3]);
-                    let returned = below.forward_raw(command, args)?;
-                    self.structure_sizes.insert(*pass::pointee(out)?, size);
-                    return Ok(returned);
-                }
-                DestroyAccelerationStructureKHR => _ = self.structure_sizes.remove(&Handle::from_raw(args[1])),
-                CmdCopyMemoryToAccelerationStructureKHR if self.is_same_device => below.report.warn(
-                    "an acceleration structure is deserialized; the addresses in a top-level one are not relocated",
-                ),
-                CmdCopyMemoryToAccelerationStructureKHR => {
-                    return Err(Error::lacking(
-                        "the captured driver, which alone reads its serialized acceleration structures",
-                    ));
-                }
-                CmdBuildAccelerationStructuresKHR => self.build(args, space, below)?,
-                CmdBuildAccelerationStructuresIndirectKHR => {
-                    let builds = raw::slice(args[2] as *const Build, args[1] as u32);
-                    if builds.iter().any(|build| build.ty == vk::AccelerationStructureTypeKHR::TOP_LEVEL) {
-                        return Err(Error::lacking("a translation of the instances of an indirect top-level build"));
-                    }
-                }
-                CmdTraceRaysKHR | CmdTraceRaysIndirectKHR => self.trace(args, below)?,
-                CmdTraceRaysIndirect2KHR => self.trace_indirect(args, space, below)?,
-                _ => {
-                    for ended in self.recordings.forward(command, args, below)? {
-                        self.release(ended, below.report);
-                    }
-                    return Ok(SUCCESS);
+                vk::PipelineBindPoint::RAY_TRACING_KHR => self.recording(bind.command_buffer()).rays = bind.pipeline(),
+                _ => {}
+            },
+            Call::CmdBindShadersEXT(bind) => {
+                if let Some(index) = bind.stages().iter().position(|stage| stage == vk::ShaderStageFlags::COMPUTE) {
+                    self.recording(bind.command_buffer()).compute = Compute::Shader(bind.shaders().at(index));
                 }
             }
-            if !self.jobs.is_empty() {
-                self.run_jobs(args[0], below)?;
+            Call::CmdBeginConditionalRenderingEXT(begin) => {
+                let info = begin.conditional_rendering_begin().raw();
+                self.recording(begin.command_buffer()).condition =
+                    Some(vk::ConditionalRenderingBeginInfoEXT { p_next: std::ptr::null(), ..info });
             }
-            below.forward_raw(command, args)
+            Call::CmdEndConditionalRenderingEXT(end) => self.recording(end.command_buffer()).condition = None,
+            Call::CmdCopyAccelerationStructureKHR(copy) => {
+                if copy.info().mode() == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device {
+                    below.report.warn(
+                        "an acceleration structure is compacted into the room that it took on the captured device",
+                    );
+                }
+            }
+            Call::CreateRayTracingPipelinesKHR(call) => return self.groups.create(call, &mut self.spans, below),
+            Call::GetRayTracingShaderGroupHandlesKHR(call) => return self.groups.learn(call, &mut self.spans, below),
+            Call::DestroyPipeline(call) => self.groups.remove(call.pipeline(), &mut self.spans),
+            Call::CreateAccelerationStructureKHR(call) => {
+                let size = call.create_info().size();
+                call.create_info().edit(|info| info.device_address = 0);
+                let returned = below.forward(call)?;
+                self.structure_sizes.insert(call.acceleration_structure(), size);
+                return Ok(returned);
+            }
+            Call::DestroyAccelerationStructureKHR(call) => {
+                _ = self.structure_sizes.remove(&call.acceleration_structure())
+            }
+            Call::CmdCopyMemoryToAccelerationStructureKHR(_) if self.is_same_device => below
+                .report
+                .warn("an acceleration structure is deserialized; the addresses in a top-level one are not relocated"),
+            Call::CmdCopyMemoryToAccelerationStructureKHR(_) => {
+                return Err(Error::lacking(
+                    "the captured driver, which alone reads its serialized acceleration structures",
+                ));
+            }
+            Call::CmdBuildAccelerationStructuresKHR(call) => self.build(call, space, below)?,
+            Call::CmdBuildAccelerationStructuresIndirectKHR(call) => {
+                if call.infos().iter().any(|build| build.ty() == vk::AccelerationStructureTypeKHR::TOP_LEVEL) {
+                    return Err(Error::lacking("a translation of the instances of an indirect top-level build"));
+                }
+            }
+            Call::CmdTraceRaysKHR(call) => translate_tables!(self, call, below),
+            Call::CmdTraceRaysIndirectKHR(call) => translate_tables!(self, call, below),
+            Call::CmdTraceRaysIndirect2KHR(call) => self.trace_indirect(call, space, below)?,
+            _ => {
+                // SAFETY: the slots are a copy of a decoded call's.
+                for ended in unsafe { self.recordings.forward(call.command(), &mut call.args(), below) }? {
+                    self.release(ended, below.report);
+                }
+                return Ok(SUCCESS);
+            }
         }
+        below.forward(call)
+    }
+
+    fn recording(&mut self, commands: vk::CommandBuffer) -> &mut Recording {
+        self.recordings.of(commands.as_raw())
     }
 
     fn release(&mut self, recording: Recording, report: &mut Report) {
@@ -182,14 +184,17 @@ impl Rays {
     }
 
     /// Room that lasts as long as the recording.
-    fn room(&mut self, commands: u64, size: u64, driver: &Driver) -> Result<u64> {
+    fn room(&mut self, commands: vk::CommandBuffer, size: u64, driver: &Driver) -> Result<u64> {
         let span = self.spans.allocate(size, driver)?;
-        self.recordings.of(commands).spans.push(span);
+        self.recording(commands).spans.push(span);
         Ok(span.address)
     }
 
-    unsafe fn run_jobs(&mut self, commands: u64, below: &mut Below<'_>) -> Result<()> {
-        let (jobs, recording) = (std::mem::take(&mut self.jobs), self.recordings.of(commands));
+    /// Records jobs, each with its number of items, and gives the program back its compute state.
+    fn run_jobs(&mut self, commands: vk::CommandBuffer, jobs: &[(Job, u32)], below: &mut Below<'_>) -> Result<()> {
+        if jobs.is_empty() {
+            return Ok(());
+        }
         if jobs.iter().any(|(_, items)| *items > MOST_ITEMS) {
             return Err(Error::failed(format_args!("a build or a binding table has over {MOST_ITEMS} entries")));
         }
@@ -197,118 +202,111 @@ impl Rays {
             Some(kernel) => kernel,
             none => none.insert(Kernel::new(below.driver())?),
         };
-        // SAFETY: builds and traces are outside render passes, and what the program bound is still alive.
-        unsafe {
-            if recording.condition.is_some() {
-                below.run(Command::CmdEndConditionalRenderingEXT, &[commands])?;
-            }
-            kernel.run(commands, &jobs, &mut recording.jobs, below)?;
-            if let Some(mut condition) = recording.condition {
-                below.run(Command::CmdBeginConditionalRenderingEXT, &slots![commands, &raw mut condition])?;
-            }
-            match recording.compute {
-                Compute::Nothing => Ok(()),
-                Compute::Pipeline(pipeline) => below.run(
-                    Command::CmdBindPipeline,
-                    &slots![commands, vk::PipelineBindPoint::COMPUTE.as_raw(), pipeline],
-                ),
-                Compute::Shader(mut shader) => {
-                    let mut stage = vk::ShaderStageFlags::COMPUTE;
-                    below.run(Command::CmdBindShadersEXT, &slots![commands, 1, &raw mut stage, &raw mut shader])
-                }
+        let recording = self.recordings.of(commands.as_raw());
+        if recording.condition.is_some() {
+            below.cmd_end_conditional_rendering_ext(commands)?;
+        }
+        kernel.run(commands, jobs, &mut recording.jobs, below)?;
+        if let Some(condition) = &recording.condition {
+            below.cmd_begin_conditional_rendering_ext(commands, condition)?;
+        }
+        match recording.compute {
+            Compute::Nothing => Ok(()),
+            Compute::Pipeline(pipeline) => below.cmd_bind_pipeline(commands, vk::PipelineBindPoint::COMPUTE, pipeline),
+            Compute::Shader(shader) => {
+                below.cmd_bind_shaders_ext(commands, &[vk::ShaderStageFlags::COMPUTE], &[shader])
             }
         }
     }
 
-    unsafe fn build(&mut self, args: &Args, space: &mut Space, below: &mut Below<'_>) -> Result<()> {
-        let (commands, count) = (args[0], args[1] as u32);
-        // SAFETY: each build has a range for each of its geometries, and `geometry_type` selects in the union.
-        unsafe {
-            let all_ranges = raw::slice(args[3] as *const *const BuildRange, count);
-            for (build, ranges) in raw::slice_mut(args[2] as *const Build, count).iter_mut().zip(all_ranges) {
-                let ranges = raw::slice_mut(*ranges, build.geometry_count);
-                self.fit(commands, build, ranges, below)?;
-                let by_pointer = raw::slice(build.pp_geometries, build.geometry_count).iter();
-                let by_pointer = by_pointer.filter_map(|geometry| geometry.cast_mut().as_mut());
-                let geometries =
-                    raw::slice_mut::<Geometry>(build.p_geometries, build.geometry_count).iter_mut().chain(by_pointer);
-                for (geometry, range) in geometries.zip(ranges) {
-                    if geometry.geometry_type != vk::GeometryTypeKHR::INSTANCES || range.primitive_count == 0 {
-                        continue;
-                    }
-                    let (instances, size) = (&mut geometry.geometry.instances, range.primitive_count);
-                    let roots = space.roots(below.driver())?;
-                    let job = Job {
-                        kind: if instances.array_of_pointers == 0 { Kind::Instances } else { Kind::InstancePointers },
-                        source: instances.data.device_address.wrapping_add(range.primitive_offset.into()),
-                        target: self.room(commands, u64::from(size) * INSTANCE_BYTES, below.driver())?,
-                        table: roots.structures,
-                        buffers: roots.buffers,
-                        size,
-                        ..Job::default()
-                    };
-                    (instances.data.device_address, instances.array_of_pointers, range.primitive_offset) =
-                        (job.target, 0, 0);
-                    self.jobs.push((job, size));
-                    below.report.count("acceleration structure instances relocated", size.into());
-                }
+    fn build(
+        &mut self,
+        call: view::CmdBuildAccelerationStructuresKHR<Decoded<'_>>,
+        space: &mut Space,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let (commands, mut jobs) = (call.command_buffer(), Vec::new());
+        for (index, build) in call.infos().iter().enumerate() {
+            let ranges = call.build_range_infos(index);
+            self.fit(commands, build, ranges, below)?;
+            for (index, geometry) in build.geometries().iter().chain(build.pp_geometries()).enumerate() {
+                let range = ranges.at(index);
+                let size = range.primitive_count;
+                let Some(instances) = geometry.instances().filter(|_| size > 0) else { continue };
+                let roots = space.roots(below.driver())?;
+                let job = Job {
+                    kind: if instances.array_of_pointers() { Kind::InstancePointers } else { Kind::Instances },
+                    source: instances.data().wrapping_add(range.primitive_offset.into()),
+                    target: self.room(commands, u64::from(size) * INSTANCE_BYTES, below.driver())?,
+                    table: roots.structures,
+                    buffers: roots.buffers,
+                    size,
+                    ..Job::default()
+                };
+                instances.edit(|it| (it.data.device_address, it.array_of_pointers) = (job.target, vk::FALSE));
+                ranges.set(index, range.primitive_offset(0));
+                jobs.push((job, size));
+                below.report.count("acceleration structure instances relocated", size.into());
             }
         }
-        Ok(())
+        self.run_jobs(commands, &jobs, below)
     }
 
     /// The program sized the structure and its scratch memory for its own device, and aligned the latter for the
     /// captured address.
-    unsafe fn fit(
+    fn fit(
         &mut self,
-        commands: u64,
-        build: &mut Build<'_>,
-        ranges: &[BuildRange],
+        commands: vk::CommandBuffer,
+        build: Build<'_>,
+        ranges: List<Decoded<'_>, BuildRange>,
         below: &mut Below<'_>,
     ) -> Result<()> {
         let alignment = *self.scratch_alignment.get_or_insert_with(|| {
             let limits: vk::PhysicalDeviceAccelerationStructurePropertiesKHR = below.driver().physical.chained();
             limits.min_acceleration_structure_scratch_offset_alignment.max(1).into()
         });
-        // SAFETY: a recorded build has device addresses.
-        if self.is_same_device && unsafe { build.scratch_data.device_address } % alignment == 0 {
+        if self.is_same_device && build.scratch_data().is_multiple_of(alignment) {
             return Ok(());
         }
-        if ranges.len() != build.geometry_count as usize {
+        if ranges.len() != build.geometry_count() as usize {
             return Err(Error::invalid("an acceleration structure is built without ranges"));
         }
-        let mut counts: Vec<u32> = ranges.iter().map(|range| range.primitive_count).collect();
+        let counts: Vec<u32> = ranges.iter().map(|range| range.primitive_count).collect();
         let (mut sizes, on_device) =
             (vk::AccelerationStructureBuildSizesInfoKHR::default(), vk::AccelerationStructureBuildTypeKHR::DEVICE);
-        let args = slots![below.device(), on_device.as_raw(), &raw mut *build, counts.as_mut_ptr(), &raw mut sizes];
-        // SAFETY: there is a count for each geometry.
-        unsafe { below.run(Command::GetAccelerationStructureBuildSizesKHR, &args) }?;
-        let is_update = build.mode == vk::BuildAccelerationStructureModeKHR::UPDATE;
+        below.get_acceleration_structure_build_sizes_khr(on_device, &build.raw(), &counts, &mut sizes)?;
+        let is_update = build.mode() == vk::BuildAccelerationStructureModeKHR::UPDATE;
         let (needed, room) =
-            (sizes.acceleration_structure_size, self.structure_sizes.get(&build.dst_acceleration_structure));
+            (sizes.acceleration_structure_size, self.structure_sizes.get(&build.dst_acceleration_structure()));
         if let Some(room) = room.filter(|room| !is_update && !self.is_same_device && **room < needed) {
             return Err(Error::lacking(format_args!(
                 "acceleration structures as small as the captured ones: one of {room} bytes needs {needed} here"
             )));
         }
         let scratch = if is_update { sizes.update_scratch_size } else { sizes.build_scratch_size };
-        build.scratch_data.device_address = self.room(commands, scratch, below.driver())?;
+        let address = self.room(commands, scratch, below.driver())?;
+        build.edit(|build| build.scratch_data.device_address = address);
         Ok(())
     }
 
     /// A job for the records of the bound pipeline.
-    fn records_job(&mut self, commands: u64, kind: Kind) -> Result<Job> {
-        let groups = self.groups.table(self.recordings.of(commands).rays);
+    fn records_job(&mut self, commands: vk::CommandBuffer, kind: Kind) -> Result<Job> {
+        let pipeline = self.recording(commands).rays;
+        let groups = self.groups.table(pipeline);
         let (table, last_group) = groups.ok_or_else(|| Error::invalid("rays are traced with no ray pipeline bound"))?;
         Ok(Job { kind, table, last_group, ..Job::default() })
     }
 
-    unsafe fn trace(&mut self, args: &Args, below: &mut Below<'_>) -> Result<()> {
-        let job = self.records_job(args[0], Kind::Records)?;
+    /// Records the making of translated copies of the binding tables, and makes the regions lead to those.
+    fn translate_tables(
+        &mut self,
+        commands: vk::CommandBuffer,
+        regions: &mut [vk::StridedDeviceAddressRegionKHR],
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let (job, mut jobs) = (self.records_job(commands, Kind::Records)?, Vec::new());
         let padded = |bytes: u64| bytes.next_multiple_of(HANDLE_BYTES as u64);
-        for slot in &args[1..5] {
-            // SAFETY: these four arguments are the regions.
-            let region = unsafe { pass::pointee::<vk::StridedDeviceAddressRegionKHR>(*slot) }?;
+        for region in regions {
             if region.device_address == 0 || region.size == 0 {
                 *region = vk::StridedDeviceAddressRegionKHR::default();
                 continue;
@@ -319,8 +317,8 @@ impl Rays {
             let records = if stride == 0 { 1 } else { size.div_ceil(stride) };
             let bytes = u64::from(records)
                 * padded(if stride == 0 { region.size.min(MOST_RECORD_BYTES) } else { region.stride });
-            let target = self.room(args[0], bytes, below.driver())?;
-            self.jobs.push((Job { source: region.device_address, target, size, stride, ..job }, records));
+            let target = self.room(commands, bytes, below.driver())?;
+            jobs.push((Job { source: region.device_address, target, size, stride, ..job }, records));
             *region = vk::StridedDeviceAddressRegionKHR {
                 device_address: target,
                 stride: padded(region.stride),
@@ -328,13 +326,18 @@ impl Rays {
             };
             below.report.count("shader binding table records relocated", records.into());
         }
-        Ok(())
+        self.run_jobs(commands, &jobs, below)
     }
 
-    fn trace_indirect(&mut self, args: &mut Args, space: &mut Space, below: &mut Below<'_>) -> Result<()> {
-        let (commands, driver) = (args[0], below.driver());
+    fn trace_indirect(
+        &mut self,
+        call: view::CmdTraceRaysIndirect2KHR<Decoded<'_>>,
+        space: &mut Space,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let (commands, driver, mut jobs) = (call.command_buffer(), below.driver(), Vec::new());
         let job = Job {
-            source: args[1],
+            source: call.indirect_device_address(),
             buffers: space.roots(driver)?.buffers,
             command: self.room(commands, size_of::<vk::TraceRaysIndirectCommand2KHR>() as u64, driver)?,
             ..self.records_job(commands, Kind::IndirectRecords)?
@@ -342,20 +345,16 @@ impl Rays {
         for region in 0..4 {
             let size = if region == 0 { MOST_RECORD_BYTES } else { INDIRECT_TABLE_BYTES };
             let target = self.room(commands, size, driver)?;
-            self.jobs.push((Job { target, size: size as u32, region, ..job }, size as u32 / HANDLE_BYTES as u32));
+            jobs.push((Job { target, size: size as u32, region, ..job }, size as u32 / HANDLE_BYTES as u32));
         }
-        args[1] = job.command;
+        call.set_indirect_device_address(job.command);
         below.report.count("indirect ray traces relocated", 1);
-        Ok(())
+        self.run_jobs(commands, &jobs, below)
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.kernel.take().into_iter().for_each(|kernel| kernel.destroy(driver));
-            self.spans.destroy(driver);
-        }
+    pub fn destroy(&mut self, driver: &Driver) -> Result<()> {
+        self.spans.destroy(driver);
+        self.kernel.take().map_or(Ok(()), |kernel| kernel.destroy(driver))
     }
 }

@@ -2,13 +2,12 @@
 
 use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
 use vkreplay_spirv::{Capability, Module, Uses};
 
 use super::space::Space;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below};
+use crate::pass::{Below, Call, Structure, view};
 use crate::{Error, Result};
 
 const INT64: &str = "shaderInt64";
@@ -40,14 +39,13 @@ struct Rewriter<'a, 'b> {
     below: &'a mut Below<'b>,
 }
 
-/// Every method needs valid, writable arguments.
 impl Rewriter<'_, '_> {
-    unsafe fn code(&mut self, code: *const u32, bytes: &mut usize) -> Result<*const u32> {
-        // SAFETY: the code is null or this long, and the decoder aligns it.
-        let Ok(module) = Module::parse(unsafe { raw::slice(code, (*bytes / 4) as u32) }) else { return Ok(code) };
+    /// The code to use in place of this, if it needs any, with its size in bytes.
+    fn code(&mut self, code: &[u32]) -> Result<Option<(*const u32, usize)>> {
+        let Ok(module) = Module::parse(code) else { return Ok(None) };
         let uses = Uses::of(module);
         if uses.structures == 0 && (uses.accesses == 0 || self.space.keeps_addresses) {
-            return Ok(code);
+            return Ok(None);
         }
         let words =
             vkreplay_spirv::relocate(module, self.space.roots(self.below.driver())?).map_err(|error| match error {
@@ -58,28 +56,31 @@ impl Rewriter<'_, '_> {
             return Err(Error::lacking(format_args!("{INT64}, to relocate the addresses of 8-bit or 16-bit numbers")));
         }
         self.below.report.count("shaders rewritten to relocate device addresses", 1);
-        *bytes = size_of_val(&words[..]);
-        Ok(self.below.arena().copy(&words))
+        Ok(Some((self.below.arena().keep(&words), size_of_val(&words[..]))))
     }
 
-    unsafe fn module(&mut self, info: &mut vk::ShaderModuleCreateInfo<'_>) -> Result<()> {
-        // SAFETY: the caller's promise.
-        info.p_code = unsafe { self.code(info.p_code, &mut info.code_size) }?;
+    fn module(&mut self, info: view::ShaderModuleCreateInfo<Decoded<'_>>) -> Result<()> {
+        if let Some(code) = self.code(info.code())? {
+            info.edit(|info| (info.p_code, info.code_size) = code);
+        }
         Ok(())
     }
 
-    unsafe fn stages(&mut self, stages: *const vk::PipelineShaderStageCreateInfo<'_>, count: u32) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let mut inline = raw::slice(stages, count).iter().filter_map(|stage| raw::find_mut(stage.p_next));
-            inline.try_for_each(|info| self.module(info))
-        }
+    fn stages<'a>(
+        &mut self,
+        stages: impl Iterator<Item = view::PipelineShaderStageCreateInfo<Decoded<'a>>>,
+    ) -> Result<()> {
+        stages
+            .filter_map(|stage| stage.chained::<view::ShaderModuleCreateInfo>())
+            .try_for_each(|info| self.module(info))
     }
 
-    unsafe fn object(&mut self, info: &mut vk::ShaderCreateInfoEXT<'_>) -> Result<()> {
-        if info.code_type == vk::ShaderCodeTypeEXT::SPIRV {
-            // SAFETY: the caller's promise.
-            info.p_code = unsafe { self.code(info.p_code.cast(), &mut info.code_size) }?.cast();
+    fn object(&mut self, info: view::ShaderCreateInfoEXT<Decoded<'_>>) -> Result<()> {
+        if info.code_type() == vk::ShaderCodeTypeEXT::SPIRV {
+            let words: Vec<u32> = info.code().as_chunks().0.iter().copied().map(u32::from_ne_bytes).collect();
+            if let Some((code, size)) = self.code(&words)? {
+                info.edit(|info| (info.p_code, info.code_size) = (code.cast(), size));
+            }
         } else if !self.space.keeps_addresses {
             self.below
                 .report
@@ -89,35 +90,16 @@ impl Rewriter<'_, '_> {
     }
 }
 
-/// # Safety
-/// As [`Pass::call`](pass::Pass::call).
-pub unsafe fn rewrite(
-    command: Command,
-    args: &mut Args,
-    space: &mut Space,
-    has_int64: bool,
-    below: &mut Below<'_>,
-) -> Result<()> {
+pub fn rewrite(call: Call<'_>, space: &mut Space, has_int64: bool, below: &mut Below<'_>) -> Result<()> {
     let mut rewriter = Rewriter { space, has_int64, below };
-    // SAFETY: the arguments are this command's.
-    unsafe {
-        match command {
-            Command::CreateShaderModule => rewriter.module(pass::pointee(args[1])?),
-            Command::CreateShadersEXT => raw::slice_mut(args[2] as *const _, args[1] as u32)
-                .iter_mut()
-                .try_for_each(|info| rewriter.object(info)),
-            Command::CreateGraphicsPipelines => {
-                let infos = raw::slice(args[3] as *const vk::GraphicsPipelineCreateInfo, args[2] as u32);
-                infos.iter().try_for_each(|info| rewriter.stages(info.p_stages, info.stage_count))
-            }
-            Command::CreateComputePipelines => {
-                let infos = raw::slice(args[3] as *const vk::ComputePipelineCreateInfo, args[2] as u32);
-                infos.iter().try_for_each(|info| rewriter.stages(&raw const info.stage, 1))
-            }
-            _ => {
-                let infos = raw::slice(args[4] as *const vk::RayTracingPipelineCreateInfoKHR, args[3] as u32);
-                infos.iter().try_for_each(|info| rewriter.stages(info.p_stages, info.stage_count))
-            }
+    match call {
+        Call::CreateShaderModule(call) => rewriter.module(call.create_info()),
+        Call::CreateShadersEXT(call) => call.create_infos().iter().try_for_each(|info| rewriter.object(info)),
+        Call::CreateGraphicsPipelines(call) => rewriter.stages(call.create_infos().iter().flat_map(|it| it.stages())),
+        Call::CreateComputePipelines(call) => rewriter.stages(call.create_infos().iter().map(|it| it.stage())),
+        Call::CreateRayTracingPipelinesKHR(call) => {
+            rewriter.stages(call.create_infos().iter().flat_map(|it| it.stages()))
         }
+        _ => Ok(()),
     }
 }

@@ -3,16 +3,15 @@
 use std::collections::{HashMap, HashSet};
 
 use ash::vk;
-use vkreplay_formats::Command;
 use vkreplay_spirv::Roots;
 use vkreplay_spirv::table::Change;
 use vkreplay_state::ranges::{RangeSet, common, sized};
 
 use super::tables::Tables;
-use crate::buffers::{self, Buffer, Buffers};
+use crate::Result;
+use crate::buffers::{Buffer, Buffers};
 use crate::driver::Driver;
-use crate::pass::Below;
-use crate::{Result, slots};
+use crate::pass::{Below, Outgoing};
 
 #[derive(Default)]
 pub struct Space {
@@ -74,15 +73,13 @@ impl Space {
         tables.apply(tables.roots.structures, sized(captured, 1), change, driver)
     }
 
-    /// # Safety
-    /// The buffer must be null, or live and made for addresses.
-    pub unsafe fn add_buffer(&mut self, handle: vk::Buffer, captured: u64, below: &mut Below<'_>) -> Result<()> {
+    pub fn add_buffer(&mut self, handle: vk::Buffer, captured: u64, below: &mut Below<'_>) -> Result<()> {
         if self.distances.contains_key(&handle) {
             return Ok(());
         }
         let Some(buffer) = self.buffers.set_address(handle, captured) else { return Ok(()) };
-        // SAFETY: the caller's promise.
-        let distance = unsafe { buffers::address_below(handle, below) }?.wrapping_sub(captured);
+        let real = below.get_buffer_device_address(&vk::BufferDeviceAddressInfo::default().buffer(handle))?;
+        let distance = real.wrapping_sub(captured);
         if self.kept.contains(&handle) {
             if distance != 0 {
                 return Err(super::capture_replay::not_given());
@@ -110,9 +107,7 @@ impl Space {
         still_used.gaps(&range).try_for_each(|gap| tables.apply(root, gap, Change::Erase, driver))
     }
 
-    /// # Safety
-    /// The structure must be live.
-    pub unsafe fn add_structure(
+    pub fn add_structure(
         &mut self,
         handle: vk::AccelerationStructureKHR,
         captured: u64,
@@ -121,10 +116,8 @@ impl Space {
         if handle == vk::AccelerationStructureKHR::null() || self.structure_addresses.contains_key(&handle) {
             return Ok(());
         }
-        let mut info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(handle);
-        let args = slots![below.device(), &raw mut info];
-        // SAFETY: the caller's promise.
-        let real = unsafe { below.call(Command::GetAccelerationStructureDeviceAddressKHR, &args) }?;
+        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(handle);
+        let real = below.get_acceleration_structure_device_address_khr(&info)?;
         self.structure_addresses.insert(handle, captured);
         self.structures.entry(captured).or_default().push((handle, real.wrapping_sub(captured)));
         self.enter_structure(captured, below.driver())
@@ -140,12 +133,10 @@ impl Space {
         self.enter_structure(captured, driver)
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
+    pub fn destroy(&mut self, driver: &Driver) {
         if let Some(tables) = self.tables.take() {
-            // SAFETY: the caller's promise.
-            unsafe { tables.destroy(driver) }
+            tables.destroy(driver);
         }
     }
 }

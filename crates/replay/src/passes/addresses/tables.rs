@@ -50,11 +50,9 @@ impl Tables {
         Table { root }.apply(&mut Writer(self, driver), range, change)
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(mut self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe { self.spans.destroy(driver) }
+    pub fn destroy(mut self, driver: &Driver) {
+        self.spans.destroy(driver);
     }
 }
 

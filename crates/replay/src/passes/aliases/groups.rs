@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use ash::vk;
 use rustc_hash::FxHashMap;
-use vkreplay_formats::{Command, Decoder, Id, MemoryAlias, Record, StructId, Trace, Value};
+use vkreplay_formats::typed::{Call, Structure, view};
+use vkreplay_formats::{Command, Decoder, Id, MemoryAlias, Record, Trace, Value};
 
 use crate::{Error, Result};
 
@@ -55,12 +56,11 @@ struct Allocation {
 type Graph = FxHashMap<CallNumber, (Allocation, Vec<(CallNumber, i128)>)>;
 
 impl Allocation {
-    fn new(number: CallNumber, call: Value<'_>) -> Self {
-        let info = call.get("pAllocateInfo");
-        let flags =
-            vk::MemoryAllocateFlags::from_raw(info.chained(StructId::MemoryAllocateFlagsInfo).get("flags").u32());
-        let addressable = flags.contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-        Self { number, device: call.get("device").id(), size: info.get("allocationSize").u64(), addressable }
+    fn new(number: CallNumber, call: view::AllocateMemory<Value<'_>>) -> Self {
+        let info = call.allocate_info();
+        let flags = info.chained::<view::MemoryAllocateFlagsInfo>().map(|info| info.flags());
+        let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+        Self { number, device: call.device(), size: info.allocation_size(), addressable }
     }
 
     fn holds(&self, offset: u64, size: u64) -> bool {
@@ -95,11 +95,13 @@ impl AliasGroups {
                 Record::Call(call)
                     if call.returned && matches!(call.command, Command::AllocateMemory | Command::FreeMemory) =>
                 {
-                    let Ok(value) = decoder.decode(&call) else { break };
-                    match call.command {
-                        Command::FreeMemory => _ = live.remove(&value.get("memory").id()),
-                        _ if value.failed() => {}
-                        _ => _ = live.insert(value.get("pMemory").id(), Allocation::new(call.number, value)),
+                    let Ok(typed) = decoder.typed(&call) else { break };
+                    match typed {
+                        Call::FreeMemory(free) => _ = live.remove(&free.memory()),
+                        Call::AllocateMemory(allocate) if !typed.value().failed() => {
+                            live.insert(allocate.memory(), Allocation::new(call.number, allocate));
+                        }
+                        _ => {}
                     }
                 }
                 Record::MemoryAlias(alias) => {

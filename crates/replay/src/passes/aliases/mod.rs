@@ -12,16 +12,16 @@ use std::rc::Rc;
 use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
-use vkreplay_formats::dispatch::{Args, pointer_mut};
-use vkreplay_formats::schema::{Class, Field, StructDef, Ty};
+use vkreplay_formats::schema::{Class, Field, Ty};
+use vkreplay_formats::typed::{Decoded, walk};
 use vkreplay_state::ranges::{RangeSet, common};
 
 pub use self::groups::AliasGroups;
 use self::groups::CallNumber;
 use super::memory;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Error, Result, walk};
+use crate::pass::{self, Below, Call, Pass, SUCCESS, view};
+use crate::{Error, Result};
 
 /// The upper bits of a member's handle, whose lower ones are its [`CallNumber`]. No pointer has them.
 const OWN_HANDLES: u64 = 0x7A12 << 48;
@@ -48,6 +48,10 @@ struct Merged {
 
 fn is_memory(field: &Field) -> bool {
     field.ty == Ty::Handle(vk::ObjectType::DEVICE_MEMORY)
+}
+
+fn is_memory_offset(field: &Field) -> bool {
+    field.name == "memoryOffset"
 }
 
 impl Merged {
@@ -84,28 +88,18 @@ impl Aliases {
         }
     }
 
-    /// # Safety
-    /// The arguments must be those of `vkAllocateMemory`.
-    unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    fn allocate(&mut self, call: view::AllocateMemory<Decoded<'_>>, below: &mut Below<'_>) -> Result<u64> {
         let number = below.position.call;
         let Some(member) = self.groups.members.get(&number).filter(|_| below.captured.is_some()) else {
-            // SAFETY: the arguments are as they came.
-            return unsafe { below.forward_raw(Command::AllocateMemory, args) };
+            return below.forward(call);
         };
-        let handle = args[3];
         if !self.merged.contains_key(&member.group) {
-            let group = &self.groups.groups[member.group];
+            let (group, index) = (&self.groups.groups[member.group], call.allocate_info().memory_type_index());
             let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-            // SAFETY: the second argument leads to the program's info and the fourth to a handle. The info that takes
-            // the place of the first outlives the call.
-            let memory = unsafe {
-                let index = pass::pointee::<vk::MemoryAllocateInfo>(args[1])?.memory_type_index;
-                let info = vk::MemoryAllocateInfo::default().allocation_size(group.size).memory_type_index(index);
-                let mut info = if group.addressable { info.push_next(&mut flags) } else { info };
-                args[1] = pointer_mut(&mut info);
-                pass::check(Command::AllocateMemory, below.forward_raw(Command::AllocateMemory, args)?)?;
-                *pass::pointee(handle)?
-            };
+            let info = vk::MemoryAllocateInfo::default().allocation_size(group.size).memory_type_index(index);
+            call.set_allocate_info(below.arena(), &if group.addressable { info.push_next(&mut flags) } else { info });
+            pass::check(Command::AllocateMemory, below.forward(call)?)?;
+            let memory = call.memory();
             memory::with(below, |pass| pass.keep_together(memory));
             self.merged.insert(member.group, Merged { memory, live: BTreeMap::new(), used: 0..0 });
         }
@@ -117,38 +111,37 @@ impl Aliases {
             return Err(Error::failed("allocations that share memory of the host cannot be laid out in one"));
         }
         merged.admit(number, member.range.clone(), below)?;
-        // SAFETY: this was the fourth argument, which leads to a handle.
-        *unsafe { pass::pointee(handle) }? = OWN_HANDLES | number;
+        call.set_memory(vk::DeviceMemory::from_raw(OWN_HANDLES | number));
         Ok(SUCCESS)
     }
 
     /// The memory to free along with an allocation, if any.
-    fn free(&mut self, handle: u64) -> Option<u64> {
-        let number = handle ^ OWN_HANDLES;
+    fn free(&mut self, handle: vk::DeviceMemory) -> Option<vk::DeviceMemory> {
+        let number = handle.as_raw() ^ OWN_HANDLES;
         let Some(member) = self.groups.members.get(&number) else { return Some(handle) };
         let merged = self.merged.get_mut(&member.group)?;
         merged.live.remove(&number);
-        merged.live.is_empty().then(|| self.merged.remove(&member.group))?.map(|merged| merged.memory.as_raw())
+        merged.live.is_empty().then(|| self.merged.remove(&member.group))?.map(|merged| merged.memory)
     }
 }
 
-/// Moves whatever names a member to its group.
-impl walk::Visitor for Aliases {
-    unsafe fn structure(&mut self, def: &'static StructDef, base: *mut u8) {
-        let place = |field: &Field| base.wrapping_add(field.offset.into()).cast::<u64>();
-        let memory = def.fields.iter().find(|field| is_memory(field));
-        if let Some((memory, offset)) = memory.zip(def.fields.iter().find(|field| field.name == "memoryOffset")) {
-            // SAFETY: both are 64-bit members of the writable structure at `base`.
-            let (memory, offset) = unsafe { (*place(memory), &mut *place(offset)) };
-            *offset = offset.saturating_add(self.find(memory).map_or(0, |(_, range)| range.start));
-        }
-    }
+/// Moves whatever names a member to the allocation of its group, in the commands of any extension.
+struct Redirect<'a> {
+    aliases: &'a Aliases,
+    /// Where the member that was named last starts. Each `memoryOffset` directly follows its memory.
+    start: u64,
+}
 
-    unsafe fn scalars(&mut self, field: &'static Field, first: *mut u8, count: usize) {
-        if is_memory(field) {
-            // SAFETY: the walk gives so many writable elements, and a handle has 64 bits.
-            for handle in unsafe { std::slice::from_raw_parts_mut(first.cast::<u64>(), count) } {
-                *handle = self.find(*handle).map_or(*handle, |(group, _)| group.as_raw());
+impl walk::Visitor for Redirect<'_> {
+    fn longs(&mut self, field: &'static Field, longs: &mut [u64]) {
+        for long in longs {
+            let start = std::mem::take(&mut self.start);
+            if is_memory_offset(field) {
+                *long = long.saturating_add(start);
+            } else if is_memory(field)
+                && let Some((memory, range)) = self.aliases.find(*long)
+            {
+                (*long, self.start) = (memory.as_raw(), range.start);
             }
         }
     }
@@ -159,24 +152,16 @@ impl Pass for Aliases {
         command == Command::AllocateMemory || command.def().class != Class::Query && walk::can_hold(command, &is_memory)
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: each arm reads the arguments as its command has them, and the decoder leaves ignored pointers null.
-        unsafe {
-            match command {
-                Command::AllocateMemory => return self.allocate(args, below),
-                Command::FreeMemory => match self.free(args[1]) {
-                    Some(memory) => args[1] = memory,
-                    None => return Ok(SUCCESS),
-                },
-                Command::BindBufferMemory | Command::BindImageMemory => {
-                    if let Some((group, range)) = self.find(args[2]) {
-                        (args[2], args[3]) = (group.as_raw(), args[3].saturating_add(range.start));
-                    }
-                }
-                _ => walk::inputs(command, args, self),
-            }
-            below.forward_raw(command, args)
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::AllocateMemory(call) => return self.allocate(call, below),
+            Call::FreeMemory(call) => match self.free(call.memory()) {
+                Some(memory) => call.set_memory(memory),
+                None => return Ok(SUCCESS),
+            },
+            _ => walk::inputs(call, &mut Redirect { aliases: self, start: 0 }),
         }
+        below.forward(call)
     }
 
     fn write_memory(
@@ -203,5 +188,20 @@ impl Pass for Aliases {
 
     fn is_cached(&mut self, memory: vk::DeviceMemory, below: &mut Below<'_>) -> bool {
         below.is_cached(self.find(memory.as_raw()).map_or(memory, |(group, _)| group))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vkreplay_formats::schema::{COMMANDS, STRUCTS};
+
+    use super::*;
+
+    #[test]
+    fn each_memory_offset_directly_follows_its_memory() {
+        let lists = STRUCTS.iter().map(|def| def.fields).chain(COMMANDS.iter().map(|def| def.inputs));
+        let pairs = lists.flat_map(|fields| fields.windows(2)).filter(|pair| is_memory_offset(&pair[1]));
+        let before: Vec<&Field> = pairs.map(|pair| &pair[0]).collect();
+        assert!(before.len() >= 6 && before.into_iter().all(is_memory));
     }
 }

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use ash::vk;
-use vkreplay_formats::Command;
 use vkreplay_formats::schema::ImageFormat;
 
+use crate::Result;
 use crate::driver::Driver;
 use crate::host_buffer::HostBuffer;
-use crate::{Error, Result};
+use crate::pass::{Issuer, Outgoing};
 
 const CODE: &[u32] = &include!("generated/convert.rs");
 
@@ -49,29 +49,25 @@ impl Converter {
         if let Some(pipeline) = self.pipelines.get(&direction) {
             return Ok(*pipeline);
         }
-        let (api, failed) = (&driver.api, Error::from_driver(Command::CreateComputePipelines));
         let binding = vk::DescriptorSetLayoutBinding::default().descriptor_type(STORAGE).descriptor_count(1);
         let bindings = [0, 1].map(|index| binding.binding(index).stage_flags(vk::ShaderStageFlags::COMPUTE));
         let entries = [0, 1].map(|index| vk::SpecializationMapEntry { constant_id: index, offset: 4 * index, size: 4 });
         let data = direction.0.map(u32::to_le_bytes);
         let constants = vk::SpecializationInfo::default().map_entries(&entries).data(data.as_flattened());
-        // SAFETY: the device is live, and each object is made from live ones.
-        unsafe {
-            if self.layout == vk::PipelineLayout::null() {
-                let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
-                self.set_layout = api.create_descriptor_set_layout(&info, None).map_err(&failed)?;
-                let info = vk::PipelineLayoutCreateInfo::default().set_layouts(std::slice::from_ref(&self.set_layout));
-                self.layout = api.create_pipeline_layout(&info, None).map_err(&failed)?;
-            }
-            let info = vk::ShaderModuleCreateInfo::default().code(CODE);
-            let module = api.create_shader_module(&info, None).map_err(&failed)?;
-            let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE);
-            let stage = stage.module(module).name(c"main").specialization_info(&constants);
-            let info = vk::ComputePipelineCreateInfo::default().stage(stage).layout(self.layout);
-            let made = api.create_compute_pipelines(vk::PipelineCache::null(), &[info], None);
-            api.destroy_shader_module(module, None);
-            Ok(*self.pipelines.entry(direction).or_insert(made.map_err(|(_, result)| failed(result))?[0]))
+        if self.layout == vk::PipelineLayout::null() {
+            let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
+            self.set_layout = driver.create_descriptor_set_layout(&info)?;
+            let info = vk::PipelineLayoutCreateInfo::default().set_layouts(std::slice::from_ref(&self.set_layout));
+            self.layout = driver.create_pipeline_layout(&info)?;
         }
+        let info = vk::ShaderModuleCreateInfo::default().code(CODE);
+        let module = driver.create_shader_module(&info)?;
+        let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE);
+        let stage = stage.module(module).name(c"main").specialization_info(&constants);
+        let info = vk::ComputePipelineCreateInfo::default().stage(stage).layout(self.layout);
+        let made = driver.create_compute_pipelines(vk::PipelineCache::null(), &[info]);
+        driver.destroy(module)?;
+        Ok(*self.pipelines.entry(direction).or_insert(made?[0]))
     }
 
     /// Fills an empty job for this many texels. One that is left half filled can still be destroyed.
@@ -81,43 +77,30 @@ impl Converter {
             let usage = Usage::STORAGE_BUFFER | Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
             job.buffers.push(HostBuffer::new(driver, texels.next_multiple_of(2) * bytes, usage)?);
         }
-        let (api, failed) = (&driver.api, Error::from_driver(Command::AllocateDescriptorSets));
         let sizes = [vk::DescriptorPoolSize { ty: STORAGE, descriptor_count: 2 }];
         let whole = |it: &HostBuffer| vk::DescriptorBufferInfo::default().buffer(it.buffer).range(vk::WHOLE_SIZE);
         let buffers: Vec<_> = job.buffers.iter().map(whole).collect();
-        // SAFETY: the device is live, and so is the set layout, as a pipeline was made.
-        unsafe {
-            let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
-            job.pool = api.create_descriptor_pool(&info, None).map_err(&failed)?;
-            let layouts = [self.set_layout];
-            let info = vk::DescriptorSetAllocateInfo::default().descriptor_pool(job.pool).set_layouts(&layouts);
-            job.set = api.allocate_descriptor_sets(&info).map_err(&failed)?[0];
-            let write = vk::WriteDescriptorSet::default().dst_set(job.set).descriptor_type(STORAGE);
-            api.update_descriptor_sets(&[write.buffer_info(&buffers)], &[]);
-        }
-        Ok(())
+        let info = vk::DescriptorPoolCreateInfo::default().max_sets(1).pool_sizes(&sizes);
+        job.pool = driver.create_descriptor_pool(&info)?;
+        let layouts = [self.set_layout];
+        let info = vk::DescriptorSetAllocateInfo::default().descriptor_pool(job.pool).set_layouts(&layouts);
+        job.set = driver.allocate_descriptor_sets(&info)?[0];
+        let write = vk::WriteDescriptorSet::default().dst_set(job.set).descriptor_type(STORAGE);
+        driver.update_descriptor_sets(&[write.buffer_info(&buffers)], &[])
     }
 
-    /// # Safety
     /// The device must be done with the pipelines.
-    pub unsafe fn destroy(self, driver: &Driver) {
-        // SAFETY: the caller's promise. Null handles are allowed.
-        unsafe {
-            self.pipelines.into_values().for_each(|pipeline| driver.api.destroy_pipeline(pipeline, None));
-            driver.api.destroy_pipeline_layout(self.layout, None);
-            driver.api.destroy_descriptor_set_layout(self.set_layout, None);
-        }
+    pub fn destroy(self, driver: &Driver) -> Result<()> {
+        self.pipelines.into_values().try_for_each(|pipeline| driver.destroy(pipeline))?;
+        driver.destroy(self.layout)?;
+        driver.destroy(self.set_layout)
     }
 }
 
 impl Job {
-    /// # Safety
     /// The device must be done with the job.
-    pub unsafe fn destroy(self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            driver.api.destroy_descriptor_pool(self.pool, None);
-            self.buffers.into_iter().for_each(|buffer| buffer.destroy(driver));
-        }
+    pub fn destroy(self, driver: &Driver) -> Result<()> {
+        self.buffers.into_iter().for_each(|buffer| buffer.destroy(driver));
+        driver.destroy(self.pool)
     }
 }

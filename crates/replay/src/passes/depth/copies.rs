@@ -3,17 +3,15 @@
 
 use std::collections::HashMap;
 
-use ash::vk::{self, AccessFlags as Access, Handle, PipelineStageFlags as Stage};
+use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
 use vkreplay_formats::Command::{self, *};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::{Decoded, HeldCalls, List};
 use vkreplay_needs::Needs;
 
 use super::convert::{Converter, Direction, Job};
 use crate::driver::Driver;
-use crate::held::{self, HeldCalls};
-use crate::pass::{self, Below};
-use crate::{Error, Result, slots};
+use crate::pass::{Below, Call, Outgoing, view};
+use crate::{Error, Result};
 
 /// As many as fit the least `maxStorageBufferRange`.
 const MOST_TEXELS: u64 = 1 << 25;
@@ -34,55 +32,43 @@ pub struct Copy {
 }
 
 impl Copy {
-    /// # Safety
-    /// `args` must be the command's.
-    pub unsafe fn read(command: Command, args: &Args) -> Result<Self> {
-        let plain = |it: &vk::BufferImageCopy2<'_>| vk::BufferImageCopy {
-            buffer_offset: it.buffer_offset,
-            buffer_row_length: it.buffer_row_length,
-            buffer_image_height: it.buffer_image_height,
-            image_subresource: it.image_subresource,
-            image_offset: it.image_offset,
-            image_extent: it.image_extent,
+    pub fn of(call: Call<'_>) -> Option<Self> {
+        let plain = |regions: List<Decoded<'_>, view::BufferImageCopy2>| {
+            Vec::from_iter(regions.iter().map(|it| vk::BufferImageCopy {
+                buffer_offset: it.buffer_offset(),
+                buffer_row_length: it.buffer_row_length(),
+                buffer_image_height: it.buffer_image_height(),
+                image_subresource: it.image_subresource(),
+                image_offset: it.image_offset(),
+                image_extent: it.image_extent(),
+            }))
         };
-        // SAFETY: the caller's promise.
-        let (buffer, image, layout, regions) = unsafe {
-            let wide = |regions, count| raw::slice(regions, count).iter().map(plain).collect();
-            match command {
-                CmdCopyBufferToImage2 => {
-                    let it = pass::pointee::<vk::CopyBufferToImageInfo2>(args[1])?;
-                    (it.src_buffer, it.dst_image, it.dst_image_layout, wide(it.p_regions, it.region_count))
-                }
-                CmdCopyImageToBuffer2 => {
-                    let it = pass::pointee::<vk::CopyImageToBufferInfo2>(args[1])?;
-                    (it.dst_buffer, it.src_image, it.src_image_layout, wide(it.p_regions, it.region_count))
-                }
-                _ => {
-                    let [buffer, image, layout] =
-                        if command == CmdCopyBufferToImage { [1, 2, 3] } else { [3, 1, 2] }.map(|at| args[at]);
-                    let regions = raw::slice(args[5] as *const vk::BufferImageCopy, args[4] as u32).to_vec();
-                    (
-                        Handle::from_raw(buffer),
-                        Handle::from_raw(image),
-                        vk::ImageLayout::from_raw(layout as i32),
-                        regions,
-                    )
-                }
+        let (commands, buffer, image, layout, regions) = match call {
+            Call::CmdCopyBufferToImage(it) => {
+                (it.command_buffer(), it.src_buffer(), it.dst_image(), it.dst_image_layout(), it.regions().to_vec())
             }
+            Call::CmdCopyImageToBuffer(it) => {
+                (it.command_buffer(), it.dst_buffer(), it.src_image(), it.src_image_layout(), it.regions().to_vec())
+            }
+            Call::CmdCopyBufferToImage2(call) => {
+                let it = call.copy_buffer_to_image_info();
+                (call.command_buffer(), it.src_buffer(), it.dst_image(), it.dst_image_layout(), plain(it.regions()))
+            }
+            Call::CmdCopyImageToBuffer2(call) => {
+                let it = call.copy_image_to_buffer_info();
+                (call.command_buffer(), it.dst_buffer(), it.src_image(), it.src_image_layout(), plain(it.regions()))
+            }
+            _ => return None,
         };
-        let to_image = matches!(command, CmdCopyBufferToImage | CmdCopyBufferToImage2);
-        Ok(Self { commands: Handle::from_raw(args[0]), buffer, image, layout, to_image, regions })
+        let to_image = matches!(call.command(), CmdCopyBufferToImage | CmdCopyBufferToImage2);
+        Some(Self { commands, buffer, image, layout, to_image, regions })
     }
 
     /// Copies one region between the image and this buffer.
-    unsafe fn with(&self, buffer: vk::Buffer, mut region: vk::BufferImageCopy, below: &mut Below<'_>) -> Result<()> {
-        let (commands, image, layout, region) = (self.commands, self.image, self.layout.as_raw(), &raw mut region);
-        // SAFETY: the caller promises that the region fits both.
-        unsafe {
-            match self.to_image {
-                true => below.run(CmdCopyBufferToImage, &slots![commands, buffer, image, layout, 1, region]),
-                false => below.run(CmdCopyImageToBuffer, &slots![commands, image, layout, buffer, 1, region]),
-            }
+    fn with(&self, buffer: vk::Buffer, region: vk::BufferImageCopy, below: &mut Below<'_>) -> Result<()> {
+        match self.to_image {
+            true => below.cmd_copy_buffer_to_image(self.commands, buffer, self.image, self.layout, &[region]),
+            false => below.cmd_copy_image_to_buffer(self.commands, self.image, self.layout, buffer, &[region]),
         }
     }
 }
@@ -129,57 +115,47 @@ impl Copies {
     }
 
     pub fn watches(&self, command: Command) -> bool {
-        matches!(command, BeginCommandBuffer | FreeCommandBuffers) || (self.restores && sets_state(command).is_some())
+        matches!(command, BeginCommandBuffer | FreeCommandBuffers) || (self.restores && SETS_STATE.contains(&command))
     }
 
-    /// # Safety
-    /// `args` must be the command's.
-    pub unsafe fn watch(&mut self, command: Command, args: &Args, below: &Below<'_>) {
-        // SAFETY: the caller's promise. A command buffer that is begun or freed is not in use.
-        unsafe {
-            let ended = match command {
-                BeginCommandBuffer => &[Handle::from_raw(args[0])][..],
-                FreeCommandBuffers => raw::slice(args[3] as *const vk::CommandBuffer, args[2] as u32),
-                _ => &[],
-            };
-            let recordings = ended.iter().filter_map(|commands| self.recordings.remove(commands));
-            recordings.flat_map(|it| it.jobs).for_each(|job| job.destroy(below.driver()));
-            let is_compute = args[1] as i32 == vk::PipelineBindPoint::COMPUTE.as_raw();
-            if self.restores && sets_state(command).is_some_and(|has_bind_point| is_compute || !has_bind_point) {
-                self.recordings.entry(Handle::from_raw(args[0])).or_default().state.push(command, args);
-            }
-        }
-    }
-
-    /// # Safety
-    /// The copy must be valid for the captured format.
-    pub unsafe fn record(&mut self, copy: &Copy, direction: Direction, below: &mut Below<'_>) -> Result<()> {
-        let limits = below.driver().physical.properties.limits;
-        let mut has_converted = false;
-        // SAFETY: the caller's promise, and each held call was valid in this command buffer.
-        unsafe {
-            for region in &copy.regions {
-                let (layers, extent) = (region.image_subresource.layer_count, region.image_extent);
-                if region.image_subresource.aspect_mask != vk::ImageAspectFlags::DEPTH {
-                    copy.with(copy.buffer, *region, below)?;
-                } else if layers > limits.max_image_array_layers || extent.width.max(extent.height) > 1 << 16 {
-                    return Err(Error::lacking("this depth format, for a copy of so many layers or texels"));
-                } else {
-                    let texel_bytes = direction.texel_bytes()[usize::from(!copy.to_image)];
-                    bands(*region, texel_bytes).try_for_each(|band| self.convert(copy, band, direction, below))?;
-                    has_converted = true;
+    pub fn watch(&mut self, call: Call<'_>, driver: &Driver) -> Result<()> {
+        match call {
+            Call::BeginCommandBuffer(call) => self.end(call.command_buffer(), driver)?,
+            Call::FreeCommandBuffers(call) => call.command_buffers().iter().try_for_each(|it| self.end(it, driver))?,
+            _ => {
+                if let Some(commands) = sets_compute_state(call).filter(|_| self.restores) {
+                    self.recordings.entry(commands).or_default().state.push(call);
                 }
-            }
-            let recording = self.recordings.get(&copy.commands).filter(|_| has_converted);
-            for (command, args) in recording.map_or(&[][..], |recording| recording.state.calls()) {
-                let args = held::deep_copy(*command, args, below.arena());
-                below.call(*command, &args)?;
             }
         }
         Ok(())
     }
 
-    unsafe fn convert(
+    /// Drops the recording of a command buffer that the device is done with.
+    fn end(&mut self, commands: vk::CommandBuffer, driver: &Driver) -> Result<()> {
+        self.recordings.remove(&commands).into_iter().flat_map(|it| it.jobs).try_for_each(|job| job.destroy(driver))
+    }
+
+    pub fn record(&mut self, copy: &Copy, direction: Direction, below: &mut Below<'_>) -> Result<()> {
+        let limits = below.driver().physical.properties.limits;
+        let mut has_converted = false;
+        for region in &copy.regions {
+            let (layers, extent) = (region.image_subresource.layer_count, region.image_extent);
+            if region.image_subresource.aspect_mask != vk::ImageAspectFlags::DEPTH {
+                copy.with(copy.buffer, *region, below)?;
+            } else if layers > limits.max_image_array_layers || extent.width.max(extent.height) > 1 << 16 {
+                return Err(Error::lacking("this depth format, for a copy of so many layers or texels"));
+            } else {
+                let texel_bytes = direction.texel_bytes()[usize::from(!copy.to_image)];
+                bands(*region, texel_bytes).try_for_each(|band| self.convert(copy, band, direction, below))?;
+                has_converted = true;
+            }
+        }
+        let recording = self.recordings.get(&copy.commands).filter(|_| has_converted);
+        recording.iter().flat_map(|it| it.state.iter()).try_for_each(|call| below.send(call).map(drop))
+    }
+
+    fn convert(
         &mut self,
         copy: &Copy,
         (band, pitch): (vk::BufferImageCopy, u64),
@@ -202,54 +178,60 @@ impl Copies {
             let (src_offset, dst_offset) = if copy.to_image { (own, packed) } else { (packed, own) };
             vk::BufferCopy { src_offset, dst_offset, size }
         };
-        let mut runs: Vec<_> = (0..runs).map(run).collect();
-        let (count, runs) = (runs.len(), runs.as_mut_ptr());
-        // SAFETY: the job's buffers hold the band, packed, and its objects are the driver's own.
-        unsafe {
-            let barrier = |api: &ash::Device| {
-                let stages = Stage::TRANSFER | Stage::COMPUTE_SHADER;
-                let written = Access::TRANSFER_WRITE | Access::SHADER_WRITE;
-                let barrier = vk::MemoryBarrier::default().src_access_mask(written);
-                let barrier = barrier.dst_access_mask(written | Access::TRANSFER_READ | Access::SHADER_READ);
-                api.cmd_pipeline_barrier(commands, stages, stages, Default::default(), &[barrier], &[], &[]);
-            };
-            barrier(&below.driver().api);
-            match copy.to_image {
-                true => below.run(CmdCopyBuffer, &slots![commands, copy.buffer, buffers[0], count, runs])?,
-                false => copy.with(buffers[0], packed, below)?,
-            }
-            let (api, compute) = (&below.driver().api, vk::PipelineBindPoint::COMPUTE);
-            barrier(api);
-            api.cmd_bind_pipeline(commands, compute, pipeline);
-            api.cmd_bind_descriptor_sets(commands, compute, self.converter.layout, 0, &[set], &[]);
-            api.cmd_dispatch(commands, GROUPS, 1, 1);
-            barrier(api);
-            match copy.to_image {
-                true => copy.with(buffers[1], packed, below),
-                false => below.run(CmdCopyBuffer, &slots![commands, buffers[1], copy.buffer, count, runs]),
-            }
+        let runs: Vec<_> = (0..runs).map(run).collect();
+        let barrier = |driver: &Driver| {
+            let stages = Stage::TRANSFER | Stage::COMPUTE_SHADER;
+            let written = Access::TRANSFER_WRITE | Access::SHADER_WRITE;
+            let barrier = vk::MemoryBarrier::default().src_access_mask(written);
+            let barrier = barrier.dst_access_mask(written | Access::TRANSFER_READ | Access::SHADER_READ);
+            driver.cmd_pipeline_barrier(commands, stages, stages, Default::default(), &[barrier], &[], &[])
+        };
+        barrier(below.driver())?;
+        match copy.to_image {
+            true => below.cmd_copy_buffer(commands, copy.buffer, buffers[0], &runs)?,
+            false => copy.with(buffers[0], packed, below)?,
+        }
+        let (driver, compute) = (below.driver(), vk::PipelineBindPoint::COMPUTE);
+        barrier(driver)?;
+        driver.cmd_bind_pipeline(commands, compute, pipeline)?;
+        driver.cmd_bind_descriptor_sets(commands, compute, self.converter.layout, 0, &[set], &[])?;
+        driver.cmd_dispatch(commands, GROUPS, 1, 1)?;
+        barrier(driver)?;
+        match copy.to_image {
+            true => copy.with(buffers[1], packed, below),
+            false => below.cmd_copy_buffer(commands, buffers[1], copy.buffer, &runs),
         }
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.recordings.drain().flat_map(|(_, it)| it.jobs).for_each(|job| job.destroy(driver));
-            std::mem::take(&mut self.converter).destroy(driver);
-        }
+    pub fn destroy(&mut self, driver: &Driver) -> Result<()> {
+        self.recordings.drain().flat_map(|(_, it)| it.jobs).try_for_each(|job| job.destroy(driver))?;
+        std::mem::take(&mut self.converter).destroy(driver)
     }
 }
 
-/// Whether a command can set what a conversion disturbs, and then whether its first argument is the bind point.
-fn sets_state(command: Command) -> Option<bool> {
-    match command {
-        CmdBindPipeline | CmdBindDescriptorSets | CmdPushDescriptorSet | CmdSetDescriptorBufferOffsetsEXT => Some(true),
-        CmdBindDescriptorBufferEmbeddedSamplersEXT => Some(true),
-        CmdBindDescriptorSets2 | CmdPushDescriptorSet2 | CmdSetDescriptorBufferOffsets2EXT => Some(false),
-        CmdPushDescriptorSetWithTemplate | CmdPushDescriptorSetWithTemplate2 | CmdBindShadersEXT => Some(false),
-        CmdBindDescriptorBuffersEXT | CmdBindDescriptorBufferEmbeddedSamplers2EXT => Some(false),
-        _ => None,
-    }
+/// Lists the commands that can set what a conversion disturbs: first those that take a bind point, then the others.
+macro_rules! state_commands {
+    ($($at_point:ident),*; $($other:ident),*) => {
+        const SETS_STATE: &[Command] = &[$($at_point,)* $($other),*];
+
+        /// The command buffer of a call that may set compute state.
+        fn sets_compute_state(call: Call<'_>) -> Option<vk::CommandBuffer> {
+            match call {
+                $(Call::$at_point(call) => {
+                    (call.pipeline_bind_point() == vk::PipelineBindPoint::COMPUTE).then(|| call.command_buffer())
+                })*
+                $(Call::$other(call) => Some(call.command_buffer()),)*
+                _ => None,
+            }
+        }
+    };
+}
+
+state_commands! {
+    CmdBindPipeline, CmdBindDescriptorSets, CmdPushDescriptorSet, CmdSetDescriptorBufferOffsetsEXT,
+    CmdBindDescriptorBufferEmbeddedSamplersEXT;
+    CmdBindDescriptorSets2, CmdPushDescriptorSet2, CmdSetDescriptorBufferOffsets2EXT, CmdPushDescriptorSetWithTemplate,
+    CmdPushDescriptorSetWithTemplate2, CmdBindShadersEXT, CmdBindDescriptorBuffersEXT,
+    CmdBindDescriptorBufferEmbeddedSamplers2EXT
 }

@@ -5,18 +5,16 @@ mod copies;
 
 use std::collections::HashMap;
 
-use ash::vk::{self, Format, Handle};
+use ash::vk::{self, Format};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Class, EnumId, Field, Ty};
+use vkreplay_formats::typed::walk::{self, Visitor};
 use vkreplay_needs::format_name;
 
 use self::convert::Direction;
 use self::copies::Copies;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass};
-use crate::walk::{self, Visitor};
+use crate::pass::{Below, Call, Pass, SUCCESS};
 use crate::{Error, Result};
 
 /// Each format, and those with the same aspects that can stand in for it, the closest first.
@@ -76,55 +74,9 @@ fn is_format(field: &Field) -> bool {
 }
 
 impl Visitor for Formats {
-    unsafe fn scalars(&mut self, field: &'static Field, first: *mut u8, count: usize) {
-        if is_format(field) {
-            // SAFETY: `first` leads to `count` writable formats.
-            for format in unsafe { raw::slice_mut(first.cast::<Format>(), count as u32) } {
-                *format = self.pair(*format).map_or(*format, |(_, real)| real);
-            }
-        }
-    }
-}
-
-impl Depth {
-    unsafe fn create_image(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkCreateImage`.
-        unsafe {
-            let pair = self.formats.pair(pass::pointee::<vk::ImageCreateInfo>(args[1])?.format);
-            walk::inputs(Command::CreateImage, args, &mut self.formats);
-            let returned = below.forward_raw(Command::CreateImage, args)?;
-            let image = *pass::pointee(args[3])?;
-            self.images.extend(pair.map(|pair| (image, pair)));
-            Ok(returned)
-        }
-    }
-
-    unsafe fn copy(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            let copy = copies::Copy::read(command, args)?;
-            match self.images.get(&copy.image) {
-                Some(&(own, real)) => {
-                    let (from, to) = if copy.to_image { (own, real) } else { (real, own) };
-                    self.copies.record(&copy, Direction::between(from, to), below).map(|()| pass::SUCCESS)
-                }
-                None => below.forward_raw(command, args),
-            }
-        }
-    }
-
-    unsafe fn copy_from_host(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkCopyMemoryToImage`.
-        unsafe {
-            let info = pass::pointee::<vk::CopyMemoryToImageInfoEXT>(args[1])?;
-            let mut aspects =
-                raw::slice(info.p_regions, info.region_count).iter().map(|it| it.image_subresource.aspect_mask);
-            match self.images.get(&info.dst_image) {
-                Some((own, _)) if aspects.any(|aspect| aspect == vk::ImageAspectFlags::DEPTH) => {
-                    Err(Error::lacking(format_args!("{}, for depth that the host copies in", format_name(*own))))
-                }
-                _ => below.forward_raw(Command::CopyMemoryToImage, args),
-            }
+    fn words(&mut self, field: &'static Field, formats: &mut [u32]) {
+        for format in formats.iter_mut().filter(|_| is_format(field)) {
+            *format = self.pair(Format::from_raw(*format as i32)).map_or(*format, |(_, real)| real.as_raw() as u32);
         }
     }
 }
@@ -137,26 +89,41 @@ impl Pass for Depth {
             || (command.def().class != Class::Query && walk::can_hold(command, &is_format))
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                Command::CreateImage => return self.create_image(args, below),
-                Command::CopyMemoryToImage => return self.copy_from_host(args, below),
-                Command::DestroyImage => drop(self.images.remove(&Handle::from_raw(args[1]))),
-                _ if copies::is_copy(command) => return self.copy(command, args, below),
-                _ => {
-                    walk::inputs(command, args, &mut self.formats);
-                    self.copies.watch(command, args, below);
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        if let Some(copy) = copies::Copy::of(call) {
+            let Some(&(own, real)) = self.images.get(&copy.image) else { return below.forward(call) };
+            let (from, to) = if copy.to_image { (own, real) } else { (real, own) };
+            return self.copies.record(&copy, Direction::between(from, to), below).map(|()| SUCCESS);
+        }
+        match call {
+            Call::CreateImage(create) => {
+                let pair = self.formats.pair(create.create_info().format());
+                walk::inputs(call, &mut self.formats);
+                let returned = below.forward(call)?;
+                self.images.extend(pair.map(|pair| (create.image(), pair)));
+                return Ok(returned);
+            }
+            Call::DestroyImage(call) => drop(self.images.remove(&call.image())),
+            Call::CopyMemoryToImage(call) => {
+                let info = call.copy_memory_to_image_info();
+                if let Some((own, _)) = self.images.get(&info.dst_image())
+                    && info.regions().iter().any(|it| it.image_subresource().aspect_mask == vk::ImageAspectFlags::DEPTH)
+                {
+                    return Err(Error::lacking(format_args!(
+                        "{}, for depth that the host copies in",
+                        format_name(*own)
+                    )));
                 }
             }
-            below.forward_raw(command, args)
+            _ => {
+                walk::inputs(call, &mut self.formats);
+                self.copies.watch(call, below.driver())?;
+            }
         }
+        below.forward(call)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the device is idle.
-        unsafe { self.copies.destroy(below.driver()) };
-        Ok(())
+        self.copies.destroy(below.driver())
     }
 }

@@ -114,9 +114,9 @@ impl DescriptorBuffers {
         // SAFETY: the arguments are this command's, and the device is done with a buffer that is gone.
         unsafe {
             let lowers = matches!(self.store, Store::Sets(_));
-            let events = self.known.buffers.forward_with(command, args, below, |info| {
+            let events = self.known.buffers.forward_with(pass::Call::decoded(command, args), below, |info| {
                 if lowers {
-                    sets::plain_buffer(info)
+                    pass::Structure::edit(info, |info| sets::plain_buffer(info))
                 }
             })?;
             for event in events {

@@ -51,7 +51,6 @@ impl Zeros {
     /// # Safety
     /// The device must be idle.
     pub unsafe fn destroy(&mut self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        self.0.take().into_iter().for_each(|zeros| unsafe { zeros.destroy(driver) });
+        self.0.take().into_iter().for_each(|zeros| zeros.destroy(driver));
     }
 }

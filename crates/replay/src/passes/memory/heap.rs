@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
 use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
-use vkreplay_formats::Command;
 use vkreplay_state::ranges::{RangeSet, sized};
 
 use crate::driver::{Driver, Physical};
+use crate::pass::{Issuer, Outgoing};
 use crate::{Error, Result};
 
 /// Small regions share blocks of this size, since a device may allow as few as 4096 allocations.
@@ -34,13 +34,8 @@ impl Region {
         let coherent = properties.contains(Property::HOST_COHERENT);
         let mut region = Self { memory, offset: 0, size, type_index, mapping: std::ptr::null_mut(), coherent };
         if map && properties.contains(Property::HOST_VISIBLE) {
-            // SAFETY: the allocation is new, host-visible and in no one else's hands.
-            region.mapping = unsafe {
-                let mapping = driver.api.map_memory(memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());
-                mapping.inspect_err(|_| driver.api.free_memory(memory, None))
-            }
-            .map_err(Error::from_driver(Command::MapMemory))?
-            .cast();
+            let mapping = driver.map_memory(memory, 0, vk::WHOLE_SIZE, vk::MemoryMapFlags::empty());
+            region.mapping = mapping.inspect_err(|_| free(driver, &region))?;
         }
         Ok(region)
     }
@@ -87,18 +82,14 @@ impl Region {
             let (start, end) = (at / atom * atom, end.next_multiple_of(atom).min(self.size));
             [vk::MappedMemoryRange::default().memory(self.memory).offset(start).size(end - start)]
         });
-        // SAFETY: the range was just found to be inside the mapping, and `atoms` are whole atoms of it.
-        unsafe {
-            // A flush writes whole atoms, so what the device left in the rest of them is fetched first.
-            if let Some(atoms) = &atoms {
-                let fetched = driver.api.invalidate_mapped_memory_ranges(atoms);
-                fetched.map_err(Error::from_driver(Command::InvalidateMappedMemoryRanges))?;
-            }
-            act(std::slice::from_raw_parts_mut(self.mapping.add(at as usize), size));
-            if let Some(atoms) = atoms.filter(|_| writes) {
-                let flushed = driver.api.flush_mapped_memory_ranges(&atoms);
-                flushed.map_err(Error::from_driver(Command::FlushMappedMemoryRanges))?;
-            }
+        // A flush writes whole atoms, so what the device left in the rest of them is fetched first.
+        if let Some(atoms) = &atoms {
+            driver.invalidate_mapped_memory_ranges(atoms)?;
+        }
+        // SAFETY: the region is mapped, and the range was just found to be inside it.
+        act(unsafe { std::slice::from_raw_parts_mut(self.mapping.add(at as usize), size) });
+        if let Some(atoms) = atoms.filter(|_| writes) {
+            driver.flush_mapped_memory_ranges(&atoms)?;
         }
         Ok(())
     }
@@ -237,13 +228,11 @@ fn whole(driver: &Driver, request: &Request, type_index: u32, size: u64) -> Resu
     if let Some(dedicated) = &mut dedicated {
         info = info.push_next(dedicated);
     }
-    // SAFETY: the device is live and has this memory type.
-    let memory = unsafe { driver.api.allocate_memory(&info, None) };
-    let memory = memory.map_err(Error::from_driver(Command::AllocateMemory))?;
-    Region::adopt(driver, memory, size, type_index, request.mapped)
+    Region::adopt(driver, driver.allocate_memory(&info)?, size, type_index, request.mapped)
 }
 
+/// The program has freed or destroyed all that lay in this allocation, so the device is done with it.
 fn free(driver: &Driver, whole: &Region) {
-    // SAFETY: the program has freed or destroyed all that lay in this allocation, so the device is done with it.
-    unsafe { driver.api.free_memory(whole.memory, None) };
+    // This fails only where the driver lacks the command, which is core.
+    _ = driver.destroy(whole.memory);
 }

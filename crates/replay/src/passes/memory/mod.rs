@@ -21,20 +21,18 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use allocation::{Allocation, Key};
-use ash::vk::{self, Handle, MemoryPropertyFlags as Property, StructureType as Link};
+use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
 use heap::{Heap, Region};
 pub use placement::AliasedBuffer;
 use resource::{Contents, Resource};
 use rows::Rows;
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::{AnyStructure, Decoded};
+use vkreplay_formats::{Command, StructId};
 
 use crate::device::DevicePlan;
-use crate::driver::Driver;
-use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::pass::{self, Below, Call, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::requirements::Owner;
-use crate::{Error, Result};
+use crate::{Error, Result, buffers};
 
 /// The upper bits of this pass's own handles. No pointer has them.
 const OWN_HANDLES: u64 = 0x7A11 << 48;
@@ -114,22 +112,15 @@ fn past_the_end() -> Error {
     Error::invalid("a range of memory ends past the end of its allocation")
 }
 
-fn wait_idle(driver: &Driver) -> Result<()> {
-    // SAFETY: the device is live, and replay submits from one thread.
-    unsafe { driver.api.device_wait_idle() }.map_err(Error::from_driver(Command::DeviceWaitIdle))
-}
-
 /// Takes out what shares memory with the outside. No such handle is in a trace, so the memory is replay's alone.
-unsafe fn make_private(next: &mut *const std::ffi::c_void) {
+fn make_private(info: AnyStructure<Decoded<'_>>) {
     let shared = [
-        Link::IMPORT_MEMORY_HOST_POINTER_INFO_EXT,
-        Link::IMPORT_MEMORY_FD_INFO_KHR,
-        Link::EXPORT_MEMORY_ALLOCATE_INFO,
-        Link::EXTERNAL_MEMORY_BUFFER_CREATE_INFO,
-        Link::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
+        StructId::ImportMemoryHostPointerInfoEXT,
+        StructId::ExportMemoryAllocateInfo,
+        StructId::ExternalMemoryBufferCreateInfo,
+        StructId::ExternalMemoryImageCreateInfo,
     ];
-    // SAFETY: the caller gives a writable chain.
-    unsafe { raw::unlink(next, |link| shared.contains(&link)) };
+    info.unlink(|id| shared.contains(&id));
 }
 
 impl Memory {
@@ -143,95 +134,87 @@ impl Memory {
         self.allocations.entry(memory).and_modify(|allocation| allocation.is_merged = true);
     }
 
-    unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkAllocateMemory`.
-        unsafe {
-            let (info, handle) = (pass::pointee::<vk::MemoryAllocateInfo>(args[1])?, args[3] as *mut vk::DeviceMemory);
-            make_private(&mut info.p_next);
-            let (size, index) = (info.allocation_size, info.memory_type_index);
-            let ty = self.types.memory_types_as_slice().get(index as usize).filter(|_| size > 0 && !handle.is_null());
-            let ty =
-                ty.ok_or_else(|| Error::invalid("an allocation is empty, or of a type that the device had not"))?;
-            let flags = raw::find::<vk::MemoryAllocateFlagsInfo>(info.p_next).map(|info| info.flags);
-            let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
-            let mut allocation = Allocation::new(size, ty.property_flags, addressable);
-            allocation.is_read_back = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
-            if !self.keeps_allocations {
-                self.serial += 1;
-                *handle = vk::DeviceMemory::from_raw(OWN_HANDLES | self.serial);
-                self.allocations.insert(*handle, allocation);
-                return Ok(SUCCESS);
-            }
-            let dedicated = raw::find::<vk::MemoryDedicatedAllocateInfo>(info.p_next).and_then(|info| {
-                let buffer = (!info.buffer.is_null()).then_some(Owner::Buffer(info.buffer));
-                buffer.or((!info.image.is_null()).then_some(Owner::Image(info.image)))
-            });
-            // A higher pass may have given the resource more uses, and a dedicated allocation has its exact size.
-            let real_size = dedicated.map_or(size, |owner| owner.needs(below.driver(), None).memory.size.max(size));
-            info.allocation_size = real_size;
-            pass::check(Command::AllocateMemory, below.forward_raw(Command::AllocateMemory, args)?)?;
-            let home = Rc::new(Region::adopt(below.driver(), *handle, real_size, index, true)?);
-            allocation.home = Some(home.clone());
-            self.allocations.insert(*handle, allocation);
-            self.dedicated.extend(dedicated.map(|owner| (*handle, owner)));
-            // Capture starts from zeroed memory and records only what changes.
-            if home.is_mapped() {
-                home.zero(below.driver())?;
-            }
+    fn allocate(&mut self, call: view::AllocateMemory<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
+        let info = call.allocate_info();
+        make_private(info.any());
+        let (size, index) = (info.allocation_size(), info.memory_type_index());
+        let ty = self.types.memory_types_as_slice().get(index as usize);
+        let ty = ty.filter(|_| size > 0 && !call.memory_ptr().is_null());
+        let ty = ty.ok_or_else(|| Error::invalid("an allocation is empty, or of a type that the device had not"))?;
+        let flags = info.chained::<view::MemoryAllocateFlagsInfo>().map(|info| info.flags());
+        let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+        let mut allocation = Allocation::new(size, ty.property_flags, addressable);
+        allocation.is_read_back = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
+        if !self.keeps_allocations {
+            self.serial += 1;
+            call.set_memory(vk::DeviceMemory::from_raw(OWN_HANDLES | self.serial));
+            self.allocations.insert(call.memory(), allocation);
+            return Ok(());
         }
-        Ok(SUCCESS)
+        let dedicated = info.chained::<view::MemoryDedicatedAllocateInfo>().and_then(|info| {
+            let buffer = (!info.buffer().is_null()).then_some(Owner::Buffer(info.buffer()));
+            buffer.or((!info.image().is_null()).then_some(Owner::Image(info.image())))
+        });
+        // A higher pass may have given the resource more uses, and a dedicated allocation has its exact size.
+        let needs = dedicated.map(|owner| owner.needs(below.driver(), None)).transpose()?;
+        let real_size = needs.map_or(size, |needs| needs.memory.size.max(size));
+        info.edit(|info| info.allocation_size = real_size);
+        pass::check(Command::AllocateMemory, below.forward(call)?)?;
+        let home = Rc::new(Region::adopt(below.driver(), call.memory(), real_size, index, true)?);
+        allocation.home = Some(home.clone());
+        self.allocations.insert(call.memory(), allocation);
+        self.dedicated.extend(dedicated.map(|owner| (call.memory(), owner)));
+        // Capture starts from zeroed memory and records only what changes.
+        if home.is_mapped() { home.zero(below.driver()) } else { Ok(()) }
     }
 
-    unsafe fn create_buffer(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    fn create_buffer(&mut self, call: view::CreateBuffer<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         use vk::BufferCreateFlags as Flags;
-        // SAFETY: the arguments are those of `vkCreateBuffer`.
-        unsafe {
-            let info = pass::pointee::<vk::BufferCreateInfo>(args[1])?;
-            make_private(&mut info.p_next);
-            let backed = !self.keeps_allocations
-                && info.flags & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY) == Flags::SPARSE_BINDING;
-            if backed {
-                info.flags &= !(Flags::SPARSE_BINDING | Flags::SPARSE_ALIASED);
-            }
-            let wide = raw::find::<vk::BufferUsageFlags2CreateInfoKHR>(info.p_next);
-            let usage = wide.map_or(info.usage, |wide| vk::BufferUsageFlags::from_raw(wide.usage.as_raw() as u32));
-            let addressable = usage.contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
-            let resource = Resource { addressable, ..Resource::new(Contents::Buffer { size: info.size }) };
-            pass::check(Command::CreateBuffer, below.forward_raw(Command::CreateBuffer, args)?)?;
-            self.created(Owner::Buffer(*pass::pointee(args[3])?), resource, backed, below)
+        let info = call.create_info();
+        make_private(info.any());
+        let sparse = info.flags() & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY);
+        let drops_sparse = !self.keeps_allocations && sparse == Flags::SPARSE_BINDING;
+        if drops_sparse {
+            info.edit(|info| info.flags &= !(Flags::SPARSE_BINDING | Flags::SPARSE_ALIASED));
         }
+        let addressable = buffers::usage_of(info).contains(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
+        let resource = Resource { addressable, ..Resource::new(Contents::Buffer { size: info.size() }) };
+        pass::check(Command::CreateBuffer, below.forward(call)?)?;
+        self.created(Owner::Buffer(call.buffer()), resource, drops_sparse, below)
     }
 
-    unsafe fn create_image(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    fn create_image(&mut self, call: view::CreateImage<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         use vk::ImageCreateFlags as Flags;
-        // SAFETY: the arguments are those of `vkCreateImage`.
-        unsafe {
-            let info = pass::pointee::<vk::ImageCreateInfo>(args[1])?;
-            make_private(&mut info.p_next);
-            let sparse = info.flags & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY | Flags::SPARSE_ALIASED);
-            let backed = !self.keeps_allocations && sparse == Flags::SPARSE_BINDING;
-            if backed {
-                info.flags &= !(Flags::SPARSE_BINDING | Flags::DISJOINT);
-            }
-            let contents = match info.tiling {
-                vk::ImageTiling::LINEAR => Contents::Linear { shape: (info.format, info.extent), rows: Vec::new() },
-                _ => Contents::Tiled { aliased: info.flags.contains(Flags::ALIAS) },
-            };
-            pass::check(Command::CreateImage, below.forward_raw(Command::CreateImage, args)?)?;
-            self.created(Owner::Image(*pass::pointee(args[3])?), Resource::new(contents), backed, below)
+        let info = call.create_info();
+        make_private(info.any());
+        let sparse = info.flags() & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY | Flags::SPARSE_ALIASED);
+        let drops_sparse = !self.keeps_allocations && sparse == Flags::SPARSE_BINDING;
+        if drops_sparse {
+            info.edit(|info| info.flags &= !(Flags::SPARSE_BINDING | Flags::DISJOINT));
         }
+        let contents = match info.tiling() {
+            vk::ImageTiling::LINEAR => Contents::Linear { shape: (info.format(), info.extent()), rows: Vec::new() },
+            _ => Contents::Tiled { aliased: info.flags().contains(Flags::ALIAS) },
+        };
+        pass::check(Command::CreateImage, below.forward(call)?)?;
+        self.created(Owner::Image(call.image()), Resource::new(contents), drops_sparse, below)
     }
 
-    unsafe fn created(&mut self, owner: Owner, resource: Resource, backed: bool, below: &mut Below<'_>) -> Result<u64> {
+    fn created(&mut self, owner: Owner, resource: Resource, drops_sparse: bool, below: &mut Below<'_>) -> Result<()> {
         self.resources.insert(owner, resource);
-        if backed {
-            // SAFETY: the resource is new.
-            unsafe { self.back(owner, below) }?;
-        }
-        Ok(SUCCESS)
+        if drops_sparse { self.bind_fully(owner, below) } else { Ok(()) }
     }
 
-    fn destroyed(&mut self, owner: Owner, below: &mut Below<'_>) -> Result<()> {
+    fn destroy(&mut self, call: Call<'_>, owner: Owner, below: &mut Below<'_>) -> Result<()> {
+        if let Owner::Buffer(buffer) = owner
+            && self.alias_changes > 0
+            && !self.aliased_buffers(buffer).is_empty()
+        {
+            // The program does not know that work on its aliased buffers also writes to this buffer.
+            below.driver().device_wait_idle()?;
+            self.alias_changes += 1;
+        }
+        below.forward(call)?;
         let Some(resource) = self.resources.remove(&owner) else { return Ok(()) };
         let lingers = !self.keeps_allocations && matches!(resource.contents, Contents::Tiled { aliased: true });
         for (memory, key) in resource.bound {
@@ -245,44 +228,46 @@ impl Memory {
         Ok(())
     }
 
-    /// Changes the arguments of one of the four commands that bind.
-    unsafe fn bind(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // It points into the capturing process, and only repeats what the call returns.
-        let is_status = |link| link == Link::BIND_MEMORY_STATUS_KHR;
-        // SAFETY: the arguments are this command's, and the resources live.
-        unsafe {
-            match command {
-                Command::BindBufferMemory2 => {
-                    for bind in raw::slice_mut(args[2] as *const vk::BindBufferMemoryInfo, args[1] as u32) {
-                        raw::unlink(&mut bind.p_next, is_status);
-                        self.place(
-                            Owner::Buffer(bind.buffer),
-                            None,
-                            (&mut bind.memory, &mut bind.memory_offset),
-                            below,
-                        )?;
-                    }
-                }
-                Command::BindImageMemory2 => {
-                    for bind in raw::slice_mut(args[2] as *const vk::BindImageMemoryInfo, args[1] as u32) {
-                        raw::unlink(&mut bind.p_next, is_status);
-                        let plane = raw::find::<vk::BindImagePlaneMemoryInfo>(bind.p_next).map(|it| it.plane_aspect);
-                        self.place(
-                            Owner::Image(bind.image),
-                            plane,
-                            (&mut bind.memory, &mut bind.memory_offset),
-                            below,
-                        )?;
-                    }
-                }
-                _ => {
-                    let mut memory = vk::DeviceMemory::from_raw(args[2]);
-                    self.place(owner_of(command, args[1]), None, (&mut memory, &mut args[3]), below)?;
-                    args[2] = memory.as_raw();
+    /// Makes a call that binds a resource name its real memory and offset.
+    fn redirect_binds(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        match call {
+            Call::BindBufferMemory(bind) => {
+                let asked = (bind.memory(), bind.memory_offset());
+                let (memory, offset) = self.place(Owner::Buffer(bind.buffer()), None, asked, below)?;
+                bind.set_memory(memory);
+                bind.set_memory_offset(offset);
+            }
+            Call::BindImageMemory(bind) => {
+                let asked = (bind.memory(), bind.memory_offset());
+                let (memory, offset) = self.place(Owner::Image(bind.image()), None, asked, below)?;
+                bind.set_memory(memory);
+                bind.set_memory_offset(offset);
+            }
+            Call::BindBufferMemory2(call) => {
+                for bind in call.bind_infos() {
+                    // A status points into the capturing process, and only repeats what the call returns.
+                    bind.take::<view::BindMemoryStatus>();
+                    let asked = (bind.memory(), bind.memory_offset());
+                    let real = self.place(Owner::Buffer(bind.buffer()), None, asked, below)?;
+                    bind.edit(|bind| (bind.memory, bind.memory_offset) = real);
                 }
             }
+            Call::BindImageMemory2(call) => {
+                for bind in call.bind_infos() {
+                    bind.take::<view::BindMemoryStatus>();
+                    let plane = bind.chained::<view::BindImagePlaneMemoryInfo>().map(|it| it.plane_aspect());
+                    let asked = (bind.memory(), bind.memory_offset());
+                    let real = self.place(Owner::Image(bind.image()), plane, asked, below)?;
+                    bind.edit(|bind| (bind.memory, bind.memory_offset) = real);
+                }
+            }
+            _ => {}
         }
         Ok(())
+    }
+
+    fn note_captured_needs(&mut self, owner: Owner, needs: vk::MemoryRequirements) {
+        self.resources.entry(owner).and_modify(|resource| resource.captured = Some(needs));
     }
 
     /// The allocation that the host touches in this range.
@@ -292,14 +277,6 @@ impl Memory {
             Some(_) => Err(Error::invalid("the host touches memory past the end of its allocation")),
             None => Err(Error::invalid("the host touches memory that it cannot map")),
         }
-    }
-}
-
-fn owner_of(command: Command, handle: u64) -> Owner {
-    use Command::*;
-    match command {
-        BindBufferMemory | DestroyBuffer | GetBufferMemoryRequirements => Owner::Buffer(Handle::from_raw(handle)),
-        _ => Owner::Image(Handle::from_raw(handle)),
     }
 }
 
@@ -316,66 +293,52 @@ impl Pass for Memory {
         }
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        use Command::*;
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                AllocateMemory => self.allocate(args, below),
-                CreateBuffer => self.create_buffer(args, below),
-                CreateImage => self.create_image(args, below),
-                QueueBindSparse => self.bind_sparse(args, below),
-                FreeMemory => {
-                    let memory = vk::DeviceMemory::from_raw(args[1]);
-                    let Some(allocation) = self.allocations.remove(&memory) else {
-                        return below.forward_raw(command, args);
-                    };
-                    self.dedicated.remove(&memory);
-                    allocation.free(below.driver(), &mut self.heap);
-                    Ok(SUCCESS)
-                }
-                DestroyBuffer | DestroyImage => {
-                    let owner = owner_of(command, args[1]);
-                    if let Owner::Buffer(buffer) = owner
-                        && self.alias_changes > 0
-                        && !self.aliased_buffers(buffer).is_empty()
-                    {
-                        // The program does not know that work on its aliased buffers also writes to this buffer.
-                        wait_idle(below.driver())?;
-                        self.alias_changes += 1;
-                    }
-                    below.forward_raw(command, args)?;
-                    self.destroyed(owner, below).map(|()| SUCCESS)
-                }
-                BindBufferMemory | BindBufferMemory2 | BindImageMemory | BindImageMemory2 => {
-                    self.bind(command, args, below)?;
-                    below.forward_raw(command, args)
-                }
-                _ => Ok(SUCCESS),
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::AllocateMemory(call) => self.allocate(call, below)?,
+            Call::CreateBuffer(call) => self.create_buffer(call, below)?,
+            Call::CreateImage(call) => self.create_image(call, below)?,
+            Call::DestroyBuffer(it) => self.destroy(call, Owner::Buffer(it.buffer()), below)?,
+            Call::DestroyImage(it) => self.destroy(call, Owner::Image(it.image()), below)?,
+            Call::FreeMemory(call) => {
+                let Some(allocation) = self.allocations.remove(&call.memory()) else { return below.forward(call) };
+                self.dedicated.remove(&call.memory());
+                allocation.free(below.driver(), &mut self.heap);
             }
+            Call::QueueBindSparse(call) => return self.bind_sparse(call, below),
+            Call::BindBufferMemory(_)
+            | Call::BindBufferMemory2(_)
+            | Call::BindImageMemory(_)
+            | Call::BindImageMemory2(_) => {
+                self.redirect_binds(call, below)?;
+                return below.forward(call);
+            }
+            // Mapping and flushing are this pass's own business, and a priority is only a hint.
+            _ => {}
         }
+        Ok(SUCCESS)
     }
 
-    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the arguments are this query's, about a live resource.
-        unsafe {
-            match (command, self.resources.get_mut(&owner_of(command, args[1]))) {
-                (Command::GetBufferMemoryRequirements | Command::GetImageMemoryRequirements, Some(resource)) => {
-                    resource.captured = Some(*pass::pointee(args[2])?);
-                }
-                (
-                    Command::GetImageSubresourceLayout,
-                    Some(Resource { contents: Contents::Linear { shape, rows }, .. }),
-                ) => {
-                    let subresource: vk::ImageSubresource = *pass::pointee(args[2])?;
-                    let real = below.driver().api.get_image_subresource_layout(Handle::from_raw(args[1]), subresource);
-                    let slices = Rows::of_image(*shape, subresource, *pass::pointee(args[3])?, real);
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        match call {
+            Call::GetBufferMemoryRequirements(query) => {
+                self.note_captured_needs(Owner::Buffer(query.buffer()), query.memory_requirements());
+            }
+            Call::GetImageMemoryRequirements(query) => {
+                self.note_captured_needs(Owner::Image(query.image()), query.memory_requirements());
+            }
+            Call::GetImageSubresourceLayout(query) => {
+                let (image, subresource) = (query.image(), query.subresource());
+                let contents = self.resources.get_mut(&Owner::Image(image)).map(|resource| &mut resource.contents);
+                if let Some(Contents::Linear { shape, rows }) = contents {
+                    let real = below.driver().get_image_subresource_layout(image, &subresource)?;
+                    let slices = Rows::of_image(*shape, subresource, query.layout(), real);
                     rows.extend(slices.into_iter().map(|slice| (subresource.aspect_mask, slice)));
                 }
-                _ => {}
             }
-            below.implied_raw(command, args)
+            _ => {}
         }
+        below.implied(call)
     }
 
     fn write_memory(

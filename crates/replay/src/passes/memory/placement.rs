@@ -8,9 +8,9 @@ use super::allocation::{Allocation, Binding};
 use super::heap::{Region, Request};
 use super::resource::{Contents, Resource};
 use super::rows::Rows;
-use super::{Memory, past_the_end, wait_idle};
+use super::{Memory, past_the_end};
 use crate::Result;
-use crate::pass::Below;
+use crate::pass::{Below, Outgoing};
 use crate::requirements::{Needs, Owner};
 
 /// Bytes that two buffers shared in capture and that are in two places here.
@@ -23,18 +23,15 @@ pub struct AliasedBuffer {
 }
 
 impl Memory {
-    /// Changes the memory and the offset of a bind to where the resource goes.
-    ///
-    /// # Safety
-    /// As [`Owner::needs`].
-    pub(super) unsafe fn place(
+    /// The real memory and offset for a resource that the program binds at these. `plane` is that of a disjoint image.
+    pub(super) fn place(
         &mut self,
         owner: Owner,
         plane: Option<vk::ImageAspectFlags>,
-        (memory, offset): (&mut vk::DeviceMemory, &mut u64),
+        (memory, offset): (vk::DeviceMemory, u64),
         below: &mut Below<'_>,
-    ) -> Result<()> {
-        let Some(allocation) = self.allocations.get_mut(memory) else { return Ok(()) };
+    ) -> Result<(vk::DeviceMemory, u64)> {
+        let Some(allocation) = self.allocations.get_mut(&memory) else { return Ok((memory, offset)) };
         let resource = self.resources.entry(owner).or_insert_with(|| Resource::new(Contents::Tiled { aliased: false }));
         let rows = resource.rows(plane);
         let end = offset.saturating_add(rows.iter().map(Rows::captured_end).max().unwrap_or(1));
@@ -42,19 +39,18 @@ impl Memory {
             return Err(past_the_end());
         }
         let driver = below.driver();
-        // SAFETY: the caller's promise.
-        let needs = unsafe { owner.needs(driver, plane) };
+        let needs = owner.needs(driver, plane)?;
         let is_buffer = matches!(owner, Owner::Buffer(_));
         // The room of an image is what it was given in capture: more of it would be its neighbour's.
         let has_room = is_buffer
             || match resource.captured.filter(|_| plane.is_none()) {
-                Some(captured) => needs.memory.size <= captured.size || self.dedicated.get(memory) == Some(&owner),
+                Some(captured) => needs.memory.size <= captured.size || self.dedicated.get(&memory) == Some(&owner),
                 None => self.keeps_allocations,
             };
         let may_stay = has_room
             && rows.iter().all(Rows::is_unmoved)
             && (self.keeps_allocations || !rows.is_empty())
-            && (needs.dedicated.is_none() || self.dedicated.get(memory) == Some(&owner));
+            && (needs.dedicated.is_none() || self.dedicated.get(&memory) == Some(&owner));
         let mut home = None;
         if may_stay && offset.is_multiple_of(needs.memory.alignment.max(1)) {
             // Where some buffers will have to move, the host must be able to carry their bytes there and back.
@@ -62,10 +58,9 @@ impl Memory {
             let mapped = allocation.is_host_visible() || stricter;
             home = Some(allocation.home(driver, &mut self.heap, needs.memory, mapped)?);
         }
-        let stays = home.filter(|home| home.suits(*offset, &needs.memory));
+        let stays = home.filter(|home| home.suits(offset, &needs.memory));
         let moved = stays.is_none();
-        let (region, at) = match stays.map(|home| (home, *offset)).or_else(|| share(allocation, *offset, &rows, &needs))
-        {
+        let (region, at) = match stays.map(|home| (home, offset)).or_else(|| share(allocation, offset, &rows, &needs)) {
             Some(found) => found,
             None => {
                 let request = allocation.request(needs.memory, !rows.is_empty());
@@ -74,22 +69,22 @@ impl Memory {
             }
         };
         self.serial += 1;
-        let (key, place) = ((*offset, self.serial), (region.memory, region.offset + at));
+        let (key, place) = ((offset, self.serial), (region.memory, region.offset + at));
         let repitched = !rows.iter().all(Rows::is_unmoved);
-        let rows: Vec<_> = rows.into_iter().map(|rows| rows.at(*offset, at)).collect();
+        let rows: Vec<_> = rows.into_iter().map(|rows| rows.at(offset, at)).collect();
         let binding = Binding { owner, region, at, moved: moved && !rows.is_empty(), rows };
         let is_apart = |other: &Binding| !Rc::ptr_eq(&other.region, &binding.region);
         let separated: Vec<Owner> = match binding.rows.is_empty() {
             true => Vec::new(),
-            false => allocation.overlapping(*offset..end).filter(|it| is_apart(it.1)).map(|it| it.1.owner).collect(),
+            false => allocation.overlapping(offset..end).filter(|it| is_apart(it.1)).map(|it| it.1.owner).collect(),
         };
         let aliases = matches!(resource.contents, Contents::Tiled { aliased: true });
-        let lost_texels = aliases && allocation.starting_at(*offset).any(|(_, it)| it.rows.is_empty() && is_apart(it));
-        let replaced: Vec<_> = allocation.starting_at(*offset).map(|(key, _)| *key).collect();
-        resource.bound.push((*memory, key));
+        let lost_texels = aliases && allocation.starting_at(offset).any(|(_, it)| it.rows.is_empty() && is_apart(it));
+        let replaced: Vec<_> = allocation.starting_at(offset).map(|(key, _)| *key).collect();
+        resource.bound.push((memory, key));
         if !separated.is_empty() {
             // What the device is still writing to the others belongs in this one too.
-            wait_idle(driver)?;
+            driver.device_wait_idle()?;
         }
         allocation.bind(driver, key, binding)?;
         for key in replaced.into_iter().filter(|key| self.lingering.remove(key)) {
@@ -118,8 +113,7 @@ impl Memory {
         if lost_texels {
             below.report.warn("images that share their texels cannot share memory on this device; each has its own");
         }
-        (*memory, *offset) = place;
-        Ok(())
+        Ok(place)
     }
 
     /// Counts the aliased buffers that have come and gone. [`Memory::aliased_buffers`] changes only with it.

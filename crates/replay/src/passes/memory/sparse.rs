@@ -3,30 +3,25 @@
 //! One without residency must be bound completely before it is used, so it is made an ordinary resource with memory of
 //! its own, and each bind carries bytes between that and the allocation. The others need the device's sparse binding.
 
-use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use ash::vk;
+use vkreplay_formats::StructId;
+use vkreplay_formats::typed::{Decoded, List};
 
 use super::allocation::{Allocation, Binding};
 use super::heap::Request;
 use super::resource::Contents;
 use super::rows::Rows;
-use super::{Memory, past_the_end, wait_idle};
-use crate::pass::Below;
+use super::{Memory, past_the_end};
+use crate::pass::{Below, Outgoing, SUCCESS, Structure, view};
 use crate::requirements::Owner;
-use crate::{Error, Result, slots};
+use crate::{Error, Result};
 
 impl Memory {
     /// Gives all its memory to a new resource that the program made sparse.
-    ///
-    /// # Safety
-    /// The resource must be live and unbound.
-    pub(super) unsafe fn back(&mut self, owner: Owner, below: &mut Below<'_>) -> Result<()> {
+    pub(super) fn bind_fully(&mut self, owner: Owner, below: &mut Below<'_>) -> Result<()> {
         below.report.adapt("memory: sparse resources are ordinary ones, with all their memory from the start");
         let Some(resource) = self.resources.get_mut(&owner) else { return Ok(()) };
-        // SAFETY: the caller's promise.
-        let needs = unsafe { owner.needs(below.driver(), None) };
+        let needs = owner.needs(below.driver(), None)?;
         let tiled = !matches!(resource.contents, Contents::Buffer { .. });
         let (properties, addressable) = (vk::MemoryPropertyFlags::DEVICE_LOCAL, resource.addressable);
         let request = Request {
@@ -39,70 +34,68 @@ impl Memory {
             dedicated: needs.dedicated,
         };
         let region = resource.backing.insert(self.heap.allocate(below.driver(), request)?);
-        let (command, handle) = match owner {
-            Owner::Buffer(buffer) => (Command::BindBufferMemory, buffer.as_raw()),
-            Owner::Image(image) => (Command::BindImageMemory, image.as_raw()),
-        };
-        // SAFETY: the region was made for this resource.
-        unsafe { below.run(command, &slots![below.device(), handle, region.memory, region.offset]) }
-    }
-
-    /// # Safety
-    /// The arguments must be those of `vkQueueBindSparse`.
-    pub(super) unsafe fn bind_sparse(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the decoder checked each count, and the resources are live.
-        unsafe {
-            let infos = raw::slice_mut(args[2] as *const vk::BindSparseInfo, args[1] as u32);
-            for info in infos.iter_mut() {
-                let buffers = raw::slice_mut(info.p_buffer_binds, info.buffer_bind_count);
-                info.buffer_bind_count = keep(buffers, |binds| {
-                    self.bind_ranges(
-                        Owner::Buffer(binds.buffer),
-                        raw::slice_mut(binds.p_binds, binds.bind_count),
-                        below,
-                    )
-                })?;
-                let images = raw::slice_mut(info.p_image_opaque_binds, info.image_opaque_bind_count);
-                info.image_opaque_bind_count = keep(images, |binds| {
-                    self.bind_ranges(Owner::Image(binds.image), raw::slice_mut(binds.p_binds, binds.bind_count), below)
-                })?;
-                for binds in raw::slice(info.p_image_binds, info.image_bind_count) {
-                    let needs = Owner::Image(binds.image).needs(below.driver(), None).memory;
-                    for bind in raw::slice_mut(binds.p_binds, binds.bind_count) {
-                        self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below)?;
-                    }
-                }
-            }
-            if infos.iter().any(|it| it.buffer_bind_count | it.image_opaque_bind_count | it.image_bind_count != 0) {
-                return below.forward_raw(Command::QueueBindSparse, args);
-            }
-            // Only the semaphores and the fence are left, which any queue can take.
-            let submits: Vec<_> = infos.iter_mut().map(|info| submission(info, below)).collect();
-            let submits = below.arena().copy(&submits);
-            below.call(Command::QueueSubmit, &slots![args[0], infos.len(), submits, args[3]])
+        match owner {
+            Owner::Buffer(buffer) => below.bind_buffer_memory(buffer, region.memory, region.offset),
+            Owner::Image(image) => below.bind_image_memory(image, region.memory, region.offset),
         }
     }
 
-    /// Carries out the binds of a backed resource, or makes them fit for the driver and says that it must have them.
-    unsafe fn bind_ranges(
+    pub(super) fn bind_sparse(
+        &mut self,
+        call: view::QueueBindSparse<Decoded<'_>>,
+        below: &mut Below<'_>,
+    ) -> Result<u64> {
+        let mut has_binds = false;
+        for info in call.bind_info() {
+            let (mut buffers, mut images) = (Vec::new(), Vec::new());
+            for binds in info.buffer_binds() {
+                let is_left = self.bind_ranges(Owner::Buffer(binds.buffer()), binds.binds(), below)?;
+                buffers.extend(is_left.then(|| binds.raw()));
+            }
+            for binds in info.image_opaque_binds() {
+                let is_left = self.bind_ranges(Owner::Image(binds.image()), binds.binds(), below)?;
+                images.extend(is_left.then(|| binds.raw()));
+            }
+            for binds in info.image_binds() {
+                let needs = Owner::Image(binds.image()).needs(below.driver(), None)?.memory;
+                for bind in binds.binds() {
+                    bind.edit(|bind| self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below))?;
+                }
+            }
+            has_binds |= !(buffers.is_empty() && images.is_empty() && info.image_binds().is_empty());
+            info.edit(|info| {
+                (info.buffer_bind_count, info.image_opaque_bind_count) = (buffers.len() as u32, images.len() as u32);
+                info.p_buffer_binds = below.arena().keep(&buffers);
+                info.p_image_opaque_binds = below.arena().keep(&images);
+            });
+        }
+        if has_binds {
+            return below.forward(call);
+        }
+        // Only the semaphores and the fence are left, which any queue can take.
+        let submits: Vec<_> = call.bind_info().iter().map(|info| submission(info, below)).collect();
+        below.queue_submit(call.queue(), &submits, call.fence()).map(|()| SUCCESS)
+    }
+
+    /// Carries out the binds of a fully bound resource, or makes them fit for the driver and says that it must have them.
+    fn bind_ranges(
         &mut self,
         owner: Owner,
-        binds: &mut [vk::SparseMemoryBind],
+        binds: List<Decoded<'_>, view::SparseMemoryBind>,
         below: &mut Below<'_>,
     ) -> Result<bool> {
         let resource = self.resources.get(&owner);
         if resource.is_some_and(|resource| resource.backing.is_some()) {
-            return binds.iter().try_for_each(|bind| self.rebind(owner, bind, below)).map(|()| false);
+            return binds.iter().try_for_each(|bind| self.rebind(owner, &bind.raw(), below)).map(|()| false);
         }
-        // SAFETY: the resource is live.
-        let needs = unsafe { owner.needs(below.driver(), None) }.memory;
+        let needs = owner.needs(below.driver(), None)?.memory;
         let captured = resource.and_then(|resource| resource.captured).unwrap_or(needs);
         let laid_out_alike = matches!(owner, Owner::Buffer(_)) || captured.size == needs.size;
         if !captured.alignment.is_multiple_of(needs.alignment.max(1)) || !laid_out_alike {
             return Err(Error::lacking("the capturing device's layout of partly resident resources"));
         }
         for bind in binds {
-            self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below)?;
+            bind.edit(|bind| self.find_pages(needs, &mut bind.memory, &mut bind.memory_offset, below))?;
         }
         Ok(true)
     }
@@ -128,7 +121,7 @@ impl Memory {
         Ok(())
     }
 
-    /// Moves a range of a backed buffer from the memory that it was bound to, if any, to other memory or none.
+    /// Moves a range of a fully bound buffer from the memory that it was bound to, if any, to other memory or none.
     fn rebind(&mut self, owner: Owner, bind: &vk::SparseMemoryBind, below: &mut Below<'_>) -> Result<()> {
         let driver = below.driver();
         let Some(resource) = self.resources.get_mut(&owner) else { return Ok(()) };
@@ -145,7 +138,7 @@ impl Memory {
                 index += 1;
                 continue;
             };
-            wait_idle(driver)?;
+            driver.device_wait_idle()?;
             resource.bound.swap_remove(index);
             allocation.unbind(driver, &mut self.heap, key)?;
             wanted.extend([(memory, key.0, old.start..start), (memory, key.0 + (end - old.start), end..old.end)]);
@@ -175,28 +168,16 @@ fn overlaps_another(allocation: &Allocation, row: Rows, owner: Owner) -> bool {
     allocation.overlapping(row.captured[0]..row.captured_end()).any(|(_, other)| other.owner != owner)
 }
 
-/// Moves the items that `wanted` picks to the front, and counts them.
-fn keep<T: Copy>(items: &mut [T], mut wanted: impl FnMut(&T) -> Result<bool>) -> Result<u32> {
-    let mut count = 0;
-    for index in 0..items.len() {
-        if wanted(&items[index])? {
-            items[count] = items[index];
-            count += 1;
-        }
-    }
-    Ok(count as u32)
-}
-
 /// A submission of no commands with the semaphores of a sparse bind.
-unsafe fn submission(info: &mut vk::BindSparseInfo<'_>, below: &mut Below<'_>) -> vk::SubmitInfo<'static> {
-    // SAFETY: the chain is the decoder's.
-    unsafe { raw::unlink(&mut info.p_next, |link| link != vk::StructureType::TIMELINE_SEMAPHORE_SUBMIT_INFO) };
+fn submission(info: view::BindSparseInfo<Decoded<'_>>, below: &mut Below<'_>) -> vk::SubmitInfo<'static> {
+    info.any().unlink(|id| id != StructId::TimelineSemaphoreSubmitInfo);
+    let info = info.raw();
     let stages = vec![vk::PipelineStageFlags::ALL_COMMANDS; info.wait_semaphore_count as usize];
     vk::SubmitInfo {
         p_next: info.p_next,
         wait_semaphore_count: info.wait_semaphore_count,
         p_wait_semaphores: info.p_wait_semaphores,
-        p_wait_dst_stage_mask: below.arena().copy(&stages),
+        p_wait_dst_stage_mask: below.arena().keep(&stages),
         signal_semaphore_count: info.signal_semaphore_count,
         p_signal_semaphores: info.p_signal_semaphores,
         ..Default::default()
