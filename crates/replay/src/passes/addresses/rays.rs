@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use ash::vk::{self, BufferUsageFlags as Usage, Handle};
+use ash::vk::{self, BufferUsageFlags as Usage};
 use vkreplay_formats::Command;
 use vkreplay_formats::typed::{Decoded, List};
 
@@ -12,7 +12,7 @@ use super::kernel::{Job, Kernel, Kind, MOST_ITEMS};
 use super::space::Space;
 use crate::driver::Driver;
 use crate::pass::{Below, Call, Outgoing, SUCCESS, Structure, view};
-use crate::recordings::{self, Recordings};
+use crate::recordings::{self, ByCommandBuffer};
 use crate::spans::{Span, Spans};
 use crate::{Error, Report, Result};
 
@@ -47,7 +47,7 @@ pub struct Rays {
     scratch_alignment: Option<u64>,
     structure_sizes: HashMap<vk::AccelerationStructureKHR, u64>,
     groups: Groups,
-    recordings: Recordings<Recording>,
+    recordings: ByCommandBuffer<Recording>,
     spans: Spans,
     kernel: Option<Kernel>,
 }
@@ -79,7 +79,7 @@ impl Rays {
             scratch_alignment: None,
             structure_sizes: HashMap::new(),
             groups: Groups::default(),
-            recordings: Recordings::default(),
+            recordings: ByCommandBuffer::default(),
             spans: Spans::new(usage, 8 << 20, 1 << 30),
             kernel: None,
         }
@@ -104,22 +104,24 @@ impl Rays {
         match call {
             Call::CmdBindPipeline(bind) => match bind.pipeline_bind_point() {
                 vk::PipelineBindPoint::COMPUTE => {
-                    self.recording(bind.command_buffer()).compute = Compute::Pipeline(bind.pipeline());
+                    self.recordings.of(bind.command_buffer()).compute = Compute::Pipeline(bind.pipeline());
                 }
-                vk::PipelineBindPoint::RAY_TRACING_KHR => self.recording(bind.command_buffer()).rays = bind.pipeline(),
+                vk::PipelineBindPoint::RAY_TRACING_KHR => {
+                    self.recordings.of(bind.command_buffer()).rays = bind.pipeline()
+                }
                 _ => {}
             },
             Call::CmdBindShadersEXT(bind) => {
                 if let Some(index) = bind.stages().iter().position(|stage| stage == vk::ShaderStageFlags::COMPUTE) {
-                    self.recording(bind.command_buffer()).compute = Compute::Shader(bind.shaders().at(index));
+                    self.recordings.of(bind.command_buffer()).compute = Compute::Shader(bind.shaders().at(index));
                 }
             }
             Call::CmdBeginConditionalRenderingEXT(begin) => {
                 let info = begin.conditional_rendering_begin().raw();
-                self.recording(begin.command_buffer()).condition =
+                self.recordings.of(begin.command_buffer()).condition =
                     Some(vk::ConditionalRenderingBeginInfoEXT { p_next: std::ptr::null(), ..info });
             }
-            Call::CmdEndConditionalRenderingEXT(end) => self.recording(end.command_buffer()).condition = None,
+            Call::CmdEndConditionalRenderingEXT(end) => self.recordings.of(end.command_buffer()).condition = None,
             Call::CmdCopyAccelerationStructureKHR(copy) => {
                 if copy.info().mode() == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device {
                     below.report.warn(
@@ -158,18 +160,13 @@ impl Rays {
             Call::CmdTraceRaysIndirectKHR(call) => translate_tables!(self, call, below),
             Call::CmdTraceRaysIndirect2KHR(call) => self.trace_indirect(call, space, below)?,
             _ => {
-                // SAFETY: the slots are a copy of a decoded call's.
-                for ended in unsafe { self.recordings.forward(call.command(), &mut call.args(), below) }? {
+                for ended in recordings::forward(&mut self.recordings, call, below)? {
                     self.release(ended, below.report);
                 }
                 return Ok(SUCCESS);
             }
         }
         below.forward(call)
-    }
-
-    fn recording(&mut self, commands: vk::CommandBuffer) -> &mut Recording {
-        self.recordings.of(commands.as_raw())
     }
 
     fn release(&mut self, recording: Recording, report: &mut Report) {
@@ -186,7 +183,7 @@ impl Rays {
     /// Room that lasts as long as the recording.
     fn room(&mut self, commands: vk::CommandBuffer, size: u64, driver: &Driver) -> Result<u64> {
         let span = self.spans.allocate(size, driver)?;
-        self.recording(commands).spans.push(span);
+        self.recordings.of(commands).spans.push(span);
         Ok(span.address)
     }
 
@@ -202,7 +199,7 @@ impl Rays {
             Some(kernel) => kernel,
             none => none.insert(Kernel::new(below.driver())?),
         };
-        let recording = self.recordings.of(commands.as_raw());
+        let recording = self.recordings.of(commands);
         if recording.condition.is_some() {
             below.cmd_end_conditional_rendering_ext(commands)?;
         }
@@ -291,8 +288,7 @@ impl Rays {
 
     /// A job for the records of the bound pipeline.
     fn records_job(&mut self, commands: vk::CommandBuffer, kind: Kind) -> Result<Job> {
-        let pipeline = self.recording(commands).rays;
-        let groups = self.groups.table(pipeline);
+        let groups = self.groups.table(self.recordings.of(commands).rays);
         let (table, last_group) = groups.ok_or_else(|| Error::invalid("rays are traced with no ray pipeline bound"))?;
         Ok(Job { kind, table, last_group, ..Job::default() })
     }

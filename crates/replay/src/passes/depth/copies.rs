@@ -1,16 +1,17 @@
 //! Copies between buffers and images with a stand-in format. Buffers keep the captured form of depth values, so each
 //! such copy goes through a conversion on the device, after which the program's compute state is bound again.
 
-use std::collections::HashMap;
-
 use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
 use vkreplay_formats::Command::{self, *};
+use vkreplay_formats::schema::COMMANDS;
 use vkreplay_formats::typed::{Decoded, HeldCalls, List};
 use vkreplay_needs::Needs;
+use vkreplay_state::effects::{self, Kinds};
 
 use super::convert::{Converter, Direction, Job};
 use crate::driver::Driver;
-use crate::pass::{Below, Call, Outgoing, view};
+use crate::pass::{Below, Call, Outgoing, SUCCESS, view};
+use crate::recordings::{self, ByCommandBuffer};
 use crate::{Error, Result};
 
 /// As many as fit the least `maxStorageBufferRange`.
@@ -85,7 +86,7 @@ pub struct Copies {
     /// Whether the trace both copies between buffers and images and has compute state to lose.
     restores: bool,
     converter: Converter,
-    recordings: HashMap<vk::CommandBuffer, Recording>,
+    recordings: ByCommandBuffer<Recording>,
 }
 
 /// Parts of a region that each fit one conversion and lie in one layer, with their rows' distance in the buffer.
@@ -109,31 +110,26 @@ fn bands(region: vk::BufferImageCopy, texel_bytes: u64) -> impl Iterator<Item = 
 
 impl Copies {
     pub fn new(needs: &Needs) -> Self {
-        let uses = |start: &str| needs.used.iter().any(|name| name.starts_with(start));
-        let restores = uses("vkCmdDispatch") && (uses("vkCmdCopyBufferToImage") || uses("vkCmdCopyImageToBuffer"));
+        let used = || COMMANDS.iter().filter(|def| needs.used.contains(def.name)).map(|def| def.command);
+        let restores = used().any(is_copy) && used().any(|command| effects::kinds(command).contains(Kinds::DISPATCH));
         Self { restores, ..Self::default() }
     }
 
     pub fn watches(&self, command: Command) -> bool {
-        matches!(command, BeginCommandBuffer | FreeCommandBuffers) || (self.restores && SETS_STATE.contains(&command))
+        recordings::follows(command) || (self.restores && SETS_STATE.contains(&command))
     }
 
-    pub fn watch(&mut self, call: Call<'_>, driver: &Driver) -> Result<()> {
-        match call {
-            Call::BeginCommandBuffer(call) => self.end(call.command_buffer(), driver)?,
-            Call::FreeCommandBuffers(call) => call.command_buffers().iter().try_for_each(|it| self.end(it, driver))?,
-            _ => {
-                if let Some(commands) = sets_compute_state(call).filter(|_| self.restores) {
-                    self.recordings.entry(commands).or_default().state.push(call);
-                }
-            }
+    /// Sends a call down, and notes what it does to a recording.
+    pub fn forward(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        if recordings::follows(call.command()) {
+            let discarded = recordings::forward(&mut self.recordings, call, below)?;
+            discarded.into_iter().flat_map(|it| it.jobs).try_for_each(|job| job.destroy(below.driver()))?;
+            return Ok(SUCCESS);
         }
-        Ok(())
-    }
-
-    /// Drops the recording of a command buffer that the device is done with.
-    fn end(&mut self, commands: vk::CommandBuffer, driver: &Driver) -> Result<()> {
-        self.recordings.remove(&commands).into_iter().flat_map(|it| it.jobs).try_for_each(|job| job.destroy(driver))
+        if let Some(commands) = sets_compute_state(call).filter(|_| self.restores) {
+            self.recordings.of(commands).state.push(call);
+        }
+        below.forward(call)
     }
 
     pub fn record(&mut self, copy: &Copy, direction: Direction, below: &mut Below<'_>) -> Result<()> {
@@ -151,8 +147,10 @@ impl Copies {
                 has_converted = true;
             }
         }
-        let recording = self.recordings.get(&copy.commands).filter(|_| has_converted);
-        recording.iter().flat_map(|it| it.state.iter()).try_for_each(|call| below.send(call).map(drop))
+        if !has_converted {
+            return Ok(());
+        }
+        self.recordings.of(copy.commands).state.iter().try_for_each(|call| below.send(call).map(drop))
     }
 
     fn convert(
@@ -168,7 +166,7 @@ impl Copies {
         let mut job = Job::default();
         let prepared = self.converter.prepare(&mut job, direction, width * height, below.driver());
         let (set, buffers) = (job.set, Vec::from_iter(job.buffers.iter().map(|it| it.buffer)));
-        self.recordings.entry(commands).or_default().jobs.push(job);
+        self.recordings.of(commands).jobs.push(job);
         prepared?;
         let packed = vk::BufferImageCopy { buffer_offset: 0, buffer_row_length: 0, buffer_image_height: 0, ..band };
         let row_bytes = width * direction.texel_bytes()[usize::from(!copy.to_image)];
@@ -205,7 +203,7 @@ impl Copies {
 
     /// The device must be idle.
     pub fn destroy(&mut self, driver: &Driver) -> Result<()> {
-        self.recordings.drain().flat_map(|(_, it)| it.jobs).try_for_each(|job| job.destroy(driver))?;
+        self.recordings.values_mut().flat_map(|it| it.jobs.drain(..)).try_for_each(|job| job.destroy(driver))?;
         std::mem::take(&mut self.converter).destroy(driver)
     }
 }

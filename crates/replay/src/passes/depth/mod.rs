@@ -117,7 +117,7 @@ impl Pass for Depth {
             }
             _ => {
                 walk::inputs(call, &mut self.formats);
-                self.copies.watch(call, below.driver())?;
+                return self.copies.forward(call, below);
             }
         }
         below.forward(call)
