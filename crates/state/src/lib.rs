@@ -9,7 +9,11 @@
 
 pub mod effects;
 pub mod image;
+pub mod layout;
+pub mod objects;
+pub mod opaque;
 pub mod order;
 pub mod ranges;
 pub mod recording;
 pub mod render_pass;
+pub mod set;
