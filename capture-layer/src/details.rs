@@ -130,7 +130,12 @@ pub unsafe fn learn(call: &Call<'_>) {
             Command::CreateGraphicsPipelines => {
                 let pipelines = slice(call.args[5] as *const vk::Pipeline, call.args[2] as u32);
                 for (info, pipeline) in call.array(2).iter().zip(pipelines) {
-                    if GraphicsPipeline::new(info).discards(&Names::new(owner, call.command)) {
+                    if GraphicsPipeline::new(vkreplay_formats::typed::view_of::<
+                        vkreplay_formats::typed::view::GraphicsPipelineCreateInfo,
+                        vk::GraphicsPipelineCreateInfo,
+                    >(info))
+                    .discards(&Names::new(owner, call.command))
+                    {
                         note(owner, *pipeline, Detail::Fact(Fact::DiscardingLibrary));
                     }
                 }

@@ -283,7 +283,11 @@ pub unsafe fn note_shaders(call: &Call<'_>, memory: &Memory) {
             }),
             Command::CreateGraphicsPipelines => {
                 each::<vk::GraphicsPipelineCreateInfo, vk::Pipeline>(call, memory, 2, |info| {
-                    let count = if GraphicsPipeline::new(info).has_shaders() { info.stage_count } else { 0 };
+                    let view = vkreplay_formats::typed::view_of::<
+                        vkreplay_formats::typed::view::GraphicsPipelineCreateInfo,
+                        _,
+                    >(info);
+                    let count = GraphicsPipeline::new(view).stages().count() as u32;
                     of_pipeline(owner, slice(info.p_stages, count), find(info.p_next))
                 })
             }

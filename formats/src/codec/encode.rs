@@ -1,4 +1,4 @@
-//! From C arguments to words.
+//! From C arguments to words. The arguments need not be aligned, so no reference to them is made.
 
 use std::convert::Infallible;
 use std::ffi::CStr;
@@ -54,7 +54,7 @@ pub unsafe fn inputs(
 ) -> Result<(), Malformed> {
     let scope = Scope::of_command(command, args, namer);
     let mut encoder = Encoder { words, namer, output: false, problem: None };
-    // SAFETY: the caller's promise.
+    // SAFETY: the slots are what the command's inputs describe.
     unsafe { with_inputs!(command, |inputs| encoder.fields(inputs, args.as_ptr().cast(), scope)) };
     encoder.problem.map_or(Ok(()), Err)
 }
@@ -82,7 +82,7 @@ pub unsafe fn outputs(
     } else if !def.outputs.is_empty() {
         let scope = Scope::of_command(command, args, namer);
         let mut encoder = Encoder { words, namer, output: true, problem: None };
-        // SAFETY: the caller's promise.
+        // SAFETY: the slots are what the command's outputs describe, and the driver has filled those in.
         unsafe { encoder.fields(def.outputs, args.as_ptr().cast(), scope) };
         return encoder.problem.map_or(Ok(()), Err);
     }
@@ -100,7 +100,7 @@ pub unsafe fn call(
     namer: &mut impl Namer,
     words: &mut Vec<u32>,
 ) -> Result<(), Malformed> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the arguments are those of a call of this command, which has returned `result`.
     unsafe { inputs(command, args, namer, words).and_then(|()| outputs(command, args, result, namer, words)) }
 }
 
@@ -168,12 +168,12 @@ impl<N: Namer> Encoder<'_, N> {
                     }
                 }
                 Shape::Pointers(total) | Shape::PerGeometry(total, _) => {
-                    for index in 0..self.length(count(total), 8) {
+                    for index in 0..self.length(count(total), size_of::<*const u8>()) {
                         let inner = match field.shape {
                             Shape::PerGeometry(_, infos) => raw::geometry_count(base, infos, index),
                             _ => 1,
                         };
-                        self.pointer(field, base, read(target().add(index * 8), 0), inner, scope);
+                        self.pointer(field, base, read(target().add(index * size_of::<*const u8>()), 0), inner, scope);
                     }
                 }
                 Shape::Template(handle) => self.template(read(base, handle), target(), scope),
@@ -200,7 +200,7 @@ impl<N: Namer> Encoder<'_, N> {
             return self.words.push(0);
         }
         let count = self.length(count, field.ty.size());
-        // SAFETY: as the caller's.
+        // SAFETY: `first` leads to `count` elements, and `length` never raises that number.
         unsafe { self.elements(field, base, first, count, scope) };
     }
 
@@ -280,13 +280,13 @@ impl<N: Namer> Encoder<'_, N> {
             if def.structure_type.is_none() {
                 return;
             }
-            for (index, link) in raw::chain(read(base, 8)).enumerate() {
+            for (index, link) in raw::chain(read(base, raw::NEXT)).enumerate() {
                 if index == limits::CHAIN_LENGTH {
                     self.problem = Some(Malformed::Limit("the length of a pNext chain"));
                     break;
                 }
                 // A driver skips what does not extend this structure, so its contents may be anything.
-                let structure_type = (*link).s_type.as_raw() as u32;
+                let structure_type = raw::type_of(link).as_raw() as u32;
                 if let Some(id) = StructId::chainable(structure_type).filter(|id| id.def().extends.contains(&def.id)) {
                     self.words.push(structure_type);
                     self.fields(id.def().fields, link.cast(), scope.enter(id, link.cast(), self.namer));

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use ash::vk::{self, DynamicState as Dynamic, GraphicsPipelineLibraryFlagsEXT as Part, Handle};
 
-use super::raw::{find, read, slice};
+use super::raw::read;
 use crate::dispatch::Args;
 use crate::schema::{Command, Condition, ImageFormat, StructId};
+use crate::typed::{Element, List, Native, Structure, view};
 
 /// What the encoder has to know about earlier objects.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +60,7 @@ enum Enclosing {
     Nothing,
     Device(vk::Device),
     ClearWords(u8),
-    RenderPassBegin(*const vk::RenderPassBeginInfo<'static>),
+    RenderPassBegin(vk::RenderPass),
     Rendering(*const vk::RenderingInfo<'static>),
     HostCopy(*const vk::CopyMemoryToImageInfoEXT<'static>),
 }
@@ -111,10 +112,12 @@ impl Scope {
                     self.descriptor(read::<vk::WriteDescriptorSet>(base, 0).descriptor_type)
                 }
                 StructId::DescriptorGetInfoEXT => self.descriptor(read::<vk::DescriptorGetInfoEXT>(base, 0).ty),
-                StructId::GraphicsPipelineCreateInfo => self.graphics_pipeline(&*base.cast(), facts),
+                StructId::GraphicsPipelineCreateInfo => {
+                    self.graphics_pipeline(<view::GraphicsPipelineCreateInfo>::read(Native::new(base)), facts)
+                }
                 StructId::ComputePipelineCreateInfo => {
-                    let info: &vk::ComputePipelineCreateInfo = &*base.cast();
-                    let flags = pipeline_flags(info.flags, info.p_next);
+                    let info = <view::ComputePipelineCreateInfo>::read(Native::new(base));
+                    let flags = pipeline_flags(info, info.flags());
                     self.require(Condition::BasePipeline, flags.contains(vk::PipelineCreateFlags::DERIVATIVE));
                 }
                 StructId::CommandBufferBeginInfo => {
@@ -134,19 +137,21 @@ impl Scope {
                     self.require(Condition::FramebufferViews, !flags.contains(vk::FramebufferCreateFlags::IMAGELESS));
                 }
                 StructId::PipelineSampleLocationsStateCreateInfoEXT => {
-                    let info: &vk::PipelineSampleLocationsStateCreateInfoEXT = &*base.cast();
+                    let info: vk::PipelineSampleLocationsStateCreateInfoEXT = read(base, 0);
                     // The enable may be dynamic, so locations that are filled in count too.
                     let filled = info.sample_locations_info.s_type == vk::StructureType::SAMPLE_LOCATIONS_INFO_EXT;
                     self.require(Condition::SampleLocations, info.sample_locations_enable != 0 || filled);
                 }
                 StructId::PipelineCoverageModulationStateCreateInfoNV => {
-                    let info: &vk::PipelineCoverageModulationStateCreateInfoNV = &*base.cast();
+                    let info: vk::PipelineCoverageModulationStateCreateInfoNV = read(base, 0);
                     self.require(Condition::CoverageTable, info.coverage_modulation_table_enable != 0);
                 }
-                StructId::RenderPassBeginInfo => self.enclosing = Enclosing::RenderPassBegin(base.cast()),
+                StructId::RenderPassBeginInfo => {
+                    self.enclosing = Enclosing::RenderPassBegin(read::<vk::RenderPassBeginInfo>(base, 0).render_pass)
+                }
                 StructId::RenderingInfo => self.enclosing = Enclosing::Rendering(base.cast()),
                 StructId::CopyMemoryToImageInfo => self.enclosing = Enclosing::HostCopy(base.cast()),
-                StructId::RenderingAttachmentInfo => self.rendering_attachment(&*base.cast()),
+                StructId::RenderingAttachmentInfo => self.rendering_attachment(base.cast()),
                 StructId::ClearAttachment => {
                     let aspects = read::<vk::ClearAttachment>(base, 0).aspect_mask;
                     let words = |aspect, words| if aspects.contains(aspect) { words } else { 0 };
@@ -163,14 +168,10 @@ impl Scope {
     }
 
     /// Which words of the clear value at `index` of its field are read.
-    ///
-    /// # Safety
-    /// The enclosing structures must still be valid.
-    pub unsafe fn clear_words(&self, index: usize, facts: &impl Facts) -> u8 {
+    pub fn clear_words(&self, index: usize, facts: &impl Facts) -> u8 {
         match self.enclosing {
             Enclosing::ClearWords(words) => words,
-            // SAFETY: the caller's promise.
-            Enclosing::RenderPassBegin(begin) => match fact(facts, unsafe { (*begin).render_pass }) {
+            Enclosing::RenderPassBegin(pass) => match fact(facts, pass) {
                 Fact::RenderPass(pass) => pass.clear_words.get(index).copied().unwrap_or(0),
                 _ => CLEAR_COLOR,
             },
@@ -184,8 +185,8 @@ impl Scope {
     /// `region` and the enclosing structures must be valid.
     pub unsafe fn texel_bytes(&self, region: *const u8, facts: &impl Facts) -> usize {
         let Enclosing::HostCopy(copy) = self.enclosing else { return 0 };
-        // SAFETY: the caller's promise.
-        let (copy, region) = unsafe { (&*copy, &*region.cast()) };
+        // SAFETY: the region is one of the copy's, which is valid for as long as they are.
+        let (copy, region) = unsafe { (copy.read_unaligned(), &read(region, 0)) };
         let Fact::Image { format, layers } = fact(facts, copy.dst_image) else { return 0 };
         let bytes = match copy.flags.contains(vk::HostImageCopyFlagsEXT::MEMCPY) {
             true => raw_copy_bytes(region, layers, |first| facts.raw_layer_bytes(copy.dst_image, first).unwrap_or(0)),
@@ -200,33 +201,34 @@ impl Scope {
         self.require(Condition::ImageView, ty != Type::SAMPLER);
     }
 
-    unsafe fn rendering_attachment(&mut self, attachment: &vk::RenderingAttachmentInfo) {
+    /// # Safety
+    /// `attachment` and the rendering info that encloses it must be valid.
+    unsafe fn rendering_attachment(&mut self, attachment: *const vk::RenderingAttachmentInfo) {
         let Enclosing::Rendering(rendering) = self.enclosing else { return };
-        // SAFETY: the rendering info encloses the attachment, so it is still valid.
-        let rendering = unsafe { &*rendering };
+        // SAFETY: both pointers lead to structures of their types.
+        let (rendering, load_op) = unsafe { (rendering.read_unaligned(), attachment.read_unaligned().load_op) };
         let words = |place, words| if std::ptr::eq(place, attachment) { words } else { 0 };
         let words =
             words(rendering.p_depth_attachment, CLEAR_DEPTH) | words(rendering.p_stencil_attachment, CLEAR_STENCIL);
         self.enclosing = Enclosing::ClearWords(match words {
-            _ if attachment.load_op != vk::AttachmentLoadOp::CLEAR => 0,
+            _ if load_op != vk::AttachmentLoadOp::CLEAR => 0,
             0 => CLEAR_COLOR,
             words => words,
         });
     }
 
-    unsafe fn graphics_pipeline(&mut self, info: &vk::GraphicsPipelineCreateInfo, facts: &impl Facts) {
+    fn graphics_pipeline(&mut self, info: view::GraphicsPipelineCreateInfo<Native<'_>>, facts: &impl Facts) {
         use Condition as C;
-        // SAFETY: the create info is valid, and only the stages of a part that has them are read.
-        let (pipeline, rendering) =
-            unsafe { (GraphicsPipeline::new(info), find::<vk::PipelineRenderingCreateInfo>(info.p_next)) };
+        let (pipeline, rendering) = (GraphicsPipeline::new(info), info.chained::<view::PipelineRenderingCreateInfo>());
+        let info = info.raw();
+        let stages = pipeline.stages().fold(vk::ShaderStageFlags::empty(), |all, stage| all | stage.stage());
         let has = |part| pipeline.parts.contains(part);
-        let fixed = |state| !pipeline.dynamic.contains(&state);
+        let fixed = |state| !pipeline.is_dynamic(state);
         let (pre_raster, fragment, output) =
             (has(Part::PRE_RASTERIZATION_SHADERS), has(Part::FRAGMENT_SHADER), has(Part::FRAGMENT_OUTPUT_INTERFACE));
-        let vertex_input =
-            has(Part::VERTEX_INPUT_INTERFACE) && !pipeline.stages.contains(vk::ShaderStageFlags::MESH_EXT);
+        let vertex_input = has(Part::VERTEX_INPUT_INTERFACE) && !stages.contains(vk::ShaderStageFlags::MESH_EXT);
         let rasterises = !pipeline.discards(facts);
-        let (uses_color, uses_depth) = match (fact(facts, info.render_pass), rendering) {
+        let (uses_color, uses_depth) = match (fact(facts, info.render_pass), rendering.map(Structure::raw)) {
             (Fact::RenderPass(pass), _) => pass.subpasses.get(info.subpass as usize).copied().unwrap_or_default(),
             // Without its output part a fragment shader cannot know, so it brings its depth state.
             _ if !output => (false, true),
@@ -241,15 +243,12 @@ impl Scope {
             [Dynamic::COLOR_BLEND_ENABLE_EXT, Dynamic::COLOR_BLEND_EQUATION_EXT, Dynamic::COLOR_WRITE_MASK_EXT];
 
         self.require(C::BasePipeline, pipeline.flags.contains(vk::PipelineCreateFlags::DERIVATIVE));
-        self.require(C::Stages, pipeline.has_shaders());
-        self.require(C::PipelineLayout, pre_raster || fragment || !pipeline.libraries.is_empty());
-        self.require(C::RenderPass, pre_raster || fragment || output || !pipeline.libraries.is_empty());
+        self.require(C::Stages, pre_raster || fragment);
+        self.require(C::PipelineLayout, pre_raster || fragment || pipeline.libraries().next().is_some());
+        self.require(C::RenderPass, pre_raster || fragment || output || pipeline.libraries().next().is_some());
         self.require(C::VertexInput, vertex_input && fixed(Dynamic::VERTEX_INPUT_EXT));
         self.require(C::InputAssembly, vertex_input);
-        self.require(
-            C::Tessellation,
-            pre_raster && pipeline.stages.contains(vk::ShaderStageFlags::TESSELLATION_CONTROL),
-        );
+        self.require(C::Tessellation, pre_raster && stages.contains(vk::ShaderStageFlags::TESSELLATION_CONTROL));
         self.require(C::Rasterization, pre_raster);
         self.require(C::ViewportState, pre_raster && rasterises);
         self.require(C::Viewports, fixed(Dynamic::VIEWPORT) && fixed(Dynamic::VIEWPORT_WITH_COUNT));
@@ -297,59 +296,54 @@ pub fn raw_copy_bytes(
 }
 
 /// A pipeline's flags, which a chained structure may replace.
-unsafe fn pipeline_flags(flags: vk::PipelineCreateFlags, next: *const std::ffi::c_void) -> vk::PipelineCreateFlags {
-    // SAFETY: the caller passes a valid chain.
-    let wide = unsafe { find::<vk::PipelineCreateFlags2CreateInfoKHR>(next) };
-    wide.map_or(flags, |wide| vk::PipelineCreateFlags::from_raw(wide.flags.as_raw() as u32))
+fn pipeline_flags(info: impl Structure, flags: vk::PipelineCreateFlags) -> vk::PipelineCreateFlags {
+    let wide = info.chained::<view::PipelineCreateFlags2CreateInfo>();
+    wide.map_or(flags, |wide| vk::PipelineCreateFlags::from_raw(wide.flags().as_raw() as u32))
 }
 
-/// The parts of a graphics pipeline's create info that decide what else in it is read.
+/// A graphics pipeline's create info as a program gave it, in which only some pointers may be followed.
 pub struct GraphicsPipeline<'a> {
+    info: view::GraphicsPipelineCreateInfo<Native<'a>>,
     flags: vk::PipelineCreateFlags,
     parts: Part,
-    stages: vk::ShaderStageFlags,
-    dynamic: &'a [Dynamic],
-    libraries: &'a [vk::Pipeline],
-    discard_enabled: bool,
+    libraries: Option<List<Native<'a>, vk::Pipeline>>,
 }
 
 impl<'a> GraphicsPipeline<'a> {
-    /// # Safety
-    /// `info` must be valid by Vulkan's rules.
-    pub unsafe fn new(info: &'a vk::GraphicsPipelineCreateInfo) -> Self {
-        // SAFETY: the chain and the dynamic state are always read; the rest only for the parts that have it.
-        unsafe {
-            let flags = pipeline_flags(info.flags, info.p_next);
-            let libraries = find::<vk::PipelineLibraryCreateInfoKHR>(info.p_next)
-                .map_or(&[][..], |libraries| slice(libraries.p_libraries, libraries.library_count));
-            let parts = match find::<vk::GraphicsPipelineLibraryCreateInfoEXT>(info.p_next) {
-                Some(library) => library.flags,
-                None if flags.contains(vk::PipelineCreateFlags::LIBRARY_KHR) || !libraries.is_empty() => Part::empty(),
-                None => Part::from_raw(0b1111),
-            };
-            let pre_raster = parts.contains(Part::PRE_RASTERIZATION_SHADERS);
-            let stages = if pre_raster { slice(info.p_stages, info.stage_count) } else { &[] };
-            let dynamic = info.p_dynamic_state.as_ref();
-            Self {
-                flags,
-                parts,
-                stages: stages.iter().fold(vk::ShaderStageFlags::empty(), |all, stage| all | stage.stage),
-                dynamic: dynamic.map_or(&[], |state| slice(state.p_dynamic_states, state.dynamic_state_count)),
-                libraries,
-                discard_enabled: pre_raster
-                    && info.p_rasterization_state.as_ref().is_some_and(|state| state.rasterizer_discard_enable != 0),
-            }
-        }
+    pub fn new(info: view::GraphicsPipelineCreateInfo<Native<'a>>) -> Self {
+        let flags = pipeline_flags(info, info.flags());
+        let libraries = info.chained::<view::PipelineLibraryCreateInfoKHR>().map(|it| it.libraries());
+        let links = libraries.is_some_and(|libraries| !libraries.is_empty());
+        let parts = match info.chained::<view::GraphicsPipelineLibraryCreateInfoEXT>() {
+            Some(library) => library.flags(),
+            None if flags.contains(vk::PipelineCreateFlags::LIBRARY_KHR) || links => Part::empty(),
+            None => Part::from_raw(0b1111),
+        };
+        Self { info, flags, parts, libraries }
     }
 
-    /// Whether Vulkan reads its `pStages`.
-    pub fn has_shaders(&self) -> bool {
-        self.parts.intersects(Part::PRE_RASTERIZATION_SHADERS | Part::FRAGMENT_SHADER)
+    /// Its `pStages`, if Vulkan reads them.
+    pub fn stages(&self) -> impl Iterator<Item = view::PipelineShaderStageCreateInfo<Native<'a>>> + use<'a> {
+        let has_shaders = self.parts.intersects(Part::PRE_RASTERIZATION_SHADERS | Part::FRAGMENT_SHADER);
+        // SAFETY: the stages of a pipeline with either part must be valid.
+        has_shaders.then(|| unsafe { self.info.stages_unchecked() }).into_iter().flatten()
+    }
+
+    /// The libraries that it links.
+    pub fn libraries(&self) -> impl Iterator<Item = vk::Pipeline> + use<'a> {
+        self.libraries.into_iter().flatten()
+    }
+
+    fn is_dynamic(&self, state: Dynamic) -> bool {
+        self.info.dynamic_state().is_some_and(|dynamic| dynamic.dynamic_states().iter().any(|each| each == state))
     }
 
     /// Whether it, or a library that it links, turns rasterisation off for good.
     pub fn discards(&self, facts: &impl Facts) -> bool {
-        (self.discard_enabled && !self.dynamic.contains(&Dynamic::RASTERIZER_DISCARD_ENABLE))
-            || self.libraries.iter().any(|library| matches!(fact(facts, *library), Fact::DiscardingLibrary))
+        let has_state = self.parts.contains(Part::PRE_RASTERIZATION_SHADERS);
+        // SAFETY: the rasterisation state of a pipeline with that part must be null or valid.
+        let state = has_state.then(|| unsafe { self.info.rasterization_state_unchecked() }).flatten();
+        (state.is_some_and(|it| it.rasterizer_discard_enable()) && !self.is_dynamic(Dynamic::RASTERIZER_DISCARD_ENABLE))
+            || self.libraries().any(|library| matches!(fact(facts, library), Fact::DiscardingLibrary))
     }
 }

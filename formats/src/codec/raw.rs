@@ -1,8 +1,16 @@
 //! Reading C structures through raw pointers.
+//!
+//! A program's own structures may be aligned to only four bytes, as under WoW64. The functions that give a reference or
+//! a slice are therefore not for those; the others take any alignment.
+
+use std::mem::offset_of;
 
 use ash::vk;
 
 use crate::schema::Len;
+
+/// Where `pNext` is in every structure that has one.
+pub const NEXT: u16 = offset_of!(vk::BaseInStructure, p_next) as u16;
 
 /// The value at `offset` bytes from `base`.
 ///
@@ -10,17 +18,17 @@ use crate::schema::Len;
 /// That place must be readable and hold a `T`.
 #[inline(always)]
 pub unsafe fn read<T: Copy>(base: *const u8, offset: u16) -> T {
-    // SAFETY: the caller's promise.
+    // SAFETY: the place is readable and holds a `T`.
     unsafe { base.add(offset.into()).cast::<T>().read_unaligned() }
 }
 
 /// A C array as a slice; null gives an empty one.
 ///
 /// # Safety
-/// Unless `items` is null or `count` is zero, it must lead to `count` elements that live for `'a`.
+/// Unless `items` is null or `count` is zero, it must lead to `count` aligned elements that live for `'a`.
 #[inline(always)]
 pub unsafe fn slice<'a, T>(items: *const T, count: u32) -> &'a [T] {
-    // SAFETY: the caller's promise.
+    // SAFETY: an array that is there has `count` aligned elements.
     if items.is_null() || count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(items, count as usize) } }
 }
 
@@ -33,7 +41,7 @@ pub unsafe fn slice_mut<'a, T>(items: *const T, count: u32) -> &'a mut [T] {
     if items.is_null() || count == 0 {
         return &mut [];
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the array has `count` aligned elements, which nothing else uses.
     unsafe { std::slice::from_raw_parts_mut(items.cast_mut(), count as usize) }
 }
 
@@ -42,7 +50,7 @@ pub unsafe fn slice_mut<'a, T>(items: *const T, count: u32) -> &'a mut [T] {
 /// # Safety
 /// `names` must be null or lead to `count` strings.
 pub unsafe fn strings(names: *const *const std::ffi::c_char, count: u32) -> Vec<String> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the array has `count` pointers, and each that is not null leads to a string that ends.
     unsafe {
         let names = slice(names, count).iter().filter(|name| !name.is_null());
         names.map(|name| std::ffi::CStr::from_ptr(*name).to_string_lossy().into_owned()).collect()
@@ -56,13 +64,23 @@ pub unsafe fn strings(names: *const *const std::ffi::c_char, count: u32) -> Vec<
 pub unsafe fn chain(next: *const std::ffi::c_void) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
     let link = |next: *mut vk::BaseOutStructure<'static>| (!next.is_null()).then_some(next);
     // SAFETY: each link of a valid chain starts with `sType` and `pNext`.
-    std::iter::successors(link(next.cast_mut().cast()), move |&previous| link(unsafe { (*previous).p_next }))
+    std::iter::successors(link(next.cast_mut().cast()), move |&previous| link(unsafe { read(previous.cast(), NEXT) }))
+}
+
+/// The `sType` of a link of a chain.
+///
+/// # Safety
+/// `link` must be readable.
+#[inline(always)]
+pub unsafe fn type_of(link: *const vk::BaseOutStructure<'_>) -> vk::StructureType {
+    // SAFETY: every link starts with its `sType`.
+    unsafe { read(link.cast(), 0) }
 }
 
 /// The first `T` in a `pNext` chain.
 ///
 /// # Safety
-/// The chain must be valid for `'a`.
+/// The chain must be valid and aligned for `'a`.
 pub unsafe fn find<'a, T: vk::TaggedStructure>(next: *const std::ffi::c_void) -> Option<&'a T> {
     // SAFETY: a link whose `sType` is `T`'s is a `T`.
     unsafe { chain(next).find(|&link| (*link).s_type == T::STRUCTURE_TYPE).map(|link| &*link.cast()) }
@@ -71,7 +89,7 @@ pub unsafe fn find<'a, T: vk::TaggedStructure>(next: *const std::ffi::c_void) ->
 /// The first `T` in a `pNext` chain, to change it.
 ///
 /// # Safety
-/// The chain must be valid and writable for `'a`, and that link not otherwise in use.
+/// The chain must be valid, aligned and writable for `'a`, and that link not otherwise in use.
 pub unsafe fn find_mut<'a, T: vk::TaggedStructure>(next: *const std::ffi::c_void) -> Option<&'a mut T> {
     // SAFETY: a link whose `sType` is `T`'s is a `T`.
     unsafe { chain(next).find(|&link| (*link).s_type == T::STRUCTURE_TYPE).map(|link| &mut *link.cast()) }
@@ -85,11 +103,11 @@ pub unsafe fn unlink(next: &mut *const std::ffi::c_void, mut unwanted: impl FnMu
     let mut place: *mut *mut vk::BaseOutStructure = std::ptr::from_mut(next).cast();
     // SAFETY: `place` is always `next` or the `pNext` of a link of the chain.
     unsafe {
-        while let Some(link) = (*place).as_mut() {
-            if unwanted(link.s_type) {
-                *place = link.p_next;
+        for link in chain(place.read().cast()) {
+            if unwanted(type_of(link)) {
+                place.write_unaligned(read(link.cast(), NEXT));
             } else {
-                place = &raw mut link.p_next;
+                place = link.byte_add(NEXT.into()).cast();
             }
         }
     }
@@ -124,9 +142,10 @@ pub unsafe fn count(len: Len, base: *const u8) -> Option<usize> {
 /// # Safety
 /// That array must be null or longer than `index`.
 pub unsafe fn geometry_count(base: *const u8, infos: u16, index: usize) -> usize {
-    // SAFETY: the caller's promise.
+    type Info = vk::AccelerationStructureBuildGeometryInfoKHR<'static>;
+    // SAFETY: the field at `infos` is a pointer, to more than `index` build infos unless it is null.
     unsafe {
-        let infos = read::<*const vk::AccelerationStructureBuildGeometryInfoKHR>(base, infos);
-        if infos.is_null() { 0 } else { (*infos.add(index)).geometry_count as usize }
+        let infos = read::<*const Info>(base, infos);
+        if infos.is_null() { 0 } else { read::<Info>(infos.add(index).cast(), 0).geometry_count as usize }
     }
 }

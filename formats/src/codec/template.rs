@@ -46,8 +46,9 @@ impl Source {
 
     fn element_size(&self) -> usize {
         match self {
-            Self::Images | Self::Buffers => 24,
-            Self::TexelViews => 8,
+            Self::Images => size_of::<vk::DescriptorImageInfo>(),
+            Self::Buffers => size_of::<vk::DescriptorBufferInfo>(),
+            Self::TexelViews => size_of::<vk::BufferView>(),
             Self::Chained(_, size) => *size,
         }
     }
@@ -75,7 +76,7 @@ pub fn write_of(ty: Type, count: u32, elements: *const u8, arena: &mut Arena) ->
     write
 }
 
-/// The write that one entry of a template makes from `data`, which it may point into.
+/// The write that one entry of a template makes from `data`, which it may point into. Its array need not be aligned.
 ///
 /// # Safety
 /// `data` must be laid out as the entry says.
@@ -87,7 +88,7 @@ pub unsafe fn gather(
     let (size, count) = (Source::of(entry.descriptor_type).element_size(), entry.descriptor_count as usize);
     let mut packed = data.wrapping_add(entry.offset);
     // Nearly all entries are an array already, and then nothing is allocated.
-    if count > 1 && stride(entry) != size || !packed.cast::<u64>().is_aligned() {
+    if count > 1 && stride(entry) != size {
         let (first, copy) = (packed, arena.zeroed(size * count));
         for index in 0..count {
             let element = first.wrapping_add(index.wrapping_mul(stride(entry)));
@@ -147,7 +148,7 @@ pub unsafe fn scatter(
 /// The write's pointers must be null or agree with their counts, as the native decoder leaves them.
 pub unsafe fn elements<'a>(write: &vk::WriteDescriptorSet) -> Option<&'a [u8]> {
     let source = Source::of(write.descriptor_type);
-    // SAFETY: a link with the chained write's `sType` has its shape; the lengths are the caller's promise.
+    // SAFETY: a link with the chained write's `sType` has its shape; each array is null or has the count beside it.
     unsafe {
         let start: *const u8 = match source {
             _ if write.descriptor_count == 0 => return Some(&[]),

@@ -179,3 +179,53 @@ fn a_raw_host_copy_has_the_drivers_number_of_bytes() {
         assert_eq!(region.at(0).get("pHostPointer").bytes().len(), expected);
     }
 }
+
+/// Under WoW64 a 32-bit program's structures and arrays reach the layer aligned to only four bytes.
+#[test]
+fn a_call_is_encoded_the_same_at_any_alignment() {
+    let encode_at = |shift: usize| {
+        let mut arena = vkreplay_formats::codec::arena::Arena::default();
+        macro_rules! place {
+            ($value:expr) => {{
+                let (value, place) = ($value, arena.zeroed(1024).wrapping_add(shift));
+                // SAFETY: none of the values is as large as its place.
+                unsafe { place.copy_from_nonoverlapping((&raw const value).cast(), size_of_val(&value)) };
+                place.cast()
+            }};
+        }
+        let libraries = vk::PipelineLibraryCreateInfoKHR {
+            library_count: 2,
+            p_libraries: place!([7, 8].map(vk::Pipeline::from_raw)),
+            ..Default::default()
+        };
+        let parts = vk::GraphicsPipelineLibraryCreateInfoEXT {
+            p_next: place!(libraries),
+            flags: vk::GraphicsPipelineLibraryFlagsEXT::PRE_RASTERIZATION_SHADERS,
+            ..Default::default()
+        };
+        let pipeline = vk::GraphicsPipelineCreateInfo {
+            p_next: place!(parts),
+            stage_count: 1,
+            p_stages: place!(vk::PipelineShaderStageCreateInfo::default().name(c"main")),
+            p_rasterization_state: place!(vk::PipelineRasterizationStateCreateInfo::default()),
+            p_dynamic_state: place!(vk::PipelineDynamicStateCreateInfo::default()),
+            ..Default::default()
+        };
+        let cleared = vk::ClearValue { color: vk::ClearColorValue { uint32: [1, 2, 3, 4] } };
+        let depth = vk::RenderingAttachmentInfo::default().load_op(vk::AttachmentLoadOp::CLEAR).clear_value(cleared);
+        let rendering = vk::RenderingInfo { p_depth_attachment: place!(depth), ..Default::default() };
+        let [pipeline, rendering]: [*mut u8; 2] = [place!(pipeline), place!(rendering)];
+        let mut words = Vec::new();
+        for (command, args) in [
+            (Command::CreateGraphicsPipelines, args(&[1, 0, 1, pointer(pipeline)])),
+            (Command::CmdBeginRendering, args(&[1, pointer(rendering)])),
+        ] {
+            // SAFETY: each pointer leads to as many structures as its count says.
+            unsafe { encode::inputs(command, &args, &mut HandlesAreIds, &mut words) }.unwrap();
+        }
+        words
+    };
+    let aligned = encode_at(0);
+    assert!(aligned.windows(2).any(|pair| pair == [7, 8]) && aligned.windows(4).any(|clear| clear == [1, 0, 0, 0]));
+    assert_eq!(encode_at(4), aligned);
+}
