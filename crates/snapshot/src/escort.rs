@@ -1,8 +1,9 @@
 //! What has to happen in step with the driver, for a snapshot to be possible later.
 
 use vkreplay_formats::{Call, Command, Decoder, Id};
+use vkreplay_state::order::{SEMAPHORE_COMMANDS, Submission};
 
-use crate::backlog::Backlog;
+use crate::backlog::{self, Backlog};
 use crate::devices::Devices;
 use crate::usage;
 use crate::words::OwnedCall;
@@ -18,7 +19,7 @@ impl Escort {
     /// Whether [`Escort::observe`] has any use for a command.
     #[inline]
     pub fn observes(command: Command) -> bool {
-        Backlog::COMMANDS.contains(&command) || Devices::COMMANDS.contains(&command)
+        SEMAPHORE_COMMANDS.contains(&command) || Devices::COMMANDS.contains(&command)
     }
 
     /// Takes in a call that has been made. After a signal, [`Escort::release`] may have something to give.
@@ -27,7 +28,7 @@ impl Escort {
         match call.command {
             _ if value.failed() => {}
             command if Devices::COMMANDS.contains(&command) => self.devices.observe(command, value),
-            command => self.backlog.observe(command, value),
+            _ => value.call().into_iter().for_each(|call| self.backlog.observe(call)),
         }
     }
 
@@ -43,16 +44,17 @@ impl Escort {
 
     /// Whether a submission may go to the driver. If not, its batches come out of [`Escort::release`], some at once.
     pub fn admit(&mut self, call: &Call<'_>) -> bool {
-        self.decoder.decode(call).map_or(true, |value| self.backlog.submit(call, value).is_some())
+        let submission = self.decoder.typed(call).ok().and_then(Submission::of);
+        submission.is_none_or(|submission| backlog::submit(&mut self.backlog, call, submission))
     }
 
     /// The next held submission that may go to the driver now.
     pub fn release(&mut self) -> Option<OwnedCall> {
-        self.backlog.pop_ready().map(|(_, call)| call)
+        self.backlog.pop_ready().map(|batch| batch.call)
     }
 
     /// The queues that have work held back, one for each batch.
     pub fn held_queues(&self) -> impl Iterator<Item = Id> {
-        self.backlog.held().map(|(batch, _)| batch.queue)
+        self.backlog.held().map(|batch| batch.queue)
     }
 }

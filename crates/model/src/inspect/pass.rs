@@ -8,6 +8,7 @@ use vkreplay_formats::container::Ending;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
 use vkreplay_spirv::{Capability, Module};
+use vkreplay_state::order::Submission;
 
 use super::history::Watch;
 use super::memory::{Memory, Region, Scope};
@@ -18,7 +19,6 @@ use super::{Answer, Query};
 use crate::object::Place;
 use crate::recording::Recording;
 use crate::state::State;
-use crate::submit::{batches, timeline_start};
 
 pub(super) struct Pass {
     machine: Machine,
@@ -158,14 +158,8 @@ impl Pass {
                 state.objects.owned_by(call.get("commandPool").id()).for_each(|id| _ = self.finished.remove(&id));
             }
             C::GetDescriptorEXT => dictionary.learn(call, place, &state.objects),
-            C::CreateSemaphore => {
-                timeline_start(call)
-                    .into_iter()
-                    .for_each(|value| schedule.create_timeline(call.get("pSemaphore").id(), value));
-            }
-            C::SignalSemaphore => {
-                schedule
-                    .signal(call.get("pSignalInfo").get("semaphore").id(), call.get("pSignalInfo").get("value").u64());
+            C::CreateSemaphore | C::SignalSemaphore => {
+                call.call().into_iter().for_each(|call| schedule.batches.observe(call))
             }
             C::SetEvent | C::ResetEvent => schedule.set_event(call.get("event").id(), place.command == C::SetEvent),
             command if command.def().class == Class::Create && !self.machine.shaders_use_addresses => {
@@ -179,19 +173,15 @@ impl Pass {
 
     fn submit(&mut self, call: Value, place: Place) {
         let counts = place.frame == self.machine.query.frame && !self.in_snapshot;
-        for batch in batches(place.command, call).unwrap_or_default() {
-            let recordings = batch.command_buffers.iter().filter_map(|id| self.finished.get(id)).map(|recording| {
+        let Some(submission) = call.call().and_then(Submission::of) else { return };
+        for batch in submission.batches() {
+            let recordings = batch.command_buffers().filter_map(|id| self.finished.get(&id)).map(|recording| {
                 let first = counts.then_some(self.draws + 1);
                 self.draws += if counts { recording.draws } else { 0 };
                 (recording.clone(), first)
             });
-            let work = Work {
-                submitted_by: place,
-                recordings: recordings.collect(),
-                waits: batch.waits,
-                signals: batch.signals,
-            };
-            self.machine.schedule.submit(call.get("queue").id(), work);
+            let work = Work { submitted_by: place, recordings: recordings.collect() };
+            self.machine.schedule.batches.hold(submission.queue(), batch, work);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod addresses;
 pub(crate) mod aliases;
+mod batches;
 mod caches;
 mod clipping;
 mod depth;

@@ -12,7 +12,9 @@ use std::rc::Rc;
 
 use ash::vk::ImageLayout as Layout;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Call, Command, Decoder, Error, Id, Malformed, Record, StructId, Trace, Value};
+use vkreplay_formats::typed::view;
+use vkreplay_formats::{Call, Command, Decoder, Error, Id, Malformed, Record, Trace, Value};
+use vkreplay_state::order::{Batch, Scheduler, Submission};
 
 use crate::probe::{Plan, Span, Target};
 use objects::{Objects, Resource, Resources, Shape};
@@ -130,8 +132,7 @@ struct Reader {
     devices: HashMap<Id, Id>,
     open: HashMap<Id, Recording>,
     finished: HashMap<Id, Rc<Recording>>,
-    /// The highest value that each semaphore has been promised.
-    promised: HashMap<Id, u64>,
+    scheduler: Scheduler<()>,
     /// So far in this frame.
     draws: u64,
     in_snapshot: bool,
@@ -165,20 +166,15 @@ impl Reader {
                     recording.execute(secondary);
                 }
             }
-            QueueSubmit | QueueSubmit2 => {
-                value.get("pSubmits").iter().for_each(|info| self.submit(info, call.number, frame))
+            QueueSubmit | QueueSubmit2 | QueueBindSparse => {
+                let Some(submission) = value.call().and_then(Submission::of) else { return Ok(()) };
+                self.survey.waits_for_later_calls |= !self.scheduler.admit(submission.queue(), submission);
+                submission.batches().for_each(|batch| self.submit(batch, call.number, frame));
+                self.objects.apply(call, value);
             }
             QueuePresentKHR => self.survey.has_pictures = true,
             SetEvent => self.survey.waits_for_later_calls = true,
-            CreateSemaphore => {
-                let start = value.get("pCreateInfo").chained(StructId::SemaphoreTypeCreateInfo);
-                let is_timeline = start.get("semaphoreType").u32() != 0;
-                self.promised.insert(
-                    value.get("pSemaphore").id(),
-                    if is_timeline { start.get("initialValue").u64() } else { u64::MAX },
-                );
-            }
-            SignalSemaphore => self.promise(semaphore_value(value.get("pSignalInfo"))),
+            CreateSemaphore | SignalSemaphore => value.call().into_iter().for_each(|call| self.scheduler.observe(call)),
             command if command.def().class == Class::Record => {
                 self.open.entry(first).or_default().record(call, value, &self.objects)
             }
@@ -187,28 +183,9 @@ impl Reader {
         Ok(())
     }
 
-    fn promise(&mut self, (semaphore, value): (Id, u64)) {
-        self.promised.entry(semaphore).and_modify(|promised| *promised = value.max(*promised));
-    }
-
-    fn submit(&mut self, info: Value, submit: u64, frame: u64) {
-        let semaphores = |kind: &str| -> Vec<(Id, u64)> {
-            let values = || info.chained(StructId::TimelineSemaphoreSubmitInfo).get(&format!("p{kind}SemaphoreValues"));
-            match info.try_get(&format!("p{kind}SemaphoreInfos")) {
-                Some(infos) => infos.iter().map(semaphore_value).collect(),
-                None => info.get(&format!("p{kind}Semaphores")).ids().zip(values().iter().map(Value::u64)).collect(),
-            }
-        };
-        let is_ahead =
-            |(semaphore, value): &(Id, u64)| self.promised.get(semaphore).is_some_and(|promised| value > promised);
-        self.survey.waits_for_later_calls |= semaphores("Wait").iter().any(is_ahead);
-        semaphores("Signal").into_iter().for_each(|signal| self.promise(signal));
-        self.survey.has_pictures |= !info.chained(StructId::FrameBoundaryEXT).get("pImages").is_empty();
-        let submitted: Vec<Id> = match info.try_get("pCommandBufferInfos") {
-            Some(infos) => infos.iter().map(|info| info.get("commandBuffer").id()).collect(),
-            None => info.get("pCommandBuffers").ids().collect(),
-        };
-        for commands in submitted {
+    fn submit(&mut self, batch: Batch<Value>, submit: u64, frame: u64) {
+        self.survey.has_pictures |= batch.chained::<view::FrameBoundaryEXT>().is_some_and(|it| !it.images().is_empty());
+        for commands in batch.command_buffers() {
             let Some((recording, &device)) = self.finished.get(&commands).zip(self.devices.get(&commands)) else {
                 continue;
             };
@@ -276,8 +253,4 @@ fn targets(resources: &Resources, accepts: impl Fn(Layout) -> bool + Copy) -> Ta
         .values()
         .flat_map(|resource| resource.targets(accepts).into_iter().map(|target| (resource.clone(), target)));
     each.collect()
-}
-
-fn semaphore_value(info: Value) -> (Id, u64) {
-    (info.get("semaphore").id(), info.get("value").u64())
 }

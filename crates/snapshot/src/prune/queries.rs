@@ -8,13 +8,13 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::container::Writer;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Id, Record, Value};
+use vkreplay_state::order::Submission;
 
-use crate::backlog::batches_of;
 use crate::copier::Copier;
 use crate::driver::Error;
 use crate::plan::Plan;
 use crate::script::Script;
-use crate::tracker::{MOST_NESTING, command_buffers};
+use crate::tracker::MOST_NESTING;
 use crate::vulkan::{Vk, call, typed};
 
 #[derive(Clone, Copy)]
@@ -233,7 +233,8 @@ impl<'a> QueryCopies<'a> {
             Command::ResetQueryPool => _ = self.run(Step::Reset(Queries::of(call)), 0),
             Command::DestroyQueryPool => self.results.entry(call.get("queryPool").id()).or_default().clear(),
             Command::QueueSubmit | Command::QueueSubmit2 => {
-                for step in batches_of(command, call).iter().flat_map(command_buffers).filter_map(execute) {
+                let batches = call.call().and_then(Submission::of).into_iter().flat_map(Submission::batches);
+                for step in batches.flat_map(|batch| batch.command_buffer_places()).filter_map(execute) {
                     let edit = self.run(step, 0);
                     self.corrections.submissions.extend(edit.map(|edit| (position, edit)));
                 }

@@ -113,7 +113,7 @@ pub fn record(cast: &Cast<'_>, usable: &Usable, mut script: &mut Script<'_>, pla
 pub fn submit_backlog(tracker: &Tracker, mut script: &mut Script<'_>, plan: &mut Plan) -> Result<(), Error> {
     let (mut decoder, mut needs) = (Decoder::default(), Vec::new());
     script.section(Need::Always);
-    for (_, submission) in tracker.backlog.held() {
+    for submission in tracker.backlog.held().map(|batch| &batch.call) {
         let value: Value<'_> = decoder.decode(&submission.call()).map_err(std::io::Error::other)?;
         needs_of(submission.command, value, &plan.buffers, |id| tracker.objects.key(id), |need| needs.push(need));
         script.write(Record::Call(submission.call()))?;

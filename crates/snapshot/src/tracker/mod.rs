@@ -24,7 +24,6 @@ use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
 pub(crate) use self::effects::MOST_NESTING;
 use self::objects::{Key, Object, Objects, may_die_after_recording};
 use self::opaque::OpaqueDescriptors;
-pub(crate) use self::queues::command_buffers;
 use self::recording::{Recording, Role, Stage};
 use self::state::State;
 use self::writes::KeptWrites;
@@ -142,7 +141,8 @@ impl Tracker {
         if Devices::COMMANDS.contains(&command) {
             self.devices.observe(command, value);
         }
-        self.backlog.observe(command, value);
+        let Some(typed) = value.call() else { return };
+        self.backlog.observe(typed);
         match command {
             UpdateDescriptorSets | UpdateDescriptorSetWithTemplate => self.update_sets(command, value),
             BeginCommandBuffer | EndCommandBuffer | ResetCommandBuffer => self.change_stage(call, value),
@@ -151,13 +151,13 @@ impl Tracker {
             GetDescriptorEXT => self.descriptors.observe(call, value, &self.objects, self.clock),
             BindBufferMemory | BindImageMemory | BindBufferMemory2 | BindImageMemory2 => self.bind(call, value),
             BindTensorMemoryARM | BindAccelerationStructureMemoryNV => self.bind(call, value),
-            _ if is_submission(command) => self.submit(call, value),
+            _ if is_submission(command) => self.submit(call, typed),
             _ if def.class == Class::Destroy => self.destroy(command, value),
             _ => {
                 self.create(call, value);
                 self.attach(call, value);
                 self.note_resource(command, value);
-                self.synchronise(command, value);
+                self.synchronise(typed);
             }
         }
     }

@@ -1,39 +1,45 @@
 //! Submissions, presentation, and the objects that synchronise them.
 
-use vkreplay_formats::{Call, Command, Decoder, Id, StructId, Value};
+use vkreplay_formats::typed::{Call, Structure, View, view};
+use vkreplay_formats::{Decoder, Id, Value};
+use vkreplay_state::order::{BatchInfo, Submission};
 
 use super::Tracker;
 use super::objects::Object;
 use super::state::{Event, State};
-use crate::backlog::{Batch, batches_of};
+use crate::backlog;
 
 impl Tracker {
-    pub(super) fn submit(&mut self, call: &Call<'_>, value: Value<'_>) {
-        if let Some(batches) = self.backlog.submit(call, value) {
-            self.run(call.command, value, &batches);
+    pub(super) fn submit(&mut self, encoded: &vkreplay_formats::Call<'_>, call: Call<Value<'_>>) {
+        let Some(submission) = Submission::of(call) else { return };
+        if backlog::submit(&mut self.backlog, encoded, submission) {
+            self.run(submission, &[]);
         }
         self.run_ready();
     }
 
     fn run_ready(&mut self) {
-        while let Some((batch, call)) = self.backlog.pop_ready() {
-            if let Ok(value) = Decoder::default().decode(&call.call()) {
-                self.run(call.command, value, &[batch]);
+        while let Some(batch) = self.backlog.pop_ready() {
+            if let Some(submission) = Decoder::default().typed(&batch.call.call()).ok().and_then(Submission::of) {
+                self.run(submission, &batch.presented);
             }
         }
     }
 
-    fn run(&mut self, command: Command, submission: Value<'_>, batches: &[Batch]) {
-        let Some(&State::Queue { family }) = self.objects.state(submission.get("queue").id()) else { return };
-        for (batch, info) in batches.iter().zip(batches_of(command, submission).iter()) {
-            batch.waits.iter().for_each(|(semaphore, _)| self.set_flag(*semaphore, false));
-            match command {
-                Command::QueueBindSparse => self.bind_sparse(info),
-                _ => command_buffers(info).for_each(|handle| self.execute(handle.id(), family, 0)),
+    /// The signals of the `presented` semaphores have been waited for already.
+    fn run(&mut self, submission: Submission<Value<'_>>, presented: &[Id]) {
+        let Some(&State::Queue { family }) = self.objects.state(submission.queue()) else { return };
+        for batch in submission.batches() {
+            batch.waits().for_each(|wait| self.set_flag(wait.semaphore, false));
+            if let BatchInfo::BindSparse(info) = batch.info {
+                self.bind_sparse(info.value());
             }
-            batch.signals.iter().for_each(|(semaphore, _)| self.set_flag(*semaphore, true));
+            batch.command_buffers().for_each(|command_buffer| self.execute(command_buffer, family, 0));
+            for signal in batch.signals().filter(|signal| !presented.contains(&signal.semaphore)) {
+                self.set_flag(signal.semaphore, true);
+            }
         }
-        self.set_flag(submission.get("fence").id(), true);
+        self.set_flag(submission.fence(), true);
     }
 
     fn set_flag(&mut self, id: Id, to: bool) {
@@ -48,58 +54,60 @@ impl Tracker {
         }
     }
 
-    fn set_acquired(&mut self, swapchain: Value<'_>, index: Value<'_>, with: Option<[Id; 2]>) {
-        let Some(State::Pool(swapchain)) = self.objects.state(swapchain.id()) else { return };
-        let image = swapchain.images.get(index.u32() as usize).copied().unwrap_or(0);
+    fn set_acquired(&mut self, swapchain: Id, index: u32, with: Option<[Id; 2]>) {
+        let Some(State::Pool(swapchain)) = self.objects.state(swapchain) else { return };
+        let image = swapchain.images.get(index as usize).copied().unwrap_or(0);
         if let Some(Object { state: State::Image(image), .. }) = self.objects.get_mut(image) {
             (image.is_acquired, image.acquired_with) = (Some(with.is_some()), with.unwrap_or_default());
         }
     }
 
+    /// `index` is null if no image was acquired.
+    fn acquire(&mut self, swapchain: Id, index: Value<'_>, signalled: [Id; 2]) {
+        if !index.is_null() {
+            signalled.into_iter().for_each(|flag| self.set_flag(flag, true));
+            self.set_acquired(swapchain, index.u32(), Some(signalled));
+        }
+    }
+
     /// Takes in what a call on the host does to fences, semaphores, events and swapchain images.
-    pub(super) fn synchronise(&mut self, command: Command, call: Value<'_>) {
-        match command {
-            Command::SignalSemaphore => self.run_ready(),
-            Command::ResetFences => call.get("pFences").ids().for_each(|fence| self.set_flag(fence, false)),
-            Command::ResetEvent => self.set_event(call.get("event").id(), Event::Unset),
-            Command::SetEvent => {
-                let event = call.get("event").id();
-                self.awaited_events.retain(|awaited| *awaited != event);
-                self.set_event(event, Event::SetByHost);
+    pub(super) fn synchronise(&mut self, call: Call<Value<'_>>) {
+        match call {
+            Call::SignalSemaphore(_) => self.run_ready(),
+            Call::ResetFences(call) => call.fences().iter().for_each(|fence| self.set_flag(fence, false)),
+            Call::ResetEvent(call) => self.set_event(call.event(), Event::Unset),
+            Call::SetEvent(call) => {
+                self.awaited_events.retain(|awaited| *awaited != call.event());
+                self.set_event(call.event(), Event::SetByHost);
             }
-            Command::AcquireNextImageKHR | Command::AcquireNextImage2KHR if !call.get("pImageIndex").is_null() => {
-                let info = call.try_get("pAcquireInfo").unwrap_or(call);
-                let signalled = ["semaphore", "fence"].map(|name| info.get(name).id());
-                signalled.into_iter().for_each(|flag| self.set_flag(flag, true));
-                self.set_acquired(info.get("swapchain"), call.get("pImageIndex"), Some(signalled));
+            Call::AcquireNextImageKHR(call) => {
+                self.acquire(call.swapchain(), call.place_of(|it| it.image_index()), [call.semaphore(), call.fence()]);
             }
-            Command::ReleaseSwapchainImagesKHR => {
-                let info = call.get("pReleaseInfo");
-                info.get("pImageIndices").iter().for_each(|at| self.set_acquired(info.get("swapchain"), at, None));
+            Call::AcquireNextImage2KHR(call) => {
+                let info = call.acquire_info();
+                self.acquire(info.swapchain(), call.place_of(|it| it.image_index()), [info.semaphore(), info.fence()]);
             }
-            Command::QueuePresentKHR => {
-                let info = call.get("pPresentInfo");
-                let fences = info.chained(StructId::SwapchainPresentFenceInfoKHR).get("pFences");
-                info.get("pWaitSemaphores").ids().for_each(|semaphore| self.consume(semaphore));
-                fences.ids().for_each(|fence| self.set_flag(fence, true));
-                for (swapchain, index) in info.get("pSwapchains").iter().zip(info.get("pImageIndices").iter()) {
-                    self.set_acquired(swapchain, index, None);
-                }
+            Call::ReleaseSwapchainImagesKHR(call) => {
+                let info = call.release_info();
+                info.image_indices().iter().for_each(|index| self.set_acquired(info.swapchain(), index, None));
             }
+            Call::QueuePresentKHR(call) => self.present(call.present_info()),
             _ => {}
         }
     }
 
-    /// A wait by the presentation engine, which may be for the signal of a batch that has not run yet.
-    fn consume(&mut self, semaphore: Id) {
-        self.set_flag(semaphore, false);
-        self.backlog.held_mut().for_each(|(batch, _)| batch.signals.retain(|(signalled, _)| *signalled != semaphore));
+    fn present(&mut self, info: view::PresentInfoKHR<Value<'_>>) {
+        for semaphore in info.wait_semaphores() {
+            self.set_flag(semaphore, false);
+            // The batch that signals it may not have run yet.
+            if let Some(batch) = self.backlog.consume(semaphore) {
+                batch.presented.push(semaphore);
+            }
+        }
+        let fences = info.chained::<view::SwapchainPresentFenceInfoKHR>().map(|it| it.fences());
+        fences.into_iter().flatten().for_each(|fence| self.set_flag(fence, true));
+        for (swapchain, index) in info.swapchains().iter().zip(info.image_indices()) {
+            self.set_acquired(swapchain, index, None);
+        }
     }
-}
-
-/// The command buffers of a `VkSubmitInfo` or a `VkSubmitInfo2`.
-pub fn command_buffers(info: Value<'_>) -> impl Iterator<Item = Value<'_>> {
-    let plain = info.try_get("pCommandBuffers").into_iter().flat_map(Value::iter);
-    let described = info.try_get("pCommandBufferInfos").into_iter().flat_map(Value::iter);
-    plain.chain(described.map(|info| info.get("commandBuffer")))
 }

@@ -1,8 +1,8 @@
 //! One reading of `vkQueueSubmit`, `vkQueueSubmit2`, `vkQueueBindSparse` and `vkQueuePresentKHR`. It allocates nothing.
 
 use ash::vk;
-use vkreplay_formats::Command;
-use vkreplay_formats::typed::{Call, Kind, List, Source, Structure, view};
+use vkreplay_formats::typed::{Call, Decoded, Kind, List, Source, Structure, View, view};
+use vkreplay_formats::{Command, Value};
 
 /// A call that gives a queue work.
 #[derive(Clone, Copy)]
@@ -124,6 +124,27 @@ impl<S: Source> Submission<S> {
     }
 }
 
+impl Submission<Decoded<'_>> {
+    pub fn set_queue(self, queue: vk::Queue) {
+        match self {
+            Self::Submit(call) => call.set_queue(queue),
+            Self::Submit2(call) => call.set_queue(queue),
+            Self::BindSparse(call) => call.set_queue(queue),
+            Self::Present(call) => call.set_queue(queue),
+        }
+    }
+
+    /// A present stays as it is.
+    pub fn set_fence(self, fence: vk::Fence) {
+        match self {
+            Self::Submit(call) => call.set_fence(fence),
+            Self::Submit2(call) => call.set_fence(fence),
+            Self::BindSparse(call) => call.set_fence(fence),
+            Self::Present(_) => {}
+        }
+    }
+}
+
 impl<S: Source> Batch<S> {
     /// The first `T` in its `pNext` chain.
     #[inline]
@@ -175,6 +196,17 @@ impl<S: Source> Batch<S> {
             BatchInfo::Submit(info) => info.command_buffers().at(index),
             BatchInfo::Submit2(info) => info.command_buffer_infos().at(index).command_buffer(),
             _ => Default::default(),
+        })
+    }
+}
+
+impl<'a> Batch<Value<'a>> {
+    /// The command buffers as encoded values, for their [`Value::position`].
+    pub fn command_buffer_places(self) -> impl Iterator<Item = Value<'a>> {
+        (0..self.command_buffers().len()).filter_map(move |index| match self.info {
+            BatchInfo::Submit(info) => Some(info.command_buffers().value().at(index)),
+            BatchInfo::Submit2(info) => Some(info.command_buffer_infos().at(index).place_of(|it| it.command_buffer())),
+            _ => None,
         })
     }
 }

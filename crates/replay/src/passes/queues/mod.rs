@@ -1,22 +1,26 @@
 //! Shows the captured queues on a device with other families, or with fewer queues.
+//!
+//! Work may wait for a timeline value that only a later submission, or the host, signals. On a queue of its own that
+//! is harmless. On a shared one it would stand in front of the work that frees it. So a batch goes to the driver only
+//! once every signal that it waits for has, and each captured queue keeps its own order.
 
-mod backlog;
 mod families;
 mod mapping;
 
 use std::collections::HashMap;
 
 use ash::vk::{self, Handle, QueueFlags as Flags};
-use backlog::Backlog;
 use mapping::{Mapping, Request};
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
-use vkreplay_formats::schema::{Class, Ty};
+use vkreplay_formats::schema::{Class, Field, Ty};
+use vkreplay_formats::typed::walk::{self, Visitor};
+use vkreplay_state::order::{SEMAPHORE_COMMANDS, Scheduler, Submission};
 
+use super::batches::{self, HeldBatch};
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Error, Result, walk};
+use crate::pass::{self, Below, Call, Pass, SUCCESS, Structure};
+use crate::{Error, Result};
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     // SAFETY: the create info is the decoder's, so writable, with each count that of its array.
@@ -74,7 +78,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         let (own, real) = (mapping.indices.len(), infos.iter().map(|info| info.queue_count).sum::<u32>());
         plan.report.adapt(format_args!("{own} queues run on {real}"));
     }
-    let backlog = mapping.shares_queues().then(Backlog::default);
+    let backlog = mapping.shares_queues().then(Scheduler::default);
     Ok(Some(Box::new(Queues { mapping, backlog, ..Queues::default() })))
 }
 
@@ -86,15 +90,18 @@ const INTERNALLY_SYNCHRONIZED: vk::DeviceQueueCreateFlags = vk::DeviceQueueCreat
 struct Queues {
     mapping: Mapping,
     /// Only where captured queues share a real one.
-    backlog: Option<Backlog>,
+    backlog: Option<Scheduler<HeldBatch>>,
     queues: Vec<Queue>,
     /// The captured family of each command pool and command buffer.
     pools: HashMap<vk::CommandPool, u32>,
     buffers: HashMap<vk::CommandBuffer, u32>,
 }
 
+/// A family, the flags that its queues were created with, and an index.
+type QueueName = (u32, vk::DeviceQueueCreateFlags, u32);
+
 struct Queue {
-    captured: (u32, vk::DeviceQueueCreateFlags, u32),
+    captured: QueueName,
     /// The real handle for the first to use that queue, and a made-up one for the others.
     shown: vk::Queue,
     real: vk::Queue,
@@ -104,84 +111,83 @@ fn takes_queue(command: Command) -> bool {
     command.def().inputs.first().is_some_and(|field| field.ty == Ty::Handle(vk::ObjectType::QUEUE))
 }
 
+/// Gives a call the real queue, whatever its command.
+struct RealQueue<'a>(&'a Queues);
+
+impl Visitor for RealQueue<'_> {
+    fn longs(&mut self, field: &'static Field, longs: &mut [u64]) {
+        if let (Ty::Handle(vk::ObjectType::QUEUE), [handle]) = (field.ty, longs) {
+            *handle = self.0.real_queue(vk::Queue::from_raw(*handle)).as_raw();
+        }
+    }
+}
+
+/// Sends down every held batch that can now run.
+fn release(backlog: &mut Scheduler<HeldBatch>, below: &mut Below<'_>) -> Result<()> {
+    std::iter::from_fn(|| backlog.pop_ready()).try_for_each(|batch| batch.send(below))
+}
+
 impl Queues {
-    unsafe fn get(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkGetDeviceQueue` or `vkGetDeviceQueue2`.
-        unsafe {
-            let info = (command == Command::GetDeviceQueue2).then(|| pass::pointee::<vk::DeviceQueueInfo2>(args[1]));
-            let info = info.transpose()?;
-            let plain = (args[1] as u32, Default::default(), args[2] as u32);
-            let captured = info.as_ref().map_or(plain, |info| (info.queue_family_index, info.flags, info.queue_index));
-            let real = self.mapping.family(captured.0).zip(self.mapping.index(captured));
-            let (family, index) = real.ok_or_else(|| Error::invalid("the device was not created with this queue"))?;
-            let output = args[if info.is_some() { 2 } else { 3 }];
-            match info {
-                Some(info) => {
-                    (info.queue_family_index, info.queue_index, info.flags) =
-                        (family, index, info.flags & !self.mapping.dropped)
-                }
-                None => (args[1], args[2]) = (family.into(), index.into()),
-            }
-            below.forward_raw(command, args)?;
-            let output = pass::pointee::<vk::Queue>(output)?;
-            match self.queues.iter().find(|queue| queue.captured == captured) {
-                Some(queue) => *output = queue.shown,
-                None => {
-                    let real = *output;
-                    if self.queues.iter().any(|queue| queue.real == real) {
-                        *output = vk::Queue::from_raw(self.queues.len() as u64);
-                    }
-                    self.queues.push(Queue { captured, shown: *output, real });
-                }
-            }
+    /// The real family and index.
+    fn real_indices(&self, captured: QueueName) -> Result<(u32, u32)> {
+        let real = self.mapping.family(captured.0).zip(self.mapping.index(captured));
+        real.ok_or_else(|| Error::invalid("the device was not created with this queue"))
+    }
+
+    fn real_queue(&self, shown: vk::Queue) -> vk::Queue {
+        self.queues.iter().find(|queue| queue.shown == shown).map_or(shown, |queue| queue.real)
+    }
+
+    /// The handle to show for a captured queue.
+    fn shown(&mut self, captured: QueueName, real: vk::Queue) -> vk::Queue {
+        if let Some(queue) = self.queues.iter().find(|queue| queue.captured == captured) {
+            return queue.shown;
+        }
+        let is_taken = self.queues.iter().any(|queue| queue.real == real);
+        let shown = if is_taken { vk::Queue::from_raw(self.queues.len() as u64) } else { real };
+        self.queues.push(Queue { captured, shown, real });
+        shown
+    }
+
+    fn on_queue(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let Some(submission) = Submission::of(call) else {
+            walk::inputs(call, &mut RealQueue(self));
+            return below.forward(call);
+        };
+        let shown = submission.queue();
+        submission.set_queue(self.real_queue(shown));
+        let Some(backlog) = &mut self.backlog else { return below.forward(call) };
+        let returned = if let Submission::Present(present) = submission {
+            present.present_info().wait_semaphores().iter().for_each(|semaphore| _ = backlog.consume(semaphore));
+            below.forward(call)?
+        } else if backlog.admit(shown, submission) {
+            below.forward(call)?
+        } else {
+            batches::split(submission, below.arena(), |batch, call| backlog.hold(shown, batch, call));
+            SUCCESS
+        };
+        release(backlog, below).map(|()| returned)
+    }
+
+    fn on_semaphore(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        pass::check(call.command(), below.forward(call)?)?;
+        if let Some(backlog) = &mut self.backlog {
+            backlog.observe(call);
+            release(backlog, below)?;
         }
         Ok(SUCCESS)
     }
 
-    unsafe fn on_queue(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let index = self.queues.iter().position(|queue| queue.shown.as_raw() == args[0]);
-        args[0] = index.map_or(args[0], |index| self.queues[index].real.as_raw());
-        // SAFETY: the arguments are this command's, now with the real queue.
-        unsafe {
-            match (command, index.zip(self.backlog.as_mut())) {
-                (Command::QueueSubmit | Command::QueueSubmit2 | Command::QueueBindSparse, Some((index, backlog))) => {
-                    return backlog.submit(index, command, args, below);
-                }
-                (Command::QueuePresentKHR, Some((_, backlog))) => {
-                    let info = pass::pointee::<vk::PresentInfoKHR>(args[1])?;
-                    raw::slice(info.p_wait_semaphores, info.wait_semaphore_count)
-                        .iter()
-                        .for_each(|it| backlog.note_wait(*it));
-                }
-                _ => {}
-            }
-            below.forward_raw(command, args)
+    /// `recording` is the command buffer that the call records into, or null.
+    fn rewrite_families(&self, call: Call<'_>, recording: vk::CommandBuffer, below: &mut Below<'_>) -> Result<u64> {
+        let recording = self.buffers.get(&recording).copied();
+        let mut rewrite = families::Rewrite { mapping: &self.mapping, recording, merged: false };
+        walk::inputs(call, &mut rewrite);
+        if let (Call::CmdPipelineBarrier(call), true) = (call, rewrite.merged) {
+            call.set_src_stage_mask(call.src_stage_mask() | vk::PipelineStageFlags::ALL_COMMANDS);
+            call.set_dst_stage_mask(call.dst_stage_mask() | vk::PipelineStageFlags::ALL_COMMANDS);
         }
-    }
-
-    unsafe fn on_semaphore(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let Some(backlog) = &mut self.backlog else { return Ok(SUCCESS) };
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            pass::check(command, below.forward_raw(command, args)?)?;
-            match command {
-                Command::CreateSemaphore => {
-                    let kind = raw::find::<vk::SemaphoreTypeCreateInfo>(
-                        pass::pointee::<vk::SemaphoreCreateInfo>(args[1])?.p_next,
-                    );
-                    if let Some(kind) = kind.filter(|kind| kind.semaphore_type == vk::SemaphoreType::TIMELINE) {
-                        backlog.add_timeline(*pass::pointee(args[3])?, kind.initial_value);
-                    }
-                }
-                Command::SignalSemaphore => {
-                    let info = pass::pointee::<vk::SemaphoreSignalInfo>(args[1])?;
-                    backlog.signal(info.semaphore, info.value);
-                    backlog.release(below)?;
-                }
-                _ => backlog.forget(Handle::from_raw(args[1])),
-            }
-        }
-        Ok(SUCCESS)
+        below.forward(call)
     }
 }
 
@@ -189,7 +195,7 @@ impl Pass for Queues {
     fn claims(&self, command: Command) -> bool {
         use Command::*;
         match command {
-            CreateSemaphore | SignalSemaphore | DestroySemaphore => self.backlog.is_some(),
+            _ if SEMAPHORE_COMMANDS.contains(&command) => self.backlog.is_some(),
             GetDeviceQueue | GetDeviceQueue2 | CreateCommandPool | AllocateCommandBuffers => true,
             CreateBuffer | CreateImage | CreateSwapchainKHR => true,
             CmdPipelineBarrier | CmdPipelineBarrier2 | CmdSetEvent2 | CmdWaitEvents | CmdWaitEvents2 => true,
@@ -197,42 +203,49 @@ impl Pass for Queues {
         }
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        use Command::*;
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                GetDeviceQueue | GetDeviceQueue2 => self.get(command, args, below),
-                CreateSemaphore | SignalSemaphore | DestroySemaphore => self.on_semaphore(command, args, below),
-                CreateCommandPool => {
-                    let family = &mut pass::pointee::<vk::CommandPoolCreateInfo>(args[1])?.queue_family_index;
-                    let real =
-                        self.mapping.family(*family).ok_or_else(|| Error::invalid("there is no such queue family"))?;
-                    let captured = std::mem::replace(family, real);
-                    let returned = below.forward_raw(command, args)?;
-                    self.pools.insert(*pass::pointee(args[3])?, captured);
-                    Ok(returned)
-                }
-                AllocateCommandBuffers => {
-                    let info = *pass::pointee::<vk::CommandBufferAllocateInfo>(args[1])?;
-                    let returned = below.forward_raw(command, args)?;
-                    let buffers = raw::slice(args[2] as *const vk::CommandBuffer, info.command_buffer_count);
-                    let family = self.pools.get(&info.command_pool).copied().unwrap_or_default();
-                    self.buffers.extend(buffers.iter().map(|buffer| (*buffer, family)));
-                    Ok(returned)
-                }
-                _ if takes_queue(command) => self.on_queue(command, args, below),
-                _ => {
-                    let recording = self.buffers.get(&Handle::from_raw(args[0])).copied();
-                    let mut rewrite = families::Rewrite { mapping: &self.mapping, recording, merged: false };
-                    walk::inputs(command, args, &mut rewrite);
-                    if rewrite.merged && command == CmdPipelineBarrier {
-                        let all = u64::from(vk::PipelineStageFlags::ALL_COMMANDS.as_raw());
-                        (args[1], args[2]) = (args[1] | all, args[2] | all);
-                    }
-                    below.forward_raw(command, args)
-                }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::GetDeviceQueue(call) => {
+                let captured = (call.queue_family_index(), Default::default(), call.queue_index());
+                let (family, index) = self.real_indices(captured)?;
+                call.set_queue_family_index(family);
+                call.set_queue_index(index);
+                below.forward(call)?;
+                call.set_queue(self.shown(captured, call.queue()));
+                Ok(SUCCESS)
             }
+            Call::GetDeviceQueue2(call) => {
+                let info = call.queue_info();
+                let captured = (info.queue_family_index(), info.flags(), info.queue_index());
+                let ((family, index), flags) = (self.real_indices(captured)?, info.flags() & !self.mapping.dropped);
+                info.edit(|info| (info.queue_family_index, info.queue_index, info.flags) = (family, index, flags));
+                below.forward(call)?;
+                call.set_queue(self.shown(captured, call.queue()));
+                Ok(SUCCESS)
+            }
+            Call::CreateCommandPool(call) => {
+                let captured = call.create_info().queue_family_index();
+                let real =
+                    self.mapping.family(captured).ok_or_else(|| Error::invalid("there is no such queue family"))?;
+                call.create_info().edit(|info| info.queue_family_index = real);
+                let returned = below.forward(call)?;
+                self.pools.insert(call.command_pool(), captured);
+                Ok(returned)
+            }
+            Call::AllocateCommandBuffers(call) => {
+                let family = self.pools.get(&call.allocate_info().command_pool()).copied().unwrap_or_default();
+                let returned = below.forward(call)?;
+                self.buffers.extend(call.command_buffers().iter().map(|buffer| (buffer, family)));
+                Ok(returned)
+            }
+            Call::CmdPipelineBarrier(it) => self.rewrite_families(call, it.command_buffer(), below),
+            Call::CmdPipelineBarrier2(it) => self.rewrite_families(call, it.command_buffer(), below),
+            Call::CmdSetEvent2(it) => self.rewrite_families(call, it.command_buffer(), below),
+            Call::CmdWaitEvents(it) => self.rewrite_families(call, it.command_buffer(), below),
+            Call::CmdWaitEvents2(it) => self.rewrite_families(call, it.command_buffer(), below),
+            _ if SEMAPHORE_COMMANDS.contains(&call.command()) => self.on_semaphore(call, below),
+            _ if takes_queue(call.command()) => self.on_queue(call, below),
+            _ => self.rewrite_families(call, vk::CommandBuffer::null(), below),
         }
     }
 }

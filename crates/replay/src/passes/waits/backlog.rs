@@ -1,99 +1,112 @@
-//! Keeps back the submissions that wait for a later part of the trace.
+//! Which submitted work can finish without anything that is still to come in the trace.
 //!
-//! Replay shows a frame with work of its own on the program's queue, and may have to wait for that work. Behind such a
-//! submission it would wait for ever, so it goes first.
-
-use std::collections::VecDeque;
+//! Replay shows a frame with work of its own on the program's queue, and may have to wait for that work. Behind a
+//! submission that waits for a later call it would wait for ever, so such a submission is held back from the driver.
 
 use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::arena::Arena;
-use vkreplay_formats::dispatch::Args;
+use rustc_hash::FxHashSet;
+use vkreplay_formats::Command::{AcquireNextImage2KHR, AcquireNextImageKHR, QueuePresentKHR};
+use vkreplay_formats::typed::Decoded;
+use vkreplay_state::order::{Scheduler, Submission};
 
-use super::schedule::{Schedule, Step};
-use super::submissions;
+use crate::Result;
 use crate::pass::{Below, SUCCESS};
-use crate::{Result, held};
+use crate::passes::batches::{self, HeldBatch};
 
-struct Batch {
-    command: Command,
-    args: Args,
-    _contents: Arena,
-}
-
-impl Batch {
-    fn send(self, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the arguments are a whole copy, and a program destroys nothing that its submitted work names.
-        unsafe { below.run(self.command, &self.args) }
-    }
+/// A batch that cannot run yet.
+pub struct Blocked {
+    fence: vk::Fence,
+    /// `None` if the driver has it already.
+    call: Option<HeldBatch>,
 }
 
 #[derive(Default)]
 pub struct Backlog {
-    keeps_back: bool,
-    /// In the order of submission.
-    batches: VecDeque<Batch>,
-    steps: Vec<Step>,
+    pub scheduler: Scheduler<Blocked>,
+    /// Whether blocked batches are kept from the driver.
+    holds_back: bool,
+    /// The fences that are signalled or sure to be.
+    signalled: FxHashSet<vk::Fence>,
+    used_queues: Vec<vk::Queue>,
 }
 
 impl Backlog {
-    pub fn new(keeps_back: bool) -> Self {
-        Self { keeps_back, ..Self::default() }
+    pub fn new(holds_back: bool) -> Self {
+        Self { holds_back, ..Self::default() }
     }
 
-    /// # Safety
-    /// `args` must be those of one of the commands that submit work.
-    pub unsafe fn submit(
-        &mut self,
-        schedule: &mut Schedule,
-        command: Command,
-        args: &mut Args,
-        below: &mut Below<'_>,
-    ) -> Result<u64> {
-        use Command::{AcquireNextImage2KHR, AcquireNextImageKHR, QueuePresentKHR};
-        let queue = vk::Queue::from_raw(args[0]);
-        self.steps.clear();
-        // SAFETY: the caller's promise.
-        unsafe { submissions::steps(command, args, &mut self.steps) };
-        let overtakes =
-            matches!(below.position.command, Some(AcquireNextImageKHR | AcquireNextImage2KHR | QueuePresentKHR));
-        // A binary semaphore's signal must reach the driver before its wait does.
-        let needs_kept = |step: &Step| matches!(step, Step::Wait((semaphore, _)) if schedule.holds_signal(*semaphore, (!overtakes).then_some(queue)));
-        if self.keeps_back && self.steps.iter().any(needs_kept) {
-            self.keeps_back = false;
-            std::mem::take(&mut self.batches).into_iter().try_for_each(|batch| batch.send(below))?;
+    pub fn submit(&mut self, submission: Submission<Decoded<'_>>, below: &mut Below<'_>) -> Result<u64> {
+        let queue = submission.queue();
+        if !self.used_queues.contains(&queue) {
+            self.used_queues.push(queue);
         }
-        let is_behind = self.batches.iter().any(|batch| batch.args[0] == args[0]);
-        if is_behind && overtakes {
-            schedule.overtake(&self.steps);
+        if self.goes_first(submission, below)? || self.scheduler.admit(queue, submission) {
+            self.set_fence(submission.fence(), true);
+        } else if self.holds_back {
+            batches::split(submission, below.arena(), |batch, call| {
+                self.scheduler.hold(queue, batch, Blocked { fence: batch.fence, call: Some(call) })
+            });
+            return self.release(below).map(|()| SUCCESS);
         } else {
-            schedule.submit(queue, self.steps.iter().copied());
-            if self.keeps_back && (is_behind || schedule.is_blocked(queue)) {
-                self.batches.extend(submissions::batches(command, args).map(|args| {
-                    let mut contents = Arena::default();
-                    // SAFETY: a part of the call is as valid as the whole.
-                    let args = unsafe { held::deep_copy(command, &args, &mut contents) };
-                    Batch { command, args, _contents: contents }
-                }));
-                return self.release(schedule, below).map(|()| SUCCESS);
+            for batch in submission.batches() {
+                self.scheduler.hold(queue, batch, Blocked { fence: batch.fence, call: None });
             }
         }
-        // SAFETY: the caller's promise.
-        let returned = unsafe { below.forward_raw(command, args) }?;
-        self.release(schedule, below).map(|()| returned)
+        let returned = below.forward(submission.call())?;
+        self.release(below).map(|()| returned)
+    }
+
+    /// Whether a submission goes ahead of its queue's held batches. Those that stand in for an acquire or a present
+    /// do, and they use no timeline.
+    fn goes_first(&mut self, submission: Submission<Decoded<'_>>, below: &mut Below<'_>) -> Result<bool> {
+        let stands_in =
+            matches!(below.position.command, Some(AcquireNextImageKHR | AcquireNextImage2KHR | QueuePresentKHR));
+        if !(self.holds_back && stands_in && self.scheduler.is_holding()) {
+            return Ok(false);
+        }
+        // A binary semaphore's signal must reach the driver before its wait does. Then nothing can be held back.
+        let mut waits = submission.batches().flat_map(|batch| batch.waits());
+        if waits.any(|wait| self.scheduler.holds_signal(wait.semaphore)) {
+            self.holds_back = false;
+            let mut held = self.scheduler.held_mut().filter_map(|blocked| blocked.call.take());
+            held.try_for_each(|call| call.send(below))?;
+        }
+        Ok(self.holds_back && self.scheduler.is_blocked(submission.queue()))
+    }
+
+    /// Sends down the batches that can now run.
+    pub fn release(&mut self, below: &mut Below<'_>) -> Result<()> {
+        while let Some(Blocked { fence, call }) = self.scheduler.pop_ready() {
+            self.set_fence(fence, true);
+            call.map_or(Ok(()), |call| call.send(below))?;
+        }
+        Ok(())
     }
 
     /// Whether work that replay submits itself is sure not to end up behind a timeline wait.
-    pub fn lets_pass(&self, schedule: &Schedule, queue: vk::Queue) -> bool {
-        self.keeps_back || !schedule.is_blocked(queue)
+    pub fn lets_pass(&self, queue: vk::Queue) -> bool {
+        self.holds_back || !self.scheduler.is_blocked(queue)
     }
 
-    /// Sends down the batches that the schedule has let start.
-    pub fn release(&mut self, schedule: &mut Schedule, below: &mut Below<'_>) -> Result<()> {
-        for queue in schedule.started() {
-            let oldest = self.batches.iter().position(|batch| batch.args[0] == queue.as_raw());
-            oldest.and_then(|oldest| self.batches.remove(oldest)).map_or(Ok(()), |batch| batch.send(below))?;
+    /// The queues that were used and are not blocked.
+    pub fn free_queues(&self) -> impl Iterator<Item = vk::Queue> {
+        self.used_queues.iter().copied().filter(|queue| !self.scheduler.is_blocked(*queue))
+    }
+
+    pub fn set_fence(&mut self, fence: vk::Fence, is_signalled: bool) {
+        if !is_signalled {
+            self.signalled.remove(&fence);
+        } else if !fence.is_null() {
+            self.signalled.insert(fence);
         }
-        Ok(())
+    }
+
+    pub fn will_signal(&self, fence: vk::Fence) -> bool {
+        self.signalled.contains(&fence)
+    }
+
+    /// Whether a fence belongs to a batch that cannot run yet.
+    pub fn blocks(&self, fence: vk::Fence) -> bool {
+        self.scheduler.held().any(|blocked| blocked.fence == fence)
     }
 }

@@ -3,29 +3,27 @@
 //! A wait takes its place in the trace when it returns, and what it waited for when that starts, so a wait that
 //! succeeded can be made with no time limit. But between a wait's return and its record another thread may reset the
 //! fence or the event, and a trace may end with a queue waiting for the host. So a wait has no limit only when the
-//! [`Schedule`] shows that it will end, and anything else is polled for until the queues have run dry.
+//! [`Backlog`] shows that it will end, and anything else is polled for until the queues have drained.
 
 mod backlog;
-mod pace;
-mod retired;
-mod schedule;
-mod submissions;
+mod deferred;
+mod pacing;
 
 use std::time::{Duration, Instant};
 
 use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command::{self, *};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::schema::Class;
+use vkreplay_formats::typed::Decoded;
+use vkreplay_state::order::{BlockingWait, SEMAPHORE_COMMANDS, Submission};
 
 use self::backlog::Backlog;
-use self::pace::Pace;
-use self::retired::Retired;
-use self::schedule::Schedule;
+use self::deferred::DeferredSemaphores;
+use self::pacing::FramePacing;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Error, Result, slots};
+use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, view};
+use crate::{Error, Result};
 
 /// How long to poll before asking whether the queues have anything left to do.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -40,18 +38,17 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let presents = plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain");
     // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
     let backlog = Backlog::new(presents || plan.fit.needs.mentions("VK_EXT_descriptor_buffer"));
-    let pace = Pace::new(plan.captured.properties.device_type);
-    let retired = (!plan.options.strict).then(Retired::default);
-    Ok(Some(Box::new(Waits { host_sets_events, backlog, pace, retired, ..Waits::default() })))
+    let pacing = FramePacing::new(plan.captured.properties.device_type);
+    let deferred = (!plan.options.strict).then(DeferredSemaphores::default);
+    Ok(Some(Box::new(Waits { host_sets_events, backlog, pacing, deferred, ..Waits::default() })))
 }
 
 #[derive(Default)]
 pub struct Waits {
-    schedule: Schedule,
     backlog: Backlog,
-    pace: Pace,
+    pacing: FramePacing,
     /// `None` where the calls are to be exact.
-    retired: Option<Retired>,
+    deferred: Option<DeferredSemaphores>,
     /// The queue of this frame's latest submission.
     latest_queue: Option<vk::Queue>,
     /// The events that the host may touch, and whether it last knew each to be set.
@@ -60,30 +57,9 @@ pub struct Waits {
     query_pools: FxHashMap<vk::QueryPool, (vk::QueryType, u32)>,
     /// Fences behind all the work that the queues had when a poll grew long.
     markers: Vec<vk::Fence>,
-}
-
-/// A call that gives a status. An error is an error.
-unsafe fn status(command: Command, args: &[u64], below: &mut Below<'_>) -> Result<vk::Result> {
-    // SAFETY: the caller's promise.
-    let returned = unsafe { below.call(command, args) }?;
-    pass::check(command, returned).map(|()| pass::result(returned))
-}
-
-fn is_signalled(fence: vk::Fence, below: &mut Below<'_>) -> Result<bool> {
-    // SAFETY: the fence is live.
-    Ok(unsafe { status(GetFenceStatus, &slots![below.device(), fence], below) }? == vk::Result::SUCCESS)
-}
-
-/// Moves the items to keep to the front, and counts them.
-fn keep<T: Copy>(items: &mut [T], mut wanted: impl FnMut(usize, T) -> bool) -> u32 {
-    let mut kept = 0;
-    for index in 0..items.len() {
-        if wanted(index, items[index]) {
-            items[kept] = items[index];
-            kept += 1;
-        }
-    }
-    kept as u32
+    /// The arguments of the latest waits, kept so that a wait allocates nothing.
+    awaited_fences: Vec<vk::Fence>,
+    awaited_values: (Vec<vk::Semaphore>, Vec<u64>),
 }
 
 impl Waits {
@@ -92,27 +68,21 @@ impl Waits {
         let events: Vec<_> = self.events.keys().copied().collect();
         self.mark_queues(below)?;
         let start = Instant::now();
-        while !events.is_empty() && !self.have_run_dry(below)? {
+        while !events.is_empty() && !self.have_drained(below)? {
             // Each event may gate the next, or be reset on the way, so they are set again and again.
             for event in events.iter().filter(|_| start.elapsed() > PATIENCE * 10) {
-                // SAFETY: the event is live, and the host may set it.
-                unsafe { below.run(SetEvent, &slots![below.device(), *event]) }?;
+                below.set_event(*event)?;
             }
             std::thread::sleep(Duration::from_millis(1));
         }
-        while let Some(((semaphore, value), mut reached)) = self.schedule.blocker() {
-            let mut signal = vk::SemaphoreSignalInfo::default().semaphore(semaphore).value(value);
-            let mut target = semaphore;
-            let mut wait = vk::SemaphoreWaitInfo { semaphore_count: 1, ..Default::default() };
-            (wait.p_semaphores, wait.p_values) = (&raw mut target, &raw mut reached);
-            // SAFETY: the semaphore is a live timeline, and the signals before this one are waited for first.
-            unsafe {
-                below.run(WaitSemaphores, &slots![below.device(), &raw mut wait, LIMIT.as_nanos() as u64])?;
-                below.run(SignalSemaphore, &slots![below.device(), &raw mut signal])?;
-            }
-            self.schedule.signal((semaphore, value));
-            self.backlog.release(&mut self.schedule, below)?;
-            if self.schedule.blocker().is_none() {
+        while let Some(BlockingWait { semaphore, value, reached }) = self.backlog.scheduler.blocking_wait() {
+            // The host may not overtake the signals that are pending.
+            let semaphore = vk::Semaphore::from_raw(semaphore);
+            wait_for_values(&[semaphore], &[reached], Default::default(), LIMIT.as_nanos() as u64, below)?;
+            below.signal_semaphore(&vk::SemaphoreSignalInfo::default().semaphore(semaphore).value(value))?;
+            self.backlog.scheduler.signal(semaphore, value);
+            self.backlog.release(below)?;
+            if !self.backlog.scheduler.is_holding() {
                 return self.release_queues(below);
             }
         }
@@ -121,16 +91,15 @@ impl Waits {
 
     /// Waits for the work that can finish.
     pub fn idle(&mut self, below: &mut Below<'_>) -> Result<()> {
-        if self.schedule.blocker().is_some() || self.may_wait_for_events() {
+        if self.backlog.scheduler.is_holding() || self.may_wait_for_events() {
             self.mark_queues(below)?;
             let start = Instant::now();
-            while !self.have_run_dry(below)? && start.elapsed() < LIMIT {
+            while !self.have_drained(below)? && start.elapsed() < LIMIT {
                 std::thread::sleep(Duration::from_micros(100));
             }
             return Ok(());
         }
-        // SAFETY: the device is live.
-        unsafe { below.run(DeviceWaitIdle, &slots![below.device()]) }
+        below.device_wait_idle()
     }
 
     /// Whether a queue may be waiting for an event that a later call sets.
@@ -139,25 +108,21 @@ impl Waits {
     }
 
     fn mark_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
-        for queue in self.schedule.free_queues() {
-            // SAFETY: the create info is the command's, and the new fence goes to a queue that the program used.
-            unsafe {
-                let fence: vk::Fence = below.create(CreateFence, vk::FenceCreateInfo::default())?;
-                self.markers.push(fence);
-                below.run(QueueSubmit, &slots![queue, 0, 0, fence])?;
-            }
+        for queue in self.backlog.free_queues() {
+            let fence = below.create_fence(&Default::default())?;
+            self.markers.push(fence);
+            below.queue_submit(queue, &[], fence)?;
         }
         Ok(())
     }
 
-    fn have_run_dry(&mut self, below: &mut Below<'_>) -> Result<bool> {
+    fn have_drained(&mut self, below: &mut Below<'_>) -> Result<bool> {
         while let Some(&marker) = self.markers.last() {
-            if !is_signalled(marker, below)? {
+            if below.get_fence_status(marker)? != vk::Result::SUCCESS {
                 return Ok(false);
             }
             self.markers.pop();
-            // SAFETY: the fence is this pass's, and its submission is done.
-            unsafe { below.destroy_raw(DestroyFence, marker) }?;
+            below.destroy(marker)?;
         }
         Ok(true)
     }
@@ -171,8 +136,8 @@ impl Waits {
                 if !std::mem::replace(&mut marked, true) {
                     self.mark_queues(below)?;
                 }
-                let is_blocked = self.schedule.blocker().is_some();
-                if self.have_run_dry(below)? && !is_blocked {
+                let is_blocked = self.backlog.scheduler.is_holding();
+                if self.have_drained(below)? && !is_blocked {
                     break;
                 }
                 if waited > LIMIT && (is_blocked || self.may_wait_for_events()) {
@@ -185,35 +150,38 @@ impl Waits {
         Ok(())
     }
 
-    fn await_fences(&mut self, fences: &mut [vk::Fence], all: bool, below: &mut Below<'_>) -> Result<()> {
-        let count = keep(fences, |_, fence| !self.schedule.holds_back(fence));
-        let fences = &mut fences[..count as usize];
-        let mut sure = fences.iter().map(|fence| self.schedule.will_signal(*fence));
+    fn await_fences(
+        &mut self,
+        fences: impl IntoIterator<Item = vk::Fence>,
+        all: bool,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let mut awaited = std::mem::take(&mut self.awaited_fences);
+        awaited.clear();
+        awaited.extend(fences.into_iter().filter(|fence| !self.backlog.blocks(*fence)));
+        let mut sure = awaited.iter().map(|fence| self.backlog.will_signal(*fence));
         let ends = if all { sure.all(|sure| sure) } else { sure.any(|sure| sure) };
-        let args = slots![below.device(), count, fences.as_mut_ptr(), u32::from(all), if ends { u64::MAX } else { 0 }];
-        // SAFETY: the fences are live, and there are `count` of them.
-        let wait = |below: &mut Below<'_>| Ok(unsafe { status(WaitForFences, &args, below) }? == vk::Result::SUCCESS);
-        if count == 0 { Ok(()) } else { self.poll(below, wait) }
+        let timeout = if ends { u64::MAX } else { 0 };
+        if !awaited.is_empty() {
+            self.poll(below, |below| Ok(below.wait_for_fences(&awaited, all, timeout)? == vk::Result::SUCCESS))?;
+        }
+        self.awaited_fences = awaited;
+        Ok(())
     }
 
-    /// # Safety
-    /// The arrays of `info` must be writable and as long as their count.
-    unsafe fn await_semaphores(&self, info: &mut vk::SemaphoreWaitInfo<'_>, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let semaphores = raw::slice_mut(info.p_semaphores, info.semaphore_count);
-            let (values, mut kept) = (raw::slice_mut(info.p_values, info.semaphore_count), 0);
-            info.semaphore_count = keep(semaphores, |index, semaphore| {
-                let ends = self.schedule.reaches((semaphore, values[index]));
-                values[kept] = values[index];
-                kept += usize::from(ends);
-                ends
-            });
-            if info.semaphore_count == 0 {
-                return Ok(());
-            }
-            below.run(WaitSemaphores, &slots![below.device(), &raw mut *info, u64::MAX])
-        }
+    /// Waits for those of the values that are sure to be reached.
+    fn await_semaphores(
+        &mut self,
+        waits: impl IntoIterator<Item = (vk::Semaphore, u64)>,
+        flags: vk::SemaphoreWaitFlags,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let awaited = &mut self.awaited_values;
+        awaited.0.clear();
+        awaited.1.clear();
+        awaited
+            .extend(waits.into_iter().filter(|&(semaphore, value)| self.backlog.scheduler.reaches(semaphore, value)));
+        if awaited.0.is_empty() { Ok(()) } else { wait_for_values(&awaited.0, &awaited.1, flags, u64::MAX, below) }
     }
 
     /// An event that is not set tells the program something only if it knew the event to be set.
@@ -223,19 +191,14 @@ impl Waits {
         if !is_set && !was_set {
             return Ok(());
         }
-        // SAFETY: the event is live.
-        self.poll(
-            below,
-            |below| Ok(unsafe { status(GetEventStatus, &slots![below.device(), event], below) }? == wanted),
-        )
+        self.poll(below, |below| Ok(below.get_event_status(event)? == wanted))
     }
 
-    fn await_queries(&mut self, args: &Args, below: &mut Below<'_>) -> Result<()> {
-        let (pool, mut first, count) = (vk::QueryPool::from_raw(args[1]), args[2] as u32, args[3] as u32);
+    fn await_queries(&mut self, call: view::GetQueryPoolResults<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
+        let (pool, mut first, count, flags) = (call.query_pool(), call.first_query(), call.query_count(), call.flags());
         let (ty, size) = self.query_pools.get(&pool).copied().unwrap_or_default();
         let end = first.checked_add(count).filter(|end| *end <= size);
         let end = end.ok_or_else(|| Error::invalid("it reads queries past the end of their pool"))?;
-        let flags = vk::QueryResultFlags::from_raw(args[7] as u32);
         if flags.contains(vk::QueryResultFlags::PARTIAL) && !flags.contains(vk::QueryResultFlags::WAIT) {
             return Ok(());
         }
@@ -243,13 +206,12 @@ impl Waits {
             return self.poll(below, |_| Ok(false));
         }
         let mut results = [0u64; 32 * QUERY_BYTES / 8];
-        let (room, wide) = (size_of_val(&results), vk::QueryResultFlags::TYPE_64.as_raw());
+        let (results, wide) = (bytemuck::cast_slice_mut::<_, u8>(&mut results), vk::QueryResultFlags::TYPE_64);
         self.poll(below, |below| {
             while first < end {
-                let count = (end - first).min((room / QUERY_BYTES) as u32);
-                let args = slots![below.device(), pool, first, count, room, results.as_mut_ptr(), QUERY_BYTES, wide];
-                // SAFETY: the queries are in the pool, and there is room for their results.
-                if unsafe { status(GetQueryPoolResults, &args, below) }? != vk::Result::SUCCESS {
+                let count = (end - first).min((results.len() / QUERY_BYTES) as u32);
+                let status = below.get_query_pool_results(pool, first, count, results, QUERY_BYTES as u64, wide)?;
+                if status != vk::Result::SUCCESS {
                     return Ok(false);
                 }
                 first += count;
@@ -258,79 +220,61 @@ impl Waits {
         })
     }
 
-    /// # Safety
-    /// As [`Pass::call`].
-    unsafe fn wait(&mut self, command: Command, args: &mut Args, got: vk::Result, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                _ if matches!(got, vk::Result::NOT_READY | vk::Result::TIMEOUT) => Ok(()),
-                WaitForFences => self.await_fences(raw::slice_mut(args[2] as _, args[1] as u32), args[3] != 0, below),
-                GetFenceStatus => self.await_fences(&mut [vk::Fence::from_raw(args[1])], true, below),
-                WaitSemaphores => self.await_semaphores(pass::pointee(args[1])?, below),
-                GetSemaphoreCounterValue => {
-                    let mut info = vk::SemaphoreWaitInfo { semaphore_count: 1, ..Default::default() };
-                    (info.p_semaphores, info.p_values) = ((&raw mut args[1]).cast(), pass::pointee::<u64>(args[2])?);
-                    self.await_semaphores(&mut info, below)
-                }
-                GetEventStatus => self.await_event(vk::Event::from_raw(args[1]), got, below),
-                GetQueryPoolResults => self.await_queries(args, below),
-                QueueWaitIdle if self.schedule.is_blocked(vk::Queue::from_raw(args[0])) => Ok(()),
-                DeviceWaitIdle if self.schedule.blocker().is_some() => Ok(()),
-                _ => pass::check(command, below.forward_raw(command, args)?),
+    /// Replays a wait or a poll that gave the program `got`.
+    fn wait(&mut self, call: Call<'_>, got: vk::Result, below: &mut Below<'_>) -> Result<()> {
+        match call {
+            _ if matches!(got, vk::Result::NOT_READY | vk::Result::TIMEOUT) => Ok(()),
+            Call::WaitForFences(call) => self.await_fences(call.fences(), call.wait_all(), below),
+            Call::GetFenceStatus(call) => self.await_fences([call.fence()], true, below),
+            Call::WaitSemaphores(call) => {
+                let info = call.wait_info();
+                self.await_semaphores(info.semaphores().iter().zip(info.values()), info.flags(), below)
             }
+            Call::GetSemaphoreCounterValue(call) => {
+                self.await_semaphores([(call.semaphore(), call.value())], Default::default(), below)
+            }
+            Call::GetEventStatus(call) => self.await_event(call.event(), got, below),
+            Call::GetQueryPoolResults(call) => self.await_queries(call, below),
+            Call::QueueWaitIdle(call) if self.backlog.scheduler.is_blocked(call.queue()) => Ok(()),
+            Call::DeviceWaitIdle(_) if self.backlog.scheduler.is_holding() => Ok(()),
+            _ => pass::check(call.command(), below.forward(call)?),
         }
     }
 
-    /// Learns from a call that has just succeeded.
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    unsafe fn observe(&mut self, command: Command, args: &Args) -> Result<()> {
-        let schedule = &mut self.schedule;
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                CreateFence => {
-                    let flags = pass::pointee::<vk::FenceCreateInfo>(args[1])?.flags;
-                    schedule.set_fence(*pass::pointee(args[3])?, flags.contains(vk::FenceCreateFlags::SIGNALED));
-                }
-                DestroyFence => schedule.set_fence(vk::Fence::from_raw(args[1]), false),
-                ResetFences => {
-                    raw::slice(args[2] as _, args[1] as u32).iter().for_each(|fence| schedule.set_fence(*fence, false));
-                }
-                CreateSemaphore => {
-                    let next = pass::pointee::<vk::SemaphoreCreateInfo>(args[1])?.p_next;
-                    let kind = raw::find::<vk::SemaphoreTypeCreateInfo>(next);
-                    if let Some(kind) = kind.filter(|kind| kind.semaphore_type == vk::SemaphoreType::TIMELINE) {
-                        schedule.add_timeline(*pass::pointee(args[3])?, kind.initial_value);
-                    }
-                }
-                DestroySemaphore => schedule.remove_timeline(vk::Semaphore::from_raw(args[1])),
-                SignalSemaphore => {
-                    let info = pass::pointee::<vk::SemaphoreSignalInfo>(args[1])?;
-                    schedule.signal((info.semaphore, info.value));
-                }
-                CreateEvent => {
-                    let flags = pass::pointee::<vk::EventCreateInfo>(args[1])?.flags;
-                    if !flags.contains(vk::EventCreateFlags::DEVICE_ONLY) {
-                        self.events.insert(*pass::pointee(args[3])?, false);
-                    }
-                }
-                DestroyEvent => drop(self.events.remove(&vk::Event::from_raw(args[1]))),
-                SetEvent | ResetEvent => {
-                    self.events.entry(vk::Event::from_raw(args[1])).and_modify(|set| *set = command == SetEvent);
-                }
-                CreateQueryPool => {
-                    let info = pass::pointee::<vk::QueryPoolCreateInfo>(args[1])?;
-                    self.query_pools.insert(*pass::pointee(args[3])?, (info.query_type, info.query_count));
-                }
-                DestroyQueryPool => drop(self.query_pools.remove(&vk::QueryPool::from_raw(args[1]))),
-                _ => {}
+    /// Learns from a call that succeeds.
+    fn observe(&mut self, call: Call<'_>) {
+        match call {
+            Call::CreateFence(call) => {
+                let is_signalled = call.create_info().flags().contains(vk::FenceCreateFlags::SIGNALED);
+                self.backlog.set_fence(call.fence(), is_signalled);
             }
+            Call::DestroyFence(call) => self.backlog.set_fence(call.fence(), false),
+            Call::ResetFences(call) => call.fences().iter().for_each(|fence| self.backlog.set_fence(fence, false)),
+            Call::CreateEvent(call) if !call.create_info().flags().contains(vk::EventCreateFlags::DEVICE_ONLY) => {
+                self.events.insert(call.event(), false);
+            }
+            Call::DestroyEvent(call) => _ = self.events.remove(&call.event()),
+            Call::SetEvent(call) => _ = self.events.entry(call.event()).and_modify(|is_set| *is_set = true),
+            Call::ResetEvent(call) => _ = self.events.entry(call.event()).and_modify(|is_set| *is_set = false),
+            Call::CreateQueryPool(call) => {
+                let info = call.create_info();
+                self.query_pools.insert(call.query_pool(), (info.query_type(), info.query_count()));
+            }
+            Call::DestroyQueryPool(call) => _ = self.query_pools.remove(&call.query_pool()),
+            _ => self.backlog.scheduler.observe(call),
         }
-        Ok(())
     }
+}
+
+fn wait_for_values(
+    semaphores: &[vk::Semaphore],
+    values: &[u64],
+    flags: vk::SemaphoreWaitFlags,
+    timeout: u64,
+    below: &mut Below<'_>,
+) -> Result<()> {
+    let info = vk::SemaphoreWaitInfo::default().flags(flags).semaphores(semaphores).values(values);
+    below.wait_semaphores(&info, timeout).map(drop)
 }
 
 fn is_wait(command: Command) -> bool {
@@ -338,61 +282,52 @@ fn is_wait(command: Command) -> bool {
         || matches!(command, GetFenceStatus | GetSemaphoreCounterValue | GetEventStatus | GetQueryPoolResults)
 }
 
-fn is_submission(command: Command) -> bool {
-    matches!(command, QueueSubmit | QueueSubmit2 | QueueBindSparse)
-}
-
 impl Pass for Waits {
     fn claims(&self, command: Command) -> bool {
         is_wait(command)
-            || is_submission(command)
+            || Submission::COMMANDS.contains(&command)
             || matches!(command, CreateFence | DestroyFence | ResetFences | CreateQueryPool | DestroyQueryPool)
-            || matches!(command, CreateSemaphore | DestroySemaphore | SignalSemaphore)
+            || SEMAPHORE_COMMANDS.contains(&command)
             || matches!(command, CreateEvent | DestroyEvent | SetEvent | ResetEvent)
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            if let Some(captured) = below.captured.filter(|captured| captured.command == command && is_wait(command)) {
-                return self.wait(command, args, captured.captured_result(), below).map(|()| SUCCESS);
-            }
-            if is_submission(command) {
-                self.latest_queue = Some(vk::Queue::from_raw(args[0]));
-                return self.backlog.submit(&mut self.schedule, command, args, below);
-            }
-            let given = *args;
-            let semaphore = vk::Semaphore::from_raw(args[1]);
-            let returned = match &mut self.retired {
-                Some(retired) if command == DestroySemaphore && self.schedule.is_timeline(semaphore) => {
-                    retired.add(semaphore, below).map(|()| SUCCESS)?
-                }
-                _ => below.forward_raw(command, args)?,
-            };
-            if pass::check(command, returned).is_ok() {
-                self.observe(command, &given)?;
-                self.backlog.release(&mut self.schedule, below)?;
-            }
-            Ok(returned)
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let command = call.command();
+        if let Some(submission) = Submission::of(call) {
+            self.latest_queue = Some(submission.queue());
+            return self.backlog.submit(submission, below);
         }
+        if let Some(captured) = below.captured.filter(|captured| captured.command == command && is_wait(command)) {
+            return self.wait(call, captured.captured_result(), below).map(|()| SUCCESS);
+        }
+        if let (Call::DestroySemaphore(destroy), Some(deferred)) = (call, &mut self.deferred)
+            && self.backlog.scheduler.timeline_value(destroy.semaphore()).is_some()
+        {
+            deferred.add(destroy.semaphore(), below)?;
+            self.observe(call);
+            return self.backlog.release(below).map(|()| SUCCESS);
+        }
+        // A lower pass may replace the handle that is destroyed.
+        let destroys = command.def().class == Class::Destroy;
+        if destroys {
+            self.observe(call);
+        }
+        let returned = below.forward(call)?;
+        if !destroys && pass::check(command, returned).is_ok() {
+            self.observe(call);
+        }
+        self.backlog.release(below).map(|()| returned)
     }
 
     fn frame_end(&mut self, below: &mut Below<'_>) -> Result<()> {
-        let queue = self.latest_queue.take().filter(|queue| self.backlog.lets_pass(&self.schedule, *queue));
+        let queue = self.latest_queue.take().filter(|queue| self.backlog.lets_pass(*queue));
         let Some(queue) = queue.filter(|_| below.position.command == Some(QueuePresentKHR)) else { return Ok(()) };
-        self.pace.keep(
-            queue,
-            if self.may_wait_for_events() { PATIENCE.as_nanos() as u64 * 10 } else { u64::MAX },
-            below,
-        )
+        let timeout = if self.may_wait_for_events() { PATIENCE.as_nanos() as u64 * 10 } else { u64::MAX };
+        self.pacing.after_present(queue, timeout, below)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        self.retired.iter_mut().try_for_each(|retired| retired.destroy_older_than(Duration::ZERO, below))?;
-        // SAFETY: the fences are this pass's, and the device is idle.
-        self.markers
-            .drain(..)
-            .chain(self.pace.fences())
-            .try_for_each(|marker| unsafe { below.destroy_raw(DestroyFence, marker) })
+        self.deferred.iter_mut().try_for_each(|deferred| deferred.destroy_older_than(Duration::ZERO, below))?;
+        self.markers.drain(..).chain(self.pacing.fences()).try_for_each(|fence| below.destroy(fence))
     }
 }
