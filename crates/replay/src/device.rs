@@ -5,11 +5,13 @@ use std::ffi::c_char;
 use ash::vk;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::native::{IdsAsHandles, NativeCall};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::{Call, Command, Trace};
+use vkreplay_formats::typed::{self, Decoded, Kind, Native, Structure, view};
+use vkreplay_formats::{Call, Trace};
 
 use crate::driver::{self, Physical};
 use crate::setup::Fit;
+pub use crate::setup::Lowered;
+use crate::workarounds::Workaround;
 use crate::{Options, Report, Result};
 
 /// What the capturing physical device said of itself. What the trace does not say is zero.
@@ -27,25 +29,21 @@ impl CapturedDevice {
     pub fn learn(&mut self, call: &Call<'_>) -> Result<()> {
         let mut query = NativeCall::default();
         query.decode(call, &IdsAsHandles)?;
-        let [_, first, second, ..] = *query.args;
-        // SAFETY: the decoder gave each output that must not be null its room, and checked the array's count.
-        unsafe {
-            match call.command {
-                Command::GetPhysicalDeviceProperties => self.properties = *(first as *const _),
-                Command::GetPhysicalDeviceProperties2 => {
-                    self.properties = (*(first as *const vk::PhysicalDeviceProperties2)).properties;
-                    self.properties2 = Some(query);
-                }
-                Command::GetPhysicalDeviceMemoryProperties => {
-                    self.memory = *(first as *const _);
-                    self.memory.memory_type_count = self.memory.memory_type_count.min(vk::MAX_MEMORY_TYPES as u32);
-                    self.memory.memory_heap_count = self.memory.memory_heap_count.min(vk::MAX_MEMORY_HEAPS as u32);
-                }
-                Command::GetPhysicalDeviceQueueFamilyProperties if first != 0 => {
-                    self.queue_families = raw::slice(second as *const _, *(first as *const u32)).to_vec();
-                }
-                _ => {}
+        match query.view() {
+            typed::Call::GetPhysicalDeviceProperties(answer) => self.properties = answer.properties().raw(),
+            typed::Call::GetPhysicalDeviceProperties2(answer) => {
+                self.properties = answer.properties().properties().raw();
+                self.properties2 = Some(query);
             }
+            typed::Call::GetPhysicalDeviceMemoryProperties(answer) => {
+                self.memory = answer.memory_properties().raw();
+                self.memory.memory_type_count = self.memory.memory_type_count.min(vk::MAX_MEMORY_TYPES as u32);
+                self.memory.memory_heap_count = self.memory.memory_heap_count.min(vk::MAX_MEMORY_HEAPS as u32);
+            }
+            typed::Call::GetPhysicalDeviceQueueFamilyProperties(answer) => {
+                self.queue_families = answer.queue_family_properties().to_vec();
+            }
+            _ => {}
         }
         Ok(())
     }
@@ -55,10 +53,9 @@ impl CapturedDevice {
     }
 
     /// A structure of the chain of `VkPhysicalDeviceProperties2`, if the layer recorded it.
-    pub fn chained<T: vk::TaggedStructure>(&self) -> Option<&T> {
-        let properties = self.properties2.as_ref()?.args[1] as *const vk::PhysicalDeviceProperties2;
-        // SAFETY: the chain is in the arena of the call, which `self` keeps.
-        unsafe { raw::find((*properties).p_next) }
+    pub fn chained<T: Kind>(&self) -> Option<T::View<Native<'_>>> {
+        let typed::Call::GetPhysicalDeviceProperties2(answer) = self.properties2.as_ref()?.view() else { return None };
+        answer.properties().chained::<T>()
     }
 }
 
@@ -68,8 +65,6 @@ pub struct DevicePlan<'a> {
     pub trace: &'a Trace,
     pub options: &'a Options,
     pub captured: &'a CapturedDevice,
-    /// The version that the program asked its instance for.
-    pub captured_api_version: u32,
     /// The extensions that the program enabled.
     pub captured_extensions: &'a [String],
     pub real: &'a Physical,
@@ -77,8 +72,8 @@ pub struct DevicePlan<'a> {
     pub fit: Fit,
     /// The extensions to enable. They replace those of `info`.
     pub extensions: Vec<String>,
-    /// Writable throughout: its queues, its features and its chain.
-    pub info: &'a mut vk::DeviceCreateInfo<'static>,
+    /// The program's, with its queues, its features and its chain as the passes so far have changed them.
+    pub info: view::DeviceCreateInfo<Decoded<'a>>,
     /// For what is added to `info`.
     pub arena: &'a mut Arena,
     pub report: &'a mut Report,
@@ -96,31 +91,24 @@ impl DevicePlan<'_> {
     }
 
     /// The pass provides this extension itself, with its features, also where the program had it from a version.
-    pub fn disable(&mut self, extension: &str) {
+    pub fn disable(&mut self, extension: &'static str) {
         self.extensions.retain(|enabled| enabled != extension);
-        self.lower(extension);
+        self.lower(Lowered::Extension(extension));
     }
 
-    /// The pass provides this feature, limit, command, structure, enumerant or format, so the device need not.
-    pub fn lower(&mut self, name: &str) {
-        self.fit.lowered.insert(name.to_owned());
+    /// The pass provides this, so the device need not. Only device creation reads it: see [`passes`](crate::passes) for
+    /// how one pass learns what another has decided.
+    pub fn lower(&mut self, lowered: Lowered) {
+        self.fit.lower(lowered);
     }
 
     /// Switches on a feature that the device has, in whichever structure fits.
     pub fn enable_feature(&mut self, feature: &'static str) {
-        self.fit.added_features.insert(feature);
+        self.fit.add_feature(feature);
     }
 
-    /// A structure of the create info's chain, such as one of features.
-    pub fn chained<T: vk::TaggedStructure>(&mut self) -> Option<&mut T> {
-        // SAFETY: the chain is the decoder's or the arena's, and `self` is borrowed for as long as the link.
-        unsafe { raw::find_mut(self.info.p_next) }
-    }
-
-    /// Takes the structures of these types out of the create info's chain.
-    pub fn unlink(&mut self, types: &[vk::StructureType]) {
-        // SAFETY: the chain is the decoder's or the arena's, so valid and writable.
-        unsafe { raw::unlink(&mut self.info.p_next, |link| types.contains(&link)) };
+    pub fn works_around(&self, workaround: Workaround) -> bool {
+        workaround.applies(self.is_same_device(), self.options.strict)
     }
 
     /// Whether the real device is the captured one, with the same driver.

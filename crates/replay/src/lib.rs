@@ -6,7 +6,7 @@
 //! [`setup`] creates instances and devices. Between the engine and the driver every device has a chain of
 //! [passes](pass::Pass), each like a small Vulkan layer that shows the captured device to whatever is above it. A pass
 //! claims only the commands that it must see on this pair of devices, and a command that nobody claims goes from the
-//! trace's words straight to the driver. [`passes`] has the list.
+//! trace's words straight to the driver. [`passes`] has their order, and [`workarounds`] the faults of drivers.
 //!
 //! # Safety
 //!
@@ -33,6 +33,7 @@ mod requirements;
 pub mod setup;
 pub mod spans;
 pub mod walk;
+pub mod workarounds;
 
 pub use engine::Replayer;
 pub use error::{Cause, Error, Position, Result};

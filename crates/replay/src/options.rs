@@ -2,8 +2,6 @@
 
 use std::rc::Rc;
 
-use crate::pass::Planner;
-
 #[derive(Default)]
 pub struct Options {
     /// A device's index, or part of its name. The default is the device most like the captured one.
@@ -14,8 +12,6 @@ pub struct Options {
     pub strict: bool,
     /// Translate device addresses even where the driver could give the captured ones again.
     pub relocate: bool,
-    /// The embedder's own passes, topmost first. They go above all others, so they see the calls as captured.
-    pub passes: Vec<Box<Planner>>,
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
     pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
     pub recording: Recording,

@@ -25,7 +25,6 @@ use vkreplay_formats::typed::{self, Decoded, InMemory};
 pub use vkreplay_formats::typed::{Issuer, Outgoing, Structure, view};
 use vkreplay_formats::{Command, Malformed};
 
-use crate::device::DevicePlan;
 use crate::driver::Driver;
 use crate::{Cause, Error, Position, Report, Result};
 
@@ -35,10 +34,7 @@ pub type Call<'a> = typed::Call<Decoded<'a>>;
 /// The return value of a call that succeeded, or that returns nothing.
 pub const SUCCESS: u64 = 0;
 
-/// Decides, before the device is created, whether a pass is needed, and changes the plan to suit it.
-pub type Planner = dyn Fn(&mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>>;
-
-pub trait Pass: std::any::Any {
+pub trait Pass {
     /// Whether [`Pass::call`] gets this device-level command. Asked once; [`Below::claim`] changes the answer later.
     fn claims(&self, command: Command) -> bool;
 
@@ -103,6 +99,21 @@ pub trait Pass: std::any::Any {
         below.is_cached(memory)
     }
 
+    /// The pass that decides where resources lie in memory gives itself. See [`Below::placement`].
+    fn placement(&mut self) -> Option<&mut dyn Placement> {
+        None
+    }
+
+    /// Waits for all submitted work that does not itself wait for the rest of the trace.
+    fn wait_idle(&mut self, below: &mut Below<'_>) -> Result<()> {
+        below.wait_idle()
+    }
+
+    /// Ends the waits that the rest of the program would have ended, so that the device can go idle for good.
+    fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
+        below.release_queues()
+    }
+
     /// A frame has ended. Every pass is told, from the top.
     fn frame_end(&mut self, _below: &mut Below<'_>) -> Result<()> {
         Ok(())
@@ -112,6 +123,30 @@ pub trait Pass: std::any::Any {
     fn teardown(&mut self, _below: &mut Below<'_>) -> Result<()> {
         Ok(())
     }
+}
+
+/// What higher passes need of the one that decides where resources lie in memory.
+pub trait Placement {
+    /// Whether the type that an allocation asks for is only a hint, so that any of the captured ones will do.
+    fn chooses_types(&self) -> bool;
+
+    /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
+    fn keep_together(&mut self, memory: vk::DeviceMemory);
+
+    /// The buffers that shared bytes with this one and no longer do. Whoever writes one must write the others.
+    fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer>;
+
+    /// Counts the aliased buffers that have come and gone. [`Placement::aliased_buffers`] changes only with it.
+    fn alias_changes(&self) -> u64;
+}
+
+/// Bytes that two buffers shared in capture and that are in two places here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AliasedBuffer {
+    pub offset: u64,
+    pub other: vk::Buffer,
+    pub other_offset: u64,
+    pub size: u64,
 }
 
 /// What all the passes of a device share.
@@ -296,6 +331,24 @@ impl<'a> Below<'a> {
     /// See [`Pass::is_cached`].
     pub fn is_cached(&mut self, memory: vk::DeviceMemory) -> bool {
         self.descend(0).is_some_and(|(pass, mut below)| pass.is_cached(memory, &mut below))
+    }
+
+    /// The lower pass that places resources. Without one, each is where the program bound it.
+    pub fn placement(&mut self) -> Option<&mut dyn Placement> {
+        self.passes.iter_mut().rev().find_map(|pass| pass.placement())
+    }
+
+    /// See [`Pass::wait_idle`].
+    pub fn wait_idle(&mut self) -> Result<()> {
+        match self.descend(0) {
+            Some((pass, mut below)) => pass.wait_idle(&mut below),
+            None => self.driver().device_wait_idle().map(drop),
+        }
+    }
+
+    /// See [`Pass::release_queues`].
+    pub fn release_queues(&mut self) -> Result<()> {
+        self.descend(0).map_or(Ok(()), |(pass, mut below)| pass.release_queues(&mut below))
     }
 }
 

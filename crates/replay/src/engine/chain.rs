@@ -1,7 +1,5 @@
 //! A real device with its passes.
 
-use std::any::Any;
-
 use ash::vk::{Handle, ObjectType};
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{COMMANDS, Class, Field, Len, Shape, Ty};
@@ -10,15 +8,18 @@ use vkreplay_formats::{Command, Id};
 use super::table::Object;
 use crate::driver::Driver;
 use crate::pass::{self, Below, Pass, Shared};
-use crate::passes::waits::Waits;
-use crate::{Error, Position, Report, Result};
+use crate::{Position, Report, Result};
 
 pub struct Chain {
     /// The captured device.
     pub id: Id,
     pub passes: Vec<Box<dyn Pass>>,
     pub shared: Shared,
+    /// What an embedder left to be done once the device is idle for good.
+    pub cleanups: Vec<Cleanup>,
 }
+
+pub type Cleanup = Box<dyn FnOnce(&Driver)>;
 
 impl Chain {
     /// A route has a bit for each pass, and is shifted by as many as there are.
@@ -27,7 +28,7 @@ impl Chain {
     pub fn new(id: Id, passes: Vec<Box<dyn Pass>>, driver: Driver) -> Self {
         let route = |command| (0..).zip(&passes).map(|(bit, pass)| u32::from(pass.claims(command)) << bit).sum();
         let routes = Box::new(std::array::from_fn(|index| route(COMMANDS[index].command)));
-        Self { id, passes, shared: Shared { driver, routes, arena: Default::default() } }
+        Self { id, passes, shared: Shared { driver, routes, arena: Default::default() }, cleanups: Vec::new() }
     }
 
     #[inline]
@@ -58,26 +59,10 @@ impl Chain {
         outcome
     }
 
-    /// Visits the topmost pass of a type.
-    pub fn with<P: Pass, T>(
-        &mut self,
-        report: &mut Report,
-        position: &Position,
-        visit: impl FnOnce(&mut P, &mut Below<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let skip = self.passes.iter().position(|pass| (pass.as_ref() as &dyn Any).is::<P>());
-        let mut top = self.top(report, position);
-        let found = skip.and_then(|skip| top.descend(skip));
-        match found.and_then(|(pass, below)| Some(((pass as &mut dyn Any).downcast_mut()?, below))) {
-            Some((pass, mut below)) => visit(pass, &mut below),
-            None => Err(Error::failed(format_args!("the device has no pass {}", std::any::type_name::<P>()))),
-        }
-    }
-
     /// Lets the device finish, then destroys it with all that is left of its objects. An error stops none of that.
     pub fn destroy(mut self, leftovers: &[(Id, Object)], report: &mut Report, position: &Position) -> Result<()> {
-        let mut outcome = self.with(report, position, |waits: &mut Waits, below| waits.release_queues(below));
         let mut top = self.top(report, position);
+        let mut outcome = top.release_queues();
         let device = top.device().as_raw();
         // SAFETY: the device is live, and once it is idle nothing uses the objects, each of its command's type.
         unsafe {
@@ -89,6 +74,7 @@ impl Chain {
                 }
             }
         }
+        self.cleanups.drain(..).for_each(|cleanup| cleanup(&self.shared.driver));
         outcome = outcome.and(self.each(report, position, |pass, below| pass.teardown(below)));
         self.passes.clear();
         // SAFETY: the passes, which alone knew the handle, are gone.

@@ -1,22 +1,22 @@
 //! Calls on instances and physical devices. Only `vkCreateDevice` reaches the driver: the others ask what the trace
 //! already answers, or make what replay does without, such as surfaces and debug callbacks.
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::CString;
 use std::rc::Rc;
 
 use ash::vk::{self, Handle, ObjectType};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::codec::native::{IdsAsHandles, NativeCall};
-use vkreplay_formats::codec::raw;
+use vkreplay_formats::codec::native::IdsAsHandles;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Call, Command, Id, Malformed};
+use vkreplay_formats::typed::{self, List, Source, Text, view};
+use vkreplay_formats::{Call, Id, Malformed};
 
 use super::Replayer;
 use super::chain::Chain;
 use super::table::{NO_DEVICE, Object, Owner};
 use crate::device::{CapturedDevice, DevicePlan};
 use crate::setup::CapturedInstance;
-use crate::{Error, Result, driver, pass, passes, present};
+use crate::{Error, Result, driver, passes};
 
 /// Devices that may be alive at once.
 const MOST_DEVICES: usize = 256;
@@ -41,13 +41,13 @@ impl Replayer {
         if super::failed(native) {
             return Ok(());
         }
-        match call.command {
-            Command::CreateDevice => return self.create_device(first),
-            Command::CreateInstance if !native.outputs.is_empty() => {
-                let instance = Instance { captured: captured_instance(native)?, real: None };
+        match native.view() {
+            typed::Call::CreateDevice(_) => return self.create_device(first),
+            typed::Call::CreateInstance(create) if !native.outputs.is_empty() => {
+                let instance = Instance { captured: captured_instance(create.create_info()), real: None };
                 self.instances.instances.insert(native.outputs[0].id, instance);
             }
-            Command::DestroyInstance => {
+            typed::Call::DestroyInstance(_) => {
                 self.instances.physical.retain(|id, _| self.objects.parent(*id) != first);
                 self.instances.instances.remove(&first);
             }
@@ -91,17 +91,13 @@ impl Replayer {
         };
         let captured = &*self.instances.physical.entry(physical).or_default();
         let real = self.setup.choose(real, captured, &self.options)?;
-        // SAFETY: the decoder made the create info, with its array as long as its count.
-        let (info, extensions) = unsafe {
-            let info = pass::pointee::<vk::DeviceCreateInfo>(self.native.args[1])?;
-            let extensions = raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count);
-            (info, extensions)
-        };
+        let typed::Call::CreateDevice(create) = self.native.call() else { return Ok(()) };
+        let info = create.create_info();
+        let extensions = names(info.enabled_extension_names());
         let mut plan = DevicePlan {
             trace: &self.trace,
             options: &self.options,
             captured,
-            captured_api_version: instance.captured.api_version,
             captured_extensions: &extensions,
             real: &real,
             fit: self.setup.fit(&real),
@@ -110,14 +106,7 @@ impl Replayer {
             arena: &mut Default::default(),
             report: &mut self.report,
         };
-        let mut chain = Vec::new();
-        for planner in &self.options.passes {
-            chain.extend(planner(&mut plan)?);
-        }
-        chain.extend(present::plan(&mut plan, &self.screen)?);
-        for planner in passes::PLANNERS {
-            chain.extend(planner(&mut plan)?);
-        }
+        let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups)?;
         if chain.len() > Chain::MOST_PASSES {
             return Err(Error::failed("this device needs more adaptations than can be combined"));
         }
@@ -136,19 +125,21 @@ impl Replayer {
     }
 }
 
-fn captured_instance(call: &NativeCall) -> Result<CapturedInstance> {
-    // SAFETY: the decoder made the create info, whose strings are null or terminated.
-    unsafe {
-        let text = |text: *const c_char| text.as_ref().map_or_else(CString::default, |_| CStr::from_ptr(text).into());
-        let info = pass::pointee::<vk::InstanceCreateInfo>(call.args[0])?;
-        let application = info.p_application_info.as_ref().copied().unwrap_or_default();
-        Ok(CapturedInstance {
-            application: text(application.p_application_name),
-            application_version: application.application_version,
-            engine: text(application.p_engine_name),
-            engine_version: application.engine_version,
-            api_version: application.api_version.max(vk::API_VERSION_1_0),
-            extensions: raw::strings(info.pp_enabled_extension_names, info.enabled_extension_count),
-        })
+fn captured_instance<S: Source>(info: view::InstanceCreateInfo<S>) -> CapturedInstance {
+    let extensions = names(info.enabled_extension_names());
+    let unnamed = CapturedInstance { api_version: vk::API_VERSION_1_0, extensions, ..CapturedInstance::default() };
+    let Some(application) = info.application_info() else { return unnamed };
+    let text = |text: Text<S>| CString::new(text.bytes()).unwrap_or_default();
+    CapturedInstance {
+        application: text(application.application_name()),
+        application_version: application.application_version(),
+        engine: text(application.engine_name()),
+        engine_version: application.engine_version(),
+        api_version: application.api_version().max(vk::API_VERSION_1_0),
+        ..unnamed
     }
+}
+
+fn names<S: Source>(list: List<S, Text>) -> Vec<String> {
+    list.iter().filter(|name| !name.is_null()).map(|name| name.to_string()).collect()
 }

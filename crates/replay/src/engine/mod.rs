@@ -8,6 +8,8 @@ mod objects;
 mod parallel;
 mod table;
 
+use std::rc::Rc;
+
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::native::{HandleSlot, NativeCall};
 use vkreplay_formats::schema::{Class, Level, Returns};
@@ -19,9 +21,10 @@ use self::lanes::Lanes;
 use self::objects::Objects;
 use self::parallel::Threads;
 use self::table::{Object, Owner};
+use crate::driver::Driver;
 use crate::error::result_name;
 use crate::pass::{self, Below, Pass};
-use crate::passes::waits::Waits;
+use crate::passes::AliasGroups;
 use crate::present::{Picture, Screen};
 use crate::setup::Setup;
 use crate::{Error, Options, Position, Recording, Report, Result, crash};
@@ -31,6 +34,7 @@ pub struct Replayer {
     trace: Trace,
     options: Options,
     setup: Setup,
+    alias_groups: Rc<AliasGroups>,
     screen: Screen,
     objects: Objects,
     instances: Instances,
@@ -49,7 +53,8 @@ impl Replayer {
         let mut replayer = Self {
             screen: Screen::new(options.window),
             trace: trace.clone(),
-            setup: Setup::new(trace, &options)?,
+            setup: Setup::new(trace),
+            alias_groups: Rc::new(AliasGroups::of(trace)),
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),
@@ -101,7 +106,7 @@ impl Replayer {
     /// Waits for all submitted work that does not itself wait for the rest of the trace.
     pub fn wait_idle(&mut self) -> Result<()> {
         let mut devices = self.devices().into_iter().filter(|device| device.is_object());
-        devices.try_for_each(|device| self.on_pass(device, Waits::idle))
+        devices.try_for_each(|device| self.on_device(device, |top| top.wait_idle()))
     }
 
     /// The handle that stands for an object at the top of its device's chain.
@@ -140,11 +145,11 @@ impl Replayer {
         work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| error.at(self.position))
     }
 
-    /// As [`Replayer::on_device`], with one of the embedder's passes and what is below that.
-    pub fn on_pass<P: Pass, T>(&mut self, id: Id, work: impl FnOnce(&mut P, &mut Below<'_>) -> Result<T>) -> Result<T> {
-        self.catch_up()?;
+    /// Has `cleanup` run when the device that is or owns `id` is idle and about to be destroyed.
+    pub fn on_teardown(&mut self, id: Id, cleanup: impl FnOnce(&Driver) + 'static) -> Result<()> {
         let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
-        chain.with(&mut self.report, &self.position, work).map_err(|error| error.at(self.position))
+        chain.cleanups.push(Box::new(cleanup));
+        Ok(())
     }
 
     /// Lets the devices finish and destroys all that the program left alive. The trace can then be played again from
@@ -175,7 +180,7 @@ impl Replayer {
             Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
             Record::Call(ref call) => self.device_call(call),
             Record::MemoryWrite { memory, offset, bytes } => self.write_memory(memory, offset, bytes),
-            Record::MemoryAlias(_) => self.setup.alias_groups.admit(self.position.call),
+            Record::MemoryAlias(_) => self.alias_groups.admit(self.position.call),
             Record::FrameEnd(_) => {
                 self.tell_passes(|pass, below| pass.frame_end(below))?;
                 self.position.frame += 1;

@@ -1,4 +1,4 @@
-//! Keeps another driver's pipeline caches from this one. Drivers must ignore them, and some crash instead.
+//! Keeps another driver's pipeline caches from this one.
 
 use ash::vk;
 use vkreplay_formats::Command;
@@ -7,9 +7,10 @@ use vkreplay_formats::dispatch::Args;
 use crate::Result;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass};
+use crate::workarounds::Workaround;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    Ok((!plan.is_same_device()).then(|| Box::new(Caches) as Box<dyn Pass>))
+    Ok(plan.works_around(Workaround::EmptyPipelineCaches).then(|| Box::new(Caches) as Box<dyn Pass>))
 }
 
 struct Caches;

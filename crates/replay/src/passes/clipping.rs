@@ -14,6 +14,7 @@ use crate::Result;
 use crate::device::DevicePlan;
 use crate::pass::{Below, Pass};
 use crate::walk::{self, Visitor};
+use crate::workarounds::Workaround;
 
 /// Each feature, with its built-in and its capability.
 const DISTANCES: [(&str, BuiltIn, Capability); 2] = [
@@ -25,7 +26,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let is_there =
         |feature: &str| plan.fit.needs.enabled_features.contains(feature) && plan.fit.offer.has_feature(feature);
     let distances: Vec<_> = DISTANCES.iter().filter(|it| is_there(it.0)).map(|it| (it.1, it.2)).collect();
-    let is_needed = !distances.is_empty() && !plan.is_same_device() && !plan.options.strict;
+    let is_needed = !distances.is_empty() && plan.works_around(Workaround::DeclareClipDistances);
     Ok(is_needed
         .then(|| Box::new(Clipping { distances, arena: Arena::default(), has_changed: false }) as Box<dyn Pass>))
 }

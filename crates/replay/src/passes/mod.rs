@@ -1,7 +1,10 @@
 //! The passes, and their order.
+//!
+//! What one pass decides for another is an argument of that one's `plan`, so an order in which it is not yet known does
+//! not compile. While the trace plays, a pass reaches the lower ones only through [`Below`](crate::pass::Below).
 
 mod addresses;
-pub(crate) mod aliases;
+mod aliases;
 mod batches;
 mod caches;
 mod clipping;
@@ -10,51 +13,72 @@ mod descriptor_buffers;
 mod host_copies;
 mod idle_states;
 mod lowering;
-pub mod memory;
+mod memory;
 mod pools;
 mod process;
 mod queues;
 mod templates;
 mod unknown;
-pub(crate) mod waits;
+mod waits;
 
+use std::rc::Rc;
+
+pub(crate) use self::aliases::AliasGroups;
+use self::lowering::decisions::{Higher, Lowering};
 use crate::Result;
 use crate::device::DevicePlan;
 use crate::pass::Pass;
+use crate::present::{self, Screen};
 
-type Planner = fn(&mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>>;
+/// The passes that a device needs, from the top, which is next to the trace, to the bottom, which is next to the driver.
+pub(crate) fn plan(
+    plan: &mut DevicePlan<'_>,
+    screen: &Screen,
+    alias_groups: &Rc<AliasGroups>,
+) -> Result<Vec<Box<dyn Pass>>> {
+    let mut chain = Vec::new();
 
-/// From the top, which is next to the trace, to the bottom, which is next to the driver.
-pub const PLANNERS: &[Planner] = &[
-    // What every replay does in place of the program's waits and its process.
-    waits::plan,
-    process::plan,
-    host_copies::plan,
-    aliases::plan,
+    // What every replay does in place of the program's windows, its waits and its process.
+    chain.extend(present::plan(plan, screen)?);
+    chain.extend(waits::plan(plan)?);
+    chain.extend(process::plan(plan)?);
+    chain.extend(host_copies::plan(plan)?);
+    chain.extend(aliases::plan(alias_groups));
+
     // What holds addresses or opaque bytes of the capturing process.
-    addresses::plan,
-    descriptor_buffers::plan,
+    chain.extend(addresses::plan(plan)?);
+    let descriptor_buffers = descriptor_buffers::plan(plan)?;
+    let higher = Higher {
+        lowers_descriptor_buffers: descriptor_buffers.as_ref().is_some_and(|pass| pass.lowers_to_sets()),
+        merges_allocations: !alias_groups.members.is_empty(),
+    };
+    chain.extend(descriptor_buffers.map(|pass| Box::new(pass) as Box<dyn Pass>));
+
     // Features and alignments that the device lacks.
-    lowering::forms::plan,
-    lowering::host_images::plan,
-    lowering::multi_draw::plan,
-    lowering::shader_objects::plan,
-    lowering::maintenance5::plan,
-    lowering::rollover::plan,
-    lowering::mutable::plan,
-    lowering::draws::plan,
+    let memory = memory::Strategy::decide(plan);
+    let lowering = Lowering::decide(plan, higher, memory);
+    chain.extend(lowering::forms::plan(plan, &lowering)?);
+    chain.extend(lowering::host_images::plan(plan)?);
+    chain.extend(lowering::multi_draw::plan(plan)?);
+    chain.extend(lowering::shader_objects::plan(plan)?);
+    chain.extend(lowering::maintenance5::plan(plan)?);
+    chain.extend(lowering::rollover::plan(&lowering));
+    chain.extend(lowering::mutable::plan(plan, &lowering)?);
+    chain.extend(lowering::draws::plan(plan, &lowering)?);
+
     // Pools, caches and formats.
-    pools::plan,
-    caches::plan,
-    depth::plan,
-    clipping::plan,
-    idle_states::plan,
-    // Queues.
-    queues::plan,
-    // Memory.
-    memory::plan,
+    chain.extend(pools::plan(plan)?);
+    chain.extend(caches::plan(plan)?);
+    chain.extend(depth::plan(plan)?);
+    chain.extend(clipping::plan(plan)?);
+    chain.extend(idle_states::plan(plan)?);
+
+    chain.extend(queues::plan(plan, memory)?);
+    chain.extend(memory::plan(plan, memory, lowering.rebuilds_sets())?);
+
     // What the device does not know and nothing depends on.
-    unknown::plan,
+    chain.extend(unknown::plan(plan)?);
     // The forms that the decoder leaves for the driver's own.
-    templates::plan,
-];
+    chain.extend(templates::plan(plan)?);
+    Ok(chain)
+}

@@ -8,6 +8,7 @@ use vkreplay_formats::dispatch::Args;
 
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
@@ -134,7 +135,7 @@ unsafe fn create_pipelines(command: Command, args: &mut Args, below: &mut Below<
         for index in 0..count as usize {
             let info = (infos as *mut u8).add(index * size).cast::<vk::ComputePipelineCreateInfo>();
             (*info).flags &= !may_fail;
-            if command == CreateGraphicsPipelines {
+            if command == CreateGraphicsPipelines && Workaround::FillIgnoredBlendAttachments.applies_everywhere() {
                 fill_ignored_blending(&*info.cast(), below);
             }
             if let Some(wide) = raw::find_mut::<vk::PipelineCreateFlags2CreateInfoKHR>((*info).p_next) {

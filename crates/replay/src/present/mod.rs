@@ -25,7 +25,6 @@ pub use screen::Screen;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
-use vkreplay_formats::schema::StructId;
 
 use self::borrowed::Borrowed;
 use self::boundaries::Boundaries;
@@ -34,7 +33,7 @@ use self::layouts::Layouts;
 use self::output::{Frame, Output};
 use self::swapchain::Swapchain;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::pass::{self, Below, Pass, SUCCESS, Structure};
 use crate::setup::is_presentation;
 use crate::{Error, Report, Result, slots};
 
@@ -52,15 +51,9 @@ pub fn plan(plan: &mut DevicePlan<'_>, screen: &Screen) -> Result<Option<Box<dyn
     let (presents, marks_frames) = (plan.enables("VK_KHR_swapchain"), plan.enables(FRAME_BOUNDARY));
     let layouts = Layouts::new(plan.enables("VK_KHR_shared_presentable_image"));
     plan.extensions.retain(|extension| !provides(extension));
-    let is_provided = |link: vk::StructureType| {
-        StructId::chainable(link.as_raw() as u32).is_some_and(|id| id.def().providers.iter().all(|name| provides(name)))
-    };
-    // SAFETY: the create info is the decoder's, so its chain and its queues are valid and writable.
-    let first_queue = unsafe {
-        raw::unlink(&mut plan.info.p_next, is_provided);
-        let queues = raw::slice(plan.info.p_queue_create_infos, plan.info.queue_create_info_count);
-        queues.iter().find(|queue| queue.flags.is_empty()).map(|queue| queue.queue_family_index)
-    };
+    plan.info.any().unlink(|id| id.def().providers.iter().all(|name| provides(name)));
+    let first_queue = plan.info.queue_create_infos().iter().find(|queue| queue.flags().is_empty());
+    let first_queue = first_queue.map(|queue| queue.queue_family_index());
     if !presents && !marks_frames {
         return Ok(None);
     }

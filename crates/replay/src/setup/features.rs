@@ -2,8 +2,8 @@
 
 use ash::vk;
 use vkreplay_formats::StructId;
-use vkreplay_formats::codec::raw;
 use vkreplay_formats::schema::StructDef;
+use vkreplay_formats::typed::Structure;
 use vkreplay_profile::{names, narrow, query};
 
 use super::Dropped;
@@ -12,10 +12,11 @@ use crate::device::DevicePlan;
 
 /// The feature structures of the create info, each with its bytes.
 fn structures<'a>(plan: &'a mut DevicePlan<'_>) -> Vec<(&'static StructDef, &'a mut [u8])> {
+    let info = plan.info.raw();
     // SAFETY: all that the create info leads to is writable, and `plan` is borrowed for as long as the bytes.
     let (links, core) = unsafe {
-        let core = plan.info.p_enabled_features.cast_mut().as_mut();
-        (narrow::links(plan.info.p_next), core.map(|features| narrow::bytes_of(features)))
+        let core = info.p_enabled_features.cast_mut().as_mut();
+        (narrow::links(info.p_next), core.map(|features| narrow::bytes_of(features)))
     };
     let core_def = StructId::PhysicalDeviceFeatures.def();
     let links = links.into_iter().filter_map(|(def, bytes)| match def.id {
@@ -38,9 +39,7 @@ pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     });
     wanted.extend(bundled.map(|(feature, _)| *feature));
 
-    if !plan.is_same_device() || !plan.fit.lowered.is_empty() {
-        remove_unknown_structures(plan);
-    }
+    remove_unknown_structures(plan);
     let is_given = |name: &&str| plan.fit.added_features.contains(name) || !plan.fit.is_lowered(name);
     let (mut kept, mut lacking): (Vec<_>, Vec<_>) =
         wanted.into_iter().filter(is_given).partition(|name| plan.fit.offer.has_feature(name));
@@ -83,13 +82,8 @@ fn conflicts(plan: &DevicePlan<'_>, features: &[&str]) -> &'static [&'static str
 }
 
 fn remove_unknown_structures(plan: &mut DevicePlan<'_>) {
-    let mut next = plan.info.p_next;
     let is_known = |def: &StructDef| def.providers.is_empty() || def.providers.iter().any(|it| is_enabled(plan, it));
-    let is_unknown =
-        |link: vk::StructureType| StructId::chainable(link.as_raw() as u32).is_some_and(|id| !is_known(id.def()));
-    // SAFETY: the chain is the decoder's or the arena's, so valid and writable.
-    unsafe { raw::unlink(&mut next, is_unknown) };
-    plan.info.p_next = next;
+    plan.info.any().unlink(|id| !is_known(id.def()));
 }
 
 fn switch_on(def: &'static StructDef, bytes: &mut [u8], feature: &str) -> bool {
@@ -115,15 +109,17 @@ fn place(plan: &mut DevicePlan<'_>, feature: &'static str) {
     holders.sort_by_key(|def| !def.providers.iter().any(|name| is_enabled(plan, name)));
     for def in holders {
         if def.id == StructId::PhysicalDeviceFeatures {
-            plan.info.p_enabled_features = plan.arena.copy(&[vk::PhysicalDeviceFeatures::default()]);
+            plan.info.edit(|info| info.p_enabled_features = plan.arena.keep(&[vk::PhysicalDeviceFeatures::default()]));
             set(plan, feature);
             return;
         }
         if def.providers.iter().any(|name| is_enabled(plan, name))
             || def.providers.iter().any(|it| try_enable(plan, it))
         {
-            // SAFETY: the arena lasts until the device is created.
-            switch_on(def, unsafe { query::prepend(def, &mut plan.info.p_next, plan.arena) }, feature);
+            plan.info.edit(|info| {
+                // SAFETY: the arena lasts until the device is created.
+                switch_on(def, unsafe { query::prepend(def, &mut info.p_next, plan.arena) }, feature)
+            });
             return;
         }
     }

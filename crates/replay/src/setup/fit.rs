@@ -4,24 +4,45 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
-use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::schema::{EnumId, StructId};
 use vkreplay_needs::{Image, Needs};
 use vkreplay_profile::query::PhysicalDevice;
 use vkreplay_profile::{Profile, names};
 
 use crate::driver::Physical;
-use crate::passes::aliases::AliasGroups;
+
+/// Something that a trace needs and a pass provides, so that the device need not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lowered {
+    /// With its features and its other names.
+    Extension(&'static str),
+    Feature(&'static str),
+    Limit(&'static str),
+    /// A structure in a `pNext` chain.
+    Structure(StructId),
+    Format(vk::Format),
+}
+
+impl Lowered {
+    /// As [`Needs`] has it.
+    fn name(self) -> String {
+        match self {
+            Self::Extension(name) | Self::Feature(name) | Self::Limit(name) => name.to_owned(),
+            Self::Structure(id) => id.def().name.to_owned(),
+            Self::Format(format) => vkreplay_needs::format_name(format),
+        }
+    }
+}
 
 /// The two sides, and what the passes put between them.
 pub struct Fit {
     pub needs: Rc<Needs>,
-    pub(crate) alias_groups: Rc<AliasGroups>,
     /// What the real device offers to its instance.
     pub offer: Profile,
-    /// What the passes provide themselves: extensions, features, limits, commands, structures, enumerants, formats.
-    pub(crate) lowered: BTreeSet<String>,
+    /// The names of all that is [`Lowered`].
+    lowered: BTreeSet<String>,
     /// The features that the passes need from below.
-    pub(crate) added_features: BTreeSet<&'static str>,
+    pub(super) added_features: BTreeSet<&'static str>,
 }
 
 pub(crate) fn ask(real: &Physical) -> PhysicalDevice<'_> {
@@ -30,13 +51,21 @@ pub(crate) fn ask(real: &Physical) -> PhysicalDevice<'_> {
 }
 
 impl Fit {
-    pub(super) fn new(needs: Rc<Needs>, alias_groups: Rc<AliasGroups>, real: &Physical) -> Self {
+    pub(super) fn new(needs: Rc<Needs>, real: &Physical) -> Self {
         let offer = ask(real).profile(vk::api_version_minor(real.instance.api_version));
-        Self { needs, alias_groups, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
+        Self { needs, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
+    }
+
+    pub(crate) fn lower(&mut self, lowered: Lowered) {
+        self.lowered.insert(lowered.name());
+    }
+
+    pub(crate) fn add_feature(&mut self, feature: &'static str) {
+        self.added_features.insert(feature);
     }
 
     /// Whether a pass provides this, or an extension that this is a feature or another name of.
-    pub fn is_lowered(&self, name: &str) -> bool {
+    pub(super) fn is_lowered(&self, name: &str) -> bool {
         let is_extension = |other: &&str| names::minor_version(other).is_none();
         let holders = names::feature_structs().filter(|def| def.fields.iter().any(|field| field.name == name));
         let bundles = names::BUNDLED_FEATURES.iter().filter(|(feature, _)| *feature == name);

@@ -13,15 +13,16 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
-pub use fit::Fit;
+pub use fit::{Fit, Lowered};
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::schema::ExtensionDef;
+use vkreplay_formats::typed::{Structure, view};
 use vkreplay_formats::{Command, Trace};
 use vkreplay_needs::Needs;
 
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::driver::{self, Driver, Instance, Physical};
-use crate::passes::aliases::AliasGroups;
+use crate::workarounds::Workaround;
 use crate::{Cause, Error, Options, Report, Result};
 
 const NEWEST_MINOR_VERSION: u32 = 4;
@@ -31,22 +32,21 @@ const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
 /// Lasts for the whole replay, over all its loops.
 pub struct Setup {
     needs: Rc<Needs>,
-    pub(crate) alias_groups: Rc<AliasGroups>,
 }
 
 impl Setup {
-    pub fn new(trace: &Trace, _options: &Options) -> Result<Self> {
+    pub fn new(trace: &Trace) -> Self {
         let needs = match trace.index() {
             Some(summary) => Needs::of(summary),
             // A damaged trace plays up to its fault, and the engine says where that is.
             None => trace.summary().map(|summary| Needs::of(&summary)).unwrap_or_default(),
         };
-        Ok(Self { needs: Rc::new(needs), alias_groups: Rc::new(AliasGroups::of(trace)) })
+        Self { needs: Rc::new(needs) }
     }
 
     /// For the plan of a device.
     pub fn fit(&self, real: &Physical) -> Fit {
-        Fit::new(self.needs.clone(), self.alias_groups.clone(), real)
+        Fit::new(self.needs.clone(), real)
     }
 
     /// Creates the instance for one on which the program creates a device. Its layers and the extensions of its
@@ -81,9 +81,9 @@ impl Setup {
             pp_enabled_extension_names: device::c_strings(&extensions, &mut arena),
             ..Default::default()
         };
-        // Some drivers refuse a version above their own, although Vulkan asks them not to.
         let asked = vk::api_version_minor(captured.api_version);
         let lower = (0..asked.min(NEWEST_MINOR_VERSION + 1)).rev().map(|minor| vk::make_api_version(0, 1, minor, 0));
+        let lower = lower.filter(|_| Workaround::RetryLowerApiVersion.applies_everywhere());
         for version in [captured.api_version].into_iter().chain(lower) {
             application.api_version = version;
             info.p_application_info = &raw const application;
@@ -130,7 +130,7 @@ impl Setup {
 
     /// Creates the device once every pass has had its say, or refuses with all that is lacking.
     pub fn create_device(&mut self, plan: &mut DevicePlan<'_>) -> Result<Driver> {
-        plan.unlink(&[vk::StructureType::DEVICE_GROUP_DEVICE_CREATE_INFO]);
+        plan.info.take::<view::DeviceGroupDeviceCreateInfo>();
         if plan.real.offers(PORTABILITY_SUBSET) {
             plan.enable(PORTABILITY_SUBSET);
         }
@@ -144,12 +144,15 @@ impl Setup {
         }
         dropped.report(plan.report);
         plan.report.verdict()?;
-        plan.info.enabled_extension_count = plan.extensions.len() as u32;
-        plan.info.pp_enabled_extension_names = device::c_strings(&plan.extensions, plan.arena);
+        let info = vk::DeviceCreateInfo {
+            enabled_extension_count: plan.extensions.len() as u32,
+            pp_enabled_extension_names: device::c_strings(&plan.extensions, plan.arena),
+            ..plan.info.raw()
+        };
         let (create, mut handle) = (plan.real.instance.api.fp_v1_0().create_device, vk::Device::null());
         // SAFETY: the create info is the decoder's and the passes', and the device is adopted as it was made.
         unsafe {
-            let result = create(plan.real.handle, plan.info, std::ptr::null(), &raw mut handle);
+            let result = create(plan.real.handle, &raw const info, std::ptr::null(), &raw mut handle);
             result.result().map_err(Error::from_driver(Command::CreateDevice))?;
             Ok(Driver::adopt(handle, plan.real.clone(), plan.extensions.clone()))
         }

@@ -4,11 +4,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ash::vk::{self, AccessFlags as Access, Handle, ImageLayout as Layout, PipelineStageFlags as Stage};
-use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::{Command, Id};
 use vkreplay_replay::driver::Driver;
 use vkreplay_replay::host_buffer::{self, HostBuffer};
-use vkreplay_replay::pass::{self, Below, Pass};
+use vkreplay_replay::pass::{self, Below};
 use vkreplay_replay::{Error, Replayer, Result, slots};
 
 use super::{Image, Target};
@@ -113,10 +112,7 @@ impl Copies {
 
     /// For a recording that the device may still be running, or may be unable to finish yet.
     pub fn destroy_with_device(self, replayer: &mut Replayer) -> Result<()> {
-        replayer.on_pass(self.device, |leftovers: &mut Leftovers, _| {
-            leftovers.0.push(self);
-            Ok(())
-        })
+        replayer.on_teardown(self.device, |driver| self.destroy_on(driver))
     }
 
     fn destroy_on(self, driver: &Driver) {
@@ -221,26 +217,6 @@ impl Copies {
 pub(super) fn barrier(commands: Id, replayer: &mut Replayer) -> Result<()> {
     let handle = replayer.handle(commands).unwrap_or_default();
     replayer.on_device(commands, |below| Recorder { commands: handle, below }.barrier(None))
-}
-
-/// A pass that sees no call, and is there to be told when its device is idle for good.
-#[derive(Default)]
-pub(super) struct Leftovers(Vec<Copies>);
-
-impl Pass for Leftovers {
-    fn claims(&self, _: Command) -> bool {
-        false
-    }
-
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the caller's promise.
-        unsafe { below.forward_raw(command, args) }
-    }
-
-    fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        self.0.drain(..).for_each(|copies| copies.destroy_on(below.driver()));
-        Ok(())
-    }
 }
 
 /// Records through the passes, which may stand in for the trace's objects and layouts.

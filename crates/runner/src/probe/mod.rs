@@ -17,7 +17,6 @@ use std::time::Duration;
 use ash::vk;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::{Call, Command, Decoder, Id, Record};
-use vkreplay_replay::pass::Planner;
 use vkreplay_replay::{Error, Replayer, Result};
 
 pub(crate) use plan::{Image, Plan, Probed, Span, Target, WRITABLE_BUFFERS, WRITABLE_IMAGES};
@@ -63,11 +62,6 @@ impl<'a> Prober<'a> {
             watches: HashMap::new(),
             secondaries: HashMap::new(),
         }
-    }
-
-    /// The replayer must have this pass.
-    pub fn planner() -> Box<Planner> {
-        Box::new(|_| Ok(Some(Box::<copies::Leftovers>::default())))
     }
 
     pub fn play(&mut self, record: &Record, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {

@@ -98,11 +98,10 @@ impl Worker<'_> {
         };
         let mut probing = plan.map(|plan| (Prober::new(plan), Seen { plan, folder: self.folder, spans: Vec::new() }));
 
-        let passes = plan.iter().map(|_| Prober::planner()).collect();
         let pictured = if matches!(job.task, Task::Probe(_)) { Vec::new() } else { job.frames.clone() };
         let pictures = Some(Rc::new(move |frame| is_within(&pictured, frame)) as _);
-        let replayer = slot
-            .insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), passes, pictures, ..Options::default() })?);
+        let replayer =
+            slot.insert(Replayer::new(&trace, Options { gpu: job.gpu.clone(), pictures, ..Options::default() })?);
         let screen = replayer.screen().clone();
         let (mut records, mut frame, mut started) = (trace.records(), 1, Instant::now());
         // What follows the trace's last frame is the program's own cleaning up, which a driver can get wrong too.

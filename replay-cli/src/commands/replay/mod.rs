@@ -71,7 +71,6 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         relocate: arguments.relocate,
         pictures: Some(pictures.wanted()),
         recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
-        ..Options::default()
     };
     crash::report_crashes(&input.name);
     let start = Instant::now();

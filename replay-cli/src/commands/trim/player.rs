@@ -6,7 +6,6 @@ use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
 use vkreplay_replay::pass::{Below, pointee};
-use vkreplay_replay::passes::memory;
 use vkreplay_replay::{Error, Replayer, Result};
 use vkreplay_snapshot::{
     Driver, Escort, InputCopies, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs,
@@ -107,7 +106,7 @@ impl Driver for Devices {
             let returned = below.forward_raw(command, &mut with_copied_inputs(command, args)?.args)?;
             // The driver's bits stand for its own types, and the snapshot chooses among the captured ones.
             if matches!(command, Command::GetBufferMemoryRequirements | Command::GetImageMemoryRequirements)
-                && memory::with(below, |pass| pass.chooses_types())
+                && below.placement().is_some_and(|placement| placement.chooses_types())
             {
                 pointee::<vk::MemoryRequirements>(args[2])?.memory_type_bits = u32::MAX;
             }
@@ -131,7 +130,7 @@ impl Driver for Devices {
     }
 
     fn keeps_places(&mut self, device: Id) -> bool {
-        self.on(device, |below| Ok(memory::with(below, |pass| pass.chooses_types()))) != Some(true)
+        self.on(device, |below| Ok(below.placement().is_some_and(|placement| placement.chooses_types()))) != Some(true)
     }
 
     fn reading_of_presentable(&self, _: bool) -> Reading {

@@ -4,7 +4,7 @@ use ash::vk::{self, BufferCreateFlags, MemoryAllocateFlags};
 use vkreplay_formats::typed::Decoded;
 use vkreplay_spirv::Capability;
 
-use crate::device::DevicePlan;
+use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Structure, view};
 use crate::{Cause, Error};
 
@@ -23,7 +23,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
     if keeps {
         plan.enable_feature(FEATURE);
     } else {
-        plan.lower(FEATURE);
+        plan.lower(Lowered::Feature(FEATURE));
     }
     keeps
 }

@@ -8,6 +8,7 @@ use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
 use crate::driver::Driver;
 use crate::host_buffer::HostBuffer;
 use crate::pass::{Below, Issuer, Outgoing};
+use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
 const CODE: &[u32] = &include!("generated/translate.rs");
@@ -62,11 +63,11 @@ impl Kernel {
         let data = jobs.address(driver)?.to_le_bytes();
         let entries = [0, 1].map(|id| vk::SpecializationMapEntry { constant_id: id, offset: 4 * id, size: 4 });
         let constants = vk::SpecializationInfo::default().map_entries(&entries).data(&data);
-        // Never read. lavapipe loses pushed constants when a pipeline with no room for them is bound.
         let size = driver.physical.properties.limits.max_push_constants_size;
         let room = [vk::PushConstantRange { stage_flags: vk::ShaderStageFlags::COMPUTE, offset: 0, size }];
+        let room: &[_] = if Workaround::ReservePushConstants.applies_everywhere() { &room } else { &[] };
         let layout =
-            driver.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().push_constant_ranges(&room))?;
+            driver.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().push_constant_ranges(room))?;
         let module = driver.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE))?;
         let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE).module(module);
         let info = vk::ComputePipelineCreateInfo::default()

@@ -14,7 +14,6 @@ mod shaders;
 mod space;
 mod tables;
 
-use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_formats::schema::{Class, Field, Ty};
 use vkreplay_formats::typed::{Decoded, walk};
@@ -30,10 +29,12 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let enables = |extension: &str| plan.captured_extensions.iter().any(|enabled| enabled == extension);
     let by_extension = enables("VK_KHR_buffer_device_address") || enables("VK_EXT_buffer_device_address");
     let (traces_rays, is_nvidias) = (enables("VK_KHR_acceleration_structure"), enables("VK_NV_ray_tracing"));
-    let in_core = plan.chained::<vk::PhysicalDeviceVulkan12Features>().is_some_and(|it| it.buffer_device_address != 0)
-        || plan
-            .chained::<vk::PhysicalDeviceBufferDeviceAddressFeatures>()
-            .is_some_and(|it| it.buffer_device_address != 0);
+    let in_core =
+        plan.info.chained::<view::PhysicalDeviceVulkan12Features>().is_some_and(|it| it.buffer_device_address())
+            || plan
+                .info
+                .chained::<view::PhysicalDeviceBufferDeviceAddressFeatures>()
+                .is_some_and(|it| it.buffer_device_address());
     if !(by_extension || in_core || is_nvidias) {
         return Ok(None);
     }

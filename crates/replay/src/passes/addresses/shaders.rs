@@ -8,7 +8,11 @@ use vkreplay_spirv::{Capability, Module, Uses};
 use super::space::Space;
 use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Structure, view};
+use crate::workarounds::Workaround;
 use crate::{Error, Result};
+
+// The rewriter has no look-up with a loop.
+const _: () = assert!(Workaround::LookUpAddressesWithoutLoop.applies_everywhere());
 
 const INT64: &str = "shaderInt64";
 

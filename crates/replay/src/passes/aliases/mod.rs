@@ -18,8 +18,6 @@ use vkreplay_state::ranges::{RangeSet, common};
 
 pub use self::groups::AliasGroups;
 use self::groups::CallNumber;
-use super::memory;
-use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Pass, SUCCESS, view};
 use crate::{Error, Result};
 
@@ -27,10 +25,9 @@ use crate::{Error, Result};
 const OWN_HANDLES: u64 = 0x7A12 << 48;
 const ZEROS: [u8; 4096] = [0; _];
 
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    let groups = plan.fit.alias_groups.clone();
-    Ok((!groups.members.is_empty())
-        .then(|| Box::new(Aliases { groups, merged: FxHashMap::default() }) as Box<dyn Pass>))
+pub fn plan(groups: &Rc<AliasGroups>) -> Option<Box<dyn Pass>> {
+    (!groups.members.is_empty())
+        .then(|| Box::new(Aliases { groups: groups.clone(), merged: FxHashMap::default() }) as _)
 }
 
 struct Aliases {
@@ -100,7 +97,9 @@ impl Aliases {
             call.set_allocate_info(below.arena(), &if group.addressable { info.push_next(&mut flags) } else { info });
             pass::check(Command::AllocateMemory, below.forward(call)?)?;
             let memory = call.memory();
-            memory::with(below, |pass| pass.keep_together(memory));
+            if let Some(placement) = below.placement() {
+                placement.keep_together(memory);
+            }
             self.merged.insert(member.group, Merged { memory, live: BTreeMap::new(), used: 0..0 });
         }
         let merged = self.merged.get_mut(&member.group).expect("it was made above");

@@ -13,7 +13,7 @@ use vkreplay_needs::format_name;
 
 use self::convert::Direction;
 use self::copies::Copies;
-use crate::device::DevicePlan;
+use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Pass, SUCCESS};
 use crate::{Error, Result};
 
@@ -45,7 +45,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         }
         if let Some(&real) = stand_ins.iter().find(|format| serves(**format)) {
             plan.report.adapt(format_args!("{} stands in for {}", format_name(real), format_name(own)));
-            plan.lower(&format_name(own));
+            plan.lower(Lowered::Format(own));
             formats.0.push((own, real));
         }
     }

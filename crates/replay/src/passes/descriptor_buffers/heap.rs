@@ -8,11 +8,11 @@ use super::layouts::{Layout, Sizes};
 use crate::driver::Driver;
 use crate::pass::Below;
 use crate::spans::{Span, Spans};
+use crate::workarounds::Workaround;
 use crate::{Result, slots};
 
 const FIRST_SIZE: u64 = 32 << 20;
-/// lavapipe writes embedded samplers over the start of a bound buffer, so no set goes there.
-const SPARE_BYTES: u64 = 16 << 10;
+const SPARE_BYTES: u64 = if Workaround::SkipDescriptorBufferStart.applies_everywhere() { 16 << 10 } else { 0 };
 
 pub struct Heap {
     pub sizes: Sizes,

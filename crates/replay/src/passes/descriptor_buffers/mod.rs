@@ -36,7 +36,7 @@ use self::mirror::{Mirror, Place, Writer};
 use self::sets::Sets;
 use crate::buffers::Buffers;
 use crate::device::DevicePlan;
-use crate::pass::{Below, Pass};
+use crate::pass::{Below, Pass, Structure, view};
 use crate::recordings::{self, Recordings};
 use crate::{Error, Result};
 
@@ -49,16 +49,16 @@ const DESCRIPTOR_USAGE: vk::BufferUsageFlags = vk::BufferUsageFlags::from_raw(
 
 type Limits<'a> = vk::PhysicalDeviceDescriptorBufferPropertiesEXT<'a>;
 
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
+pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<DescriptorBuffers>> {
     if !plan.enables(EXTENSION) || !plan.fit.needs.mentions(EXTENSION) {
         return Ok(None);
     }
     let is_robust = is_robust(plan);
-    let captured = plan.captured.chained::<Limits>().copied();
+    let captured = plan.captured.chained::<view::PhysicalDeviceDescriptorBufferPropertiesEXT>().map(Structure::raw);
     let captured = captured.ok_or_else(|| Error::invalid("the trace does not say how large descriptors were"))?;
     let sizes = Sizes::new(&captured, is_robust);
-    let features = plan.chained::<vk::PhysicalDeviceDescriptorBufferFeaturesEXT>();
-    let pushes = features.is_some_and(|it| it.descriptor_buffer_push_descriptors != 0)
+    let features = plan.info.chained::<view::PhysicalDeviceDescriptorBufferFeaturesEXT>();
+    let pushes = features.is_some_and(|it| it.descriptor_buffer_push_descriptors())
         && plan.fit.needs.used.iter().any(|name| name.starts_with("vkCmdPushDescriptorSet"));
     let offer = &plan.fit.offer;
     let has_them =
@@ -75,19 +75,25 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         Store::Heap(heap)
     } else {
         plan.disable(EXTENSION);
-        plan.unlink(&[vk::StructureType::PHYSICAL_DEVICE_DESCRIPTOR_BUFFER_FEATURES_EXT]);
+        plan.info.take::<view::PhysicalDeviceDescriptorBufferFeaturesEXT>();
         plan.report.adapt("descriptor buffers are lowered to descriptor sets");
         Store::Sets(Sets::default())
     };
     let types = plan.captured.memory.memory_types_as_slice().iter();
     let mappable = types.map(|ty| ty.property_flags.contains(vk::MemoryPropertyFlags::HOST_VISIBLE)).collect();
-    Ok(Some(Box::new(DescriptorBuffers { store, sizes, mappable, known: Known::default() })))
+    Ok(Some(DescriptorBuffers { store, sizes, mappable, known: Known::default() }))
+}
+
+impl DescriptorBuffers {
+    /// Whether the lower passes get descriptor sets in place of descriptor buffers.
+    pub fn lowers_to_sets(&self) -> bool {
+        matches!(self.store, Store::Sets(_))
+    }
 }
 
 fn is_robust(plan: &mut DevicePlan<'_>) -> bool {
-    // SAFETY: the create info is valid.
-    let plain = unsafe { plan.info.p_enabled_features.as_ref() }.copied();
-    let features = plain.or_else(|| Some(plan.chained::<vk::PhysicalDeviceFeatures2>()?.features));
+    let plain = plan.info.enabled_features();
+    let features = plain.or_else(|| Some(plan.info.chained::<view::PhysicalDeviceFeatures2>()?.features()));
     features.is_some_and(|features| features.robust_buffer_access != 0)
 }
 
@@ -97,7 +103,7 @@ enum Store {
     Sets(Sets),
 }
 
-struct DescriptorBuffers {
+pub struct DescriptorBuffers {
     store: Store,
     /// The captured ones.
     sizes: Sizes,

@@ -8,33 +8,32 @@ use vkreplay_formats::codec::template::TemplateWrites;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_model::layout::bind_points;
 
+use super::MAINTENANCE_6;
+use super::decisions::Lowering;
 use super::zeros::Zeros;
-use super::{MAINTENANCE_6, draws, mutable, rollover};
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass, SUCCESS};
 use crate::recordings::{self, Recordings};
+use crate::workarounds::Workaround;
 use crate::{Error, Result, slots};
 
 const LINE: &str = "maintenance6: its commands, structures and null index buffers are replaced by older forms";
 
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    super::decide(plan)?;
-    let lacks_maintenance6 = plan.fit.is_lowered(MAINTENANCE_6);
+pub fn plan(plan: &mut DevicePlan<'_>, lowering: &Lowering) -> Result<Option<Box<dyn Pass>>> {
+    let lacks_maintenance6 = lowering.maintenance6;
     if lacks_maintenance6 && plan.fit.needs.used.iter().any(|name| is_newer_form(name)) {
         plan.report.adapt(LINE);
     }
-    // Some drivers read the layout that such a template was made with, which the program may have destroyed.
-    let pushes_templates = plan.fit.needs.used.contains("vkCmdPushDescriptorSetWithTemplate")
-        && !plan.is_same_device()
-        && !plan.options.strict;
+    let pushes_templates = plan.works_around(Workaround::PushWithoutTemplates)
+        && plan.fit.needs.used.contains("vkCmdPushDescriptorSetWithTemplate");
     if pushes_templates {
         plan.report.adapt("templates: their descriptors are written and pushed without them");
     }
     let is_wanted = lacks_maintenance6
         || pushes_templates
-        || draws::is_wanted(plan)
-        || mutable::is_wanted(plan)
-        || rollover::is_wanted(plan);
+        || lowering.rebuilds_sets()
+        || lowering.mutable_descriptors
+        || lowering.splits_updates;
     Ok(is_wanted.then(|| Box::new(Forms { lacks_maintenance6, ..Forms::default() }) as _))
 }
 

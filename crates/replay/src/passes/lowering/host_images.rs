@@ -22,8 +22,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if !super::lacks(plan, "hostImageCopy") {
         return Ok(None);
     }
-    // SAFETY: the create info is the decoder's.
-    let queues = unsafe { raw::slice(plan.info.p_queue_create_infos, plan.info.queue_create_info_count) };
+    let queues = plan.info.queue_create_infos().to_raw();
     let draws = |queue: &&vk::DeviceQueueCreateInfo| {
         let family = plan.captured.queue_families.get(queue.queue_family_index as usize);
         queue.flags.is_empty() && family.is_some_and(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))

@@ -3,8 +3,7 @@
 use ash::vk::{self, DescriptorBindingFlags as Flags};
 use vkreplay_formats::codec::raw;
 
-use super::{STALE, mutable};
-use crate::device::DevicePlan;
+use crate::device::{DevicePlan, Lowered};
 
 pub const PARTIALLY_BOUND: &str = "descriptorBindingPartiallyBound";
 
@@ -21,16 +20,6 @@ const FEATURES: [(&str, Flags); 10] = [
     ("descriptorBindingInlineUniformBlockUpdateAfterBind", Flags::UPDATE_AFTER_BIND),
 ];
 
-/// Notes in the plan the features that are lowered.
-pub fn decide(plan: &mut DevicePlan<'_>) {
-    for (feature, _) in FEATURES {
-        let is_used = plan.fit.needs.mentions(feature) || feature == PARTIALLY_BOUND && mutable::is_wanted(plan);
-        if is_used && !plan.fit.offer.has_feature(feature) {
-            plan.lower(feature);
-        }
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Indexing {
     lacking: Flags,
@@ -39,10 +28,17 @@ pub struct Indexing {
 }
 
 impl Indexing {
-    pub fn new(plan: &DevicePlan<'_>) -> Self {
-        let lowered = FEATURES.iter().filter(|(feature, _)| plan.fit.lowered.contains(*feature));
-        let lacking = lowered.fold(Flags::empty(), |all, (_, flag)| all | *flag);
-        Self { lacking, rebuilds_all: plan.fit.lowered.contains(STALE) }
+    /// Notes in the plan the features that are lowered. Lowered mutable descriptors leave sets partially bound.
+    pub fn decide(plan: &mut DevicePlan<'_>, lowers_mutable: bool, rebuilds_all: bool) -> Self {
+        let mut lacking = Flags::empty();
+        for (feature, flag) in FEATURES {
+            let is_used = plan.fit.needs.mentions(feature) || feature == PARTIALLY_BOUND && lowers_mutable;
+            if is_used && !plan.fit.offer.has_feature(feature) {
+                plan.lower(Lowered::Feature(feature));
+                lacking |= flag;
+            }
+        }
+        Self { lacking, rebuilds_all }
     }
 
     pub fn is_lowered(self) -> bool {

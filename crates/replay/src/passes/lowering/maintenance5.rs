@@ -7,7 +7,7 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 
 use super::pipelines;
-use crate::device::DevicePlan;
+use crate::device::{DevicePlan, Lowered};
 use crate::pass::{self, Below, Pass};
 use crate::{Result, slots};
 
@@ -21,7 +21,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         return Ok(None);
     }
     plan.disable(EXTENSION);
-    plan.lower("VkShaderModuleCreateInfo");
+    plan.lower(Lowered::Structure(vkreplay_formats::StructId::ShaderModuleCreateInfo));
     Ok(Some(Box::<Maintenance5>::default()))
 }
 

@@ -3,7 +3,7 @@
 use vkreplay_formats::Command;
 
 use crate::Result;
-use crate::device::DevicePlan;
+use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS};
 
 const EXTENSION: &str = "VK_EXT_multi_draw";
@@ -21,7 +21,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         return Ok(None);
     }
     plan.disable(EXTENSION);
-    plan.lower("maxMultiDrawCount");
+    plan.lower(Lowered::Limit("maxMultiDrawCount"));
     plan.report.adapt("multi-draws: each is replaced by its single draws");
     Ok(Some(Box::new(MultiDraw)))
 }

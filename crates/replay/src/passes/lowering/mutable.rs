@@ -14,8 +14,9 @@ use vkreplay_formats::{Command, StructId};
 use vkreplay_model::layout::{Binding, SetLayout};
 
 use super::catalog::{self, Catalog};
+use super::decisions::Lowering;
 use super::indexing::PARTIALLY_BOUND;
-use super::{MUTABLE, pipelines, rollover, shaders, survey};
+use super::{pipelines, rollover, shaders, survey};
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Pass};
 use crate::{Error, Result};
@@ -34,12 +35,8 @@ const TYPES: [Type; 10] = [
     Type::ACCELERATION_STRUCTURE_KHR,
 ];
 
-pub fn is_wanted(plan: &DevicePlan<'_>) -> bool {
-    plan.fit.is_lowered(MUTABLE) && plan.fit.needs.mentions(MUTABLE)
-}
-
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !is_wanted(plan) {
+pub fn plan(plan: &mut DevicePlan<'_>, lowering: &Lowering) -> Result<Option<Box<dyn Pass>>> {
+    if !lowering.mutable_descriptors {
         return Ok(None);
     }
     plan.report.adapt("mutable descriptors: each binding is replaced by one for each of its types");

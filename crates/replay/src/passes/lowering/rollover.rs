@@ -10,7 +10,7 @@ use vkreplay_formats::dispatch::Args;
 use vkreplay_model::layout::{Binding, SetLayout};
 
 use super::catalog::{self, Catalog};
-use crate::device::DevicePlan;
+use super::decisions::Lowering;
 use crate::pass::{Below, Pass};
 use crate::{Result, slots};
 
@@ -20,14 +20,8 @@ pub type Numbering = fn(&SetLayout, &Binding, Type) -> Option<u32>;
 type Write = vk::WriteDescriptorSet<'static>;
 type Transfer = vk::CopyDescriptorSet<'static>;
 
-pub fn is_wanted(plan: &DevicePlan<'_>) -> bool {
-    plan.fit.needs.used.contains("VK_DESCRIPTOR_TYPE_INLINE_UNIFORM_BLOCK")
-        && !plan.is_same_device()
-        && !plan.options.strict
-}
-
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    Ok(is_wanted(plan).then(|| Box::<Rollover>::default() as _))
+pub fn plan(lowering: &Lowering) -> Option<Box<dyn Pass>> {
+    lowering.splits_updates.then(|| Box::<Rollover>::default() as _)
 }
 
 #[derive(Default)]

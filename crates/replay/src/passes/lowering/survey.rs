@@ -8,10 +8,7 @@ use vkreplay_formats::{Command, Decoder, Id, Record, StructId, Trace, Value};
 use vkreplay_model::set::{Content, Write};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
-use super::{NULLS, OFFSETS, TWINS, lacks};
-use crate::Result;
 use crate::device::DevicePlan;
-use crate::passes::memory;
 
 /// Buffers at multiples of this stay where they are on every device, so they keep sharing what they shared.
 const SAFE_ALIGNMENT: u64 = 4096;
@@ -63,21 +60,21 @@ pub fn scan(trace: &Trace, wanted: impl Fn(Command) -> bool, mut visit: impl FnM
     }
 }
 
-pub fn run(plan: &mut DevicePlan<'_>) -> Result<()> {
+/// What a trace has that this device cannot take.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub null_descriptors: bool,
+    pub misaligned_offsets: bool,
+    pub aliased_buffers: bool,
+}
+
+/// `assumed` is taken to be there without a search.
+pub fn run(plan: &DevicePlan<'_>, lacks_nulls: bool, moves_buffers: bool, assumed: Found) -> Found {
     let alignments = Alignments::new(plan);
     let stricter = alignments.uniform.max(alignments.storage).max(alignments.texel) > 1;
-    let asked = [lacks(plan, "nullDescriptor"), stricter, !memory::keeps_allocations(plan)];
-    if asked[0] {
-        plan.lower("nullDescriptor");
-    }
-    let mut survey = Survey { alignments, found: [false; 3], sizes: Default::default(), bound: Default::default() };
-    if plan.fit.is_lowered("VK_EXT_descriptor_buffer") && plan.fit.needs.used.contains("vkCmdBindDescriptorBuffersEXT")
-    {
-        // A higher pass makes sets of these, with whatever is in them.
-        survey.found = [true, true, false];
-    }
-    // Buffers of different allocations may overlap too.
-    survey.found[2] |= !plan.fit.alias_groups.members.is_empty();
+    let asked = [lacks_nulls, stricter, moves_buffers];
+    let found = [assumed.null_descriptors, assumed.misaligned_offsets, assumed.aliased_buffers];
+    let mut survey = Survey { alignments, found, sizes: Default::default(), bound: Default::default() };
     if asked.contains(&true) {
         let wanted =
             |command| is_about_memory(command) && asked[2] || is_about_descriptors(command) && asked[0] | asked[1];
@@ -86,12 +83,8 @@ pub fn run(plan: &mut DevicePlan<'_>) -> Result<()> {
             asked.iter().zip(survey.found).all(|(asked, found)| found || !asked)
         });
     }
-    for (index, name) in [NULLS, OFFSETS, TWINS].into_iter().enumerate() {
-        if asked[index] && survey.found[index] {
-            plan.lower(name);
-        }
-    }
-    Ok(())
+    let [null_descriptors, misaligned_offsets, aliased_buffers] = [0, 1, 2].map(|at| asked[at] && survey.found[at]);
+    Found { null_descriptors, misaligned_offsets, aliased_buffers }
 }
 
 fn is_about_memory(command: Command) -> bool {

@@ -16,6 +16,7 @@ mod placement;
 mod resource;
 mod rows;
 mod sparse;
+mod strategy;
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
@@ -23,47 +24,26 @@ use std::rc::Rc;
 use allocation::{Allocation, Key};
 use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
 use heap::{Heap, Region};
-pub use placement::AliasedBuffer;
 use resource::{Contents, Resource};
 use rows::Rows;
+pub use strategy::Strategy;
 use vkreplay_formats::typed::{AnyStructure, Decoded};
 use vkreplay_formats::{Command, StructId};
 
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Call, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::pass::{self, AliasedBuffer, Below, Call, Outgoing, Pass, Placement, SUCCESS, Structure, view};
 use crate::requirements::Owner;
 use crate::{Error, Result, buffers};
 
 /// The upper bits of this pass's own handles. No pointer has them.
 const OWN_HANDLES: u64 = 0x7A11 << 48;
 
-/// Whether the program's allocations go to the driver as they are.
-pub fn keeps_allocations(plan: &DevicePlan<'_>) -> bool {
-    let types = |memory: &vk::PhysicalDeviceMemoryProperties| -> Vec<_> {
-        memory.memory_types_as_slice().iter().map(|ty| ty.property_flags).collect()
-    };
-    let (captured, real) = (&plan.captured.properties.limits, &plan.real.properties.limits);
-    let alike = types(&plan.captured.memory) == types(&plan.real.memory)
-        && real.buffer_image_granularity <= captured.buffer_image_granularity;
-    plan.captured.memory.memory_type_count == 0 || alike && (plan.is_same_device() || plan.options.strict)
-}
-
-/// Notes in the plan, before the queues are chosen, if no resource of the trace needs the device's sparse binding.
-pub fn lower_sparse_binding(plan: &mut DevicePlan<'_>) {
-    let truly_sparse = [
-        "VK_BUFFER_CREATE_SPARSE_RESIDENCY_BIT",
-        "VK_IMAGE_CREATE_SPARSE_RESIDENCY_BIT",
-        "VK_IMAGE_CREATE_SPARSE_ALIASED_BIT",
-    ];
-    let needs = plan.fit.needs.clone();
-    if !keeps_allocations(plan) && !truly_sparse.iter().any(|name| needs.used.contains(name)) {
-        plan.lower("sparseBinding");
-        plan.lower("sparseResidencyAliased");
-    }
-}
-
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    let keeps_allocations = keeps_allocations(plan);
+/// With `aliases_are_synchronized`, a higher pass copies between [`AliasedBuffer`]s.
+pub fn plan(
+    plan: &mut DevicePlan<'_>,
+    Strategy { keeps_allocations, .. }: Strategy,
+    aliases_are_synchronized: bool,
+) -> Result<Option<Box<dyn Pass>>> {
     // The program's pointer means nothing here, so an import from the host is an ordinary allocation on any device.
     plan.disable("VK_EXT_external_memory_host");
     if !keeps_allocations {
@@ -75,7 +55,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     }
     let known = plan.captured.memory.memory_type_count > 0;
     let types = if known { plan.captured.memory } else { plan.real.memory };
-    Ok(Some(Box::new(Memory { keeps_allocations, types, ..Memory::default() })))
+    Ok(Some(Box::new(Memory { keeps_allocations, types, aliases_are_synchronized, ..Memory::default() })))
 }
 
 #[derive(Default)]
@@ -91,21 +71,10 @@ pub struct Memory {
     /// Destroyed images whose texels another image may still take over.
     lingering: HashSet<Key>,
     serial: u64,
-    /// See [`Memory::alias_changes`].
+    /// See [`Placement::alias_changes`].
     alias_changes: u64,
     /// A higher pass copies between [`AliasedBuffer`]s.
-    pub aliases_are_synchronized: bool,
-}
-
-/// Lets a higher pass reach this one.
-pub fn with<R: Default>(below: &mut Below<'_>, action: impl FnOnce(&mut Memory) -> R) -> R {
-    for skip in 0.. {
-        let Some((pass, _)) = below.descend(skip) else { break };
-        if let Some(memory) = (pass as &mut dyn std::any::Any).downcast_mut() {
-            return action(memory);
-        }
-    }
-    R::default()
+    aliases_are_synchronized: bool,
 }
 
 fn past_the_end() -> Error {
@@ -123,17 +92,25 @@ fn make_private(info: AnyStructure<Decoded<'_>>) {
     info.unlink(|id| shared.contains(&id));
 }
 
-impl Memory {
-    /// Whether the type that an allocation asks for is only a hint, so that any of the captured ones will do.
-    pub fn chooses_types(&self) -> bool {
+impl Placement for Memory {
+    fn chooses_types(&self) -> bool {
         !self.keeps_allocations
     }
 
-    /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
-    pub fn keep_together(&mut self, memory: vk::DeviceMemory) {
+    fn keep_together(&mut self, memory: vk::DeviceMemory) {
         self.allocations.entry(memory).and_modify(|allocation| allocation.is_merged = true);
     }
 
+    fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
+        self.find_aliased_buffers(buffer)
+    }
+
+    fn alias_changes(&self) -> u64 {
+        self.alias_changes
+    }
+}
+
+impl Memory {
     fn allocate(&mut self, call: view::AllocateMemory<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         let info = call.allocate_info();
         make_private(info.any());
@@ -281,6 +258,10 @@ impl Memory {
 }
 
 impl Pass for Memory {
+    fn placement(&mut self) -> Option<&mut dyn Placement> {
+        Some(self)
+    }
+
     fn claims(&self, command: Command) -> bool {
         use Command::*;
         match command {

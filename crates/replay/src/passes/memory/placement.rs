@@ -10,17 +10,8 @@ use super::resource::{Contents, Resource};
 use super::rows::Rows;
 use super::{Memory, past_the_end};
 use crate::Result;
-use crate::pass::{Below, Outgoing};
+use crate::pass::{AliasedBuffer, Below, Outgoing};
 use crate::requirements::{Needs, Owner};
-
-/// Bytes that two buffers shared in capture and that are in two places here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct AliasedBuffer {
-    pub offset: u64,
-    pub other: vk::Buffer,
-    pub other_offset: u64,
-    pub size: u64,
-}
 
 impl Memory {
     /// The real memory and offset for a resource that the program binds at these. `plane` is that of a disjoint image.
@@ -116,13 +107,8 @@ impl Memory {
         Ok(place)
     }
 
-    /// Counts the aliased buffers that have come and gone. [`Memory::aliased_buffers`] changes only with it.
-    pub fn alias_changes(&self) -> u64 {
-        self.alias_changes
-    }
-
-    /// The buffers that shared bytes with this one and no longer do. Whoever writes one must write the others.
-    pub fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
+    /// See [`Placement::aliased_buffers`](crate::pass::Placement::aliased_buffers).
+    pub(super) fn find_aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
         let bound = self.resources.get(&Owner::Buffer(buffer)).map_or(&[][..], |resource| &resource.bound);
         let mut aliased = Vec::new();
         for (memory, key) in bound {

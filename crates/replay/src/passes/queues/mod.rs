@@ -12,23 +12,21 @@ use std::collections::HashMap;
 use ash::vk::{self, Handle, QueueFlags as Flags};
 use mapping::{Mapping, Request};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
 use vkreplay_formats::schema::{Class, Field, Ty};
 use vkreplay_formats::typed::walk::{self, Visitor};
 use vkreplay_state::order::{SEMAPHORE_COMMANDS, Scheduler, Submission};
 
 use super::batches::{self, HeldBatch};
+use super::memory;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Pass, SUCCESS, Structure};
 use crate::{Error, Result};
 
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    // SAFETY: the create info is the decoder's, so writable, with each count that of its array.
-    let infos = unsafe { raw::slice_mut(plan.info.p_queue_create_infos, plan.info.queue_create_info_count) };
+pub fn plan(plan: &mut DevicePlan<'_>, memory: memory::Strategy) -> Result<Option<Box<dyn Pass>>> {
+    let infos = plan.info.queue_create_infos();
     let requests = infos.iter().map(|info| {
-        // SAFETY: as above.
-        let priorities = unsafe { raw::slice(info.p_queue_priorities, info.queue_count.min(MOST_QUEUES)) }.to_vec();
-        Request { family: info.queue_family_index, flags: info.flags, priorities }
+        let priorities = info.queue_priorities().iter().take(MOST_QUEUES as usize).collect();
+        Request { family: info.queue_family_index(), flags: info.flags(), priorities }
     });
     let requests: Vec<_> = requests.take(MOST_QUEUES as usize).collect();
     let (captured, real) = (&plan.captured.queue_families, &plan.real.queue_families);
@@ -38,10 +36,10 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     }
     // A priority above other processes' takes a privilege, and has no part in the results.
     if !plan.is_same_device() {
-        infos.iter_mut().for_each(|info| info.p_next = std::ptr::null());
+        infos.iter().for_each(|info| info.any().unlink(|_| true));
     }
     let mut relevant = Flags::GRAPHICS | Flags::COMPUTE | Flags::TRANSFER;
-    if plan.fit.needs.used.contains("vkQueueBindSparse") && !plan.fit.is_lowered("sparseBinding") {
+    if plan.fit.needs.used.contains("vkQueueBindSparse") && !memory.lowers_sparse_binding {
         relevant |= Flags::SPARSE_BINDING;
     }
     // Replay submits from one thread.
@@ -73,7 +71,9 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         ..Default::default()
     });
     let infos: Vec<_> = infos.collect();
-    (plan.info.queue_create_info_count, plan.info.p_queue_create_infos) = (infos.len() as u32, plan.arena.copy(&infos));
+    plan.info.edit(|info| {
+        (info.queue_create_info_count, info.p_queue_create_infos) = (infos.len() as u32, plan.arena.copy(&infos))
+    });
     if mapping.shares_queues() {
         let (own, real) = (mapping.indices.len(), infos.iter().map(|info| info.queue_count).sum::<u32>());
         plan.report.adapt(format_args!("{own} queues run on {real}"));

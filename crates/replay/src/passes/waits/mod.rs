@@ -23,6 +23,7 @@ use self::deferred::DeferredSemaphores;
 use self::pacing::FramePacing;
 use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, view};
+use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
 /// How long to poll before asking whether the queues have anything left to do.
@@ -39,12 +40,12 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
     let backlog = Backlog::new(presents || plan.fit.needs.mentions("VK_EXT_descriptor_buffer"));
     let pacing = FramePacing::new(plan.captured.properties.device_type);
-    let deferred = (!plan.options.strict).then(DeferredSemaphores::default);
+    let deferred = plan.works_around(Workaround::DelaySemaphoreDestruction).then(DeferredSemaphores::default);
     Ok(Some(Box::new(Waits { host_sets_events, backlog, pacing, deferred, ..Waits::default() })))
 }
 
 #[derive(Default)]
-pub struct Waits {
+struct Waits {
     backlog: Backlog,
     pacing: FramePacing,
     /// `None` where the calls are to be exact.
@@ -64,7 +65,7 @@ pub struct Waits {
 
 impl Waits {
     /// Ends the waits that the rest of the program would have ended, so that the device can go idle.
-    pub fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
+    fn end_waits(&mut self, below: &mut Below<'_>) -> Result<()> {
         let events: Vec<_> = self.events.keys().copied().collect();
         self.mark_queues(below)?;
         let start = Instant::now();
@@ -90,7 +91,7 @@ impl Waits {
     }
 
     /// Waits for the work that can finish.
-    pub fn idle(&mut self, below: &mut Below<'_>) -> Result<()> {
+    fn idle(&mut self, below: &mut Below<'_>) -> Result<()> {
         if self.backlog.scheduler.is_holding() || self.may_wait_for_events() {
             self.mark_queues(below)?;
             let start = Instant::now();
@@ -283,6 +284,14 @@ fn is_wait(command: Command) -> bool {
 }
 
 impl Pass for Waits {
+    fn wait_idle(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.idle(below)
+    }
+
+    fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.end_waits(below)
+    }
+
     fn claims(&self, command: Command) -> bool {
         is_wait(command)
             || Submission::COMMANDS.contains(&command)

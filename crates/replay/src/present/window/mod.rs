@@ -10,6 +10,8 @@ use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_NOW};
 
 use crate::driver::Instance;
 
+use crate::workarounds::Workaround;
+
 const TITLE: &str = "vkreplay";
 
 pub trait Window {
@@ -45,8 +47,8 @@ impl System {
     /// Those that the environment names. X11 is first, as some Wayland desktops give a plain window no title bar.
     pub fn named() -> Vec<Self> {
         let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
-        if is_set("DISPLAY") {
-            // Some drivers look for it when an instance is created. If it is missing, opening the window says so.
+        if is_set("DISPLAY") && Workaround::LoadXcbGlobally.applies_everywhere() {
+            // If it is missing, opening the window says so.
             let _ = load_globally(xcb::LIBRARY);
         }
         let named =

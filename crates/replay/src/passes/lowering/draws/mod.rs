@@ -34,30 +34,24 @@ use vkreplay_formats::codec::raw;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Class, ImageFormat};
 
-use super::indexing::Indexing;
+use super::decisions::Lowering;
 use super::survey::Alignments;
 use super::zeros::Zeros;
-use super::{NULLS, OFFSETS, PUSH, STALE, TWINS, catalog, pipelines};
+use super::{catalog, pipelines};
 use crate::device::DevicePlan;
 use crate::held::HeldCalls;
 use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::passes::memory;
 use crate::recordings::{self, Recordings};
 use crate::{Error, Result, slots};
 
 /// Secondary command buffers may run others, but not without end.
 const DEEPEST_NESTING: u32 = 32;
 
-pub fn is_wanted(plan: &DevicePlan<'_>) -> bool {
-    [PUSH, NULLS, OFFSETS, TWINS, STALE].iter().any(|name| plan.fit.lowered.contains(*name))
-        || Indexing::new(plan).is_lowered()
-}
-
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !is_wanted(plan) {
+pub fn plan(plan: &mut DevicePlan<'_>, lowering: &Lowering) -> Result<Option<Box<dyn Pass>>> {
+    if !lowering.rebuilds_sets() {
         return Ok(None);
     }
-    let [lacks_push, lacks_nulls, misaligned] = [PUSH, NULLS, OFFSETS].map(|name| plan.fit.lowered.contains(name));
+    let (lacks_push, lacks_nulls) = (lowering.push_descriptors, lowering.found.null_descriptors);
     if lacks_push {
         plan.report.adapt("push descriptors: they are written to sets");
     }
@@ -72,10 +66,10 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
             }
         }
     }
-    if misaligned {
+    if lowering.found.misaligned_offsets {
         plan.report.adapt("offsets: descriptors that are not aligned enough for this device use aligned copies");
     }
-    let indexing = Indexing::new(plan);
+    let indexing = lowering.indexing;
     indexing.report(plan);
     Ok(Some(Box::new(Draws {
         objects: Objects::new(Alignments::new(plan), indexing, lacks_nulls),
@@ -125,7 +119,7 @@ impl Draws {
             secondaries.extend(self.prepare(secondary, depth + 1, below)?.map(|emitted| (secondary, emitted)));
         }
         let (recording, alias_changes) =
-            (self.recordings.of(commands), memory::with(below, |memory| memory.alias_changes()));
+            (self.recordings.of(commands), below.placement().map_or(0, |placement| placement.alias_changes()));
         if recording.held.calls().is_empty() {
             return Ok(None);
         }
@@ -286,11 +280,6 @@ impl Pass for Draws {
                 .iter()
                 .any(|is| is(command)),
         }
-    }
-
-    fn start(&mut self, below: &mut Below<'_>) -> Result<()> {
-        memory::with(below, |memory| memory.aliases_are_synchronized = true);
-        Ok(())
     }
 
     unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {

@@ -10,8 +10,8 @@ use super::merge::Merge;
 use super::objects::Span;
 use super::scratch::{ALIGNMENT, Mirror, Place, Scratch};
 use super::stand_ins::StandIn;
+use crate::pass::AliasedBuffer;
 use crate::pass::Below;
-use crate::passes::memory::{self, AliasedBuffer};
 use crate::{Result, slots};
 
 /// The ranges of its buffer that descriptors reach through a mirror.
@@ -49,7 +49,7 @@ pub struct Recorder<'a, 'b> {
 }
 
 pub fn twins(buffer: vk::Buffer, below: &mut Below<'_>) -> Vec<AliasedBuffer> {
-    memory::with(below, |memory| memory.aliased_buffers(buffer))
+    below.placement().map_or_else(Vec::new, |placement| placement.aliased_buffers(buffer))
 }
 
 impl Scope {
