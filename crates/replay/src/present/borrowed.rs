@@ -8,14 +8,16 @@ use std::collections::VecDeque;
 
 use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::Command;
 
 use super::copies::Submission;
-use crate::pass::{self, Below};
-use crate::{Result, slots};
+use crate::Result;
+use crate::pass::{Below, Issuer, Outgoing};
 
-/// The command that destroys an object, and its handle.
-type Object = (Command, u64);
+type Object = (vk::ObjectType, u64);
+
+fn object<H: Handle>(handle: H) -> Object {
+    (H::TYPE, handle.as_raw())
+}
 
 #[derive(Default)]
 pub struct Borrowed {
@@ -27,8 +29,7 @@ pub struct Borrowed {
 
 impl Borrowed {
     pub fn note(&mut self, queue: vk::Queue, semaphores: &[vk::Semaphore], fences: &[vk::Fence]) {
-        let semaphores = semaphores.iter().map(|semaphore| (Command::DestroySemaphore, semaphore.as_raw()));
-        let objects = semaphores.chain(fences.iter().map(|fence| (Command::DestroyFence, fence.as_raw())));
+        let objects = semaphores.iter().copied().map(object).chain(fences.iter().copied().map(object));
         for object in objects.filter(|(_, handle)| *handle != 0) {
             let queues = self.users.entry(object).or_default();
             if !queues.contains(&queue) {
@@ -38,27 +39,23 @@ impl Borrowed {
     }
 
     /// Takes over the destruction of an object, if it is one of these.
-    pub fn destroy_later(&mut self, object: Object, below: &mut Below<'_>) -> Result<bool> {
+    pub fn destroy_later(&mut self, handle: impl Handle, below: &mut Below<'_>) -> Result<bool> {
+        let object = object(handle);
         let Some(queues) = self.users.remove(&object) else { return Ok(false) };
-        let mut markers = Vec::new();
-        let marked = queues.into_iter().try_for_each(|queue| {
-            // SAFETY: this is the create info of a fence.
-            let fence = unsafe { below.create(Command::CreateFence, vk::FenceCreateInfo::default()) }?;
-            markers.push(fence);
+        let mut fences = Vec::new();
+        let submitted = queues.into_iter().try_for_each(|queue| {
+            let fence = below.create_fence(&vk::FenceCreateInfo::default())?;
+            fences.push(fence);
             Submission { fence, ..Submission::default() }.submit(queue, below)
         });
-        self.destroyed.push_back((object, markers));
-        marked.and_then(|()| self.destroy_finished(below)).map(|()| true)
+        self.destroyed.push_back((object, fences));
+        submitted.and_then(|()| self.destroy_finished(below)).map(|()| true)
     }
 
     pub fn destroy_finished(&mut self, below: &mut Below<'_>) -> Result<()> {
-        while let Some((_, markers)) = self.destroyed.front_mut() {
-            let args = slots![below.device(), markers.len(), markers.as_mut_ptr(), vk::TRUE, 0];
-            // SAFETY: the fences are live until their entry is taken out, and the count is their number.
-            let returned = unsafe { below.call(Command::WaitForFences, &args) }?;
-            if returned != pass::SUCCESS {
-                return pass::check(Command::WaitForFences, returned);
-            }
+        while let Some((_, fences)) = self.destroyed.front()
+            && below.wait_for_fences(fences, true, 0)? == vk::Result::SUCCESS
+        {
             self.destroy_oldest(below)?;
         }
         Ok(())
@@ -69,17 +66,14 @@ impl Borrowed {
         if self.destroyed.is_empty() {
             return Ok(());
         }
-        // SAFETY: the call takes only the device.
-        let idle = unsafe { below.run(Command::DeviceWaitIdle, &slots![below.device()]) };
+        let idle = below.device_wait_idle();
         idle.and((0..self.destroyed.len()).try_for_each(|_| self.destroy_oldest(below)))
     }
 
+    /// Its fences must be signalled, or the device lost.
     fn destroy_oldest(&mut self, below: &mut Below<'_>) -> Result<()> {
-        let Some(((command, handle), markers)) = self.destroyed.pop_front() else { return Ok(()) };
-        // SAFETY: both callers have seen the markers signalled or the device lost, and only this entry had the objects.
-        unsafe {
-            below.call(command, &slots![below.device(), handle])?;
-            markers.into_iter().try_for_each(|marker| below.destroy_raw(Command::DestroyFence, marker))
-        }
+        let Some(((ty, handle), fences)) = self.destroyed.pop_front() else { return Ok(()) };
+        below.destroy_as(ty, handle)?;
+        fences.into_iter().try_for_each(|fence| below.destroy(fence))
     }
 }

@@ -4,14 +4,15 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
 use ash::vk::{self, AccessFlags as Access, ImageLayout as Layout, PipelineStageFlags as Stage};
+use vkreplay_formats::Id;
 use vkreplay_formats::schema::ImageFormat;
-use vkreplay_formats::{Command, Id};
 
-use super::screen::Arriving;
-use super::{Picture, Screen};
+use super::picture::Picture;
+use super::queues::Queue;
+use super::screen::{Arriving, Screen};
 use crate::host_buffer::HostBuffer;
-use crate::pass::Below;
-use crate::{Error, Result, slots};
+use crate::pass::{Below, Issuer, Outgoing};
+use crate::{Error, Result};
 
 /// Copies that may be unfinished before replay waits for the oldest.
 const MOST_IN_FLIGHT: usize = 4;
@@ -22,15 +23,6 @@ pub const COLOUR: vk::ImageSubresourceLayers = vk::ImageSubresourceLayers {
     base_array_layer: 0,
     layer_count: 1,
 };
-
-/// A queue and its family, as the program knew them.
-#[derive(Clone, Copy)]
-pub struct Queue {
-    pub handle: vk::Queue,
-    pub family: u32,
-    /// Whether it takes graphics commands.
-    pub draws: bool,
-}
 
 /// An image that a frame shows.
 #[derive(Clone, Copy)]
@@ -52,23 +44,13 @@ pub struct Submission<'a> {
 
 impl Submission<'_> {
     pub fn submit(self, queue: vk::Queue, below: &mut Below<'_>) -> Result<()> {
-        let arena = below.arena();
-        let stages = arena.zeroed(self.waits.len() * size_of::<Stage>()).cast::<Stage>();
-        let mut info = vk::SubmitInfo {
-            wait_semaphore_count: self.waits.len() as u32,
-            p_wait_semaphores: arena.copy(self.waits),
-            p_wait_dst_stage_mask: stages,
-            command_buffer_count: self.commands.len() as u32,
-            p_command_buffers: arena.copy(self.commands),
-            signal_semaphore_count: self.signals.len() as u32,
-            p_signal_semaphores: arena.copy(self.signals),
-            ..Default::default()
-        };
-        // SAFETY: each array is the arena's, so writable, and as long as its count.
-        unsafe {
-            (0..self.waits.len()).for_each(|at| stages.add(at).write(Stage::ALL_COMMANDS));
-            below.run(Command::QueueSubmit, &slots![queue, 1, &raw mut info, self.fence])
-        }
+        let stages = vec![Stage::ALL_COMMANDS; self.waits.len()];
+        let info = vk::SubmitInfo::default()
+            .wait_semaphores(self.waits)
+            .wait_dst_stage_mask(&stages)
+            .command_buffers(self.commands)
+            .signal_semaphores(self.signals);
+        below.queue_submit(queue, &[info], self.fence)
     }
 }
 
@@ -86,10 +68,7 @@ impl Job {
         if !std::mem::take(&mut self.submitted) {
             return Ok(());
         }
-        let mut fence = self.fence;
-        // SAFETY: the fence is live and was submitted.
-        let waited =
-            unsafe { below.run(Command::WaitForFences, &slots![below.device(), 1, &raw mut fence, 1, u64::MAX]) };
+        let waited = below.wait_for_fences(&[self.fence], true, u64::MAX);
         waited.and(screen.collect_through(below.device(), self.fence))
     }
 
@@ -100,28 +79,25 @@ impl Job {
         transition: Option<(vk::Image, [Layout; 2])>,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        let mut memory = vk::MemoryBarrier::default().src_access_mask(Access::MEMORY_WRITE).dst_access_mask(next.1);
-        let (image, [old_layout, new_layout]) = transition.unwrap_or_default();
-        let mut change = vk::ImageMemoryBarrier {
+        let (stage, access) = next;
+        let memory = vk::MemoryBarrier::default().src_access_mask(Access::MEMORY_WRITE).dst_access_mask(access);
+        let change = transition.map(|(image, [old_layout, new_layout])| vk::ImageMemoryBarrier {
             src_access_mask: Access::MEMORY_WRITE,
-            dst_access_mask: next.1,
+            dst_access_mask: access,
             old_layout,
             new_layout,
             src_queue_family_index: vk::QUEUE_FAMILY_IGNORED,
             dst_queue_family_index: vk::QUEUE_FAMILY_IGNORED,
             image,
-            subresource_range: whole(),
+            subresource_range: first_subresource(),
             ..Default::default()
-        };
-        let (from, to, changes) = (Stage::ALL_COMMANDS.as_raw(), next.0.as_raw(), u32::from(transition.is_some()));
-        let args = slots![self.commands, from, to, 0, 1, &raw mut memory, 0, 0, changes, &raw mut change];
-        // SAFETY: the command buffer is recording, and both barriers outlive the call.
-        unsafe { below.run(Command::CmdPipelineBarrier, &args) }
+        });
+        let flags = vk::DependencyFlags::empty();
+        below.cmd_pipeline_barrier(self.commands, Stage::ALL_COMMANDS, stage, flags, &[memory], &[], change.as_slice())
     }
 
     pub fn submit(&mut self, queue: Queue, with: Submission<'_>, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the command buffer is recording.
-        unsafe { below.run(Command::EndCommandBuffer, &slots![self.commands]) }?;
+        below.end_command_buffer(self.commands)?;
         Submission { commands: &[self.commands], fence: self.fence, ..with }.submit(queue.handle, below)?;
         self.submitted = true;
         Ok(())
@@ -129,7 +105,7 @@ impl Job {
 }
 
 /// The first level and layer of a colour image.
-pub fn whole() -> vk::ImageSubresourceRange {
+pub fn first_subresource() -> vk::ImageSubresourceRange {
     vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1).layer_count(1)
 }
 
@@ -154,30 +130,24 @@ impl Copies {
         let newest = self.jobs.len() - 1;
         let job = &mut self.jobs[newest];
         job.wait(screen, below)?;
-        let mut begin = vk::CommandBufferBeginInfo::default().flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
-        let mut fence = job.fence;
-        // SAFETY: the device is done with the fence and the command buffer, whose pool lets it be begun again.
-        unsafe {
-            below.run(Command::ResetFences, &slots![below.device(), 1, &raw mut fence])?;
-            below.run(Command::BeginCommandBuffer, &slots![job.commands, &raw mut begin])?;
-        }
+        let begin = vk::CommandBufferBeginInfo::default().flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+        below.reset_fences(&[job.fence])?;
+        below.begin_command_buffer(job.commands, &begin)?;
         Ok(job)
     }
 
     fn create_job(&mut self, family: u32, below: &mut Below<'_>) -> Result<Job> {
-        let mut commands = vk::CommandBuffer::null();
-        // SAFETY: each create info is its command's, and one command buffer is asked for.
-        let fence = unsafe {
-            if let Entry::Vacant(entry) = self.pools.entry(family) {
+        let pool = match self.pools.entry(family) {
+            Entry::Occupied(entry) => *entry.get(),
+            Entry::Vacant(entry) => {
                 let flags = vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER;
                 let info = vk::CommandPoolCreateInfo::default().flags(flags).queue_family_index(family);
-                entry.insert(below.create(Command::CreateCommandPool, info)?);
+                *entry.insert(below.create_command_pool(&info)?)
             }
-            let mut info =
-                vk::CommandBufferAllocateInfo::default().command_pool(self.pools[&family]).command_buffer_count(1);
-            below.run(Command::AllocateCommandBuffers, &slots![below.device(), &raw mut info, &raw mut commands])?;
-            below.create(Command::CreateFence, vk::FenceCreateInfo::default())?
         };
+        let info = vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
+        let commands = below.allocate_command_buffers(&info)?[0];
+        let fence = below.create_fence(&vk::FenceCreateInfo::default())?;
         Ok(Job { family, commands, fence, submitted: false, buffer: None })
     }
 
@@ -203,7 +173,7 @@ impl Copies {
             none => none.insert(HostBuffer::for_reading(below.driver(), size as u64)?),
         };
         let (buffer, memory, texels) = (host.buffer, host.memory, &raw const host.bytes()[..size]);
-        let mut region = vk::BufferImageCopy::default().image_subresource(COLOUR).image_extent(source.extent.into());
+        let region = vk::BufferImageCopy::default().image_subresource(COLOUR).image_extent(source.extent.into());
         let readable = if layout == Layout::GENERAL { layout } else { Layout::TRANSFER_SRC_OPTIMAL };
         let change = |layouts| (readable != layout).then_some((image, layouts));
         job.barrier(
@@ -211,9 +181,7 @@ impl Copies {
             change([layout, readable]),
             below,
         )?;
-        let args = slots![job.commands, image, readable.as_raw(), buffer, 1, &raw mut region];
-        // SAFETY: the buffer has room for the image's first layer.
-        unsafe { below.run(Command::CmdCopyImageToBuffer, &args) }?;
+        below.cmd_copy_image_to_buffer(job.commands, image, readable, buffer, &[region])?;
         job.barrier(
             (Stage::ALL_COMMANDS | Stage::HOST, Access::MEMORY_READ | Access::MEMORY_WRITE),
             change([readable, layout]),
@@ -236,14 +204,11 @@ impl Copies {
 
     pub fn destroy(mut self, screen: &Screen, below: &mut Below<'_>) -> Result<()> {
         let finished = self.wait(screen, below);
-        // SAFETY: the device is done with every job, or lost.
-        unsafe {
-            for job in self.jobs {
-                job.buffer.into_iter().for_each(|buffer| buffer.destroy(below.driver()));
-                below.destroy_raw(Command::DestroyFence, job.fence)?;
-            }
-            self.pools.into_values().try_for_each(|pool| below.destroy_raw(Command::DestroyCommandPool, pool))?;
+        for job in self.jobs {
+            job.buffer.into_iter().for_each(|buffer| buffer.destroy(below.driver()));
+            below.destroy(job.fence)?;
         }
+        self.pools.into_values().try_for_each(|pool| below.destroy(pool))?;
         finished
     }
 }

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use ash::vk;
 use vkreplay_formats::Command;
 
-use super::Picture;
-use super::window::{System, Window};
+use super::picture::Picture;
+use super::window::{self, System, Window};
 use crate::{Error, Result};
 
 /// A handle: its clones are the same screen.
@@ -70,7 +70,7 @@ impl State {
 impl Screen {
     /// With `window`, the frames are also shown if there is a display.
     pub fn new(window: bool) -> Self {
-        let systems = if window { System::named() } else { Vec::new() };
+        let systems = if window { window::named_systems() } else { Vec::new() };
         Self(Rc::new(RefCell::new(State { systems, ..State::default() })))
     }
 
@@ -126,7 +126,7 @@ impl Screen {
         }
         let unsupported = Err("the driver does not support this kind of display".to_owned());
         let systems = state.systems.iter().filter(|system| is_supported(**system));
-        systems.fold(unsupported, |opened, system| opened.or_else(|_| system.open(size)))
+        systems.fold(unsupported, |opened, system| opened.or_else(|_| window::open(*system, size)))
     }
 
     pub(super) fn take_back(&self, window: Box<dyn Window>) {

@@ -1,23 +1,110 @@
 //! The images that stand for a captured swapchain's. They are made straight on the driver.
 
-use ash::vk::{self, ImageCreateFlags as Flags, ImageUsageFlags as Usage};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::schema::EnumId;
-use vkreplay_formats::{Command, Id};
+use std::collections::HashMap;
 
-use super::chain::Manner;
+use ash::vk::{self, Handle, ImageCreateFlags as Flags, ImageUsageFlags as Usage};
+use vkreplay_formats::Id;
+use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::typed::Decoded;
+
 use super::copies::Source;
 use super::layouts::PRESENTED;
+use super::window_swapchain::Presentation;
 use crate::driver::Driver;
+use crate::pass::{Below, Issuer, Outgoing, SUCCESS, Structure, view};
 use crate::{Error, Result, host_buffer};
 
+const MOST_SWAPCHAINS: usize = 256;
 const MOST_IMAGES: u32 = 64;
 /// Pictures are copied out, and a snapshot's contents are copied in.
 const ADDED_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
 
+/// All the captured swapchains of a device, by handles that the driver never sees.
+pub struct Swapchains {
+    all: HashMap<vk::SwapchainKHR, Swapchain>,
+    created: u64,
+    /// What the device does not know. It is left out here, and the trace is refused if it makes use of it.
+    unknown_usage: Usage,
+}
+
+impl Swapchains {
+    pub fn new(unknown_usage: Usage) -> Self {
+        Self { all: HashMap::new(), created: 0, unknown_usage }
+    }
+
+    pub fn create(&mut self, info: view::SwapchainCreateInfoKHR<Decoded<'_>>) -> Result<vk::SwapchainKHR> {
+        if self.all.len() >= MOST_SWAPCHAINS {
+            return Err(Error::invalid(format_args!("it has over {MOST_SWAPCHAINS} swapchains at once")));
+        }
+        self.created += 1;
+        let handle = vk::SwapchainKHR::from_raw(self.created);
+        self.all.insert(handle, Swapchain::new(info, info.image_usage() & !self.unknown_usage)?);
+        Ok(handle)
+    }
+
+    pub fn get(&mut self, handle: vk::SwapchainKHR) -> Result<&mut Swapchain> {
+        self.all.get_mut(&handle).ok_or_else(|| Error::invalid("it names a swapchain that does not exist"))
+    }
+
+    pub fn remove(&mut self, handle: vk::SwapchainKHR) -> Option<Swapchain> {
+        self.all.remove(&handle)
+    }
+
+    pub fn handles(&self) -> Vec<vk::SwapchainKHR> {
+        self.all.keys().copied().collect()
+    }
+
+    pub fn use_surface(&self, surface: vk::SurfaceKHR) -> bool {
+        self.all.values().any(|swapchain| swapchain.presentation.surface == surface)
+    }
+
+    pub fn get_images(&mut self, call: view::GetSwapchainImagesKHR<Decoded<'_>>, below: &Below<'_>) -> Result<()> {
+        let (swapchain, images) = (self.get(call.swapchain())?, call.swapchain_images());
+        for index in 0..images.len() {
+            let image = swapchain.image(index as u32, below.driver())?;
+            let id = below.captured.map(|captured| captured.id_at(call.swapchain_images_ptr().wrapping_add(index)));
+            image.id = id.filter(|id| id.is_object()).unwrap_or(image.id);
+            images.set(index, image.own);
+        }
+        Ok(())
+    }
+
+    /// Binds the images that name a swapchain's memory, and sends the others down.
+    pub fn bind_images(&mut self, call: view::BindImageMemory2<Decoded<'_>>, below: &mut Below<'_>) -> Result<u64> {
+        let mut others = Vec::new();
+        for bind in call.bind_infos() {
+            match bind.chained::<view::BindImageMemorySwapchainInfoKHR>() {
+                Some(link) => self.get(link.swapchain())?.bind(bind.image(), link.image_index(), below.driver())?,
+                None => others.push(bind.raw()),
+            }
+        }
+        if others.is_empty() {
+            return Ok(SUCCESS);
+        }
+        if others.len() < call.bind_infos().len() {
+            call.set_bind_infos(below.arena(), &others);
+        }
+        below.forward(call)
+    }
+
+    /// Forgets an image of the program's, and says whether it was bound to a swapchain's memory.
+    pub fn unbind(&mut self, alias: vk::Image) -> bool {
+        let mut images = self.all.values_mut().flat_map(|swapchain| &mut swapchain.images);
+        let owner = images.find(|image| image.aliases.contains(&alias));
+        owner.map(|image| image.aliases.retain(|other| *other != alias)).is_some()
+    }
+
+    /// The usage that the program asked for, if `image` is a swapchain's and has more.
+    pub fn narrower_usage(&self, image: vk::Image) -> Option<Usage> {
+        let is_it = |here: &Image| here.own == image || here.aliases.contains(&image);
+        let owner = self.all.values().find(|swapchain| swapchain.images.iter().any(is_it))?;
+        (!owner.usage.contains(ADDED_USAGE)).then_some(owner.usage)
+    }
+}
+
 pub struct Image {
-    pub id: Id,
-    pub own: vk::Image,
+    id: Id,
+    own: vk::Image,
     memory: vk::DeviceMemory,
     /// The program's own images on the same memory. It draws through the latest, so that one is presented.
     aliases: Vec<vk::Image>,
@@ -25,7 +112,7 @@ pub struct Image {
 }
 
 pub struct Swapchain {
-    pub manner: Manner,
+    pub presentation: Presentation,
     format: vk::Format,
     view_formats: Vec<vk::Format>,
     extent: vk::Extent2D,
@@ -37,28 +124,28 @@ pub struct Swapchain {
 }
 
 impl Swapchain {
-    /// # Safety
-    /// The create info's chain must be valid.
-    pub unsafe fn new(info: &vk::SwapchainCreateInfoKHR) -> Result<Self> {
-        if info.image_extent.width == 0 || info.image_extent.height == 0 || info.image_array_layers == 0 {
+    fn new(info: view::SwapchainCreateInfoKHR<Decoded<'_>>, usage: Usage) -> Result<Self> {
+        let (extent, layers) = (info.image_extent(), info.image_array_layers());
+        if extent.width == 0 || extent.height == 0 || layers == 0 {
             return Err(Error::invalid("it creates a swapchain of empty images"));
         }
-        let mutable = info.flags.contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT);
-        // SAFETY: the caller's promise.
-        let view_formats = unsafe {
-            let list = raw::find::<vk::ImageFormatListCreateInfo>(info.p_next).filter(|_| mutable);
-            list.map_or(&[][..], |list| raw::slice(list.p_view_formats, list.view_format_count)).to_vec()
-        };
-        let hurries = matches!(info.present_mode, vk::PresentModeKHR::IMMEDIATE | vk::PresentModeKHR::MAILBOX);
+        let mutable = info.flags().contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT);
+        let list = info.chained::<view::ImageFormatListCreateInfo>().filter(|_| mutable);
+        let waits_for_refresh =
+            !matches!(info.present_mode(), vk::PresentModeKHR::IMMEDIATE | vk::PresentModeKHR::MAILBOX);
         Ok(Self {
-            manner: Manner { surface: info.surface, colour_space: info.image_color_space, waits_for_refresh: !hurries },
-            format: info.image_format,
-            view_formats,
-            extent: info.image_extent,
-            layers: info.image_array_layers,
+            presentation: Presentation {
+                surface: info.surface(),
+                colour_space: info.image_color_space(),
+                waits_for_refresh,
+            },
+            format: info.image_format(),
+            view_formats: list.map(|list| list.view_formats().to_vec()).unwrap_or_default(),
+            extent,
+            layers,
             flags: if mutable { Flags::MUTABLE_FORMAT | Flags::EXTENDED_USAGE } else { Flags::empty() },
-            usage: info.image_usage,
-            concurrent: info.image_sharing_mode == vk::SharingMode::CONCURRENT,
+            usage,
+            concurrent: info.image_sharing_mode() == vk::SharingMode::CONCURRENT,
             images: Vec::new(),
         })
     }
@@ -70,13 +157,9 @@ impl Swapchain {
         }
         while self.images.len() <= index as usize {
             let own = self.create_image(driver)?;
-            // SAFETY: the image is new, and the memory is made for it.
-            unsafe {
-                let memory = host_buffer::allocate_for_image(driver, own)
-                    .inspect_err(|_| driver.api.destroy_image(own, None))?;
-                self.images.push(Image { id: Id::NULL, own, memory, aliases: Vec::new(), presented_on: None });
-                driver.api.bind_image_memory(own, memory, 0).map_err(Error::from_driver(Command::BindImageMemory))?;
-            }
+            let memory = host_buffer::allocate_for_image(driver, own).inspect_err(|_| _ = driver.destroy(own))?;
+            self.images.push(Image { id: Id::NULL, own, memory, aliases: Vec::new(), presented_on: None });
+            driver.bind_image_memory(own, memory, 0)?;
         }
         Ok(&mut self.images[index as usize])
     }
@@ -103,8 +186,7 @@ impl Swapchain {
         if knows_lists && !self.view_formats.is_empty() {
             info = info.push_next(&mut list);
         }
-        // SAFETY: the device has said that it can make such an image.
-        unsafe { driver.api.create_image(&info, None) }.map_err(Error::from_driver(Command::CreateImage))
+        driver.create_image(&info)
     }
 
     fn check_support(&self, driver: &Driver) -> Result<()> {
@@ -113,18 +195,10 @@ impl Swapchain {
         };
         // Extended usage need only suit one of the view formats.
         let usage = if self.flags.is_empty() { self.usage | ADDED_USAGE } else { ADDED_USAGE };
-        let (physical, vk::Extent2D { width, height }) = (&driver.physical, self.extent);
-        // SAFETY: the physical device is live, and the format is one that Vulkan has.
-        let most = unsafe {
-            physical.instance.api.get_physical_device_image_format_properties(
-                physical.handle,
-                self.format,
-                vk::ImageType::TYPE_2D,
-                vk::ImageTiling::OPTIMAL,
-                usage,
-                self.flags,
-            )
-        };
+        let vk::Extent2D { width, height } = self.extent;
+        let (physical, ty, tiling) = (driver.physical.handle, vk::ImageType::TYPE_2D, vk::ImageTiling::OPTIMAL);
+        let most =
+            driver.get_physical_device_image_format_properties(physical, self.format, ty, tiling, usage, self.flags);
         let fits = |most: vk::ImageFormatProperties| {
             width <= most.max_extent.width && height <= most.max_extent.height && self.layers <= most.max_array_layers
         };
@@ -135,29 +209,14 @@ impl Swapchain {
     }
 
     /// Binds an image from [`Swapchain::create_image`] to the memory of the image at `index`.
-    pub fn bind(&mut self, alias: vk::Image, index: u32, driver: &Driver) -> Result<()> {
+    fn bind(&mut self, alias: vk::Image, index: u32, driver: &Driver) -> Result<()> {
         let image = self.image(index, driver)?;
-        // SAFETY: both images are live, and the memory was made for one with the same needs.
-        unsafe {
-            let size = |image| driver.api.get_image_memory_requirements(image).size;
-            if alias == vk::Image::null() || size(alias) != size(image.own) {
-                return Err(Error::invalid("it binds an image of another kind to a swapchain's memory"));
-            }
-            image.aliases.push(alias);
-            driver.api.bind_image_memory(alias, image.memory, 0).map_err(Error::from_driver(Command::BindImageMemory))
+        let size = |image| driver.get_image_memory_requirements(image).map(|needs| needs.size);
+        if alias.is_null() || size(alias)? != size(image.own)? {
+            return Err(Error::invalid("it binds an image of another kind to a swapchain's memory"));
         }
-    }
-
-    /// Forgets an image of the program's, and says whether it was bound here.
-    pub fn unbind(&mut self, alias: vk::Image) -> bool {
-        let owner = self.images.iter_mut().find(|image| image.aliases.contains(&alias));
-        owner.map(|image| image.aliases.retain(|other| *other != alias)).is_some()
-    }
-
-    /// The usage that the program asked for, if `image` is one of these and has more.
-    pub fn narrower_usage(&self, image: vk::Image) -> Option<Usage> {
-        let is_here = self.images.iter().any(|here| here.own == image || here.aliases.contains(&image));
-        (is_here && !self.usage.contains(ADDED_USAGE)).then_some(self.usage)
+        image.aliases.push(alias);
+        driver.bind_image_memory(alias, image.memory, 0)
     }
 
     /// Notes a present, and says what it shows.
@@ -169,15 +228,8 @@ impl Swapchain {
         Ok(Source { id: image.id, image: shown, format, extent, layout: PRESENTED })
     }
 
-    /// # Safety
-    /// The images must be this driver's, and the device done with them.
-    pub unsafe fn destroy(self, driver: &Driver) {
-        for image in self.images {
-            // SAFETY: the caller's promise.
-            unsafe {
-                driver.api.destroy_image(image.own, None);
-                driver.api.free_memory(image.memory, None);
-            }
-        }
+    /// The device must be done with the images.
+    pub fn destroy(self, driver: &Driver) -> Result<()> {
+        self.images.iter().try_for_each(|image| driver.destroy(image.own).and(driver.destroy(image.memory)))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ash::{khr, vk};
+use ash::vk;
 use wayland_client::globals::{GlobalListContents, registry_queue_init};
 use wayland_client::protocol::wl_compositor::WlCompositor;
 use wayland_client::protocol::wl_registry::{self, WlRegistry};
@@ -12,8 +12,10 @@ use wayland_protocols::xdg::shell::client::xdg_surface::{self, XdgSurface};
 use wayland_protocols::xdg::shell::client::xdg_toplevel::{self, XdgToplevel};
 use wayland_protocols::xdg::shell::client::xdg_wm_base::{self, XdgWmBase};
 
-use super::{System, TITLE, Window, load_globally};
-use crate::driver::{self, Instance};
+use super::interface::{System, TITLE, Window, load_globally};
+use crate::Result;
+use crate::driver::Driver;
+use crate::pass::Outgoing;
 
 /// What the compositor has said.
 #[derive(Default)]
@@ -99,12 +101,10 @@ impl WaylandWindow {
 }
 
 impl Window for WaylandWindow {
-    unsafe fn create_surface(&self, instance: &Instance) -> Result<vk::SurfaceKHR, vk::Result> {
-        let loader = driver::loader().map_err(|_| vk::Result::ERROR_INITIALIZATION_FAILED)?;
+    fn create_surface(&self, driver: &Driver) -> Result<vk::SurfaceKHR> {
         let (display, surface) = (self.connection.backend().display_ptr(), self.surface.id().as_ptr());
         let info = vk::WaylandSurfaceCreateInfoKHR::default().display(display.cast()).surface(surface.cast());
-        // SAFETY: the instance has `VK_KHR_wayland_surface`, and the display and the `wl_surface` outlive the surface.
-        unsafe { khr::wayland_surface::Instance::new(loader, &instance.api).create_wayland_surface(&info, None) }
+        driver.create_wayland_surface_khr(driver.physical.instance.api.handle(), &info)
     }
 
     fn system(&self) -> System {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ash::{khr, vk};
+use ash::vk;
 use x11rb::connection::{Connection, RequestConnection};
 use x11rb::errors::ReplyOrIdError;
 use x11rb::protocol::Event;
@@ -12,8 +12,10 @@ use x11rb::protocol::xproto::{
 use x11rb::wrapper::ConnectionExt as _;
 use x11rb::xcb_ffi::{XCBConnection, load_libxcb};
 
-use super::{System, TITLE, Window, load_globally};
-use crate::driver::{self, Instance};
+use super::interface::{System, TITLE, Window, load_globally};
+use crate::Result;
+use crate::driver::Driver;
+use crate::pass::Outgoing;
 
 pub const LIBRARY: &str = "libxcb.so.1";
 /// The X extensions by which a driver hands the server an image itself, rather than its pixels.
@@ -71,12 +73,10 @@ impl XcbWindow {
 }
 
 impl Window for XcbWindow {
-    unsafe fn create_surface(&self, instance: &Instance) -> Result<vk::SurfaceKHR, vk::Result> {
-        let loader = driver::loader().map_err(|_| vk::Result::ERROR_INITIALIZATION_FAILED)?;
+    fn create_surface(&self, driver: &Driver) -> Result<vk::SurfaceKHR> {
         let connection = self.server.get_raw_xcb_connection();
         let info = vk::XcbSurfaceCreateInfoKHR::default().connection(connection).window(self.id);
-        // SAFETY: the instance has `VK_KHR_xcb_surface`, and the connection outlives the surface.
-        unsafe { khr::xcb_surface::Instance::new(loader, &instance.api).create_xcb_surface(&info, None) }
+        driver.create_xcb_surface_khr(driver.physical.instance.api.handle(), &info)
     }
 
     fn system(&self) -> System {
