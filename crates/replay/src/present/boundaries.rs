@@ -1,38 +1,35 @@
 //! The pictures of a program that ends its frames with `VK_EXT_frame_boundary`.
 //!
-//! A boundary names images but not their layouts, so this follows the layout of the first level and layer of every
-//! plain colour image through barriers and render passes. It runs only when pictures are wanted.
+//! A boundary names images but not their layouts, so this follows the layouts of every plain colour image. It runs only
+//! when pictures are wanted.
 
-use ash::vk::{self, ImageLayout as Layout, ImageUsageFlags as Usage};
+use ash::vk::{self, ImageUsageFlags as Usage};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::typed::{AnyStructure, Decoded};
-use vkreplay_formats::{Command, Id, StructId};
+use vkreplay_formats::typed::Decoded;
+use vkreplay_formats::{Command, Id};
+use vkreplay_state::image::ImageInfo;
+use vkreplay_state::order::{BatchInfo, Submission};
 
 use super::copies::Source;
 use super::picture;
+use super::tracker::{self, Tracker};
 use crate::Result;
 use crate::driver::Driver;
 use crate::pass::{Below, Call, Issuer, Outgoing, SUCCESS, Structure, view};
 
 struct Image {
-    source: Source,
+    id: Id,
+    format: vk::Format,
+    extent: vk::Extent2D,
     /// What the program asked for, if replay added to it.
     narrower_usage: Option<Usage>,
 }
 
 #[derive(Default)]
 pub struct Boundaries {
+    /// Those that can be copied from.
     images: FxHashMap<vk::Image, Image>,
-    /// Only those that start at the first level and layer.
-    views: FxHashMap<vk::ImageView, vk::Image>,
-    final_layouts: FxHashMap<vk::RenderPass, Vec<Layout>>,
-    framebuffers: FxHashMap<vk::Framebuffer, Vec<vk::ImageView>>,
-    /// The layouts that each command buffer leaves.
-    recorded: FxHashMap<vk::CommandBuffer, FxHashMap<vk::Image, Layout>>,
-}
-
-fn has_first(range: &vk::ImageSubresourceRange) -> bool {
-    range.base_mip_level == 0 && range.base_array_layer == 0
+    tracker: Tracker,
 }
 
 /// Whether the image could be copied from and still fit the memory that the program gave it.
@@ -57,36 +54,24 @@ fn can_be_made_readable(info: &vk::ImageCreateInfo<'_>, driver: &Driver) -> bool
 }
 
 impl Boundaries {
-    /// The commands for [`Boundaries::observe`].
+    /// The commands for [`Boundaries::create_image`] and [`Boundaries::forward`].
     pub fn follows(command: Command) -> bool {
-        use Command::*;
-        matches!(command, CreateImage | DestroyImage | CreateImageView | DestroyImageView | TransitionImageLayout)
-            || matches!(command, CreateRenderPass | CreateRenderPass2 | DestroyRenderPass | CreateFramebuffer)
-            || matches!(command, DestroyFramebuffer | CmdBeginRenderPass | CmdBeginRenderPass2)
-            || matches!(command, BeginCommandBuffer | FreeCommandBuffers | CmdExecuteCommands)
-            || matches!(command, CmdPipelineBarrier | CmdPipelineBarrier2 | CmdWaitEvents | CmdWaitEvents2)
+        command == Command::CreateImage || tracker::follows(command)
     }
 
     /// The image as it is after the submissions so far, if it can be copied.
     pub fn source(&self, image: vk::Image) -> Option<Source> {
-        let source = self.images.get(&image)?.source;
-        (!matches!(source.layout, Layout::UNDEFINED | Layout::PREINITIALIZED)).then_some(source)
+        let Image { id, format, extent, .. } = *self.images.get(&image)?;
+        Some(Source { id, image, format, extent, layout: self.tracker.layout(image)? })
     }
 
     pub fn narrower_usage(&self, image: vk::Image) -> Option<Usage> {
         self.images.get(&image)?.narrower_usage
     }
 
-    /// Takes in the layouts that a submitted command buffer leaves.
-    pub fn submit(&mut self, commands: vk::CommandBuffer) {
-        for (image, layout) in self.recorded.get(&commands).into_iter().flatten() {
-            self.images.entry(*image).and_modify(|image| image.source.layout = *layout);
-        }
-    }
-
     /// Sends the call down, with the usage that a copy from the image needs where that is harmless.
     pub fn create_image(&mut self, call: view::CreateImage<Decoded<'_>>, below: &mut Below<'_>) -> Result<u64> {
-        let info = call.create_info().raw();
+        let (info, description) = (call.create_info().raw(), ImageInfo::new(call.create_info()));
         let is_flat = info.image_type == vk::ImageType::TYPE_2D && info.samples == vk::SampleCountFlags::TYPE_1;
         let (can_show, has_usage) =
             (is_flat && picture::can_show(info.format), info.usage.contains(Usage::TRANSFER_SRC));
@@ -98,119 +83,50 @@ impl Boundaries {
         if can_show && (has_usage || widens) && returned == SUCCESS {
             let id = below.captured.map_or(Id::NULL, |captured| captured.id_at(call.image_ptr()));
             let extent = vk::Extent2D { width: info.extent.width, height: info.extent.height };
-            let source = Source { id, image: call.image(), format: info.format, extent, layout: Layout::UNDEFINED };
-            self.images.insert(call.image(), Image { source, narrower_usage: widens.then_some(info.usage) });
+            let narrower_usage = widens.then_some(info.usage);
+            self.images.insert(call.image(), Image { id, format: info.format, extent, narrower_usage });
+            self.tracker.add(call.image(), &description);
         }
         Ok(returned)
     }
 
     /// Sends a call down, and notes what it does to layouts.
-    pub fn observe(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
-        match call {
-            Call::CreateImageView(call) => {
-                let info = call.create_info().raw();
-                let is_followed = self.images.contains_key(&info.image) && has_first(&info.subresource_range);
-                let returned = below.forward(call)?;
-                self.views.extend(is_followed.then_some((call.view(), info.image)));
-                return Ok(returned);
-            }
-            Call::CreateRenderPass(call) => {
-                let layouts = call.create_info().attachments().iter().map(|it| it.final_layout).collect();
-                return below.forward(call).inspect(|_| _ = self.final_layouts.insert(call.render_pass(), layouts));
-            }
-            Call::CreateRenderPass2(call) => {
-                let layouts = call.create_info().attachments().iter().map(|it| it.final_layout()).collect();
-                return below.forward(call).inspect(|_| _ = self.final_layouts.insert(call.render_pass(), layouts));
-            }
-            Call::CreateFramebuffer(call) => {
-                let views = call.create_info().attachments().to_vec();
-                return below.forward(call).inspect(|_| _ = self.framebuffers.insert(call.framebuffer(), views));
-            }
-            Call::DestroyImage(call) => _ = self.images.remove(&call.image()),
-            Call::DestroyImageView(call) => _ = self.views.remove(&call.image_view()),
-            Call::DestroyRenderPass(call) => _ = self.final_layouts.remove(&call.render_pass()),
-            Call::DestroyFramebuffer(call) => _ = self.framebuffers.remove(&call.framebuffer()),
-            Call::BeginCommandBuffer(call) => _ = self.recorded.remove(&call.command_buffer()),
-            Call::FreeCommandBuffers(call) => {
-                call.command_buffers().iter().for_each(|it| _ = self.recorded.remove(&it))
-            }
-            Call::TransitionImageLayout(call) => {
-                for change in call.transitions().iter().filter(|change| has_first(&change.subresource_range())) {
-                    self.images.entry(change.image()).and_modify(|image| image.source.layout = change.new_layout());
-                }
-            }
-            _ => {
-                if let Some((commands, mut changes)) = self.changes(call) {
-                    changes.retain(|(image, _)| self.images.contains_key(image));
-                    self.recorded.entry(commands).or_default().extend(changes);
-                }
-            }
+    pub fn forward(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        if !tracker::follows(call.command()) {
+            return below.forward(call);
         }
-        below.forward(call)
-    }
-
-    /// The layouts that a recorded command leaves, in order.
-    fn changes(&self, call: Call<'_>) -> Option<(vk::CommandBuffer, Vec<(vk::Image, Layout)>)> {
-        let change = |image, range, old, new| (has_first(&range) && old != new).then_some((image, new));
-        let of_barrier = |it: view::ImageMemoryBarrier<_>| {
-            change(it.image(), it.subresource_range(), it.old_layout(), it.new_layout())
-        };
-        let of_barrier2 = |it: view::ImageMemoryBarrier2<_>| {
-            change(it.image(), it.subresource_range(), it.old_layout(), it.new_layout())
-        };
-        let of_dependency = |info: view::DependencyInfo<_>| info.image_memory_barriers().iter().filter_map(of_barrier2);
-        let of_pass = |begin: view::RenderPassBeginInfo<Decoded<'_>>| {
-            let views = match begin.chained::<view::RenderPassAttachmentBeginInfo>() {
-                Some(given) if given.attachment_count() > 0 => given.attachments().to_vec(),
-                _ => self.framebuffers.get(&begin.framebuffer()).cloned().unwrap_or_default(),
-            };
-            let layouts = views.iter().zip(self.final_layouts.get(&begin.render_pass()).into_iter().flatten());
-            layouts.filter_map(|(view, layout)| Some((*self.views.get(view)?, *layout))).collect()
-        };
-        Some(match call {
-            Call::CmdPipelineBarrier(call) => {
-                (call.command_buffer(), call.image_memory_barriers().iter().filter_map(of_barrier).collect())
-            }
-            Call::CmdWaitEvents(call) => {
-                (call.command_buffer(), call.image_memory_barriers().iter().filter_map(of_barrier).collect())
-            }
-            Call::CmdPipelineBarrier2(call) => (call.command_buffer(), of_dependency(call.dependency_info()).collect()),
-            Call::CmdWaitEvents2(call) => {
-                (call.command_buffer(), call.dependency_infos().iter().flat_map(of_dependency).collect())
-            }
-            Call::CmdExecuteCommands(call) => {
-                let inner = call.command_buffers().iter().filter_map(|it| self.recorded.get(&it));
-                (call.command_buffer(), inner.flatten().map(|(image, layout)| (*image, *layout)).collect())
-            }
-            Call::CmdBeginRenderPass(call) => (call.command_buffer(), of_pass(call.render_pass_begin())),
-            Call::CmdBeginRenderPass2(call) => (call.command_buffer(), of_pass(call.render_pass_begin())),
-            _ => return None,
-        })
+        if let Call::DestroyImage(destroy) = call {
+            self.images.remove(&destroy.image());
+        }
+        // A lower pass may change the call. The copy shares its outputs.
+        let original = call.copy_into(below.arena());
+        let returned = below.forward(call)?;
+        if returned == SUCCESS {
+            self.tracker.observe(original);
+        }
+        Ok(returned)
     }
 }
 
 /// Takes the boundaries out of a submission's batches, and gives the images of those that end a frame.
-pub fn take_from_batches(call: Call<'_>, mut layouts: Option<&mut Boundaries>) -> Vec<vk::Image> {
+pub fn take_from_batches(
+    submission: Submission<Decoded<'_>>,
+    mut boundaries: Option<&mut Boundaries>,
+) -> Vec<vk::Image> {
     let mut shown = Vec::new();
-    let mut submit = |commands| layouts.iter_mut().for_each(|layouts| layouts.submit(commands));
-    let mut take = |batch: AnyStructure<Decoded<'_>>| {
-        let boundary = batch.chain().find_map(AnyStructure::downcast::<view::FrameBoundaryEXT>);
+    for batch in submission.batches() {
+        if let Some(boundaries) = &mut boundaries {
+            batch.command_buffers().for_each(|commands| boundaries.tracker.submit(commands));
+        }
+        let boundary = match batch.info {
+            BatchInfo::Submit(info) => info.take::<view::FrameBoundaryEXT>(),
+            BatchInfo::Submit2(info) => info.take::<view::FrameBoundaryEXT>(),
+            BatchInfo::BindSparse(info) => info.take::<view::FrameBoundaryEXT>(),
+            BatchInfo::Present(_) | BatchInfo::Empty => None,
+        };
         if let Some(end) = boundary.filter(|it| it.flags().contains(vk::FrameBoundaryFlagsEXT::FRAME_END)) {
             shown.extend(end.images());
         }
-        batch.unlink(|id| id == StructId::FrameBoundaryEXT);
-    };
-    match call {
-        Call::QueueSubmit(call) => call.submits().iter().for_each(|batch| {
-            batch.command_buffers().iter().for_each(&mut submit);
-            take(batch.any());
-        }),
-        Call::QueueSubmit2(call) => call.submits().iter().for_each(|batch| {
-            batch.command_buffer_infos().iter().for_each(|info| submit(info.command_buffer()));
-            take(batch.any());
-        }),
-        Call::QueueBindSparse(call) => call.bind_info().iter().for_each(|batch| take(batch.any())),
-        _ => {}
     }
     shown
 }

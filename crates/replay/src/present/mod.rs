@@ -15,6 +15,7 @@ mod picture;
 mod queues;
 mod screen;
 mod swapchain;
+mod tracker;
 mod window;
 mod window_swapchain;
 

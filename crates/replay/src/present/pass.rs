@@ -3,6 +3,7 @@
 use ash::vk::{self, Handle};
 use vkreplay_formats::typed::Decoded;
 use vkreplay_formats::{Command, dispatch};
+use vkreplay_state::order;
 
 use super::borrowed::Borrowed;
 use super::boundaries::{self, Boundaries};
@@ -113,25 +114,25 @@ impl Present {
 
     fn forward(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
         match &mut self.boundaries {
-            Some(boundaries) => boundaries.observe(call, below),
+            Some(boundaries) => boundaries.forward(call, below),
             None => below.forward(call),
         }
     }
 
-    /// Sends down a submission, and copies the images of its frame boundaries. `clear_fence` takes `fence` out of it.
-    fn submit(
-        &mut self,
-        call: Call<'_>,
-        (queue, fence): (vk::Queue, vk::Fence),
-        clear_fence: impl FnOnce(),
-        below: &mut Below<'_>,
-    ) -> Result<()> {
-        let shown = boundaries::take_from_batches(call, self.boundaries.as_mut());
+    /// Sends down a submission, and copies the images of its frame boundaries.
+    fn submit(&mut self, submission: order::Submission<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
+        let (call, queue, fence) = (submission.call(), submission.queue(), submission.fence());
+        let shown = boundaries::take_from_batches(submission, self.boundaries.as_mut());
         if shown.is_empty() || !self.screen.keeps_pictures() {
             return pass::check(call.command(), below.forward(call)?);
         }
         // The program may use the images again as soon as its fence is signalled, so that comes after the copies.
-        clear_fence();
+        match submission {
+            order::Submission::Submit(call) => call.set_fence(vk::Fence::null()),
+            order::Submission::Submit2(call) => call.set_fence(vk::Fence::null()),
+            order::Submission::BindSparse(call) => call.set_fence(vk::Fence::null()),
+            order::Submission::Present(_) => {}
+        }
         pass::check(call.command(), below.forward(call)?)?;
         for image in shown {
             match self.boundaries.as_ref().and_then(|boundaries| boundaries.source(image)) {
@@ -191,7 +192,6 @@ impl Pass for Present {
     }
 
     fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
-        let none = vk::Fence::null();
         match call {
             Call::GetDeviceQueue(get) => {
                 let family = get.queue_family_index();
@@ -203,9 +203,9 @@ impl Pass for Present {
                 below.forward(get)?;
                 self.queues.add(get.queue(), family);
             }
-            Call::QueueSubmit(it) => self.submit(call, (it.queue(), it.fence()), || it.set_fence(none), below)?,
-            Call::QueueSubmit2(it) => self.submit(call, (it.queue(), it.fence()), || it.set_fence(none), below)?,
-            Call::QueueBindSparse(it) => self.submit(call, (it.queue(), it.fence()), || it.set_fence(none), below)?,
+            Call::QueueSubmit(it) => self.submit(order::Submission::Submit(it), below)?,
+            Call::QueueSubmit2(it) => self.submit(order::Submission::Submit2(it), below)?,
+            Call::QueueBindSparse(it) => self.submit(order::Submission::BindSparse(it), below)?,
             Call::CreateSwapchainKHR(create) => create.set_swapchain(self.swapchains.create(create.create_info())?),
             Call::CreateSharedSwapchainsKHR(create) => {
                 for (index, info) in create.create_infos().iter().enumerate() {
