@@ -1,11 +1,15 @@
 //! Making a [`Call`] of each source, and taking it apart.
 
-use super::source::{Decoded, InMemory, Native, Source};
+use ash::vk;
+
+use super::element::Element;
+use super::source::{Decoded, InMemory, Native, Source, member};
 use super::{Call, walk};
 use crate::codec::arena::Arena;
 use crate::codec::native::NativeCall;
 use crate::codec::value::Kind;
 use crate::dispatch::Args;
+use crate::schema::Ty;
 use crate::{Command, Value};
 
 /// What a [`Call`] is in memory: its variants are in the order of [`Command`]'s, and each holds only a source.
@@ -37,6 +41,15 @@ impl<S: Source> Call<S> {
     #[inline(always)]
     pub fn source(self) -> S {
         self.parts().1
+    }
+
+    /// The command buffer that the call is made on, if its first argument is one.
+    #[inline]
+    pub fn command_buffer(self) -> Option<S::Handle<vk::CommandBuffer>> {
+        let first = self.command().def().inputs.first()?;
+        // SAFETY: the first argument is a command buffer.
+        matches!(first.ty, Ty::Handle(vk::ObjectType::COMMAND_BUFFER))
+            .then(|| unsafe { vk::CommandBuffer::read(self.source().member_at(member(0, 0, 0))) })
     }
 }
 

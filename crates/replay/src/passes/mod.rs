@@ -15,6 +15,7 @@ mod idle_states;
 mod lowering;
 mod memory;
 mod pools;
+mod prescan;
 mod process;
 mod queues;
 mod templates;
@@ -57,7 +58,7 @@ pub(crate) fn plan(
     // Features and alignments that the device lacks.
     let memory = memory::Strategy::decide(plan);
     let lowering = Lowering::decide(plan, higher, memory);
-    chain.extend(lowering::forms::plan(plan, &lowering)?);
+    chain.extend(lowering::older_commands::plan(plan, &lowering)?);
     chain.extend(lowering::host_images::plan(plan)?);
     chain.extend(lowering::multi_draw::plan(plan)?);
     chain.extend(lowering::shader_objects::plan(plan)?);

@@ -6,7 +6,8 @@ use ash::vk::DescriptorType as Type;
 use vkreplay_formats::Command;
 
 use crate::device::DevicePlan;
-use crate::passes::lowering::survey::{self, Alignments};
+use crate::passes::lowering::alignments::Alignments;
+use crate::passes::prescan;
 
 const KINDS: [(Type, &str); 4] = [
     (Type::UNIFORM_BUFFER, "pUniformBuffer"),
@@ -23,7 +24,8 @@ pub fn is_too_fine(plan: &DevicePlan<'_>) -> bool {
     }
     let (mut starts, mut is_too_fine) = (BTreeSet::new(), false);
     let wanted = |command| matches!(command, Command::GetBufferDeviceAddress | Command::GetDescriptorEXT);
-    survey::scan(plan.trace, wanted, |command, call| {
+    prescan::any(plan.trace, wanted, |call| {
+        let (command, call) = (call.command(), call.value());
         if command == Command::GetBufferDeviceAddress {
             starts.insert(call.result().u64());
             return false;

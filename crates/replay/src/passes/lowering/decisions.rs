@@ -2,9 +2,10 @@
 
 use vkreplay_formats::StructId;
 
+use super::findings::{self, Findings};
 use super::indexing::{self, Indexing};
-use super::survey::{self, Found};
-use super::{MAINTENANCE_6, lacks, stale};
+use super::stale;
+use super::support::{MAINTENANCE_6, is_unmet, lacks};
 use crate::device::{DevicePlan, Lowered};
 use crate::passes::memory;
 use crate::workarounds::Workaround;
@@ -26,11 +27,11 @@ pub struct Lowering {
     pub maintenance6: bool,
     pub push_descriptors: bool,
     pub mutable_descriptors: bool,
-    /// Updates are split where they run on into another binding.
+    /// Updates are split where they roll over into another binding.
     pub splits_updates: bool,
     pub indexing: Indexing,
     /// What the trace has that the device cannot take.
-    pub found: Found,
+    pub found: Findings,
 }
 
 impl Lowering {
@@ -74,29 +75,22 @@ impl Lowering {
         }
         let any_descriptors =
             higher.lowers_descriptor_buffers && plan.fit.needs.used.contains("vkCmdBindDescriptorBuffersEXT");
-        let assumed = Found {
+        let assumed = Findings {
             null_descriptors: any_descriptors,
             misaligned_offsets: any_descriptors,
             aliased_buffers: higher.merges_allocations,
         };
-        let found = survey::run(plan, lacks_nulls, !memory.keeps_allocations, assumed);
+        let found = findings::search(plan, lacks_nulls, !memory.keeps_allocations, assumed);
         Self { maintenance6, push_descriptors, mutable_descriptors, splits_updates, indexing, found }
     }
 
     /// Whether draws may need sets of replay's own. The pass that makes those also copies between aliased buffers.
     pub fn rebuilds_sets(&self) -> bool {
-        let Found { null_descriptors, misaligned_offsets, aliased_buffers } = self.found;
+        let Findings { null_descriptors, misaligned_offsets, aliased_buffers } = self.found;
         self.push_descriptors
             || null_descriptors
             || misaligned_offsets
             || aliased_buffers
-            || self.indexing.rebuilds_all
-            || self.indexing.is_lowered()
+            || self.indexing.rebuilds_any()
     }
-}
-
-/// Whether the trace needs this extension for something that the device has in no form.
-fn is_unmet(plan: &DevicePlan<'_>, extension: &str) -> bool {
-    let mut unmet = plan.fit.needs.abilities.iter().filter(|need| !need.is_met(&plan.fit.offer));
-    unmet.any(|need| need.any_of.iter().any(|ability| ability.name() == extension))
 }

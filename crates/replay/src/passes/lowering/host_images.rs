@@ -2,32 +2,33 @@
 
 use std::collections::VecDeque;
 
-use ash::vk::{self, AccessFlags as Access, Handle, ImageLayout as Layout, ImageUsageFlags as Usage};
+use ash::vk::{self, AccessFlags as Access, ImageLayout as Layout, ImageUsageFlags as Usage};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command::{self, *};
-use vkreplay_formats::codec::{liveness, raw};
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::codec::liveness;
 use vkreplay_formats::schema::ImageFormat;
+use vkreplay_formats::typed::Decoded;
 
+use super::support::lacks;
 use crate::device::DevicePlan;
 use crate::host_buffer::HostBuffer;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Error, Result, slots};
+use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::{Error, Result};
 
 const EXTENSION: &str = "VK_EXT_host_image_copy";
 /// A multiple of every texel block's size.
 const REGION_ALIGNMENT: u64 = 96;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !super::lacks(plan, "hostImageCopy") {
+    if !lacks(plan, "hostImageCopy") {
         return Ok(None);
     }
     let queues = plan.info.queue_create_infos().to_raw();
-    let draws = |queue: &&vk::DeviceQueueCreateInfo| {
+    let has_graphics = |queue: &&vk::DeviceQueueCreateInfo| {
         let family = plan.captured.queue_families.get(queue.queue_family_index as usize);
         queue.flags.is_empty() && family.is_some_and(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))
     };
-    let Some(chosen) = queues.iter().find(draws).or(queues.first()) else { return Ok(None) };
+    let Some(chosen) = queues.iter().find(has_graphics).or(queues.first()) else { return Ok(None) };
     let (family, is_only_queue) = (chosen.queue_family_index, queues.len() == 1 && chosen.queue_count == 1);
     plan.disable(EXTENSION);
     Ok(Some(Box::new(HostImages { family, is_only_queue, ..HostImages::default() })))
@@ -40,54 +41,44 @@ struct HostImages {
     is_only_queue: bool,
     /// The format and the layers of each image that the host may copy.
     images: FxHashMap<vk::Image, (vk::Format, u32)>,
-    running: VecDeque<Job>,
+    running: VecDeque<Submission>,
 }
 
-#[derive(Default)]
-struct Job {
+/// The work for one call of the host.
+struct Submission {
     pool: vk::CommandPool,
-    commands: vk::CommandBuffer,
     fence: vk::Fence,
-    texels: Option<HostBuffer>,
+    staging: Option<HostBuffer>,
 }
 
-impl Job {
-    fn run(&self, command: Command, args: &[u64], below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: each caller here gives the command's arguments, for a command buffer that is recording.
-        unsafe { below.run(command, &[&[self.commands.as_raw()], args].concat()) }
-    }
-
-    /// Changes a layout, after all earlier work and before all later.
-    fn transition(
-        &self,
-        image: vk::Image,
-        range: vk::ImageSubresourceRange,
-        [old, new]: [Layout; 2],
-        below: &mut Below<'_>,
-    ) -> Result<()> {
-        let mut barrier = vk::ImageMemoryBarrier::default()
-            .src_access_mask(Access::MEMORY_WRITE)
-            .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE)
-            .old_layout(old)
-            .new_layout(new)
-            .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-            .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-            .image(image)
-            .subresource_range(range);
-        let all = vk::PipelineStageFlags::ALL_COMMANDS.as_raw();
-        self.run(CmdPipelineBarrier, &slots![all, all, 0, 0, 0, 0, 0, 1, &raw mut barrier], below)
-    }
+/// Changes a layout, after all earlier work and before all later.
+fn transition(
+    commands: vk::CommandBuffer,
+    image: vk::Image,
+    range: vk::ImageSubresourceRange,
+    [old, new]: [Layout; 2],
+    below: &mut Below<'_>,
+) -> Result<()> {
+    let barrier = vk::ImageMemoryBarrier::default()
+        .src_access_mask(Access::MEMORY_WRITE)
+        .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE)
+        .old_layout(old)
+        .new_layout(new)
+        .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+        .image(image)
+        .subresource_range(range);
+    let all = vk::PipelineStageFlags::ALL_COMMANDS;
+    below.cmd_pipeline_barrier(commands, all, all, Default::default(), &[], &[], &[barrier])
 }
 
 impl HostImages {
     fn image(&self, image: vk::Image) -> Result<(vk::Format, u32)> {
-        self.images
-            .get(&image)
-            .copied()
-            .ok_or_else(|| Error::invalid("the host copies an image that is not made for it"))
+        let unknown = || Error::invalid("the host copies an image that lacks VK_IMAGE_USAGE_HOST_TRANSFER_BIT");
+        self.images.get(&image).copied().ok_or_else(unknown)
     }
 
-    /// Spells out the layers of a region, and gives the range that a barrier takes for them.
+    /// Limits the layers of a region to those of the image, and gives the range that a barrier takes for them.
     fn range(&self, image: vk::Image, part: &mut vk::ImageSubresourceLayers) -> Result<vk::ImageSubresourceRange> {
         let (format, layers) = self.image(image)?;
         part.layer_count = part.layer_count.min(layers.saturating_sub(part.base_array_layer));
@@ -102,29 +93,28 @@ impl HostImages {
             .layer_count(part.layer_count))
     }
 
-    unsafe fn upload(
+    /// Records a copy from memory, and gives its staging buffer.
+    fn upload(
         &self,
-        info: &vk::CopyMemoryToImageInfoEXT<'_>,
-        job: &mut Job,
+        commands: vk::CommandBuffer,
+        info: view::CopyMemoryToImageInfo<Decoded<'_>>,
         below: &mut Below<'_>,
-    ) -> Result<()> {
-        if info.flags.contains(vk::HostImageCopyFlagsEXT::MEMCPY) {
+    ) -> Result<HostBuffer> {
+        if info.flags().contains(vk::HostImageCopyFlagsEXT::MEMCPY) {
             return Err(Error::lacking("hostImageCopy, for bytes in the capturing device's own layout"));
         }
-        let ((format, layers), image) = (self.image(info.dst_image)?, info.dst_image);
-        // SAFETY: the create info is the decoder's.
-        let regions = unsafe { raw::slice_mut(info.p_regions, info.region_count) };
+        let (image, layout, regions) = (info.dst_image(), info.dst_image_layout(), info.regions().to_raw());
+        let (format, layers) = self.image(image)?;
         let sizes: Vec<_> = regions.iter().map(|region| liveness::host_copy_bytes(region, format, layers)).collect();
         let total = sizes.iter().map(|size| size.next_multiple_of(REGION_ALIGNMENT)).sum();
-        let texels = job.texels.insert(HostBuffer::new(below.driver(), total, vk::BufferUsageFlags::TRANSFER_SRC)?);
-        let (buffer, mapping, mut offset) = (texels.buffer, texels.bytes().as_mut_ptr(), 0);
-        for (region, size) in regions.iter_mut().zip(sizes).filter(|(_, size)| *size > 0) {
-            // SAFETY: a higher pass has checked that the region has this many bytes, and the buffer has room for all.
-            unsafe {
-                mapping.add(offset as usize).copy_from_nonoverlapping(region.p_host_pointer.cast(), size as usize)
-            };
+        let (mut staging, mut offset) =
+            (HostBuffer::new(below.driver(), total, vk::BufferUsageFlags::TRANSFER_SRC)?, 0);
+        for (mut region, size) in regions.into_iter().zip(sizes).filter(|(_, size)| *size > 0) {
+            // SAFETY: the `host_copies` pass, which is above this one, refuses a region with fewer bytes than this.
+            let texels = unsafe { std::slice::from_raw_parts(region.p_host_pointer.cast(), size as usize) };
+            staging.bytes()[offset as usize..][..texels.len()].copy_from_slice(texels);
             let range = self.range(image, &mut region.image_subresource)?;
-            let mut copy = vk::BufferImageCopy {
+            let copy = vk::BufferImageCopy {
                 buffer_offset: offset,
                 buffer_row_length: region.memory_row_length,
                 buffer_image_height: region.memory_image_height,
@@ -132,79 +122,69 @@ impl HostImages {
                 image_offset: region.image_offset,
                 image_extent: region.image_extent,
             };
-            job.transition(image, range, [info.dst_image_layout, Layout::GENERAL], below)?;
-            job.run(CmdCopyBufferToImage, &slots![buffer, image, Layout::GENERAL.as_raw(), 1, &raw mut copy], below)?;
-            job.transition(image, range, [Layout::GENERAL, info.dst_image_layout], below)?;
+            transition(commands, image, range, [layout, Layout::GENERAL], below)?;
+            below.cmd_copy_buffer_to_image(commands, staging.buffer, image, Layout::GENERAL, &[copy])?;
+            transition(commands, image, range, [Layout::GENERAL, layout], below)?;
             offset += size.next_multiple_of(REGION_ALIGNMENT);
         }
-        Ok(())
+        Ok(staging)
     }
 
-    unsafe fn copy(&self, info: &vk::CopyImageToImageInfoEXT<'_>, job: &Job, below: &mut Below<'_>) -> Result<()> {
-        let (source, target, general) = (info.src_image, info.dst_image, Layout::GENERAL);
-        // SAFETY: the create info is the decoder's.
-        for region in unsafe { raw::slice_mut(info.p_regions, info.region_count) } {
-            let (read, written) =
-                (self.range(source, &mut region.src_subresource)?, self.range(target, &mut region.dst_subresource)?);
-            let &mut vk::ImageCopy2 { src_subresource, src_offset, dst_subresource, dst_offset, extent, .. } = region;
+    fn copy(
+        &self,
+        commands: vk::CommandBuffer,
+        info: view::CopyImageToImageInfo<Decoded<'_>>,
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        let (source, target, general) = (info.src_image(), info.dst_image(), Layout::GENERAL);
+        for region in info.regions().to_raw() {
+            let vk::ImageCopy2 { src_subresource, src_offset, dst_subresource, dst_offset, extent, .. } = region;
             let mut copy = vk::ImageCopy { src_subresource, src_offset, dst_subresource, dst_offset, extent };
-            job.transition(source, read, [info.src_image_layout, general], below)?;
-            job.transition(target, written, [info.dst_image_layout, general], below)?;
-            job.run(
-                CmdCopyImage,
-                &slots![source, general.as_raw(), target, general.as_raw(), 1, &raw mut copy],
-                below,
-            )?;
-            job.transition(source, read, [general, info.src_image_layout], below)?;
-            job.transition(target, written, [general, info.dst_image_layout], below)?;
+            let (read, written) =
+                (self.range(source, &mut copy.src_subresource)?, self.range(target, &mut copy.dst_subresource)?);
+            transition(commands, source, read, [info.src_image_layout(), general], below)?;
+            transition(commands, target, written, [info.dst_image_layout(), general], below)?;
+            below.cmd_copy_image(commands, source, general, target, general, &[copy])?;
+            transition(commands, source, read, [general, info.src_image_layout()], below)?;
+            transition(commands, target, written, [general, info.dst_image_layout()], below)?;
         }
         Ok(())
     }
 
-    unsafe fn submit(&mut self, command: Command, args: &Args, below: &mut Below<'_>) -> Result<()> {
+    fn submit(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
         below.report.adapt("host image copies: they are made by commands on a queue");
-        let (device, mut job, mut queue) = (below.device(), Job::default(), vk::Queue::null());
-        // SAFETY: the arguments are this command's, and each object is used only after it was made.
-        unsafe {
-            job.pool = below
-                .create(CreateCommandPool, vk::CommandPoolCreateInfo::default().queue_family_index(self.family))?;
-            let mut info = vk::CommandBufferAllocateInfo::default().command_pool(job.pool).command_buffer_count(1);
-            below.run(AllocateCommandBuffers, &slots![device, &raw mut info, &raw mut job.commands])?;
-            let mut begin = vk::CommandBufferBeginInfo::default();
-            job.run(BeginCommandBuffer, &slots![&raw mut begin], below)?;
-            match command {
-                CopyMemoryToImage => self.upload(pass::pointee(args[1])?, &mut job, below)?,
-                CopyImageToImage => self.copy(pass::pointee(args[1])?, &job, below)?,
-                _ => {
-                    for it in raw::slice(args[2] as *const vk::HostImageLayoutTransitionInfoEXT, args[1] as u32) {
-                        job.transition(it.image, it.subresource_range, [it.old_layout, it.new_layout], below)?;
-                    }
+        let pool = below.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(self.family))?;
+        let info = vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
+        let (commands, mut staging) = (below.allocate_command_buffers(&info)?[0], None);
+        below.begin_command_buffer(commands, &Default::default())?;
+        match call {
+            Call::CopyMemoryToImage(call) => {
+                staging = Some(self.upload(commands, call.copy_memory_to_image_info(), below)?)
+            }
+            Call::CopyImageToImage(call) => self.copy(commands, call.copy_image_to_image_info(), below)?,
+            Call::TransitionImageLayout(call) => {
+                for it in call.transitions().to_raw() {
+                    transition(commands, it.image, it.subresource_range, [it.old_layout, it.new_layout], below)?;
                 }
             }
-            job.run(EndCommandBuffer, &[], below)?;
-            job.fence = below.create(CreateFence, vk::FenceCreateInfo::default())?;
-            below.run(GetDeviceQueue, &slots![device, self.family, 0, &raw mut queue])?;
-            let p_command_buffers = below.arena().copy(&[job.commands]);
-            let mut submit = vk::SubmitInfo { command_buffer_count: 1, p_command_buffers, ..Default::default() };
-            below.run(QueueSubmit, &slots![queue, 1, &raw mut submit, job.fence])?;
+            _ => {}
         }
-        self.running.push_back(job);
+        below.end_command_buffer(commands)?;
+        let (fence, queue) = (below.create_fence(&Default::default())?, below.get_device_queue(self.family, 0)?);
+        below.queue_submit(queue, &[vk::SubmitInfo::default().command_buffers(&[commands])], fence)?;
+        self.running.push_back(Submission { pool, fence, staging });
         self.retire(!self.is_only_queue, below)
     }
 
-    /// Frees the jobs that are done, or waits for all.
+    /// Frees the submissions that have finished, or waits for all.
     fn retire(&mut self, waits: bool, below: &mut Below<'_>) -> Result<()> {
-        while let Some(mut fence) = self.running.front().map(|job| job.fence) {
-            // SAFETY: the fence was submitted, and the job is destroyed only once it is signalled.
-            unsafe {
-                let args = slots![below.device(), 1, &raw mut fence, vk::TRUE, if waits { u64::MAX } else { 0 }];
-                let returned = below.call(WaitForFences, &args)?;
-                pass::check(WaitForFences, returned)?;
-                let Some(job) = (returned == SUCCESS).then(|| self.running.pop_front()).flatten() else { break };
-                below.destroy_raw(DestroyFence, job.fence)?;
-                below.destroy_raw(DestroyCommandPool, job.pool)?;
-                job.texels.into_iter().for_each(|texels| texels.destroy(below.driver()));
-            }
+        while let Some(oldest) = self.running.front()
+            && below.wait_for_fences(&[oldest.fence], true, if waits { u64::MAX } else { 0 })? == vk::Result::SUCCESS
+            && let Some(Submission { pool, fence, staging }) = self.running.pop_front()
+        {
+            below.destroy(fence)?;
+            below.destroy(pool)?;
+            staging.into_iter().for_each(|staging| staging.destroy(below.driver()));
         }
         Ok(())
     }
@@ -218,27 +198,24 @@ impl Pass for HostImages {
         )
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                CreateImage => {
-                    let info = pass::pointee::<vk::ImageCreateInfo>(args[1])?;
-                    if info.usage.contains(Usage::HOST_TRANSFER_EXT) {
-                        info.usage = info.usage & !Usage::HOST_TRANSFER_EXT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
-                        let (described, returned) =
-                            ((info.format, info.array_layers), below.forward_raw(command, args)?);
-                        self.images.insert(*pass::pointee(args[3])?, described);
-                        return Ok(returned);
-                    }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::CreateImage(call) => {
+                let info = call.create_info();
+                if info.usage().contains(Usage::HOST_TRANSFER_EXT) {
+                    let usage = info.usage() & !Usage::HOST_TRANSFER_EXT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+                    info.edit(|info| info.usage = usage);
+                    let (described, returned) = ((info.format(), info.array_layers()), below.forward(call)?);
+                    self.images.insert(call.image(), described);
+                    return Ok(returned);
                 }
-                // To the program each copy was over when its call returned.
-                DestroyImage if self.images.remove(&Handle::from_raw(args[1])).is_none() => {}
-                DestroyImage | FreeMemory => self.retire(true, below)?,
-                _ => return self.submit(command, args, below).map(|()| SUCCESS),
             }
-            below.forward_raw(command, args)
+            Call::DestroyImage(call) if self.images.remove(&call.image()).is_none() => {}
+            // To the program each copy was over when its call returned.
+            Call::DestroyImage(_) | Call::FreeMemory(_) => self.retire(true, below)?,
+            _ => return self.submit(call, below).map(|()| SUCCESS),
         }
+        below.forward(call)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {

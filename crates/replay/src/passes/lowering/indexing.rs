@@ -1,9 +1,11 @@
 //! The flags of bindings that a device lacks. A set with any of them is rebuilt for each draw, and never bound itself.
 
-use ash::vk::{self, DescriptorBindingFlags as Flags};
-use vkreplay_formats::codec::raw;
+use ash::vk::DescriptorBindingFlags as Flags;
+use vkreplay_formats::typed::Decoded;
 
+use super::catalog::Definition;
 use crate::device::{DevicePlan, Lowered};
+use crate::pass::{Structure, view};
 
 pub const PARTIALLY_BOUND: &str = "descriptorBindingPartiallyBound";
 
@@ -23,8 +25,8 @@ const FEATURES: [(&str, Flags); 10] = [
 #[derive(Clone, Copy)]
 pub struct Indexing {
     lacking: Flags,
-    /// Every set is rebuilt, since some hold objects that are gone.
-    pub rebuilds_all: bool,
+    /// Every set is rebuilt, since some hold destroyed objects.
+    rebuilds_all: bool,
 }
 
 impl Indexing {
@@ -41,18 +43,18 @@ impl Indexing {
         Self { lacking, rebuilds_all }
     }
 
-    pub fn is_lowered(self) -> bool {
+    fn is_lowered(self) -> bool {
         !self.lacking.is_empty()
     }
 
     /// Says what is adapted, and what the device lacks for it.
     pub fn report(self, plan: &mut DevicePlan<'_>) {
         if self.rebuilds_all {
-            plan.report.adapt("descriptors of objects that are gone: draws get sets without them");
+            plan.report.adapt("descriptors of destroyed objects: they are left out of the sets that draws use");
         }
         if self.is_lowered() {
             plan.report.adapt(format_args!(
-                "bindings with {:?}: draws get sets with what they hold at submission",
+                "bindings with {:?}: their sets are rebuilt for each draw when it is submitted",
                 self.lacking
             ));
         }
@@ -69,7 +71,12 @@ impl Indexing {
         }
     }
 
-    pub fn rebuilds(self, layout: &vkreplay_model::layout::SetLayout) -> bool {
+    /// Whether any set may be rebuilt.
+    pub fn rebuilds_any(self) -> bool {
+        self.rebuilds_all || self.is_lowered()
+    }
+
+    pub fn rebuilds(self, layout: &Definition) -> bool {
         self.rebuilds_all || self.is_lowered() && layout.bindings().iter().any(|it| it.flags.intersects(self.lacking))
     }
 
@@ -78,16 +85,12 @@ impl Indexing {
         if self.lacking.contains(Flags::VARIABLE_DESCRIPTOR_COUNT) { u32::MAX } else { given }
     }
 
-    /// # Safety
-    /// The create info must be valid and writable.
-    pub unsafe fn strip(self, info: &mut vk::DescriptorSetLayoutCreateInfo<'_>) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            if let Some(link) = raw::find::<vk::DescriptorSetLayoutBindingFlagsCreateInfo>(info.p_next) {
-                raw::slice_mut(link.p_binding_flags, link.binding_count)
-                    .iter_mut()
-                    .for_each(|flags| *flags &= !self.lacking);
-            }
+    /// Takes the flags that the device lacks out of a layout.
+    pub fn strip(self, info: view::DescriptorSetLayoutCreateInfo<Decoded<'_>>) {
+        if let Some(list) =
+            info.chained::<view::DescriptorSetLayoutBindingFlagsCreateInfo>().map(|it| it.binding_flags())
+        {
+            (0..list.len()).for_each(|index| list.set(index, list.at(index) & !self.lacking));
         }
     }
 }

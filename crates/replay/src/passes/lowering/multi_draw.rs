@@ -1,23 +1,24 @@
 //! Turns each command of `VK_EXT_multi_draw` into its single draws.
 
 use vkreplay_formats::Command;
+use vkreplay_spirv::BuiltIn;
 
+use super::support::lacks;
 use crate::Result;
 use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS};
 
 const EXTENSION: &str = "VK_EXT_multi_draw";
-/// SPIR-V's built-in, which counts the draws of one command and is zero in a single draw.
-const DRAW_INDEX: u32 = 4426;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !super::lacks(plan, "multiDraw") || !plan.fit.needs.mentions(EXTENSION) {
+    if !lacks(plan, "multiDraw") || !plan.fit.needs.mentions(EXTENSION) {
         return Ok(None);
     }
     let usage = plan.trace.summary()?.usage;
     let most_draws =
         usage.peak("vkCmdDrawMultiEXT", "drawCount").max(usage.peak("vkCmdDrawMultiIndexedEXT", "drawCount"));
-    if most_draws > 1 && usage.shaders.built_ins.contains(&DRAW_INDEX) {
+    // `DrawIndex` counts the draws of one command, and is zero in a single draw.
+    if most_draws > 1 && usage.shaders.built_ins.contains(&(BuiltIn::DrawIndex as u32)) {
         return Ok(None);
     }
     plan.disable(EXTENSION);

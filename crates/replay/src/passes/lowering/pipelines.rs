@@ -1,18 +1,18 @@
 //! One view of the create infos of the three kinds of pipeline.
 
-use ash::vk;
+use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
+
+use crate::Result;
+use crate::pass::{Below, Call, Issuer, Outgoing, Structure, view};
+
+pub type Stage<'a> = view::PipelineShaderStageCreateInfo<Decoded<'a>>;
 
 pub struct Info<'a> {
-    pub next: &'a mut *const std::ffi::c_void,
-    pub flags: &'a mut vk::PipelineCreateFlags,
     pub layout: vk::PipelineLayout,
-    pub stages: &'a mut [vk::PipelineShaderStageCreateInfo<'static>],
-    pub libraries: &'a [vk::Pipeline],
-    /// Where the driver puts the pipeline.
-    pub made: *const vk::Pipeline,
+    pub stages: Vec<Stage<'a>>,
+    pub libraries: Vec<vk::Pipeline>,
 }
 
 pub fn is_creation(command: Command) -> bool {
@@ -20,50 +20,67 @@ pub fn is_creation(command: Command) -> bool {
     matches!(command, CreateGraphicsPipelines | CreateComputePipelines | CreateRayTracingPipelinesKHR)
 }
 
-/// # Safety
-/// As [`Pass::call`](crate::pass::Pass::call), for a command that [`is_creation`].
-pub unsafe fn infos<'a>(command: Command, args: &Args) -> Vec<Info<'a>> {
-    let args = &args[usize::from(command == Command::CreateRayTracingPipelinesKHR)..];
-    macro_rules! all {
-        ($ty:ty, |$info:ident| $stages:expr, $libraries:expr) => {{
-            let infos = raw::slice_mut(args[3] as *const $ty, args[2] as u32).iter_mut().enumerate();
-            let view = |(index, $info): (usize, &'a mut $ty)| {
-                let libraries: Option<&vk::PipelineLibraryCreateInfoKHR> = $libraries;
-                Info {
-                    libraries: libraries.map_or(&[], |it| raw::slice(it.p_libraries, it.library_count)),
-                    stages: $stages,
-                    layout: $info.layout,
-                    next: &mut $info.p_next,
-                    flags: &mut $info.flags,
-                    made: (args[5] as *const vk::Pipeline).wrapping_add(index),
-                }
-            };
-            infos.map(view).collect()
-        }};
-    }
-    // SAFETY: the caller's promise.
-    unsafe {
-        match command {
-            Command::CreateComputePipelines => {
-                all!(vk::ComputePipelineCreateInfo<'static>, |it| std::slice::from_mut(&mut it.stage), None)
-            }
-            Command::CreateGraphicsPipelines => all!(
-                vk::GraphicsPipelineCreateInfo<'static>,
-                |it| raw::slice_mut(it.p_stages, it.stage_count),
-                raw::find(it.p_next)
-            ),
-            _ => all!(
-                vk::RayTracingPipelineCreateInfoKHR<'static>,
-                |it| raw::slice_mut(it.p_stages, it.stage_count),
-                it.p_library_info.as_ref()
-            ),
+/// The create infos of a call that [creates pipelines](is_creation).
+pub fn infos<'a>(call: Call<'a>) -> Vec<Info<'a>> {
+    let info = |layout, stages, libraries: Option<view::PipelineLibraryCreateInfoKHR<Decoded<'a>>>| Info {
+        layout,
+        stages,
+        libraries: libraries.map_or(Vec::new(), |it| it.libraries().to_vec()),
+    };
+    match call {
+        Call::CreateComputePipelines(call) => {
+            call.create_infos().iter().map(|it| info(it.layout(), vec![it.stage()], None)).collect()
         }
+        Call::CreateGraphicsPipelines(call) => (call.create_infos().iter())
+            .map(|it| info(it.layout(), it.stages().to_vec(), it.chained::<view::PipelineLibraryCreateInfoKHR>()))
+            .collect(),
+        Call::CreateRayTracingPipelinesKHR(call) => {
+            call.create_infos().iter().map(|it| info(it.layout(), it.stages().to_vec(), it.library_info())).collect()
+        }
+        _ => Vec::new(),
     }
 }
 
-/// # Safety
-/// The create info must be as the decoder leaves it.
-pub unsafe fn code<'a>(module: &vk::ShaderModuleCreateInfo<'_>) -> &'a [u32] {
-    // SAFETY: the code is null or this long, and the decoder aligns it.
-    unsafe { raw::slice(module.p_code, (module.code_size / 4) as u32) }
+/// The pipelines that such a call has created, once it has been forwarded.
+pub fn created(call: Call<'_>) -> Vec<vk::Pipeline> {
+    match call {
+        Call::CreateComputePipelines(call) => call.pipelines().to_vec(),
+        Call::CreateGraphicsPipelines(call) => call.pipelines().to_vec(),
+        Call::CreateRayTracingPipelinesKHR(call) => call.pipelines().to_vec(),
+        _ => Vec::new(),
+    }
+}
+
+/// The code that a stage has in its chain, in place of a module.
+pub fn inline_code(stage: Stage<'_>) -> Option<&[u32]> {
+    stage.chained::<view::ShaderModuleCreateInfo>().filter(|_| stage.module().is_null()).map(|module| module.code())
+}
+
+/// The code of a shader object, which Vulkan passes as bytes.
+pub fn shader_object_code(info: view::ShaderCreateInfoEXT<Decoded<'_>>) -> Vec<u32> {
+    info.code().as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word)).collect()
+}
+
+/// Forwards the call, with a temporary module in each stage for which `new_code` gives code.
+pub fn forward_with_modules<'a, Code: AsRef<[u32]>>(
+    call: Call<'a>,
+    below: &mut Below<'_>,
+    mut new_code: impl FnMut(vk::PipelineLayout, Stage<'a>) -> Option<Code>,
+) -> Result<u64> {
+    let mut modules = Vec::new();
+    let mut create = || {
+        for info in infos(call) {
+            for stage in info.stages {
+                let Some(code) = new_code(info.layout, stage) else { continue };
+                let module = below.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(code.as_ref()))?;
+                modules.push(module);
+                stage.edit(|stage| stage.module = module);
+                stage.take::<view::ShaderModuleCreateInfo>();
+            }
+        }
+        below.forward(call)
+    };
+    let returned = create();
+    modules.into_iter().try_for_each(|module| below.destroy(module))?;
+    returned
 }

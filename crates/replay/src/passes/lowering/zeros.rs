@@ -1,13 +1,11 @@
-//! A buffer of zeros, which stands in for null vertex and index buffers.
+//! A buffer of zeros, which is bound in place of null vertex and index buffers.
 
 use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
 
 use crate::Result;
 use crate::driver::Driver;
 use crate::host_buffer::HostBuffer;
+use crate::pass::Call;
 
 const BYTES: u64 = 1 << 20;
 
@@ -15,42 +13,43 @@ const BYTES: u64 = 1 << 20;
 pub struct Zeros(Option<HostBuffer>);
 
 impl Zeros {
-    fn buffer(&mut self, driver: &Driver) -> Result<u64> {
-        if self.0.is_none() {
-            let usage = vk::BufferUsageFlags::VERTEX_BUFFER | vk::BufferUsageFlags::INDEX_BUFFER;
-            self.0.insert(HostBuffer::new(driver, BYTES, usage)?).bytes().fill(0);
+    fn buffer(&mut self, driver: &Driver) -> Result<vk::Buffer> {
+        if let Some(zeros) = &self.0 {
+            return Ok(zeros.buffer);
         }
-        Ok(self.0.as_ref().map_or(0, |zeros| zeros.buffer.as_raw()))
+        let usage = vk::BufferUsageFlags::VERTEX_BUFFER | vk::BufferUsageFlags::INDEX_BUFFER;
+        let zeros = self.0.insert(HostBuffer::new(driver, BYTES, usage)?);
+        zeros.bytes().fill(0);
+        Ok(zeros.buffer)
     }
 
     /// Replaces the null buffers of a command that binds vertices or indices, and says whether there were any.
-    ///
-    /// # Safety
-    /// As [`Pass::call`](crate::pass::Pass::call).
-    pub unsafe fn replace(&mut self, command: Command, args: &mut Args, driver: &Driver) -> Result<bool> {
+    pub fn replace_nulls(&mut self, call: Call<'_>, driver: &Driver) -> Result<bool> {
+        let (buffers, sizes) = match call {
+            Call::CmdBindVertexBuffers(call) => (call.buffers(), None),
+            Call::CmdBindVertexBuffers2(call) => (call.buffers(), Some(call.sizes())),
+            Call::CmdBindIndexBuffer(call) if call.buffer().is_null() => {
+                call.set_buffer(self.buffer(driver)?);
+                return Ok(true);
+            }
+            Call::CmdBindIndexBuffer2(call) if call.buffer().is_null() => {
+                call.set_buffer(self.buffer(driver)?);
+                call.set_size(BYTES);
+                return Ok(true);
+            }
+            _ => return Ok(false),
+        };
         let mut replaced = false;
-        match command {
-            Command::CmdBindVertexBuffers | Command::CmdBindVertexBuffers2 => {
-                // SAFETY: these are the buffers and, in the newer command only, the sizes.
-                let [buffers, sizes] =
-                    [3, 5].map(|slot| unsafe { raw::slice_mut(args[slot] as *const u64, args[2] as u32) });
-                for (index, buffer) in buffers.iter_mut().enumerate().filter(|(_, buffer)| **buffer == 0) {
-                    (*buffer, replaced) = (self.buffer(driver)?, true);
-                    sizes.get_mut(index).into_iter().for_each(|size| *size = BYTES);
-                }
-            }
-            Command::CmdBindIndexBuffer if args[1] == 0 => (args[1], replaced) = (self.buffer(driver)?, true),
-            Command::CmdBindIndexBuffer2 if args[1] == 0 => {
-                (args[1], args[3], replaced) = (self.buffer(driver)?, BYTES, true)
-            }
-            _ => {}
+        for index in (0..buffers.len()).filter(|index| buffers.at(*index).is_null()) {
+            buffers.set(index, self.buffer(driver)?);
+            sizes.inspect(|sizes| sizes.set(index, BYTES));
+            replaced = true;
         }
         Ok(replaced)
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
+    pub fn destroy(&mut self, driver: &Driver) {
         self.0.take().into_iter().for_each(|zeros| zeros.destroy(driver));
     }
 }

@@ -1,15 +1,13 @@
 //! The pipeline of `merge.comp`.
 
 use ash::vk::{self, DescriptorType as Type};
-use vkreplay_formats::Command;
-use vkreplay_model::layout::{self, Binding};
+use vkreplay_formats::typed::view_of;
 
-use super::objects::write_of;
-use super::scratch::{Place, Scratch};
+use super::scratch::{Location, Scratch};
+use crate::Result;
 use crate::driver::Driver;
-use crate::pass::Below;
-use crate::passes::lowering::catalog::SetLayout;
-use crate::{Error, Result, slots};
+use crate::pass::{Below, Issuer, Outgoing, view};
+use crate::passes::lowering::catalog::{self, SetLayout};
 
 const CODE: &[u32] = &include!("generated/merge.rs");
 const GROUP_BYTES: u64 = 64 * 4;
@@ -23,69 +21,47 @@ pub struct Merge {
 
 impl Merge {
     pub fn new(driver: &Driver) -> Result<Self> {
-        let (api, ty, stages) = (&driver.api, Type::STORAGE_BUFFER, vk::ShaderStageFlags::COMPUTE);
+        let (ty, stages) = (Type::STORAGE_BUFFER, vk::ShaderStageFlags::COMPUTE);
         let template =
             vk::DescriptorSetLayoutBinding::default().descriptor_type(ty).descriptor_count(1).stage_flags(stages);
         let bindings = [0, 1, 2].map(|number| template.binding(number));
         let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
-        // SAFETY: the device is live, and each create info outlives its call.
-        unsafe {
-            let described: Vec<Binding> = crate::passes::lowering::catalog::bindings(&info);
-            let handle = api.create_descriptor_set_layout(&info, None);
-            let handle = handle.map_err(Error::from_driver(Command::CreateDescriptorSetLayout))?;
-            let layout =
-                api.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().set_layouts(&[handle]), None);
-            let layout = layout.map_err(Error::from_driver(Command::CreatePipelineLayout))?;
-            let module = api.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE), None);
-            let module = module.map_err(Error::from_driver(Command::CreateShaderModule))?;
-            let stage = vk::PipelineShaderStageCreateInfo::default().stage(stages).module(module).name(c"main");
-            let create = vk::ComputePipelineCreateInfo::default().stage(stage).layout(layout);
-            let made = api.create_compute_pipelines(vk::PipelineCache::null(), &[create], None);
-            api.destroy_shader_module(module, None);
-            let pipeline = made.map_err(|(_, error)| Error::from_driver(Command::CreateComputePipelines)(error))?[0];
-            Ok(Self {
-                set_layout: SetLayout { handle, model: layout::SetLayout::new(info.flags, described) },
-                layout,
-                pipeline,
-            })
-        }
+        let definition = catalog::define(view_of::<view::DescriptorSetLayoutCreateInfo, _>(&info));
+        let handle = driver.create_descriptor_set_layout(&info)?;
+        let layout = driver.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().set_layouts(&[handle]))?;
+        let module = driver.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE))?;
+        let stage = vk::PipelineShaderStageCreateInfo::default().stage(stages).module(module).name(c"main");
+        let create = vk::ComputePipelineCreateInfo::default().stage(stage).layout(layout);
+        let pipelines = driver.create_compute_pipelines(vk::PipelineCache::null(), &[create]);
+        driver.destroy(module)?;
+        Ok(Self { set_layout: SetLayout { handle, definition }, layout, pipeline: pipelines?[0] })
     }
 
-    /// Records a merge of `size` bytes, at the places of the shader's three bindings.
-    ///
-    /// # Safety
-    /// `commands` must be recording, outside a render pass. The places must be aligned and have room for whole words.
-    pub unsafe fn record(
+    /// Records a merge of `size` bytes, outside a render pass. The locations are those of the shader's three bindings,
+    /// and must be aligned and have space for whole words.
+    pub fn record(
         &self,
-        commands: u64,
-        (places, size): ([Place; 3], u64),
+        commands: vk::CommandBuffer,
+        locations: [Location; 3],
+        size: u64,
         scratch: &mut Scratch,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        let mut set = scratch.allocate_set(below.driver(), &self.set_layout, 0)?;
-        let write = |(binding, place): (u32, Place)| {
-            let raw = slots![place.buffer, place.offset, size.next_multiple_of(4)];
-            write_of(set, (binding, 0), Type::STORAGE_BUFFER, raw, below.arena())
-        };
-        let writes: Vec<_> = (0..).zip(places).map(write).collect();
-        let (point, groups) = (vk::PipelineBindPoint::COMPUTE.as_raw(), size.div_ceil(GROUP_BYTES));
-        // SAFETY: the caller's promise, and the set is new.
-        unsafe {
-            below.driver().api.update_descriptor_sets(&writes, &[]);
-            below.run(Command::CmdBindPipeline, &slots![commands, point, self.pipeline])?;
-            below.run(Command::CmdBindDescriptorSets, &slots![commands, point, self.layout, 0, 1, &raw mut set])?;
-            below.run(Command::CmdDispatch, &[commands, groups.min(ROW_GROUPS), groups.div_ceil(ROW_GROUPS), 1])
-        }
+        let (set, range) = (scratch.allocate_set(below.driver(), &self.set_layout, 0)?, size.next_multiple_of(4));
+        let buffers = locations.map(|Location { buffer, offset }| [vk::DescriptorBufferInfo { buffer, offset, range }]);
+        let write = vk::WriteDescriptorSet::default().dst_set(set).descriptor_type(Type::STORAGE_BUFFER);
+        let writes = [0, 1, 2].map(|binding| write.dst_binding(binding).buffer_info(&buffers[binding as usize]));
+        below.driver().update_descriptor_sets(&writes, &[])?;
+        let (point, groups) = (vk::PipelineBindPoint::COMPUTE, size.div_ceil(GROUP_BYTES));
+        below.cmd_bind_pipeline(commands, point, self.pipeline)?;
+        below.cmd_bind_descriptor_sets(commands, point, self.layout, 0, &[set], &[])?;
+        below.cmd_dispatch(commands, groups.min(ROW_GROUPS) as u32, groups.div_ceil(ROW_GROUPS) as u32, 1)
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(self, driver: &Driver) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            driver.api.destroy_pipeline(self.pipeline, None);
-            driver.api.destroy_pipeline_layout(self.layout, None);
-            driver.api.destroy_descriptor_set_layout(self.set_layout.handle, None);
-        }
+    pub fn destroy(self, driver: &Driver) -> Result<()> {
+        driver.destroy(self.pipeline)?;
+        driver.destroy(self.layout)?;
+        driver.destroy(self.set_layout.handle)
     }
 }

@@ -1,13 +1,16 @@
-//! Images of one texel that stand in for null ones, each of the shape that its shader declares.
+//! Dummy resources for null descriptors. Each image has one texel, and the shape that its shader declares.
 
 use std::collections::BTreeMap;
 
 use ash::vk::{self, Format, ImageUsageFlags as Usage, ImageViewType as View};
-use vkreplay_formats::Command;
 
 use crate::driver::Driver;
+use crate::pass::{Issuer, Outgoing};
 use crate::passes::lowering::shaders::{Numbers, Shape};
-use crate::{Error, Result, host_buffer};
+use crate::{Result, host_buffer};
+
+/// The size of a dummy buffer. Every device allows it, and reads past it are robust.
+pub const BUFFER_BYTES: u64 = 16 << 10;
 
 /// By SPIR-V's numbers for them, from 1.
 #[rustfmt::skip]
@@ -34,7 +37,7 @@ pub fn format(shape: Shape) -> Format {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct StandIn {
+pub struct DummyImage {
     pub image: vk::Image,
     pub view: vk::ImageView,
     /// It has no border, and its comparison always fails, so it gives zero like a null descriptor.
@@ -43,7 +46,7 @@ pub struct StandIn {
     memory: vk::DeviceMemory,
 }
 
-impl StandIn {
+impl DummyImage {
     pub fn range(&self) -> vk::ImageSubresourceRange {
         let aspect = if self.depth { vk::ImageAspectFlags::DEPTH } else { vk::ImageAspectFlags::COLOR };
         vk::ImageSubresourceRange::default().aspect_mask(aspect).level_count(1).layer_count(vk::REMAINING_ARRAY_LAYERS)
@@ -69,50 +72,40 @@ impl StandIn {
         let clamp = vk::SamplerAddressMode::CLAMP_TO_EDGE;
         let sampler =
             vk::SamplerCreateInfo::default().address_mode_u(clamp).address_mode_v(clamp).address_mode_w(clamp);
-        let api = &driver.api;
-        // SAFETY: the device is live, and each object is used only after it was made.
-        unsafe {
-            self.image = api.create_image(&info, None).map_err(Error::from_driver(Command::CreateImage))?;
-            self.memory = host_buffer::allocate_for_image(driver, self.image)?;
-            api.bind_image_memory(self.image, self.memory, 0).map_err(Error::from_driver(Command::BindImageMemory))?;
-            let view = vk::ImageViewCreateInfo::default().image(self.image).view_type(shape.view).format(info.format);
-            let view = api.create_image_view(&view.subresource_range(self.range()), None);
-            self.view = view.map_err(Error::from_driver(Command::CreateImageView))?;
-            let sampler = api.create_sampler(&sampler.compare_enable(self.depth), None);
-            self.sampler = sampler.map_err(Error::from_driver(Command::CreateSampler))?;
-        }
+        self.image = driver.create_image(&info)?;
+        self.memory = host_buffer::allocate_for_image(driver, self.image)?;
+        driver.bind_image_memory(self.image, self.memory, 0)?;
+        let view = vk::ImageViewCreateInfo::default().image(self.image).view_type(shape.view).format(info.format);
+        self.view = driver.create_image_view(&view.subresource_range(self.range()))?;
+        self.sampler = driver.create_sampler(&sampler.compare_enable(self.depth))?;
         Ok(())
     }
 }
 
 #[derive(Default)]
-pub struct StandIns(BTreeMap<(Shape, bool, bool), StandIn>);
+pub struct DummyImages(BTreeMap<(Shape, bool, bool), DummyImage>);
 
-impl StandIns {
+impl DummyImages {
     /// One that is written to is never one that is only read, so what is read stays zero.
-    pub fn get(&mut self, driver: &Driver, shape: Shape, storage: bool, written: bool) -> Result<StandIn> {
-        let stand_in = self.0.entry((shape, storage, written)).or_default();
-        if *stand_in == StandIn::default() {
-            stand_in.create(driver, shape, storage)?;
+    pub fn get(&mut self, driver: &Driver, shape: Shape, storage: bool, written: bool) -> Result<DummyImage> {
+        let dummy = self.0.entry((shape, storage, written)).or_default();
+        if *dummy == DummyImage::default() {
+            dummy.create(driver, shape, storage)?;
         }
-        Ok(*stand_in)
+        Ok(*dummy)
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// # Safety
     /// The device must be done with them.
-    pub unsafe fn destroy(&mut self, driver: &Driver) {
-        for stand_in in std::mem::take(&mut self.0).into_values() {
-            // SAFETY: the caller's promise.
-            unsafe {
-                driver.api.destroy_sampler(stand_in.sampler, None);
-                driver.api.destroy_image_view(stand_in.view, None);
-                driver.api.destroy_image(stand_in.image, None);
-                driver.api.free_memory(stand_in.memory, None);
-            }
-        }
+    pub fn destroy(self, driver: &Driver) -> Result<()> {
+        self.0.into_values().try_for_each(|dummy| {
+            driver.destroy(dummy.sampler)?;
+            driver.destroy(dummy.view)?;
+            driver.destroy(dummy.image)?;
+            driver.destroy(dummy.memory)
+        })
     }
 }

@@ -1,0 +1,21 @@
+//! Reads a trace before it is replayed, for what a pass must know in advance and the trace's index does not say.
+
+use vkreplay_formats::typed::Call;
+use vkreplay_formats::{Command, Decoder, Record, Trace, Value};
+
+/// Whether `test` is true of any successful call that `wanted` picks. It sees them in order, up to the first such call.
+/// Damage is left for the replay to report.
+pub fn any(trace: &Trace, wanted: impl Fn(Command) -> bool, mut test: impl FnMut(Call<Value<'_>>) -> bool) -> bool {
+    let (mut records, mut decoder) = (trace.records(), Decoder::default());
+    while let Ok(Some(record)) = records.next() {
+        if let Record::Call(call) = record
+            && wanted(call.command)
+            && let Ok(call) = decoder.typed(&call)
+            && !call.value().failed()
+            && test(call)
+        {
+            return true;
+        }
+    }
+    false
+}
