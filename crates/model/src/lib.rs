@@ -2,11 +2,8 @@
 //!
 //! # Design
 //!
-//! [`layout`] and [`set`] are Vulkan's rules for descriptors and stand alone: compatibility, rollover, inline blocks,
-//! mutable types, variable counts and immutable samplers. They are generic over how objects are referred to, so that
-//! snapshots and replay can use them with plain ids. A set stores only what has been written.
-//!
-//! On top of them a table of objects follows the calls of a trace, for two consumers:
+//! Vulkan's rules for layouts, sets and commands are `vkreplay_state`'s. Here a table of objects follows the calls of a
+//! trace, for two consumers:
 //!
 //! | entry | answers | also follows |
 //! | --- | --- | --- |
@@ -34,7 +31,6 @@ mod objects;
 mod recording;
 pub mod set;
 mod state;
-mod submit;
 pub mod text;
 
 pub use budget::MODEL_BYTES;

@@ -9,15 +9,23 @@ use ash::vk;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use vkreplay_formats::{Command, Id};
 
+use vkreplay_state::set::{Content, TENSOR, is_writable};
+
 use crate::budget::Charge;
 use crate::device::Device;
-use crate::layout::{self, Resource};
-use crate::objects::Programmed;
 use crate::text::{Handle, TypeName, safe};
+use vkreplay_state::layout::{self, Resource};
 
 pub(crate) type Obj = Rc<Object>;
 pub(crate) type SetLayout = layout::SetLayout<Obj>;
 pub(crate) type PipelineLayout = layout::PipelineLayout<Obj>;
+
+/// A pipeline layout, with the objects of its set layouts.
+#[derive(Clone)]
+pub(crate) struct ResolvedLayout {
+    pub layout: Arc<PipelineLayout>,
+    pub set_layouts: Rc<[Option<Obj>]>,
+}
 
 /// A call in a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,11 +81,13 @@ pub(crate) enum Detail {
     /// A hash of its create info.
     Sampler(u64),
     SetLayout(Arc<SetLayout>, DescriptorBufferLayout),
-    PipelineLayout(Programmed),
+    PipelineLayout(ResolvedLayout),
     Pipeline(Option<Arc<PipelineLayout>>),
     DescriptorPool(vk::DescriptorPoolCreateFlags),
     /// A template for push descriptors.
     Template(vk::PipelineBindPoint),
+    /// How many numbers each query has, if the pool alone says.
+    QueryPool(Option<u32>),
     /// The flags of its queue family, where the trace has them.
     CommandPool(Option<vk::QueueFlags>),
 }
@@ -144,9 +154,26 @@ impl Display for Object {
     }
 }
 
-impl Resource for Obj {
+impl Resource for Object {
     fn definition(&self) -> u64 {
         if let Detail::Sampler(definition) = self.detail { definition } else { 0 }
+    }
+}
+
+/// Whether a shader can write to a buffer through a descriptor of this type.
+pub(crate) fn writes_buffer(ty: vk::DescriptorType) -> bool {
+    is_writable(ty) && !matches!(ty, vk::DescriptorType::STORAGE_IMAGE | TENSOR)
+}
+
+/// The buffer, the offset and the range behind a buffer or texel buffer descriptor.
+pub(crate) fn buffer_range(content: &Content<Obj>) -> Option<(&Obj, u64, u64)> {
+    match content {
+        Content::Buffer { buffer, offset, range } => Some((buffer.as_ref()?, *offset, *range)),
+        Content::Object(Some(view)) => match &view.detail {
+            Detail::BufferView { buffer, offset, range, .. } => Some((buffer.as_ref()?, *offset, *range)),
+            _ => None,
+        },
+        _ => None,
     }
 }
 

@@ -4,17 +4,17 @@ use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
-use std::sync::Arc;
 
 use ash::vk::{self, ObjectType as Type};
-use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Command, Id, Malformed, StructId, Value};
+use vkreplay_formats::typed::{Call, Structure, Text, View, view};
+use vkreplay_formats::{Id, Malformed, Value};
+use vkreplay_state::effects::values_of_query;
+use vkreplay_state::objects::{self, Made};
 use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 
 use crate::budget::Ledger;
 use crate::device::{Answers, Device};
-use crate::object::{Buffer, Detail, Obj, Object, PipelineLayout, Place, SetLayout};
-use crate::set::TENSOR_VIEW;
+use crate::object::{Buffer, Detail, Obj, Object, PipelineLayout, Place, ResolvedLayout, SetLayout};
 
 /// The most sets in a pipeline layout. Devices allow 4 to 32.
 const MOST_SETS: usize = 256;
@@ -40,43 +40,36 @@ pub(crate) struct Objects {
     pub ledger: Ledger,
 }
 
-/// A pipeline layout, with the objects of its set layouts.
-#[derive(Clone)]
-pub(crate) struct Programmed {
-    pub layout: Arc<PipelineLayout>,
-    pub set_layouts: Rc<[Option<Obj>]>,
-}
-
 impl Objects {
     pub fn get(&self, ty: Type, id: Id) -> Option<&Obj> {
         self.live.get(&id).filter(|object| object.ty == ty)
     }
 
-    pub fn resolve(&self, ty: Type, id: Id) -> Option<Obj> {
-        self.get(ty, id).cloned()
+    /// The live object that the id of an `H` stands for.
+    pub fn of<H: vk::Handle>(&self, id: Id) -> Option<&Obj> {
+        self.get(H::TYPE, id)
     }
 
-    /// The live object that a handle stands for.
-    pub fn of(&self, handle: Value) -> Option<&Obj> {
-        self.get(handle.object_type()?, handle.id())
-    }
-
-    pub fn owned_by(&self, owner: Id) -> impl Iterator<Item = Id> {
-        self.owned.get(&owner).into_iter().flatten().copied()
+    /// As [`Objects::get`], in the form that `vkreplay_state` takes.
+    pub fn resolve(&self, ty: Type, key: u64) -> Option<Obj> {
+        self.get(ty, Id(key as u32)).cloned()
     }
 
     /// The device of a call's first argument.
-    pub fn device_of(&self, call: Value) -> &Rc<Device> {
-        call.fields().next().and_then(|(_, first)| self.of(first)).map_or(&self.no_device, |object| &object.device)
+    pub fn device_of(&self, call: Call<Value>) -> &Rc<Device> {
+        let first = objects::dispatched_on(call).and_then(|(ty, id)| self.get(ty, id));
+        first.map_or(&self.no_device, |object| &object.device)
     }
 
-    /// The layout of a binding command: its `layout`, or else the create info in its chain.
-    pub fn programmed_by(&self, info: Value) -> Option<Programmed> {
-        let chained = info.chained(StructId::PipelineLayoutCreateInfo);
-        match self.of(info.get("layout")).map(|layout| &layout.detail) {
-            Some(Detail::PipelineLayout(programmed)) => Some(programmed.clone()),
-            _ if chained.is_null() => None,
-            _ => self.pipeline_layout(chained).ok(),
+    /// The pipeline layout of an id, or else that of the create info which may stand in for one.
+    pub fn resolve_layout(
+        &self,
+        id: Id,
+        info: Option<view::PipelineLayoutCreateInfo<Value>>,
+    ) -> Option<ResolvedLayout> {
+        match self.of::<vk::PipelineLayout>(id).map(|layout| &layout.detail) {
+            Some(Detail::PipelineLayout(resolved)) => Some(resolved.clone()),
+            _ => self.pipeline_layout(info?).ok(),
         }
     }
 
@@ -95,68 +88,40 @@ impl Objects {
     }
 
     /// Takes in any call that is not recorded into a command buffer. `words` is its length.
-    pub fn apply(&mut self, call: Value, place: Place, words: usize) -> Result<(), Malformed> {
-        let def = place.command.def();
-        if let Some(field) = def.destroyed() {
-            for handle in call.get(field.name).iter() {
-                if self.of(handle).is_some() {
-                    self.destroy(handle.id(), place);
-                }
-            }
-        } else if matches!(def.class, Class::Create | Class::Query) {
-            for (_, output) in call.fields().skip(def.inputs.len()) {
-                let mut handles = Vec::new();
-                match output.object_type() {
-                    Some(_) => handles.extend(output.iter()),
-                    None => output.each_handle(&mut |handle| handles.push(handle)),
-                }
-                for (index, handle) in handles.iter().enumerate() {
-                    if handle.id().is_object() && (def.class == Class::Create || self.of(*handle).is_none()) {
-                        self.create(*handle, index, call, place, words / handles.len())?;
-                    }
-                }
+    pub fn apply(&mut self, call: Call<Value>, place: Place, words: usize) -> Result<(), Malformed> {
+        for (ty, id) in objects::destroyed(call) {
+            if self.get(ty, id).is_some() {
+                self.destroy(id, place);
             }
         }
-        if !call.failed() {
+        let made = objects::made(call, |ty, id| self.get(ty, id).is_some());
+        made.iter().try_for_each(|object| self.create(*object, call, place, words / made.len()))?;
+        if !call.value().failed() {
             self.note(call, place);
         }
         Ok(())
     }
 
-    fn create(
-        &mut self,
-        handle: Value,
-        index: usize,
-        call: Value,
-        place: Place,
-        words: usize,
-    ) -> Result<(), Malformed> {
-        let (id, ty) = (handle.id(), handle.object_type().unwrap_or_default());
+    fn create(&mut self, made: Made, call: Call<Value>, place: Place, words: usize) -> Result<(), Malformed> {
+        let Made { ty, id, index } = made;
         self.destroy(id, place);
-        let info = ["pCreateInfo", "pAllocateInfo"].into_iter().find_map(|name| call.try_get(name));
-        let info = info.or(call.try_get("pCreateInfos").map(|infos| infos.at(index))).unwrap_or(call.at(1));
-        let owner = match place.command {
-            Command::AllocateDescriptorSets => self.of(info.get("descriptorPool")),
-            Command::AllocateCommandBuffers => self.of(info.get("commandPool")),
-            Command::GetSwapchainImagesKHR => self.of(call.get("swapchain")),
-            _ => None,
-        };
-        let (owner, mut device) = (owner.cloned(), self.device_of(call).clone());
-        let detail = self.detail(ty, info, &device)?;
+        let owner = objects::owner(call).and_then(|(ty, id)| self.get(ty, id)).cloned();
+        let mut device = self.device_of(call).clone();
+        let detail = self.detail(call, index, &device)?;
         // What a create info leaves behind is at most in proportion to its length.
         let mut bytes = if matches!(detail, Detail::None | Detail::Pipeline(_)) { 0 } else { words * 24 };
-        match place.command {
-            Command::CreateInstance => {
-                self.versions.insert(id, info.get("pApplicationInfo").get("apiVersion").u32());
+        match call {
+            Call::CreateInstance(call) => {
+                self.versions.insert(id, call.create_info().application_info().map_or(0, |info| info.api_version()));
             }
-            Command::CreateDevice => {
-                let physical = call.get("physicalDevice").id();
-                let answers = self.answers.get(&physical).cloned().unwrap_or_default();
-                device = Rc::new(Device::new(answers, info, self.versions.get(&physical).copied().unwrap_or(u32::MAX)));
-                bytes = Device::BYTES;
+            Call::CreateDevice(call) => {
+                let answers = self.answers.get(&call.physical_device()).cloned().unwrap_or_default();
+                let version = self.versions.get(&call.physical_device()).copied().unwrap_or(u32::MAX);
+                (device, bytes) = (Rc::new(Device::new(answers, call.create_info(), version)), Device::BYTES);
             }
             _ if ty == Type::PHYSICAL_DEVICE => {
-                let version = call.try_get("instance").and_then(|instance| self.versions.get(&instance.id()).copied());
+                let version =
+                    objects::dispatched_on(call).and_then(|(_, instance)| self.versions.get(&instance).copied());
                 self.versions.extend(version.map(|version| (id, version)));
                 bytes = Device::BYTES;
             }
@@ -172,58 +137,63 @@ impl Objects {
         Ok(())
     }
 
-    fn detail(&self, ty: Type, info: Value, device: &Device) -> Result<Detail, Malformed> {
-        let format = || vk::Format::from_raw(info.get("format").i32());
-        Ok(match ty {
-            Type::BUFFER => {
-                let wide = info.chained(StructId::BufferUsageFlags2CreateInfo);
-                let usage = if wide.is_null() { info } else { wide }.get("usage").u64();
-                Detail::Buffer(Buffer { size: info.get("size").u64(), usage, ..Buffer::default() })
+    /// `index` is the object's among those of the call.
+    fn detail(&self, call: Call<Value>, index: usize, device: &Device) -> Result<Detail, Malformed> {
+        let pipeline = |id, info| Detail::Pipeline(self.resolve_layout(id, info).map(|resolved| resolved.layout));
+        macro_rules! pipeline {
+            ($call:ident) => {{
+                let info = $call.create_infos().at(index);
+                pipeline(info.layout(), info.chained::<view::PipelineLayoutCreateInfo>())
+            }};
+        }
+        Ok(match call {
+            Call::CreateBuffer(call) => {
+                let info = call.create_info();
+                let wide = info.chained::<view::BufferUsageFlags2CreateInfo>();
+                let usage = wide.map_or(info.usage().as_raw().into(), |wide| wide.usage().as_raw());
+                Detail::Buffer(Buffer { size: info.size(), usage, ..Buffer::default() })
             }
-            Type::BUFFER_VIEW => Detail::BufferView {
-                buffer: self.of(info.get("buffer")).cloned(),
-                offset: info.get("offset").u64(),
-                range: info.get("range").u64(),
-                format: format(),
-            },
-            Type::IMAGE_VIEW => Detail::View { of: self.of(info.get("image")).cloned(), format: format() },
-            TENSOR_VIEW => Detail::View { of: self.resolve(TENSOR_OBJECT, info.get("tensor").id()), format: format() },
-            Type::SAMPLER => {
-                let mut hasher = DefaultHasher::new();
-                // A debug name does not define a sampler, and two conversions may be alike.
-                info.walk(&mut |owner, _, value| {
-                    if value.object_type().is_none() && owner.try_get("pObjectName").is_none() {
-                        value.bytes().hash(&mut hasher);
-                    }
-                });
-                Detail::Sampler(hasher.finish())
+            Call::CreateBufferView(call) => {
+                let info = call.create_info();
+                let buffer = self.of::<vk::Buffer>(info.buffer()).cloned();
+                Detail::BufferView { buffer, offset: info.offset(), range: info.range(), format: info.format() }
             }
-            Type::DESCRIPTOR_SET_LAYOUT => {
-                Detail::SetLayout(SetLayout::parse(info, |id| self.resolve(Type::SAMPLER, id)), Default::default())
+            Call::CreateImageView(call) => {
+                let info = call.create_info();
+                Detail::View { of: self.of::<vk::Image>(info.image()).cloned(), format: info.format() }
             }
-            Type::PIPELINE_LAYOUT => Detail::PipelineLayout(self.pipeline_layout(info)?),
-            Type::PIPELINE if info.try_get("layout").is_some() => {
-                Detail::Pipeline(self.programmed_by(info).map(|programmed| programmed.layout))
+            Call::CreateTensorViewARM(call) => {
+                let info = call.create_info();
+                Detail::View { of: self.get(TENSOR_OBJECT, info.tensor()).cloned(), format: info.format() }
             }
-            Type::DESCRIPTOR_POOL => {
-                Detail::DescriptorPool(vk::DescriptorPoolCreateFlags::from_raw(info.get("flags").u32()))
+            Call::CreateSampler(call) => Detail::Sampler(definition(call.create_info())),
+            Call::CreateDescriptorSetLayout(call) => {
+                let layout = SetLayout::parse(call.create_info(), |ty, key| self.resolve(ty, key));
+                Detail::SetLayout(layout, Default::default())
             }
-            Type::DESCRIPTOR_UPDATE_TEMPLATE => {
-                Detail::Template(vk::PipelineBindPoint::from_raw(info.get("pipelineBindPoint").i32()))
+            Call::CreatePipelineLayout(call) => Detail::PipelineLayout(self.pipeline_layout(call.create_info())?),
+            Call::CreateGraphicsPipelines(call) => pipeline!(call),
+            Call::CreateComputePipelines(call) => pipeline!(call),
+            Call::CreateRayTracingPipelinesKHR(call) => pipeline!(call),
+            Call::CreateRayTracingPipelinesNV(call) => pipeline!(call),
+            Call::CreateDescriptorPool(call) => Detail::DescriptorPool(call.create_info().flags()),
+            Call::CreateDescriptorUpdateTemplate(call) => Detail::Template(call.create_info().pipeline_bind_point()),
+            Call::CreateQueryPool(call) => Detail::QueryPool(values_of_query(call.create_info())),
+            Call::CreateCommandPool(call) => {
+                Detail::CommandPool(device.family(call.create_info().queue_family_index()))
             }
-            Type::COMMAND_POOL => Detail::CommandPool(device.family(info.get("queueFamilyIndex").u32())),
             _ => Detail::None,
         })
     }
 
-    fn pipeline_layout(&self, info: Value) -> Result<Programmed, Malformed> {
-        if info.get("pSetLayouts").len() > MOST_SETS {
+    fn pipeline_layout(&self, info: view::PipelineLayoutCreateInfo<Value>) -> Result<ResolvedLayout, Malformed> {
+        if info.set_layouts().len() > MOST_SETS {
             return Err(Malformed::Limit("the sets in a pipeline layout"));
         }
-        let set_layout = |id| self.get(Type::DESCRIPTOR_SET_LAYOUT, id);
-        Ok(Programmed {
+        let set_layout = |id| self.of::<vk::DescriptorSetLayout>(id);
+        Ok(ResolvedLayout {
             layout: PipelineLayout::parse(info, |id| set_layout(id)?.set_layout().cloned()),
-            set_layouts: info.get("pSetLayouts").ids().map(|id| set_layout(id).cloned()).collect(),
+            set_layouts: info.set_layouts().iter().map(|id| set_layout(id).cloned()).collect(),
         })
     }
 
@@ -250,80 +220,84 @@ impl Objects {
     }
 
     /// The calls that tell more about an object that exists.
-    fn note(&mut self, call: Value, place: Place) {
-        use Command as C;
-        match place.command {
-            C::ResetDescriptorPool if self.of(call.get("descriptorPool")).is_some() => {
-                self.destroy_owned(call.get("descriptorPool").id(), place);
+    fn note(&mut self, call: Call<Value>, place: Place) {
+        let returned = || call.value().result().u64();
+        match call {
+            Call::ResetDescriptorPool(call) if self.of::<vk::DescriptorPool>(call.descriptor_pool()).is_some() => {
+                self.destroy_owned(call.descriptor_pool(), place);
             }
-            C::GetPhysicalDeviceProperties | C::GetPhysicalDeviceProperties2 => {
-                self.answers_of(call).into_iter().for_each(|answers| answers.note_properties(call.get("pProperties")));
+            Call::SetDebugUtilsObjectNameEXT(call) => {
+                self.name(call.name_info().object_handle(), call.name_info().object_name());
             }
-            C::GetPhysicalDeviceQueueFamilyProperties | C::GetPhysicalDeviceQueueFamilyProperties2 => {
-                let families = call.get("pQueueFamilyProperties");
-                self.answers_of(call).into_iter().for_each(|answers| answers.note_families(families));
+            Call::DebugMarkerSetObjectNameEXT(call) => {
+                self.name(call.name_info().object(), call.name_info().object_name())
             }
-            C::SetDebugUtilsObjectNameEXT => self.name(call.get("pNameInfo"), "objectHandle"),
-            C::DebugMarkerSetObjectNameEXT => self.name(call.get("pNameInfo"), "object"),
-            C::BindBufferMemory => self.bind(call),
-            C::BindBufferMemory2 => call.get("pBindInfos").iter().for_each(|info| self.bind(info)),
-            C::GetBufferDeviceAddress => self.locate(call.get("pInfo").get("buffer"), call.result().u64()),
-            C::GetAccelerationStructureDeviceAddressKHR => {
-                self.locate(call.get("pInfo").get("accelerationStructure"), call.result().u64());
+            Call::BindBufferMemory(call) => self.bind(call.buffer(), call.memory(), call.memory_offset()),
+            Call::BindBufferMemory2(call) => {
+                call.bind_infos().iter().for_each(|info| self.bind(info.buffer(), info.memory(), info.memory_offset()));
             }
-            C::GetAccelerationStructureHandleNV => {
-                let handle = call.get("pData").bytes().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
-                self.locate(call.get("accelerationStructure"), handle);
+            Call::GetBufferDeviceAddress(call) => self.locate(Type::BUFFER, call.info().buffer(), returned()),
+            Call::GetAccelerationStructureDeviceAddressKHR(call) => {
+                self.locate(Type::ACCELERATION_STRUCTURE_KHR, call.info().acceleration_structure(), returned());
             }
-            C::GetDescriptorSetLayoutSizeEXT | C::GetDescriptorSetLayoutBindingOffsetEXT => self.place_bindings(call),
-            _ => {}
+            Call::GetAccelerationStructureHandleNV(call) => {
+                let handle = call.data().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+                self.locate(Type::ACCELERATION_STRUCTURE_NV, call.acceleration_structure(), handle);
+            }
+            Call::GetDescriptorSetLayoutSizeEXT(call) => {
+                if let Some(Detail::SetLayout(_, placement)) = self.live.get(&call.layout()).map(|it| &it.detail) {
+                    placement.size.set(call.layout_size_in_bytes());
+                }
+            }
+            Call::GetDescriptorSetLayoutBindingOffsetEXT(call) => {
+                if let Some(Detail::SetLayout(layout, placement)) = self.live.get(&call.layout()).map(|it| &it.detail)
+                    && layout.binding(call.binding()).is_some()
+                {
+                    placement.offsets.borrow_mut().insert(call.binding(), call.offset());
+                }
+            }
+            _ => {
+                if let Some(id) = Answers::asked_by(call).filter(|id| self.of::<vk::PhysicalDevice>(*id).is_some()) {
+                    self.answers.entry(id).or_default().note(call);
+                }
+            }
         }
     }
 
-    fn answers_of(&mut self, call: Value) -> Option<&mut Answers> {
-        let id = self.of(call.get("physicalDevice"))?.id;
-        Some(self.answers.entry(id).or_default())
-    }
-
-    fn name(&self, info: Value, handle: &str) {
-        if let Some(object) = self.live.get(&info.get(handle).id()) {
-            let name: String = info.get("pObjectName").text().chars().take(MOST_NAME_CHARACTERS).collect();
+    fn name(&self, id: Id, name: Text<Value>) {
+        if let Some(object) = self.live.get(&id) {
+            let name: String = name.text().chars().take(MOST_NAME_CHARACTERS).collect();
             object.name.replace(Some(name).filter(|name| !name.is_empty()));
         }
     }
 
-    fn bind(&self, info: Value) {
-        let buffer = self.of(info.get("buffer")).and_then(|buffer| buffer.buffer());
-        if let Some((buffer, memory)) = buffer.zip(self.of(info.get("memory"))) {
-            let _ = buffer.bound.set((memory.clone(), info.get("memoryOffset").u64()));
+    fn bind(&self, buffer: Id, memory: Id, offset: u64) {
+        let buffer = self.of::<vk::Buffer>(buffer).and_then(|buffer| buffer.buffer());
+        if let Some((buffer, memory)) = buffer.zip(self.of::<vk::DeviceMemory>(memory)) {
+            let _ = buffer.bound.set((memory.clone(), offset));
         }
     }
 
-    fn locate(&mut self, handle: Value, address: u64) {
-        let Some(object) = self.of(handle).filter(|object| address != 0 && !self.has_address(object.id)) else {
-            return;
-        };
-        match (object.id, object.buffer().map(|buffer| buffer.size)) {
-            (id, Some(size)) => self.buffer_addresses.insert(id, sized(address, size)),
-            (id, None) => self.structure_addresses.insert(id, sized(address, 1)),
-        }
-    }
-
-    fn place_bindings(&self, call: Value) {
-        let Some(Detail::SetLayout(layout, placement)) = self.of(call.get("layout")).map(|layout| &layout.detail)
-        else {
-            return;
-        };
-        match call.try_get("binding") {
-            None => placement.size.set(call.get("pLayoutSizeInBytes").u64()),
-            Some(number) if layout.binding(number.u32()).is_some() => {
-                placement.offsets.borrow_mut().insert(number.u32(), call.get("pOffset").u64());
-            }
-            Some(_) => {}
+    fn locate(&mut self, ty: Type, id: Id, address: u64) {
+        let Some(object) = self.get(ty, id).filter(|_| address != 0 && !self.has_address(id)) else { return };
+        match object.buffer().map(|buffer| buffer.size) {
+            Some(size) => self.buffer_addresses.insert(id, sized(address, size)),
+            None => self.structure_addresses.insert(id, sized(address, 1)),
         }
     }
 
     pub fn has_address(&self, id: Id) -> bool {
         self.buffer_addresses.contains(id) || self.structure_addresses.contains(id)
     }
+}
+
+/// A hash that is equal for identically defined samplers. A debug name does not count, and two conversions may be alike.
+fn definition(info: view::SamplerCreateInfo<Value>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    info.value().walk(&mut |owner, _, value| {
+        if value.object_type().is_none() && owner.downcast::<view::DebugUtilsObjectNameInfoEXT>().is_none() {
+            value.bytes().hash(&mut hasher);
+        }
+    });
+    hasher.finish()
 }

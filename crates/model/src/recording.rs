@@ -2,54 +2,31 @@
 
 use std::rc::Rc;
 
-use ash::vk::{self, ObjectType, PipelineBindPoint as Point};
-use vkreplay_formats::{Command, Id, Malformed, Value};
+use ash::vk::{self, PipelineBindPoint as Point};
+use vkreplay_formats::typed::Call;
+use vkreplay_formats::{Id, Malformed, Value};
+use vkreplay_state::effects::{self, BufferWrite, Contents, Effect};
+use vkreplay_state::set::{self, SetCommand, Write};
 
 use crate::budget::Charge;
-use crate::draw_bind_point;
-use crate::layout::bind_points;
-use crate::object::{Detail, Obj, Place};
-use crate::objects::{Objects, Programmed};
-use crate::set::Write;
+use crate::object::{Detail, Obj, Place, ResolvedLayout};
+use crate::objects::Objects;
 
 /// Secondary command buffers inside one another.
 const MOST_NESTED: u32 = 32;
 /// Steps in a command buffer, counting those of its secondaries each time that they run.
 const MOST_STEPS: u64 = 1 << 26;
 
-/// A command that binds sets in some way, with its old and its `…2` form made alike.
-pub(crate) struct SetCommand<'a> {
-    /// The call or the structure that has the arguments.
-    pub info: Value<'a>,
-    pub is_second_form: bool,
-    pub points: Vec<Point>,
-    pub programmed: Option<Programmed>,
-    pub first: u32,
+/// The bind points of a command that binds sets.
+pub(crate) fn points_of(command: &SetCommand<Value>, objects: &Objects) -> Vec<Point> {
+    let of_template = |id| match objects.of::<vk::DescriptorUpdateTemplate>(id)?.detail {
+        Detail::Template(point) => Some(point),
+        _ => None,
+    };
+    command.points.resolve(of_template).collect()
 }
 
-impl<'a> SetCommand<'a> {
-    pub fn parse(call: Value<'a>, objects: &Objects) -> Self {
-        let is_second_form = call.try_get("layout").is_none();
-        let info = call.fields().nth(1).filter(|_| is_second_form).map_or(call, |(_, info)| info);
-        let points = match (info.try_get("stageFlags"), info.try_get("pipelineBindPoint")) {
-            (Some(stages), _) => bind_points(vk::ShaderStageFlags::from_raw(stages.u32())).collect(),
-            (_, Some(point)) => vec![Point::from_raw(point.i32())],
-            _ => match objects.of(info.get("descriptorUpdateTemplate")).map(|template| &template.detail) {
-                Some(Detail::Template(point)) => vec![*point],
-                _ => Vec::new(),
-            },
-        };
-        let first = info.try_get("firstSet").unwrap_or_else(|| info.get("set")).u32();
-        Self { info, is_second_form, points, programmed: objects.programmed_by(info), first }
-    }
-
-    /// The writes of a push, with or without a template.
-    pub fn writes(&self) -> Value<'a> {
-        self.info.try_get("pDescriptorWrites").unwrap_or_else(|| self.info.get("pData"))
-    }
-}
-
-/// What a [`SetCommand`] puts at its set numbers.
+/// What a [`SetCommand`] puts at its set numbers, kept until its command buffer runs.
 pub(crate) enum Supply {
     Sets(Vec<Option<Obj>>, Vec<u32>),
     Push(Vec<Write<Obj>>),
@@ -60,7 +37,7 @@ pub(crate) enum Supply {
 
 pub(crate) struct Bind {
     pub points: Vec<Point>,
-    pub programmed: Programmed,
+    pub resolved: ResolvedLayout,
     pub first: u32,
     pub supply: Supply,
 }
@@ -125,62 +102,46 @@ impl Recording {
         }
     }
 
-    /// Takes in a command of `words` words.
-    pub fn record(
-        &mut self,
-        call: Value,
-        (place, words): (Place, usize),
-        objects: &Objects,
-        finished: impl Fn(Id) -> Option<Rc<Recording>>,
-    ) -> Result<(), Malformed> {
-        use Command as C;
+    /// Takes in a command of `words` words, but for the secondaries that it [executes](Self::execute).
+    pub fn record(&mut self, call: Call<Value>, (place, words): (Place, usize), objects: &Objects) {
         let before = self.steps.len() + self.awaited_events.len();
-        let object = |handle| objects.of(handle).cloned();
-        let step = match place.command {
-            C::CmdBindPipeline => Some(Step::BindPipeline(
-                Point::from_raw(call.get("pipelineBindPoint").i32()),
-                object(call.get("pipeline")),
-            )),
-            C::CmdBindShadersEXT => {
-                let stages = call.get("pStages").iter().map(|stage| vk::ShaderStageFlags::from_raw(stage.u32()));
-                let shaders = stages.enumerate().map(|(index, stage)| (stage, object(call.get("pShaders").at(index))));
-                Some(Step::BindShaders(shaders.collect()))
+        self.steps.extend(binding(call, objects).map(|step| (step, place)));
+        effects::each(call, |effect| {
+            if let Some(step) = self.step(effect, objects) {
+                self.draws += u64::from(matches!(step, Step::Draw(_)));
+                self.has_effects |= matches!(step, Step::Transfer(_) | Step::SetEvent(..));
+                self.steps.push((step, place));
             }
-            C::CmdBindDescriptorBuffersEXT => Some(Step::BindDescriptorBuffers(
-                call.get("pBindingInfos").iter().map(|info| info.get("address").u64()).collect(),
-            )),
-            C::CmdExecuteCommands => {
-                call.get("pCommandBuffers")
-                    .ids()
-                    .filter_map(finished)
-                    .try_for_each(|secondary| self.nest(secondary, place))?;
-                None
-            }
-            C::CmdSetEvent | C::CmdSetEvent2 => {
-                self.set_events.insert(call.get("event").id());
-                Some(Step::SetEvent(call.get("event").id(), true))
-            }
-            C::CmdResetEvent | C::CmdResetEvent2 => Some(Step::SetEvent(call.get("event").id(), false)),
-            C::CmdWaitEvents | C::CmdWaitEvents2 => {
-                self.awaited_events.extend(call.get("pEvents").ids().filter(|event| !self.set_events.contains(event)));
-                None
-            }
-            command => {
-                self.transfers(call, place, objects);
-                draw_bind_point(command).map(Step::Draw).or_else(|| bind(call, command, objects))
-            }
-        };
-        self.draws += u64::from(matches!(step, Some(Step::Draw(_))));
-        self.steps.extend(step.map(|step| (step, place)));
-        self.has_effects |= matches!(self.steps.last(), Some((Step::Transfer(_) | Step::SetEvent(..), _)));
+        });
         let added = self.steps.len() + self.awaited_events.len() - before;
         if added > 0 {
             self.charge.add(added * size_of::<(Step, Place)>() + words * 16);
         }
-        Ok(())
     }
 
-    fn nest(&mut self, secondary: Rc<Recording>, place: Place) -> Result<(), Malformed> {
+    fn step(&mut self, effect: Effect<Value>, objects: &Objects) -> Option<Step> {
+        Some(match effect {
+            Effect::Draw(point) => Step::Draw(point),
+            Effect::WriteBuffer(write) => Step::Transfer(Box::new(transfer(write, objects)?)),
+            Effect::WriteFromAddress(address) => {
+                let (buffer, offset) = objects.buffer_at(&self.command_buffer.device, address, 1)?;
+                let (buffer, size) = (buffer.clone(), vk::WHOLE_SIZE);
+                Step::Transfer(Box::new(Transfer { buffer, offset, size, source: Source::Device }))
+            }
+            Effect::SetEvent(event) => {
+                self.set_events.insert(event);
+                Step::SetEvent(event, true)
+            }
+            Effect::ResetEvent(event) => Step::SetEvent(event, false),
+            Effect::WaitForEvent(event) if !self.set_events.contains(&event) => {
+                self.awaited_events.push(event);
+                return None;
+            }
+            _ => return None,
+        })
+    }
+
+    pub fn execute(&mut self, secondary: &Rc<Recording>, place: Place) -> Result<(), Malformed> {
         self.nesting = self.nesting.max(secondary.nesting + 1);
         self.nested_steps += secondary.nested_steps + secondary.steps.len() as u64;
         if self.nesting > MOST_NESTED || self.nested_steps > MOST_STEPS {
@@ -188,90 +149,62 @@ impl Recording {
         }
         self.draws += secondary.draws;
         self.has_effects |= secondary.has_effects;
-        self.steps.push((Step::Execute(secondary), place));
+        self.steps.push((Step::Execute(secondary.clone()), place));
+        self.charge.add(2 * size_of::<(Step, Place)>());
         Ok(())
     }
-
-    fn transfers(&mut self, call: Value, place: Place, objects: &Objects) {
-        use Command as C;
-        let mut push = |buffer: Value, offset: Value, size: u64, source: Source| {
-            let transfer = |buffer: &Obj| Transfer { buffer: buffer.clone(), offset: offset.u64(), size, source };
-            self.steps.extend(objects.of(buffer).map(|buffer| (Step::Transfer(Box::new(transfer(buffer))), place)));
-        };
-        let info = |name| call.try_get(name).unwrap_or(call);
-        let mut plain = |size, source| push(call.get("dstBuffer"), call.get("dstOffset"), size, source);
-        match place.command {
-            C::CmdUpdateBuffer => {
-                plain(call.get("pData").len() as u64, Source::Bytes(call.get("pData").bytes().into()))
-            }
-            C::CmdFillBuffer => plain(call.get("size").u64(), Source::Word(call.get("data").u32().to_le_bytes())),
-            C::CmdWriteBufferMarkerAMD | C::CmdWriteBufferMarker2AMD => {
-                plain(4, Source::Word(call.get("marker").u32().to_le_bytes()));
-            }
-            C::CmdCopyQueryPoolResults => {
-                let size = call.get("stride").u64().saturating_mul(call.get("queryCount").u64());
-                plain(if size == 0 { vk::WHOLE_SIZE } else { size }, Source::Device);
-            }
-            C::CmdCopyBuffer | C::CmdCopyBuffer2 => {
-                let info = info("pCopyBufferInfo");
-                let from = objects.resolve(ObjectType::BUFFER, info.get("srcBuffer").id());
-                for region in info.get("pRegions").iter() {
-                    let source =
-                        from.clone().map_or(Source::Device, |from| Source::Buffer(from, region.get("srcOffset").u64()));
-                    push(info.get("dstBuffer"), region.get("dstOffset"), region.get("size").u64(), source);
-                }
-            }
-            C::CmdCopyImageToBuffer | C::CmdCopyImageToBuffer2 => {
-                let info = info("pCopyImageToBufferInfo");
-                for region in info.get("pRegions").iter() {
-                    push(info.get("dstBuffer"), region.get("bufferOffset"), vk::WHOLE_SIZE, Source::Device);
-                }
-            }
-            C::CmdBindTransformFeedbackBuffersEXT => {
-                for (index, buffer) in call.get("pBuffers").iter().enumerate() {
-                    let size = call.get("pSizes").at(index);
-                    let size = if size.is_null() { vk::WHOLE_SIZE } else { size.u64() };
-                    push(buffer, call.get("pOffsets").at(index), size, Source::Device);
-                }
-            }
-            _ => {}
-        }
-    }
 }
 
-fn bind(call: Value, command: Command, objects: &Objects) -> Option<Step> {
-    use Command as C;
-    let supply: fn(&SetCommand, &Objects) -> Supply = match command {
-        C::CmdBindDescriptorSets | C::CmdBindDescriptorSets2 => |command, objects| {
-            let sets = command.info.get("pDescriptorSets").iter().map(|set| objects.of(set).cloned());
-            Supply::Sets(sets.collect(), command.info.get("pDynamicOffsets").words().to_vec())
-        },
-        C::CmdSetDescriptorBufferOffsetsEXT | C::CmdSetDescriptorBufferOffsets2EXT => |command, _| {
-            let pairs = command.info.get("pBufferIndices").iter().zip(command.info.get("pOffsets").iter());
-            Supply::Offsets(pairs.map(|(index, offset)| (index.u32(), offset.u64())).collect())
-        },
-        C::CmdBindDescriptorBufferEmbeddedSamplersEXT | C::CmdBindDescriptorBufferEmbeddedSamplers2EXT => {
-            |_, _| Supply::EmbeddedSamplers
+fn transfer(write: BufferWrite<Value>, objects: &Objects) -> Option<Transfer> {
+    let buffer = |id| objects.of::<vk::Buffer>(id).cloned();
+    let mut size = write.size;
+    let source = match write.contents {
+        Contents::Bytes(bytes) => Source::Bytes(bytes.into()),
+        Contents::Word(word) => Source::Word(word.to_le_bytes()),
+        Contents::Buffer(from, offset) => buffer(from).map_or(Source::Device, |from| Source::Buffer(from, offset)),
+        Contents::QueryResults(copy) if size == vk::WHOLE_SIZE => {
+            let pool = objects.of::<vk::QueryPool>(copy.queries.pool).map(|pool| &pool.detail);
+            if let Some(&Detail::QueryPool(Some(values))) = pool.filter(|_| copy.queries.range.len() == 1) {
+                size = effects::result_size(values, copy.flags);
+            }
+            Source::Device
         }
-        _ if is_push(command) => |command, objects| {
-            Supply::Push(
-                command.writes().iter().map(|write| Write::parse(write, |ty, id| objects.resolve(ty, id))).collect(),
-            )
-        },
-        _ => return None,
+        _ => Source::Device,
     };
-    let command = SetCommand::parse(call, objects);
-    let (supply, SetCommand { points, programmed, first, .. }) = (supply(&command, objects), command);
-    Some(Step::Bind(Box::new(Bind { points, programmed: programmed?, first, supply })))
+    Some(Transfer { buffer: buffer(write.buffer)?, offset: write.offset, size, source })
 }
 
-pub(crate) fn is_push(command: Command) -> bool {
-    use Command as C;
-    matches!(
-        command,
-        C::CmdPushDescriptorSet
-            | C::CmdPushDescriptorSet2
-            | C::CmdPushDescriptorSetWithTemplate
-            | C::CmdPushDescriptorSetWithTemplate2
-    )
+/// The step of a command that binds shaders or descriptors.
+fn binding(call: Call<Value>, objects: &Objects) -> Option<Step> {
+    Some(match call {
+        Call::CmdBindPipeline(call) => {
+            Step::BindPipeline(call.pipeline_bind_point(), objects.of::<vk::Pipeline>(call.pipeline()).cloned())
+        }
+        Call::CmdBindShadersEXT(call) => {
+            let shader = |index| objects.of::<vk::ShaderEXT>(call.shaders().at(index)).cloned();
+            Step::BindShaders(call.stages().iter().enumerate().map(|(index, stage)| (stage, shader(index))).collect())
+        }
+        Call::CmdBindDescriptorBuffersEXT(call) => {
+            Step::BindDescriptorBuffers(call.binding_infos().iter().map(|info| info.address()).collect())
+        }
+        _ => Step::Bind(Box::new(bind(&SetCommand::of(call)?, objects)?)),
+    })
+}
+
+fn bind(command: &SetCommand<Value>, objects: &Objects) -> Option<Bind> {
+    let supply = match command.supply {
+        set::Supply::Sets { sets, dynamic_offsets } => {
+            let sets = sets.iter().map(|set| objects.of::<vk::DescriptorSet>(set).cloned());
+            Supply::Sets(sets.collect(), dynamic_offsets.to_vec())
+        }
+        set::Supply::Push(writes) => {
+            Supply::Push(writes.iter().map(|write| Write::parse(write, |ty, key| objects.resolve(ty, key))).collect())
+        }
+        set::Supply::Offsets { buffer_indices, offsets } => {
+            Supply::Offsets(buffer_indices.iter().zip(offsets).collect())
+        }
+        set::Supply::EmbeddedSamplers => Supply::EmbeddedSamplers,
+    };
+    let resolved = objects.resolve_layout(command.layout, command.layout_info)?;
+    Some(Bind { points: points_of(command, objects), resolved, first: command.first_set, supply })
 }

@@ -5,6 +5,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use ash::vk::{self, DescriptorBindingFlags as BindingFlags, DescriptorType as Type, ObjectType};
@@ -12,7 +13,7 @@ use vkreplay_formats::Id;
 use vkreplay_formats::typed::{Key, Source, Structure, view};
 
 /// How layouts and descriptors refer to objects. A plain [`Id`] will do where none outlives its object.
-pub trait Resource: Clone {
+pub trait Resource {
     /// Equal for two samplers that are identically defined. Only [`SetLayout::matches`] depends on it.
     fn definition(&self) -> u64 {
         0
@@ -22,6 +23,12 @@ pub trait Resource: Clone {
 impl Resource for Id {
     fn definition(&self) -> u64 {
         self.0.into()
+    }
+}
+
+impl<T: Resource> Resource for Rc<T> {
+    fn definition(&self) -> u64 {
+        T::definition(self)
     }
 }
 

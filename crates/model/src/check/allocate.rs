@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, HashMap};
 
 use ash::vk::{
-    DescriptorPoolCreateFlags as PoolFlags, DescriptorSetLayoutCreateFlags as LayoutFlags, DescriptorType as Type,
+    self, DescriptorPoolCreateFlags as PoolFlags, DescriptorSetLayoutCreateFlags as LayoutFlags, DescriptorType as Type,
 };
-use vkreplay_formats::{Command, Id, Value};
+use vkreplay_formats::typed::{Call, view};
+use vkreplay_formats::{Id, Value};
+use vkreplay_state::set::{Allocation, allocations};
 
-use super::{Findings, dead, type_name};
+use super::findings::{Findings, dead, type_name};
 use crate::budget::Charge;
 use crate::object::{Obj, SetLayout};
-use crate::state::{State, variable_counts};
+use crate::state::State;
 
 const OWNER: &str = "VkDescriptorSetAllocateInfo";
 
@@ -40,23 +42,24 @@ fn demand(layout: &SetLayout, variable_count: u32, counts: &mut Counts) {
 }
 
 impl Pools {
-    pub fn check(&self, info: Value, state: &State, findings: &mut Findings) {
-        let Some(pool) = state.objects.of(info.get("descriptorPool")) else {
-            let why = dead(info.get("descriptorPool"));
+    pub fn check(&self, call: view::AllocateDescriptorSets<Value>, state: &State, findings: &mut Findings) {
+        let info = call.allocate_info();
+        let Some(pool) = state.objects.of::<vk::DescriptorPool>(info.descriptor_pool()) else {
+            let why = dead(info.descriptor_pool());
             return findings.add(OWNER, "descriptorPool-parameter", format_args!("descriptorPool is {why}"));
         };
-        let (room, count, mut wanted) = (self.rooms.get(&pool.id), info.get("descriptorSetCount").u64(), Counts::new());
+        let (room, count, mut wanted) =
+            (self.rooms.get(&pool.id), u64::from(info.descriptor_set_count()), Counts::new());
         if count == 0 {
             findings.add(OWNER, "descriptorSetCount-arraylength", format_args!("descriptorSetCount is 0"));
         }
-        for (index, handle) in info.get("pSetLayouts").iter().enumerate() {
+        for (index, Allocation { layout: id, variable_count, .. }) in allocations(call).enumerate() {
             let Some((object, layout)) =
-                state.objects.of(handle).and_then(|object| Some((object, object.set_layout()?)))
+                state.objects.of::<vk::DescriptorSetLayout>(id).and_then(|object| Some((object, object.set_layout()?)))
             else {
-                findings.add(OWNER, "pSetLayouts-parameter", format_args!("pSetLayouts[{index}] is {}", dead(handle)));
+                findings.add(OWNER, "pSetLayouts-parameter", format_args!("pSetLayouts[{index}] is {}", dead(id)));
                 continue;
             };
-            let variable_count = variable_counts(info).at(index).u32();
             check_layout(&format_args!("pSetLayouts[{index}] ({object})"), layout, variable_count, pool, findings);
             if room.is_some() {
                 demand(layout, variable_count, &mut wanted);
@@ -78,7 +81,7 @@ impl Pools {
     }
 
     /// Takes in a call that the state has already seen.
-    pub fn note(&mut self, command: Command, call: Value, state: &State) {
+    pub fn note(&mut self, call: Call<Value>, state: &State) {
         for ended in &state.objects.ended {
             let room = ended.owner.as_ref().and_then(|pool| self.rooms.get_mut(&pool.id));
             if let Some(((counts, _), room)) = self.taken.remove(&ended.id).zip(room) {
@@ -88,21 +91,20 @@ impl Pools {
             self.rooms.remove(&ended.id);
         }
         let charge = |counts: &Counts| state.objects.ledger.charge((counts.len() + 4) * COUNT_BYTES);
-        match command {
-            Command::CreateDescriptorPool if state.objects.device_of(call).pools_must_suffice && !call.failed() => {
-                let (info, mut descriptors) = (call.get("pCreateInfo"), Counts::new());
-                for size in info.get("pPoolSizes").iter() {
-                    *descriptors.entry(Type::from_raw(size.get("type").i32())).or_default() +=
-                        size.get("descriptorCount").u64();
+        match call {
+            Call::CreateDescriptorPool(create)
+                if state.objects.device_of(call).pools_must_suffice && !call.value().failed() =>
+            {
+                let (info, mut descriptors) = (create.create_info(), Counts::new());
+                for size in info.pool_sizes() {
+                    *descriptors.entry(size.ty).or_default() += u64::from(size.descriptor_count);
                 }
-                let room = Room { sets: info.get("maxSets").u64(), _charge: charge(&descriptors), descriptors };
-                self.rooms.insert(call.get("pDescriptorPool").id(), room);
+                let room = Room { sets: info.max_sets().into(), _charge: charge(&descriptors), descriptors };
+                self.rooms.insert(create.descriptor_pool(), room);
             }
-            Command::AllocateDescriptorSets => {
-                let Some(room) = self.rooms.get_mut(&call.get("pAllocateInfo").get("descriptorPool").id()) else {
-                    return;
-                };
-                for (object, set) in call.get("pDescriptorSets").iter().filter_map(|handle| state.set_of(handle)) {
+            Call::AllocateDescriptorSets(call) => {
+                let Some(room) = self.rooms.get_mut(&call.allocate_info().descriptor_pool()) else { return };
+                for (object, set) in call.descriptor_sets().iter().filter_map(|id| state.set_of(id)) {
                     let mut counts = Counts::new();
                     demand(&set.layout, set.variable_count, &mut counts);
                     room.sets = room.sets.saturating_sub(1);
@@ -160,8 +162,8 @@ fn check_layout(
     }
 }
 
-pub(super) fn check_free(call: Value, state: &State, findings: &mut Findings) {
-    let pool = state.objects.of(call.get("descriptorPool"));
+pub(super) fn check_free(pool: Id, state: &State, findings: &mut Findings) {
+    let pool = state.objects.of::<vk::DescriptorPool>(pool);
     if let Some(pool) = pool.filter(|pool| !pool.pool_flags().contains(PoolFlags::FREE_DESCRIPTOR_SET)) {
         let message = format_args!("{pool} was created without VK_DESCRIPTOR_POOL_CREATE_FREE_DESCRIPTOR_SET_BIT");
         findings.add_own("descriptorPool-00312", message);

@@ -3,15 +3,37 @@
 use std::fmt::Display;
 
 use ash::vk::{self, DescriptorType as Type, PipelineBindPoint as Point, QueueFlags};
-use vkreplay_formats::StructId;
 use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::typed::List;
+use vkreplay_formats::{Id, Value};
 
-use super::{Findings, dead};
-use crate::object::{Detail, Obj, SetLayout};
-use crate::recording::SetCommand;
-use crate::set::Content;
+use super::findings::{Findings, dead, type_name};
+use crate::object::{Detail, Obj, ResolvedLayout, SetLayout};
+use crate::recording::points_of;
 use crate::state::{Set, State};
 use crate::text;
+use vkreplay_state::set::{BindPoints, Content, SetCommand};
+
+/// A command that binds or pushes sets, with the objects that it names.
+pub(super) struct Bind<'a> {
+    pub command: SetCommand<Value<'a>>,
+    pub command_buffer: &'a Obj,
+    pub layout: Option<ResolvedLayout>,
+    pub state: &'a State,
+}
+
+impl Bind<'_> {
+    fn is_second_form(&self) -> bool {
+        matches!(self.command.points, BindPoints::Stages(_))
+    }
+
+    /// The set layout, and its object, that the pipeline layout has for the command's set at `index`.
+    pub fn set_layout(&self, index: usize) -> Option<(&Obj, &SetLayout)> {
+        let number = index.checked_add(self.command.first_set as usize)?;
+        let object = self.layout.as_ref()?.set_layouts.get(number)?.as_ref()?;
+        Some((object, object.set_layout()?))
+    }
+}
 
 /// The names that a binding command's shared rules have.
 pub(super) struct Names {
@@ -32,29 +54,25 @@ const NAMES: Names = Names {
 };
 
 /// Checks what all commands that bind sets have in common, and gives the owner of their other rules.
-pub(super) fn check_common(
-    command: &SetCommand,
-    names: &Names,
-    command_buffer: &Obj,
-    findings: &mut Findings,
-) -> &'static str {
-    let owner = if command.is_second_form { names.structure } else { findings.place.command.name() };
+pub(super) fn check_common(bind: &Bind, names: &Names, count: usize, findings: &mut Findings) -> &'static str {
+    let Bind { command, command_buffer, .. } = bind;
+    let owner = if bind.is_second_form() { names.structure } else { findings.place.command.name() };
     if let Some(Detail::CommandPool(Some(flags))) = command_buffer.owner.as_ref().map(|pool| &pool.detail) {
         let needed = |point: &Point| match *point {
             Point::GRAPHICS => QueueFlags::GRAPHICS,
             Point::COMPUTE => QueueFlags::COMPUTE,
             _ => QueueFlags::GRAPHICS | QueueFlags::COMPUTE,
         };
-        for point in command.points.iter().filter(|point| !flags.intersects(needed(point))) {
+        for point in points_of(command, &bind.state.objects).iter().filter(|point| !flags.intersects(needed(point))) {
             let point = text::enumerant(EnumId::PipelineBindPoint, point.as_raw());
             let flags = text::flags(EnumId::QueueFlagBits, flags.as_raw().into());
             let message = format_args!("{command_buffer} is for a queue family with {flags}, which has no {point}");
-            findings.add_own(names.bind_point[usize::from(command.is_second_form)], message);
+            findings.add_own(names.bind_point[usize::from(bind.is_second_form())], message);
         }
     }
-    check_layout_argument(command, owner, command_buffer, findings);
-    let (first, count) = (u64::from(command.first), command.info.get(names.count).u64());
-    let available = command.programmed.as_ref().map(|programmed| programmed.layout.sets.len() as u64);
+    check_layout_argument(bind, owner, findings);
+    let (first, count) = (u64::from(command.first_set), count as u64);
+    let available = bind.layout.as_ref().map(|resolved| resolved.layout.sets.len() as u64);
     if count == 0 {
         findings.add(owner, &format!("{}-arraylength", names.count), format_args!("{} is 0", names.count));
     } else if let Some(available) = available.filter(|available| first + count > *available) {
@@ -65,19 +83,19 @@ pub(super) fn check_common(
     owner
 }
 
-fn check_layout_argument(command: &SetCommand, owner: &str, command_buffer: &Obj, findings: &mut Findings) {
-    let layout = command.info.get("layout");
-    if layout.bool() || !command.is_second_form {
-        if command.programmed.is_none() {
+fn check_layout_argument(bind: &Bind, owner: &str, findings: &mut Findings) {
+    let layout = bind.command.layout;
+    if layout != Id::NULL || !bind.is_second_form() {
+        if bind.layout.is_none() {
             findings.add(owner, "layout-parameter", format_args!("layout is {}", dead(layout)));
         }
-    } else if !command_buffer.device.has("dynamicPipelineLayout") {
+    } else if !bind.command_buffer.device.features.dynamic_pipeline_layout {
         findings.add(
             owner,
             "None-09495",
             format_args!("layout is VK_NULL_HANDLE, and dynamicPipelineLayout is not enabled"),
         );
-    } else if command.info.chained(StructId::PipelineLayoutCreateInfo).is_null() {
+    } else if bind.command.layout_info.is_none() {
         findings.add(
             owner,
             "layout-09496",
@@ -86,21 +104,25 @@ fn check_layout_argument(command: &SetCommand, owner: &str, command_buffer: &Obj
     }
 }
 
-pub(super) fn check(command: &SetCommand, command_buffer: &Obj, state: &State, findings: &mut Findings) {
-    let owner = check_common(command, &NAMES, command_buffer, findings);
-    let offsets = command.info.get("pDynamicOffsets").words();
+pub(super) fn check(
+    bind: &Bind,
+    sets: List<Value, vk::DescriptorSet>,
+    offsets: List<Value, u32>,
+    findings: &mut Findings,
+) {
+    let (owner, offsets) = (check_common(bind, &NAMES, sets.len(), findings), offsets.to_vec());
     // Offsets can be matched to descriptors only up to the first set that is not what it should be.
     let (mut dynamic, mut is_matched) = (0u64, true);
-    for (index, handle) in command.info.get("pDescriptorSets").iter().enumerate() {
-        let Some((object, set)) = state.set_of(handle) else {
-            if handle.bool() {
+    for (index, id) in sets.iter().enumerate() {
+        let Some((object, set)) = bind.state.set_of(id) else {
+            if id != Id::NULL {
                 findings.add(
                     owner,
                     "pDescriptorSets-parameter",
-                    format_args!("pDescriptorSets[{index}] is {}", dead(handle)),
+                    format_args!("pDescriptorSets[{index}] is {}", dead(id)),
                 );
                 is_matched = false;
-            } else if !command_buffer.device.has("graphicsPipelineLibrary") {
+            } else if !bind.command_buffer.device.features.graphics_pipeline_library {
                 let message = format_args!(
                     "pDescriptorSets[{index}] is VK_NULL_HANDLE, and graphicsPipelineLibrary is not enabled"
                 );
@@ -109,9 +131,8 @@ pub(super) fn check(command: &SetCommand, command_buffer: &Obj, state: &State, f
             continue;
         };
         let name = format_args!("pDescriptorSets[{index}] ({object})");
-        let number = command.first.saturating_add(index as u32);
-        let expected = command.programmed.as_ref().and_then(|programmed| programmed.layout.set(number));
-        if let Some(expected) = expected.filter(|expected| !expected.matches(&set.layout)) {
+        let number = bind.command.first_set.saturating_add(index as u32);
+        if let Some((_, expected)) = bind.set_layout(index).filter(|(_, expected)| !expected.matches(&set.layout)) {
             let difference = difference(&set.layout, expected);
             findings.add(
                 owner,
@@ -131,11 +152,11 @@ pub(super) fn check(command: &SetCommand, command_buffer: &Obj, state: &State, f
             findings.add(owner, "pDescriptorSets-08010", format_args!("{name} has a layout for descriptor buffers"));
         }
         if is_matched {
-            check_dynamic_offsets((object, set), offsets, dynamic as usize, owner, findings);
+            check_dynamic_offsets((object, set), &offsets, dynamic as usize, owner, findings);
         }
         dynamic = dynamic.saturating_add(set.layout.dynamic_count());
     }
-    let given = command.info.get("dynamicOffsetCount").u64();
+    let given = offsets.len() as u64;
     if is_matched && given != dynamic {
         let message = format_args!("dynamicOffsetCount is {given}, but the sets have {dynamic} dynamic descriptors");
         findings.add(owner, "dynamicOffsetCount-00359", message);
@@ -156,12 +177,11 @@ fn check_dynamic_offsets(
             "pDynamicOffsets[{index}], for binding {}[{element}] of {object}, is {dynamic}",
             binding.number
         );
-        let (rule, limit) = match binding.ty {
-            Type::UNIFORM_BUFFER_DYNAMIC => ("pDynamicOffsets-01971", "minUniformBufferOffsetAlignment"),
-            _ => ("pDynamicOffsets-01972", "minStorageBufferOffsetAlignment"),
-        };
-        if let Some(alignment) = object.device.misaligned(dynamic.into(), limit) {
-            findings.add(owner, rule, format_args!("{name}, which is no multiple of {limit} {alignment}"));
+        let is_uniform = binding.ty == Type::UNIFORM_BUFFER_DYNAMIC;
+        let rule = if is_uniform { "pDynamicOffsets-01971" } else { "pDynamicOffsets-01972" };
+        let alignment = object.device.buffer_limits(binding.ty).alignment;
+        if alignment.is_missed_by(dynamic.into()) {
+            findings.add(owner, rule, format_args!("{name}, which is no multiple of {alignment}"));
         }
         let content = set.get(binding.number, element).map(|descriptor| &descriptor.content);
         let Some(Content::Buffer { buffer: Some(buffer), offset, range }) = content.filter(|_| dynamic != 0) else {
@@ -189,7 +209,7 @@ fn difference(own: &SetLayout, expected: &SetLayout) -> impl Display {
         Some(binding) => format!(
             "{} of {} for {} with flags {}",
             binding.count,
-            super::type_name(binding.ty),
+            type_name(binding.ty),
             text::flags(EnumId::ShaderStageFlagBits, binding.stages.as_raw().into()),
             text::flags(EnumId::DescriptorBindingFlagBits, binding.flags.as_raw().into()),
         ),

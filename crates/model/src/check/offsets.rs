@@ -2,11 +2,10 @@
 
 use ash::vk::{DescriptorSetLayoutCreateFlags as LayoutFlags, DescriptorType as Type};
 
-use super::Findings;
-use super::bind::{Names, check_common};
+use super::bind::{Bind, Names, check_common};
+use super::findings::Findings;
+use crate::device::Limit;
 use crate::object::Obj;
-use crate::recording::SetCommand;
-use crate::state::State;
 
 const NAMES: Names = Names {
     structure: "VkSetDescriptorBufferOffsetsInfoEXT",
@@ -15,18 +14,24 @@ const NAMES: Names = Names {
     too_many: "firstSet-08066",
 };
 
-/// `bound` are the addresses of the command buffer's descriptor buffers.
-pub(super) fn check(command: &SetCommand, command_buffer: &Obj, bound: &[u64], state: &State, findings: &mut Findings) {
-    let (owner, device) = (check_common(command, &NAMES, command_buffer, findings), &command_buffer.device);
-    let pairs = command.info.get("pBufferIndices").iter().zip(command.info.get("pOffsets").iter());
-    for (index, (slot, offset)) in pairs.map(|(slot, offset)| (slot.u64(), offset.u64())).enumerate() {
+/// `places` has a buffer index and an offset for each set. `bound` are the addresses of the bound descriptor buffers.
+pub(super) fn check(
+    bind: &Bind,
+    places: impl ExactSizeIterator<Item = (u32, u64)>,
+    bound: &[u64],
+    findings: &mut Findings,
+) {
+    let owner = check_common(bind, &NAMES, places.len(), findings);
+    let (state, device) = (bind.state, &bind.command_buffer.device);
+    let limits = device.descriptor_buffer_limits();
+    for (index, (slot, offset)) in places.enumerate() {
         let name = format_args!("pOffsets[{index}] is {offset}");
-        if let Some(alignment) = device.misaligned(offset, "descriptorBufferOffsetAlignment") {
-            let message = format_args!("{name}, which is no multiple of descriptorBufferOffsetAlignment {alignment}");
-            findings.add(owner, "pOffsets-08061", message);
+        if limits.alignment.is_missed_by(offset) {
+            findings.add(owner, "pOffsets-08061", format_args!("{name}, which is no multiple of {}", limits.alignment));
         }
-        if let Some(most) = device.limit("maxDescriptorBufferBindings").filter(|most| (1..=slot).contains(most)) {
-            let message = format_args!("pBufferIndices[{index}] is {slot}, but maxDescriptorBufferBindings is {most}");
+        if limits.bindings.is_reached_by(slot.into()) {
+            let Limit { name, value } = limits.bindings;
+            let message = format_args!("pBufferIndices[{index}] is {slot}, but {name} is {value}");
             findings.add(owner, "pBufferIndices-08064", message);
         }
         let address = bound.get(slot as usize);
@@ -35,9 +40,8 @@ pub(super) fn check(command: &SetCommand, command_buffer: &Obj, bound: &[u64], s
                 format_args!("pBufferIndices[{index}] is {slot}, but {} descriptor buffers are bound", bound.len());
             findings.add(owner, "pBufferIndices-08065", message);
         }
-        let number = command.first as usize + index;
-        let object = command.programmed.as_ref().and_then(|programmed| programmed.set_layouts.get(number)?.as_ref());
-        let Some((object, layout)) = object.and_then(|object| Some((object, object.set_layout()?))) else { continue };
+        let number = bind.command.first_set as usize + index;
+        let Some((object, layout)) = bind.set_layout(index) else { continue };
         if !layout.flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) {
             findings.add(
                 owner,
@@ -63,16 +67,12 @@ pub(super) fn check(command: &SetCommand, command_buffer: &Obj, bound: &[u64], s
         // Which bindings a shader reads is unknown, so a set is wrong only if none of them is in range.
         type Wanted = fn(Type) -> bool;
         let ranges: [(_, _, Wanted); 2] = [
-            ("pOffsets-08126", "maxSamplerDescriptorBufferRange", |ty| {
-                matches!(ty, Type::SAMPLER | Type::COMBINED_IMAGE_SAMPLER)
-            }),
-            ("pOffsets-08127", "maxResourceDescriptorBufferRange", |ty| ty != Type::SAMPLER),
+            ("pOffsets-08126", limits.sampler_range, |ty| matches!(ty, Type::SAMPLER | Type::COMBINED_IMAGE_SAMPLER)),
+            ("pOffsets-08127", limits.resource_range, |ty| ty != Type::SAMPLER),
         ];
         for (rule, limit, is_wanted) in ranges {
-            if let Some(most) = device.limit(limit).filter(|most| (1..=offset).contains(most))
-                && layout.bindings().iter().any(|binding| is_wanted(binding.ty))
-            {
-                findings.add(owner, rule, format_args!("{name}, which puts {object} past {limit} {most}"));
+            if limit.is_reached_by(offset) && layout.bindings().iter().any(|binding| is_wanted(binding.ty)) {
+                findings.add(owner, rule, format_args!("{name}, which puts {object} past {limit}"));
             }
         }
     }

@@ -1,14 +1,16 @@
 //! Which submitted work the program knows to be done.
 //!
-//! Where a wait leaves that open, as one for any of several fences does, all of it counts as done.
+//! Where a wait leaves that open, as one for any of several fences does, all of it counts as done. This is the reverse of
+//! `vkreplay_state::order::Scheduler`, which says when work can start: it goes from a wait back to what that implies.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use ash::vk;
-use vkreplay_formats::{Command, Id, StructId, Value};
+use vkreplay_formats::typed::{Call, Structure, view};
+use vkreplay_formats::{Id, Value};
+use vkreplay_state::order::{Batch, SemaphoreOperation, Submission, initial_timeline_value};
 
 use crate::budget::{Charge, Ledger};
-use crate::submit::{Batch, timeline_start};
 
 /// Past this many batches that nothing has waited for, a queue's oldest counts as done. So do a timeline's signals.
 const MOST_PENDING: usize = 1 << 14;
@@ -59,21 +61,22 @@ impl Queues {
         self.queues.get(&point.queue).is_none_or(|queue| queue.done >= point.number)
     }
 
-    pub fn submit(&mut self, queue: Id, batch: &Batch) -> Point {
+    pub fn submit(&mut self, queue: Id, batch: Batch<Value>) -> Point {
         self.latest += 1;
         let point = Point { queue, number: self.latest };
-        let awaited =
-            batch.waits.iter().filter_map(|(semaphore, value)| match self.timelines.contains_key(semaphore) {
-                true => Some(Awaited::Timeline(*semaphore, *value)),
-                false => self.signals.get(semaphore).copied().map(Awaited::Batch),
-            });
-        let entry = (point.number, awaited.collect(), self.ledger.charge((1 + batch.waits.len()) * ENTRY_BYTES));
+        let awaited = batch.waits().filter_map(|SemaphoreOperation { semaphore, value, .. }| {
+            match self.timelines.contains_key(&semaphore) {
+                true => Some(Awaited::Timeline(semaphore, value)),
+                false => self.signals.get(&semaphore).copied().map(Awaited::Batch),
+            }
+        });
+        let entry = (point.number, awaited.collect(), self.ledger.charge((1 + batch.waits().len()) * ENTRY_BYTES));
         let pending = &mut self.queues.entry(queue).or_default().pending;
         pending.push_back(entry);
         let mut overflow = Vec::from_iter(
             (pending.len() > MOST_PENDING).then(|| Awaited::Batch(Point { queue, number: pending[0].0 })),
         );
-        for &(semaphore, value) in &batch.signals {
+        for SemaphoreOperation { semaphore, value, .. } in batch.signals() {
             match self.timelines.get_mut(&semaphore) {
                 Some((signals, _)) => {
                     signals.insert(value, (point, self.ledger.charge(ENTRY_BYTES)));
@@ -94,63 +97,69 @@ impl Queues {
     }
 
     /// Takes in any call; one that gives a queue work, after its batches.
-    pub fn note(&mut self, command: Command, call: Value) {
-        use Command as C;
-        let succeeded = call.result().i32() == vk::Result::SUCCESS.as_raw();
-        let end_of = |queue: Value| Point { queue: queue.id(), number: self.latest };
-        match command {
-            C::QueueSubmit | C::QueueSubmit2 | C::QueueBindSparse => {
-                _ = self.signals.insert(call.get("fence").id(), end_of(call.get("queue")))
+    pub fn note(&mut self, call: Call<Value>) {
+        let result = vk::Result::from_raw(call.value().result().i32());
+        let end_of = |queue| Point { queue, number: self.latest };
+        match (call, Submission::of(call)) {
+            (Call::QueuePresentKHR(call), _) => self.present(call.present_info(), end_of(call.queue())),
+            (_, Some(submission)) => _ = self.signals.insert(submission.fence(), end_of(submission.queue())),
+            (Call::CreateSemaphore(call), _) => {
+                let timeline = initial_timeline_value(call).map(|value| (BTreeMap::new(), value));
+                self.timelines.extend(timeline.map(|timeline| (call.semaphore(), timeline)));
             }
-            C::QueuePresentKHR => self.present(call.get("pPresentInfo"), end_of(call.get("queue"))),
-            C::AcquireNextImageKHR => self.acquire(call, call.get("pImageIndex")),
-            C::AcquireNextImage2KHR => self.acquire(call.get("pAcquireInfo"), call.get("pImageIndex")),
-            C::CreateSemaphore => {
-                self.timelines
-                    .extend(timeline_start(call).map(|value| (call.get("pSemaphore").id(), (BTreeMap::new(), value))));
+            _ if !matches!(result, vk::Result::SUCCESS | vk::Result::SUBOPTIMAL_KHR) => {}
+            (Call::AcquireNextImageKHR(call), _) => {
+                self.acquire(call.swapchain(), call.image_index(), [call.semaphore(), call.fence()]);
             }
-            _ if !succeeded => {}
-            C::QueueWaitIdle => self.finish(vec![Awaited::Batch(end_of(call.get("queue")))]),
-            C::DeviceWaitIdle => {
-                let ends = self.queues.keys().map(|&queue| Awaited::Batch(Point { queue, number: self.latest }));
-                self.finish(ends.collect());
+            (Call::AcquireNextImage2KHR(call), _) => {
+                let info = call.acquire_info();
+                self.acquire(info.swapchain(), call.image_index(), [info.semaphore(), info.fence()]);
             }
-            C::WaitForFences | C::ResetFences => self.finish_fences(call.get("pFences").ids()),
-            C::GetFenceStatus => self.finish_fences(call.get("fence").ids()),
-            C::WaitSemaphores => {
-                let pairs =
-                    call.get("pWaitInfo").get("pSemaphores").ids().zip(call.get("pWaitInfo").get("pValues").iter());
-                self.finish(pairs.map(|(semaphore, value)| Awaited::Timeline(semaphore, value.u64())).collect());
-            }
-            C::GetSemaphoreCounterValue => {
-                self.finish(vec![Awaited::Timeline(call.get("semaphore").id(), call.get("pValue").u64())])
-            }
-            C::WaitForPresentKHR | C::WaitForPresent2KHR => {
-                let presents = self.presents.get(&call.get("swapchain").id()).into_iter().flat_map(BTreeMap::values);
-                self.finish(presents.copied().map(Awaited::Batch).collect());
-            }
-            _ => {}
+            _ => self.note_wait(call),
         }
         let keys = self.queues.len() * 4 + self.signals.len() + self.timelines.len() + self.presents.len() * 128;
         self.held.set(keys * ENTRY_BYTES);
     }
 
-    fn present(&mut self, info: Value, point: Point) {
-        for (swapchain, index) in info.get("pSwapchains").ids().zip(info.get("pImageIndices").iter()) {
-            self.presents.entry(swapchain).or_default().insert(index.u32() as u8, point);
+    fn note_wait(&mut self, call: Call<Value>) {
+        let end_of = |queue| Awaited::Batch(Point { queue, number: self.latest });
+        match call {
+            Call::QueueWaitIdle(call) => self.finish(vec![end_of(call.queue())]),
+            Call::DeviceWaitIdle(_) => self.finish(self.queues.keys().copied().map(end_of).collect()),
+            Call::WaitForFences(call) => self.finish_fences(call.fences().iter()),
+            Call::ResetFences(call) => self.finish_fences(call.fences().iter()),
+            Call::GetFenceStatus(call) => self.finish_fences([call.fence()].into_iter()),
+            Call::WaitSemaphores(call) => {
+                let pairs = call.wait_info().semaphores().iter().zip(call.wait_info().values());
+                self.finish(pairs.map(|(semaphore, value)| Awaited::Timeline(semaphore, value)).collect());
+            }
+            Call::GetSemaphoreCounterValue(call) => {
+                self.finish(vec![Awaited::Timeline(call.semaphore(), call.value())])
+            }
+            Call::WaitForPresentKHR(call) => self.finish_presents(call.swapchain()),
+            Call::WaitForPresent2KHR(call) => self.finish_presents(call.swapchain()),
+            _ => {}
         }
-        self.signals.extend(
-            info.chained(StructId::SwapchainPresentFenceInfoKHR).get("pFences").ids().map(|fence| (fence, point)),
-        );
+    }
+
+    fn present(&mut self, info: view::PresentInfoKHR<Value>, point: Point) {
+        for (swapchain, index) in info.swapchains().iter().zip(info.image_indices()) {
+            self.presents.entry(swapchain).or_default().insert(index as u8, point);
+        }
+        let fences = info.chained::<view::SwapchainPresentFenceInfoKHR>().into_iter().flat_map(|it| it.fences());
+        self.signals.extend(fences.map(|fence| (fence, point)));
     }
 
     /// An image comes back only after its last present, and all that this waited for.
-    fn acquire(&mut self, info: Value, index: Value) {
-        let present =
-            self.presents.get(&info.get("swapchain").id()).and_then(|presents| presents.get(&(index.u32() as u8)));
-        if let Some(&point) = present.filter(|_| !index.is_null()) {
-            self.signals.extend(["semaphore", "fence"].map(|name| (info.get(name).id(), point)));
+    fn acquire(&mut self, swapchain: Id, index: u32, signalled: [Id; 2]) {
+        if let Some(&point) = self.presents.get(&swapchain).and_then(|presents| presents.get(&(index as u8))) {
+            self.signals.extend(signalled.map(|id| (id, point)));
         }
+    }
+
+    fn finish_presents(&mut self, swapchain: Id) {
+        let presents = self.presents.get(&swapchain).into_iter().flat_map(BTreeMap::values);
+        self.finish(presents.copied().map(Awaited::Batch).collect());
     }
 
     fn finish_fences(&mut self, fences: impl Iterator<Item = Id>) {

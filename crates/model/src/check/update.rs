@@ -3,19 +3,22 @@
 use std::fmt::Display;
 
 use ash::vk::{self, BufferUsageFlags as Usage, DescriptorType as Type};
-use vkreplay_formats::{Command, StructId, Value};
+use vkreplay_formats::typed::{Kind, List, Structure, view};
+use vkreplay_formats::{Command, Id, Value};
 
-use super::{Findings, dead, type_name};
-use crate::device::Device;
-use crate::layout::Binding;
+use super::bind::Bind;
+use super::findings::{Findings, dead, type_name};
+use crate::device::{BufferLimits, Device};
 use crate::object::{Obj, SetLayout};
-use crate::recording::SetCommand;
-use crate::set::{TENSOR, is_buffer};
-use crate::state::{State, copy_ends, resolve_range};
+use crate::state::{State, resolve_range};
+use vkreplay_state::layout::Binding;
+use vkreplay_state::set::{TENSOR, is_buffer};
 
 const WRITE: &str = "VkWriteDescriptorSet";
 const BUFFER_INFO: &str = "VkDescriptorBufferInfo";
 const COPY: &str = "VkCopyDescriptorSet";
+
+type Write<'a> = view::WriteDescriptorSet<Value<'a>>;
 
 /// What a write goes to.
 struct Target<'a> {
@@ -25,7 +28,7 @@ struct Target<'a> {
     device: &'a Device,
 }
 
-pub(super) fn check_write(set: Value, write: Value, state: &State, findings: &mut Findings) {
+pub(super) fn check_write(set: Id, write: Write, state: &State, findings: &mut Findings) {
     match state.set_of(set) {
         Some((object, set)) => {
             let target = Target {
@@ -43,20 +46,17 @@ pub(super) fn check_write(set: Value, write: Value, state: &State, findings: &mu
     }
 }
 
-pub(super) fn check_push(command: &SetCommand, state: &State, findings: &mut Findings) {
-    let object =
-        command.programmed.as_ref().and_then(|programmed| programmed.set_layouts.get(command.first as usize)?.as_ref());
-    let Some((object, layout)) = object.and_then(|object| Some((object, object.set_layout()?))) else { return };
-    let name = format_args!("pushed set {}", command.first);
+pub(super) fn check_push(bind: &Bind, writes: List<Value, view::WriteDescriptorSet>, findings: &mut Findings) {
+    let Some((object, layout)) = bind.set_layout(0) else { return };
+    let name = format_args!("pushed set {}", bind.command.first_set);
     let target = Target { name: &name, layout, variable_count: 0, device: &object.device };
-    command.writes().iter().for_each(|write| target.check(write, state, findings));
+    writes.iter().for_each(|write| target.check(write, bind.state, findings));
 }
 
 impl Target<'_> {
-    fn check(&self, write: Value, state: &State, findings: &mut Findings) {
-        let [number, element, count] =
-            ["dstBinding", "dstArrayElement", "descriptorCount"].map(|name| write.get(name).u32());
-        let (ty, set) = (Type::from_raw(write.get("descriptorType").i32()), self.name);
+    fn check(&self, write: Write, state: &State, findings: &mut Findings) {
+        let (number, element, count) = (write.dst_binding(), write.dst_array_element(), write.descriptor_count());
+        let (ty, set) = (write.descriptor_type(), self.name);
         let name = format_args!("the write to binding {number}[{element}] of {set}");
         let Some(binding) = self.layout.binding(number) else {
             let rule = match self.layout.highest_number {
@@ -81,11 +81,29 @@ impl Target<'_> {
             {
                 findings.add(WRITE, "descriptorType-02752", format_args!("{name} goes to immutable samplers"));
             }
-            Type::ACCELERATION_STRUCTURE_KHR | Type::ACCELERATION_STRUCTURE_NV | TENSOR => {
-                check_chained(&name, ty, write, findings)
-            }
+            Type::ACCELERATION_STRUCTURE_KHR => check_chained::<view::WriteDescriptorSetAccelerationStructureKHR>(
+                &name,
+                write,
+                |it| it.acceleration_structure_count(),
+                "descriptorType-02382",
+                findings,
+            ),
+            Type::ACCELERATION_STRUCTURE_NV => check_chained::<view::WriteDescriptorSetAccelerationStructureNV>(
+                &name,
+                write,
+                |it| it.acceleration_structure_count(),
+                "descriptorType-03817",
+                findings,
+            ),
+            TENSOR => check_chained::<view::WriteDescriptorSetTensorARM>(
+                &name,
+                write,
+                |it| it.tensor_view_count(),
+                "descriptorType-09945",
+                findings,
+            ),
             _ if is_buffer(ty) => {
-                for (index, info) in write.get("pBufferInfo").iter().enumerate() {
+                for (index, info) in write.buffer_info().iter().enumerate() {
                     self.check_buffer(&format_args!("pBufferInfo[{index}] of {name}"), ty, info, state, findings);
                 }
             }
@@ -128,13 +146,21 @@ impl Target<'_> {
         }
     }
 
-    fn check_buffer(&self, name: &dyn Display, ty: Type, info: Value, state: &State, findings: &mut Findings) {
-        let (handle, offset, range) = (info.get("buffer"), info.get("offset").u64(), info.get("range").u64());
-        let Some((object, buffer)) = state.objects.of(handle).and_then(|object| Some((object, object.buffer()?)))
+    fn check_buffer(
+        &self,
+        name: &dyn Display,
+        ty: Type,
+        info: view::DescriptorBufferInfo<Value>,
+        state: &State,
+        findings: &mut Findings,
+    ) {
+        let (id, offset, range) = (info.buffer(), info.offset(), info.range());
+        let Some((object, buffer)) =
+            state.objects.of::<vk::Buffer>(id).and_then(|object| Some((object, object.buffer()?)))
         else {
-            if handle.bool() {
-                findings.add(BUFFER_INFO, "buffer-parameter", format_args!("the buffer in {name} is {}", dead(handle)));
-            } else if !self.device.has("nullDescriptor") {
+            if id != Id::NULL {
+                findings.add(BUFFER_INFO, "buffer-parameter", format_args!("the buffer in {name} is {}", dead(id)));
+            } else if !self.device.features.null_descriptor {
                 findings.add(
                     BUFFER_INFO,
                     "buffer-02998",
@@ -162,23 +188,24 @@ impl Target<'_> {
             let message = format_args!("{name} has offset {offset} and range {range}, but {object} has {size} bytes");
             findings.add(BUFFER_INFO, "range-00342", message);
         }
-        let (usage, [kind, alignment, most], [misaligned, unusable, too_long]) = match ty {
+        let (usage, kind, [misaligned, unusable, too_long]) = match ty {
             Type::UNIFORM_BUFFER | Type::UNIFORM_BUFFER_DYNAMIC => (
                 Usage::UNIFORM_BUFFER,
-                ["UNIFORM", "minUniformBufferOffsetAlignment", "maxUniformBufferRange"],
+                "UNIFORM",
                 ["descriptorType-00327", "descriptorType-00330", "descriptorType-00332"],
             ),
             _ => (
                 Usage::STORAGE_BUFFER,
-                ["STORAGE", "minStorageBufferOffsetAlignment", "maxStorageBufferRange"],
+                "STORAGE",
                 ["descriptorType-00328", "descriptorType-00331", "descriptorType-00333"],
             ),
         };
-        if let Some(limit) = self.device.misaligned(offset, alignment) {
+        let BufferLimits { alignment, range: most } = self.device.buffer_limits(ty);
+        if alignment.is_missed_by(offset) {
             findings.add(
                 WRITE,
                 misaligned,
-                format_args!("{name} has offset {offset}, which is no multiple of {alignment} {limit}"),
+                format_args!("{name} has offset {offset}, which is no multiple of {alignment}"),
             );
         }
         if buffer.usage & u64::from(usage.as_raw()) == 0 {
@@ -188,16 +215,22 @@ impl Target<'_> {
                 format_args!("{name} has {object}, which lacks VK_BUFFER_USAGE_{kind}_BUFFER_BIT"),
             );
         }
-        let is_limited = usage == Usage::UNIFORM_BUFFER || !self.device.has("shader64BitIndexing");
-        if let Some(limit) = self.device.limit(most).filter(|limit| is_limited && bytes > *limit) {
-            findings.add(WRITE, too_long, format_args!("{name} covers {bytes} bytes, but {most} is {limit}"));
+        let is_limited = usage == Usage::UNIFORM_BUFFER || !self.device.features.shader_64_bit_indexing;
+        if is_limited && most.is_below(bytes) {
+            findings.add(
+                WRITE,
+                too_long,
+                format_args!("{name} covers {bytes} bytes, but {} is {}", most.name, most.value),
+            );
         }
     }
 }
 
-fn check_inline(name: &dyn Display, write: Value, findings: &mut Findings) {
-    for (member, rule) in [("dstArrayElement", "descriptorType-02219"), ("descriptorCount", "descriptorType-02220")] {
-        let bytes = write.get(member).u32();
+fn check_inline(name: &dyn Display, write: Write, findings: &mut Findings) {
+    for (member, bytes, rule) in [
+        ("dstArrayElement", write.dst_array_element(), "descriptorType-02219"),
+        ("descriptorCount", write.descriptor_count(), "descriptorType-02220"),
+    ] {
         if !bytes.is_multiple_of(4) {
             findings.add(
                 WRITE,
@@ -206,42 +239,47 @@ fn check_inline(name: &dyn Display, write: Value, findings: &mut Findings) {
             );
         }
     }
-    check_chained(name, Type::INLINE_UNIFORM_BLOCK, write, findings);
+    check_chained::<view::WriteDescriptorSetInlineUniformBlock>(
+        name,
+        write,
+        |it| it.data_size(),
+        "descriptorType-02221",
+        findings,
+    );
 }
 
-/// The types whose elements are in a chained structure, the first member of which counts them.
-fn check_chained(name: &dyn Display, ty: Type, write: Value, findings: &mut Findings) {
-    let (id, rule) = match ty {
-        Type::INLINE_UNIFORM_BLOCK => (StructId::WriteDescriptorSetInlineUniformBlock, "descriptorType-02221"),
-        Type::ACCELERATION_STRUCTURE_KHR => {
-            (StructId::WriteDescriptorSetAccelerationStructureKHR, "descriptorType-02382")
-        }
-        Type::ACCELERATION_STRUCTURE_NV => {
-            (StructId::WriteDescriptorSetAccelerationStructureNV, "descriptorType-03817")
-        }
-        _ => (StructId::WriteDescriptorSetTensorARM, "descriptorType-09945"),
-    };
-    let (count, chained) =
-        (write.get("descriptorCount").u32(), write.chained(id).fields().next().map_or(0, |(_, count)| count.u32()));
+/// For the types whose elements are in a chained `T`, which counts them again.
+fn check_chained<'a, T: Kind>(
+    name: &dyn Display,
+    write: Write<'a>,
+    count_of: fn(T::View<Value<'a>>) -> u32,
+    rule: &str,
+    findings: &mut Findings,
+) {
+    let (count, chained) = (write.descriptor_count(), write.chained::<T>().map_or(0, count_of));
     if count != chained {
         findings.add(
             WRITE,
             rule,
-            format_args!("{name} has descriptorCount {count}, but {chained} in a {}", id.def().name),
+            format_args!("{name} has descriptorCount {count}, but {chained} in a {}", T::ID.def().name),
         );
     }
 }
 
-pub(super) fn check_copy(copy: Value, state: &State, findings: &mut Findings) {
-    let count = copy.get("descriptorCount").u32();
+pub(super) fn check_copy(copy: view::CopyDescriptorSet<Value>, state: &State, findings: &mut Findings) {
+    let count = copy.descriptor_count();
     let rules = [
         ("srcSet", "srcBinding-00345", "srcArrayElement-00346"),
         ("dstSet", "dstBinding-00347", "dstArrayElement-00348"),
     ];
+    let ends = [
+        (copy.src_set(), copy.src_binding(), copy.src_array_element()),
+        (copy.dst_set(), copy.dst_binding(), copy.dst_array_element()),
+    ];
     let mut types = Vec::new();
-    for ((member, no_binding, no_room), (number, element)) in rules.into_iter().zip(copy_ends(copy)) {
-        let Some((object, set)) = state.set_of(copy.get(member)) else {
-            findings.add(COPY, &format!("{member}-parameter"), format_args!("{member} is {}", dead(copy.get(member))));
+    for ((member, no_binding, no_room), (id, number, element)) in rules.into_iter().zip(ends) {
+        let Some((object, set)) = state.set_of(id) else {
+            findings.add(COPY, &format!("{member}-parameter"), format_args!("{member} is {}", dead(id)));
             continue;
         };
         if set.layout.highest_number.is_none_or(|highest| number > highest) {

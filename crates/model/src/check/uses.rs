@@ -5,16 +5,18 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use ash::vk::{DescriptorBindingFlags as BindingFlags, ObjectType};
+use ash::vk::{self, DescriptorBindingFlags as BindingFlags, ObjectType};
+use vkreplay_formats::typed::Call;
 use vkreplay_formats::{Command, Id, Value};
+use vkreplay_state::order::Submission;
+use vkreplay_state::recording::{self, Recordings};
 
-use super::Findings;
+use super::findings::Findings;
 use super::queues::{Point, Queues};
 use crate::budget::{Charge, Ledger};
-use crate::layout::Binding;
 use crate::object::{Obj, Place};
 use crate::state::State;
-use crate::submit::batches;
+use vkreplay_state::layout::Binding;
 
 /// About what it costs to note that a command buffer needs a set.
 const USE_BYTES: usize = 96;
@@ -26,7 +28,7 @@ struct Recorded {
     sets: BTreeSet<Id>,
     descriptor_buffers: Vec<u64>,
     /// Why it is invalid.
-    spoiled: Option<String>,
+    why_invalid: Option<String>,
     /// Whether a command that was recorded after that has been reported.
     is_reported: bool,
     /// Its latest submission to each queue.
@@ -35,7 +37,7 @@ struct Recorded {
 }
 
 pub(super) struct Uses {
-    recorded: HashMap<Id, Recorded>,
+    recordings: Recordings<Id, Option<Recorded>>,
     /// For each set, the command buffers that need it.
     users: HashMap<Id, BTreeSet<Id>>,
     queues: Queues,
@@ -43,15 +45,19 @@ pub(super) struct Uses {
 
 impl Uses {
     pub fn new(ledger: &Ledger) -> Self {
-        Self { recorded: HashMap::new(), users: HashMap::new(), queues: Queues::new(ledger) }
+        Self { recordings: Recordings::default(), users: HashMap::new(), queues: Queues::new(ledger) }
+    }
+
+    fn recorded(&self, command_buffer: Id) -> Option<&Recorded> {
+        self.recordings.get(command_buffer)?.recorded.as_ref()
     }
 
     pub fn descriptor_buffers(&self, command_buffer: Id) -> &[u64] {
-        self.recorded.get(&command_buffer).map_or(&[], |recorded| &recorded.descriptor_buffers)
+        self.recorded(command_buffer).map_or(&[], |recorded| &recorded.descriptor_buffers)
     }
 
     pub fn need(&mut self, command_buffer: Id, sets: impl Iterator<Item = Id>) {
-        let Some(recorded) = self.recorded.get_mut(&command_buffer) else { return };
+        let Some(recorded) = self.recordings.of(command_buffer) else { return };
         for set in sets.filter(|set| recorded.sets.insert(*set)) {
             self.users.entry(set).or_default().insert(command_buffer);
             recorded.charge.add(USE_BYTES);
@@ -59,22 +65,21 @@ impl Uses {
     }
 
     /// Takes in a command that is recorded.
-    pub fn record(&mut self, command_buffer: &Obj, call: Value, findings: &mut Findings) {
-        let Some(recorded) = self.recorded.get_mut(&command_buffer.id) else { return };
-        if let Some(why) = recorded.spoiled.as_ref().filter(|_| !recorded.is_reported) {
+    pub fn record(&mut self, command_buffer: &Obj, call: Call<Value>, findings: &mut Findings) {
+        let Some(recorded) = self.recordings.of(command_buffer.id) else { return };
+        if let Some(why) = recorded.why_invalid.as_ref().filter(|_| !recorded.is_reported) {
             findings.add_own("commandBuffer-recording", format_args!("{why}"));
             recorded.is_reported = true;
         }
-        match findings.place.command {
-            Command::CmdBindDescriptorBuffersEXT => {
-                recorded.descriptor_buffers =
-                    call.get("pBindingInfos").iter().map(|info| info.get("address").u64()).collect();
+        match call {
+            Call::CmdBindDescriptorBuffersEXT(call) => {
+                recorded.descriptor_buffers = call.binding_infos().iter().map(|info| info.address()).collect();
                 recorded.charge.add(recorded.descriptor_buffers.len() * size_of::<u64>());
             }
-            Command::CmdExecuteCommands => {
-                for secondary in BTreeSet::from_iter(call.get("pCommandBuffers").ids()) {
+            Call::CmdExecuteCommands(call) => {
+                for secondary in BTreeSet::from_iter(call.command_buffers()) {
                     self.check_valid(secondary, "pCommandBuffers-00089", findings);
-                    let sets = self.recorded.get(&secondary).map(|secondary| secondary.sets.clone());
+                    let sets = self.recorded(secondary).map(|secondary| secondary.sets.clone());
                     self.need(command_buffer.id, sets.into_iter().flatten());
                 }
             }
@@ -83,7 +88,7 @@ impl Uses {
     }
 
     fn check_valid(&self, command_buffer: Id, rule: &str, findings: &mut Findings) {
-        if let Some(why) = self.recorded.get(&command_buffer).and_then(|recorded| recorded.spoiled.as_ref()) {
+        if let Some(why) = self.recorded(command_buffer).and_then(|recorded| recorded.why_invalid.as_ref()) {
             findings.add_own(rule, format_args!("{why}"));
         }
     }
@@ -91,18 +96,18 @@ impl Uses {
     /// Takes in an update of one binding.
     pub fn update(&mut self, set: &Obj, binding: &Binding<Obj>, findings: &mut Findings) {
         if !binding.flags.intersects(BindingFlags::UPDATE_AFTER_BIND | BindingFlags::UPDATE_UNUSED_WHILE_PENDING) {
-            self.spoil(set, "updated", ("vkUpdateDescriptorSets", "None-03047"), findings);
+            self.invalidate(set, "updated", ("vkUpdateDescriptorSets", "None-03047"), findings);
         }
     }
 
     /// `rule` is the one that is broken if a command buffer that needs the set is pending.
-    fn spoil(&mut self, set: &Obj, what: &str, (owner, rule): (&str, &str), findings: &mut Findings) {
+    fn invalidate(&mut self, set: &Obj, what: &str, (owner, rule): (&str, &str), findings: &mut Findings) {
         let mut pending = None;
         for id in self.users.remove(&set.id).unwrap_or_default() {
-            let Some(recorded) = self.recorded.get_mut(&id) else { continue };
+            let Some(recorded) = self.recordings.of(id) else { continue };
             recorded.sets.remove(&set.id);
             let (command_buffer, place) = (&recorded.object, findings.place);
-            recorded.spoiled.get_or_insert_with(|| {
+            recorded.why_invalid.get_or_insert_with(|| {
                 format!("{command_buffer} is invalid: it has bound {set}, which was {what} by {place}")
             });
             let submission = recorded.submissions.values().find(|(point, _)| !self.queues.is_done(*point));
@@ -117,7 +122,7 @@ impl Uses {
     }
 
     /// Takes in a call that is not recorded, after the state has seen it.
-    pub fn note(&mut self, call: Value, state: &State, findings: &mut Findings) {
+    pub fn note(&mut self, call: Call<Value>, state: &State, findings: &mut Findings) {
         use Command as C;
         let place = findings.place;
         for ended in &state.objects.ended {
@@ -126,51 +131,63 @@ impl Uses {
                 (ObjectType::DESCRIPTOR_SET, C::ResetDescriptorPool) => "descriptorPool-00313",
                 (ObjectType::DESCRIPTOR_SET, C::DestroyDescriptorPool) => "descriptorPool-00303",
                 _ => {
-                    self.forget(ended.id);
+                    unlink(&mut self.users, ended.id, self.recordings.remove(ended.id).and_then(|it| it.recorded));
                     self.queues.forget(ended.id);
                     continue;
                 }
             };
-            self.spoil(ended, "freed", (place.command.name(), rule), findings);
+            self.invalidate(ended, "freed", (place.command.name(), rule), findings);
         }
-        match place.command {
-            C::BeginCommandBuffer => {
-                state.objects.of(call.get("commandBuffer")).into_iter().for_each(|object| self.begin(object, state))
+        if recording::follows(place.command) {
+            self.note_recording(call, state, findings);
+        }
+        if let Some(submission) = Submission::of(call) {
+            self.submit(submission, findings);
+        }
+        self.queues.note(call);
+    }
+
+    fn note_recording(&mut self, call: Call<Value>, state: &State, findings: &mut Findings) {
+        let begun = match call {
+            Call::BeginCommandBuffer(call) => match state.objects.of::<vk::CommandBuffer>(call.command_buffer()) {
+                None => return,
+                object => object,
+            },
+            Call::EndCommandBuffer(call) => {
+                return self.check_valid(call.command_buffer(), "commandBuffer-00059", findings);
             }
-            C::EndCommandBuffer => self.check_valid(call.get("commandBuffer").id(), "commandBuffer-00059", findings),
-            C::ResetCommandBuffer => self.forget(call.get("commandBuffer").id()),
-            C::ResetCommandPool => state.objects.owned_by(call.get("commandPool").id()).for_each(|id| self.forget(id)),
-            _ => {}
+            _ => None,
+        };
+        self.recordings.observe_with(call, |id, recorded| unlink(&mut self.users, id, recorded.take()));
+        if let Some(object) = begun.cloned() {
+            let (sets, descriptor_buffers, why_invalid, is_reported, submissions) = Default::default();
+            let (id, charge) = (object.id, state.objects.ledger.charge(size_of::<Recorded>() + 1024));
+            *self.recordings.of(id) =
+                Some(Recorded { object, sets, descriptor_buffers, why_invalid, is_reported, submissions, charge });
         }
-        let Some(batches) = batches(place.command, call) else { return self.queues.note(place.command, call) };
-        let queue = call.get("queue").id();
-        let rule = if place.command == C::QueueSubmit { "pCommandBuffers-00070" } else { "commandBuffer-03874" };
-        for batch in &batches {
+    }
+
+    fn submit(&mut self, submission: Submission<Value>, findings: &mut Findings) {
+        let (queue, place) = (submission.queue(), findings.place);
+        let rule = if let Submission::Submit(_) = submission { "pCommandBuffers-00070" } else { "commandBuffer-03874" };
+        for batch in submission.batches() {
             let point = self.queues.submit(queue, batch);
-            for id in &batch.command_buffers {
-                self.check_valid(*id, rule, findings);
-                if let Some(recorded) = self.recorded.get_mut(id)
+            for id in batch.command_buffers() {
+                self.check_valid(id, rule, findings);
+                if self.recorded(id).is_some()
+                    && let Some(recorded) = self.recordings.of(id)
                     && recorded.submissions.insert(queue, (point, place)).is_none()
                 {
                     recorded.charge.add(USE_BYTES);
                 }
             }
         }
-        self.queues.note(place.command, call);
     }
+}
 
-    fn begin(&mut self, object: &Obj, state: &State) {
-        self.forget(object.id);
-        let (sets, descriptor_buffers, spoiled, is_reported, submissions) = Default::default();
-        let charge = state.objects.ledger.charge(size_of::<Recorded>() + 1024);
-        let recorded =
-            Recorded { object: object.clone(), sets, descriptor_buffers, spoiled, is_reported, submissions, charge };
-        self.recorded.insert(object.id, recorded);
-    }
-
-    fn forget(&mut self, command_buffer: Id) {
-        for set in self.recorded.remove(&command_buffer).into_iter().flat_map(|recorded| recorded.sets) {
-            self.users.get_mut(&set).map(|users| users.remove(&command_buffer));
-        }
+/// Takes a command buffer whose recording is discarded out of the users of its sets.
+fn unlink(users: &mut HashMap<Id, BTreeSet<Id>>, command_buffer: Id, discarded: Option<Recorded>) {
+    for set in discarded.into_iter().flat_map(|recorded| recorded.sets) {
+        users.get_mut(&set).map(|users| users.remove(&command_buffer));
     }
 }

@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use ash::vk::{self, PipelineBindPoint as Point};
 
-use crate::layout::bind_points;
-use crate::object::{Obj, Place};
-use crate::objects::Programmed;
+use crate::object::{Obj, Place, ResolvedLayout};
 use crate::recording::{Bind, Step, Supply};
 use crate::state::{Set, State};
+use vkreplay_state::layout::bind_points;
 
 /// Where the descriptors at a set number come from.
 pub(super) enum Holder<'a> {
@@ -22,7 +21,7 @@ pub(super) enum Holder<'a> {
 
 pub(super) struct BoundSet<'a> {
     pub holder: Holder<'a>,
-    pub programmed: &'a Programmed,
+    pub resolved: &'a ResolvedLayout,
     pub bound_by: Place,
     pub disturbed_by: Option<Place>,
 }
@@ -82,9 +81,9 @@ impl<'a> Bindings<'a> {
 
     fn bind(&mut self, point: Point, bind: &'a Bind, place: Place, state: &State) {
         let bound = self.points.entry(point).or_default();
-        let layout = &bind.programmed.layout;
+        let layout = &bind.resolved.layout;
         let numbers = bind.first..layout.sets.len() as u32;
-        let mut put = |number, holder| bound.put(number, holder, &bind.programmed, place);
+        let mut put = |number, holder| bound.put(number, holder, &bind.resolved, place);
         match &bind.supply {
             Supply::Sets(sets, offsets) => {
                 let mut rest = offsets.as_slice();
@@ -108,7 +107,7 @@ impl<'a> Bindings<'a> {
                 let Some(set_layout) = layout.set(bind.first) else { return };
                 // Pushes add up for as long as their layouts are compatible.
                 let is_kept = |set: &&mut BoundSet| {
-                    set.disturbed_by.is_none() && set.programmed.layout.is_compatible(layout, bind.first)
+                    set.disturbed_by.is_none() && set.resolved.layout.is_compatible(layout, bind.first)
                 };
                 let earlier = bound.sets.get_mut(&bind.first).filter(is_kept);
                 let (mut set, mut pushes) =
@@ -118,7 +117,7 @@ impl<'a> Bindings<'a> {
                     };
                 writes.iter().for_each(|write| set.write(write, &place.into()));
                 pushes.push((bind, place));
-                bound.put(bind.first, Some(Holder::Pushed(set, pushes)), &bind.programmed, place);
+                bound.put(bind.first, Some(Holder::Pushed(set, pushes)), &bind.resolved, place);
             }
         }
     }
@@ -126,8 +125,8 @@ impl<'a> Bindings<'a> {
 
 impl<'a> Bound<'a> {
     /// Binds one set number, and disturbs the others by the rules of pipeline layout compatibility.
-    fn put(&mut self, number: u32, holder: Option<Holder<'a>>, programmed: &'a Programmed, place: Place) {
-        let agrees = |set: &BoundSet, number| set.programmed.layout.is_compatible(&programmed.layout, number);
+    fn put(&mut self, number: u32, holder: Option<Holder<'a>>, resolved: &'a ResolvedLayout, place: Place) {
+        let agrees = |set: &BoundSet, number| set.resolved.layout.is_compatible(&resolved.layout, number);
         let replaced = self.sets.remove(&number).filter(|set| set.disturbed_by.is_none());
         let keeps_higher = replaced.is_none_or(|set| agrees(&set, number));
         let uses_buffers = holder.as_ref().and_then(Holder::uses_descriptor_buffers);
@@ -139,9 +138,8 @@ impl<'a> Bound<'a> {
                 set.disturbed_by.get_or_insert(place);
             }
         }
-        self.sets.extend(
-            holder.map(|holder| (number, BoundSet { holder, programmed, bound_by: place, disturbed_by: None })),
-        );
+        self.sets
+            .extend(holder.map(|holder| (number, BoundSet { holder, resolved, bound_by: place, disturbed_by: None })));
     }
 
     /// The sets that a draw can use.
@@ -164,6 +162,6 @@ impl Holder<'_> {
 impl BoundSet<'_> {
     /// The object of the set layout that it was bound with.
     pub fn layout_object(&self, number: u32) -> Option<&Obj> {
-        self.programmed.set_layouts.get(number as usize)?.as_ref()
+        self.resolved.set_layouts.get(number as usize)?.as_ref()
     }
 }

@@ -11,14 +11,14 @@ use vkreplay_formats::schema::EnumId;
 use super::bound::{Bound, BoundSet, Holder};
 use super::dictionary::Dictionary;
 use super::memory::{Memory, Origin, Region};
+use super::query::Slot;
 use super::report::{Contents, DescriptorReport, Provenance, Report, SetReport, SetSource, Unwritten};
-use super::{Slot, buffer_range};
-use crate::device::Device;
-use crate::layout::Binding;
-use crate::object::{Detail, Obj, SetLayout};
-use crate::set::{Content, settle};
+use crate::object::{Detail, Obj, SetLayout, buffer_range};
 use crate::state::{Descriptor, Set, State, resolve_range};
 use crate::text::{self, Hex};
+use vkreplay_state::layout::Binding;
+use vkreplay_state::opaque::Placement;
+use vkreplay_state::set::{self, Content, step};
 
 /// The most descriptors in a report, and the most bytes of contents. Past them `Describer::is_full` holds.
 const MOST_DESCRIPTORS: usize = 1 << 21;
@@ -40,35 +40,25 @@ pub(super) struct Placed {
     pub buffer: Obj,
     pub region: Region,
     pub binding: Binding<Obj>,
-    /// From one element to the next.
-    stride: u64,
-    /// Where a device keeps the samplers of combined image samplers after all the images: the size of one.
-    split_sampler: Option<u64>,
+    /// From the start of the region.
+    placement: Placement,
 }
 
 impl Placed {
     /// `offset` is that of the set in the buffer.
     pub fn new(buffer: &Obj, offset: u64, layout: &Obj, binding: &Binding<Obj>) -> Option<Self> {
-        let device: &Device = &buffer.device;
         let start = offset.checked_add(*layout.descriptor_buffer_layout()?.offsets.borrow().get(&binding.number)?)?;
-        let mut stride = binding.types().iter().filter_map(|ty| device.descriptor_size(*ty)).max()?;
-        let region = Region::of(buffer, start, stride * u64::from(binding.count))?;
-        let mut split_sampler = None;
-        if binding.ty == Type::COMBINED_IMAGE_SAMPLER
-            && device.limit("combinedImageSamplerDescriptorSingleArray") == Some(0)
-        {
-            (stride, split_sampler) =
-                (device.descriptor_size(Type::SAMPLED_IMAGE)?, device.descriptor_size(Type::SAMPLER));
-        }
-        Some(Self { buffer: buffer.clone(), region, binding: binding.clone(), stride, split_sampler })
+        let placement =
+            Some(Placement::new(binding, 0, &buffer.device.descriptor_sizes)).filter(|it| it.stride != 0)?;
+        let region = Region::of(buffer, start, placement.end(binding.count))?;
+        Some(Self { buffer: buffer.clone(), region, binding: binding.clone(), placement })
     }
 
     /// The bytes of an element, or of a word of an inline uniform block. They are in two parts where they are split.
     pub fn parts(&self, element: u32) -> impl Iterator<Item = Region> {
-        let size = self.stride * u64::from(crate::set::step(self.binding.ty));
-        let samplers = self.stride * u64::from(self.binding.count);
-        let sampler = self.split_sampler.map(|size| self.region.part(samplers + size * u64::from(element), size));
-        [self.region.part(self.stride * u64::from(element), size)].into_iter().chain(sampler)
+        let pieces = self.placement.pieces(&(element..element.saturating_add(step(self.binding.ty))));
+        let pieces = pieces.into_iter().filter(|piece| !piece.is_empty());
+        pieces.map(|piece| self.region.part(piece.start, piece.end - piece.start))
     }
 }
 
@@ -107,7 +97,7 @@ impl Describer<'_> {
                 Holder::EmbeddedSamplers => (SetSource::EmbeddedSamplers, None),
             };
             let compatible = pipeline_layout.filter(|layout| layout.set(number).is_some());
-            let compatible = compatible.map(|layout| layout.is_compatible(&set.programmed.layout, number));
+            let compatible = compatible.map(|layout| layout.is_compatible(&set.resolved.layout, number));
             let (object, BoundSet { bound_by, disturbed_by, .. }) = (object.map(|object| object.named()), set);
             let (bound_by, disturbed_by) = (*bound_by, *disturbed_by);
             report.sets.push(SetReport { set: number, source, object, offset, bound_by, disturbed_by, compatible });
@@ -149,7 +139,7 @@ impl Describer<'_> {
             (own_offsets, offsets) =
                 offsets.split_at(if binding.is_dynamic() { offsets.len().min(count as usize) } else { 0 });
             let mut gaps = Gaps { slot: Slot { set: number, binding: binding.number, element: 0 }, ty: binding.ty };
-            if binding.ty == Type::SAMPLER && !binding.immutable_samplers.is_empty() {
+            if binding.is_immutable() {
                 report.descriptors.extend(binding.immutable_samplers.iter().zip(0..).map(|(sampler, element)| {
                     self.content(
                         Slot { element, ..gaps.slot },
@@ -162,7 +152,7 @@ impl Describer<'_> {
                 continue;
             }
             for (element, descriptor) in set.written(binding.number) {
-                let slot = gaps.skip_to(report, element..element.saturating_add(crate::set::step(descriptor.ty)));
+                let slot = gaps.skip_to(report, element..element.saturating_add(step(descriptor.ty)));
                 let next = self.descriptor(slot, binding, descriptor, own_offsets.get(element as usize).copied());
                 push_joining_words(report, next);
                 if self.is_full(report) {
@@ -175,13 +165,13 @@ impl Describer<'_> {
 
     fn placed_binding(&self, report: &mut Report, number: u32, placed: &Placed) {
         self.needs.borrow_mut().0.insert(placed.region.memory.id);
-        let (binding, step) = (&placed.binding, crate::set::step(placed.binding.ty));
+        let (binding, step) = (&placed.binding, step(placed.binding.ty));
         let mut gaps = Gaps { slot: Slot { set: number, binding: binding.number, element: 0 }, ty: binding.ty };
         // A variable count is as large as the buffer lets it be.
-        let count = u64::from(binding.count).min(placed.region.len() / placed.stride) as u32;
+        let count = u64::from(binding.count).min(placed.region.len() / placed.placement.stride) as u32;
         for (bytes, _) in self.memory.written(&placed.region) {
-            let [first, end] =
-                [bytes.start / placed.stride, bytes.end.div_ceil(placed.stride)].map(|at| at.min(count.into()) as u32);
+            let [first, end] = [bytes.start / placed.placement.stride, bytes.end.div_ceil(placed.placement.stride)]
+                .map(|at| at.min(count.into()) as u32);
             for element in ((first - first % step).max(gaps.slot.element)..end).step_by(step as usize) {
                 if let Some(next) = self.placed(Slot { element, ..gaps.slot }, placed) {
                     gaps.skip_to(report, element..element.saturating_add(step));
@@ -202,22 +192,22 @@ impl Describer<'_> {
         let bytes: Vec<u8> = placed.parts(slot.element).flat_map(|part| self.read(&part)).collect();
         let (binding, device) = (&placed.binding, &placed.buffer.device);
         let known = binding.types().iter().filter_map(|&ty| {
-            let size = if placed.split_sampler.is_some() { bytes.len() } else { device.descriptor_size(ty)? as usize };
-            let entry = self.dictionary.get(device, ty, bytes.get(..size)?)?;
-            Some((ty, entry, entry.made_before(origin.place.call)))
+            let size = if placed.placement.is_split() { bytes.len() } else { device.descriptor_sizes.of(ty) as usize };
+            let meaning = self.dictionary.get(device, ty, bytes.get(..size).filter(|_| size > 0)?)?;
+            Some((meaning, meaning.data.made_before(origin.place.call)))
         });
-        let mut report = match known.max_by_key(|(_, _, made)| made.map(|place| place.call)) {
-            Some((ty, entry, made)) => {
-                let descriptor = settle(
-                    crate::set::Descriptor { ty, content: entry.content.clone(), stamp: () },
-                    binding,
-                    slot.element,
-                );
-                let mut report = self.content(slot, binding, ty, &descriptor.content, None);
-                report.format = entry.format.map(format_name).or(report.format);
+        let mut report = match known.max_by_key(|(_, made)| made.map(|place| place.call)) {
+            Some((meaning, made)) => {
+                let (ty, request) = (meaning.request.ty, meaning.request);
+                let descriptor = set::Descriptor { ty, content: meaning.objects.clone(), stamp: () };
+                let content = descriptor.in_binding(binding, slot.element).content;
+                let mut report = self.content(slot, binding, ty, &content, None);
+                if matches!(ty, Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER) {
+                    report.format = Some(format_name(request.format));
+                }
                 DescriptorReport {
                     written_by: made,
-                    address: entry.address.map(|address| format!("{address:#x}")),
+                    address: (request.address != 0).then(|| format!("{:#x}", request.address)),
                     ..report
                 }
             }
@@ -292,7 +282,7 @@ impl Describer<'_> {
 
     fn contents(&self, buffer: &Obj, region: &Region, most: u64) -> Option<Contents> {
         buffer.is_alive().then_some(())?;
-        let device_writer = self.memory.doubted_by(buffer, region, self.state.objects.has_address(buffer.id));
+        let device_writer = self.memory.device_writer(buffer, region, self.state.objects.has_address(buffer.id));
         let shown = region.part(0, most.min(MOST_BYTES));
         Some(Contents {
             bytes: Hex(&self.read(&shown)).to_string(),

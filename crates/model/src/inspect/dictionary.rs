@@ -1,91 +1,120 @@
-//! What the opaque bytes in descriptor buffers stand for, learnt from each `vkGetDescriptorEXT`.
+//! What the opaque bytes in descriptor buffers stand for, and which calls gave them.
 
 use std::collections::{HashMap, VecDeque};
+use std::convert::Infallible;
 use std::rc::Rc;
 
-use ash::vk::{self, DescriptorType as Type, ObjectType};
-use vkreplay_formats::{StructId, Value};
+use ash::vk::{DescriptorType as Type, ObjectType};
+use vkreplay_formats::Value;
+use vkreplay_formats::typed::view;
+use vkreplay_state::opaque::{self, Request};
+use vkreplay_state::set::{Content, TENSOR};
 
 use crate::budget::Charge;
 use crate::device::Device;
-use crate::object::{Obj, Place};
+use crate::object::{Obj, Place, writes_buffer};
 use crate::objects::Objects;
-use crate::set::{Content, TENSOR, TENSOR_VIEW};
 
-/// How many of the calls that gave the same bytes are remembered.
-const MOST_CALLS: usize = 16;
+/// How many of the calls that gave the same bytes are remembered, and how many live meanings of those bytes.
+const MOST_REMEMBERED: usize = 16;
 
-pub(super) struct Entry {
-    pub content: Content<Obj>,
-    /// Of a texel buffer.
-    pub format: Option<vk::Format>,
-    /// Of a buffer or an acceleration structure.
-    pub address: Option<u64>,
-    calls: VecDeque<Place>,
-    _charge: Charge,
+pub(super) type Meaning = opaque::Meaning<Content<Obj>, Calls>;
+
+pub(super) struct Calls {
+    places: VecDeque<Place>,
+    charge: Charge,
 }
 
-impl Entry {
+impl Calls {
     /// The call that made the bytes which were stored after call `stored`.
     pub fn made_before(&self, stored: u64) -> Option<Place> {
-        self.calls.iter().rev().find(|place| place.call <= stored).or(self.calls.front()).copied()
+        self.places.iter().rev().find(|place| place.call <= stored).or(self.places.front()).copied()
+    }
+
+    fn push(&mut self, place: Place) {
+        if self.places.len() == MOST_REMEMBERED {
+            // The first stays, for bytes that were stored long ago.
+            self.places.remove(1);
+        }
+        self.places.push_back(place);
+        self.charge.set(2 * size_of::<Meaning>() + self.places.capacity() * size_of::<Place>());
     }
 }
 
 #[derive(Default)]
-pub(super) struct Dictionary(HashMap<(*const Device, Type, Vec<u8>), Entry>);
+pub(super) struct Dictionary(HashMap<*const Device, opaque::Dictionary<Content<Obj>, Calls>>);
+
+fn is_alive(meaning: &Meaning) -> bool {
+    meaning.objects.objects().all(|object| object.is_alive())
+}
 
 impl Dictionary {
-    pub fn get(&self, device: &Rc<Device>, ty: Type, bytes: &[u8]) -> Option<&Entry> {
-        self.0.get(&(Rc::as_ptr(device), ty, bytes.to_vec()))
+    /// The newest meaning whose objects live, or else the newest.
+    pub fn get(&self, device: &Rc<Device>, ty: Type, bytes: &[u8]) -> Option<&Meaning> {
+        let meanings = self.0.get(&Rc::as_ptr(device))?.get(ty, bytes);
+        meanings.iter().rfind(|meaning| is_alive(meaning)).or(meanings.last())
     }
 
-    pub fn learn(&mut self, call: Value, place: Place, objects: &Objects) {
-        let (info, bytes, device) =
-            (call.get("pDescriptorInfo"), call.get("pDescriptor").bytes(), objects.device_of(call));
-        let ty = Type::from_raw(info.get("type").i32());
-        // The union has one live member, or none for a null descriptor.
-        let data =
-            info.fields().skip(1).map(|(_, member)| member).find(|member| !member.is_null()).unwrap_or(info.at(1));
-        let member = |name| data.try_get(name).map_or(0, Value::u64);
-        let (mut format, mut address) = (None, None);
-        let content = match ty {
-            Type::SAMPLER => Content::sampler(objects.of(data).cloned()),
-            Type::UNIFORM_BUFFER | Type::STORAGE_BUFFER | Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER => {
-                let is_texels = matches!(ty, Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER);
-                format = is_texels.then(|| vk::Format::from_raw(member("format") as i32));
-                address = Some(member("address")).filter(|address| *address != 0);
-                let (buffer, offset) = objects.buffer_at(device, member("address"), member("range")).unzip();
-                if let Some(buffer) = buffer.and_then(|buffer| buffer.buffer()).filter(|_| super::is_writable(ty)) {
+    pub fn learn(&mut self, call: view::GetDescriptorEXT<Value>, place: Place, objects: &Objects) {
+        let (request, device) = (Request::parse(call.descriptor_info()), objects.device_of(call.into()));
+        let [sampler, view] = request.handles().map(|(ty, key)| objects.resolve(ty, key));
+        let content = match request.addressed_type() {
+            Some(ObjectType::BUFFER) => {
+                let (buffer, offset) = objects.buffer_at(device, request.address, request.range).unzip();
+                if let Some(buffer) = buffer.and_then(|it| it.buffer()).filter(|_| writes_buffer(request.ty)) {
                     buffer.exposed.set(true);
                 }
-                Content::Buffer { buffer: buffer.cloned(), offset: offset.unwrap_or(0), range: member("range") }
+                Content::Buffer { buffer: buffer.cloned(), offset: offset.unwrap_or(0), range: request.range }
             }
-            Type::ACCELERATION_STRUCTURE_KHR | Type::ACCELERATION_STRUCTURE_NV => {
-                address = Some(data.u64()).filter(|address| *address != 0);
-                let kinds = [ObjectType::ACCELERATION_STRUCTURE_KHR, ObjectType::ACCELERATION_STRUCTURE_NV];
-                Content::Object(
-                    objects.at_address(kinds[usize::from(ty == Type::ACCELERATION_STRUCTURE_NV)], data.u64()),
-                )
-            }
-            TENSOR => {
-                let view = info.chained(StructId::DescriptorGetTensorInfoARM).get("tensorView");
-                Content::Object(objects.resolve(TENSOR_VIEW, view.id()))
-            }
-            _ if data.try_get("imageView").is_some() => Content::image(data, |ty, id| objects.resolve(ty, id)),
-            _ => Content::sampler(None),
+            Some(ty) => Content::Object(objects.at_address(ty, request.address)),
+            None if request.ty == TENSOR => Content::Object(view),
+            None => Content::Image { sampler, view, layout: request.layout },
         };
-        let key = (Rc::as_ptr(device), ty, bytes.to_vec());
+        let mut kept = 0;
         // Where an address has been given out again, the same bytes now mean another object.
-        let earlier = self.0.remove(&key).filter(|earlier| earlier.content == content);
-        let mut calls = earlier.map(|earlier| earlier.calls).unwrap_or_default();
-        if calls.len() == MOST_CALLS {
-            // The first stays, for bytes that were stored long ago.
-            calls.remove(1);
+        let stays = |earlier: &Meaning| {
+            let may_stay = earlier.request.address == 0 && is_alive(earlier);
+            kept += usize::from(may_stay);
+            may_stay && kept < MOST_REMEMBERED
+        };
+        let calls = || Ok::<_, Infallible>(Calls { places: VecDeque::new(), charge: objects.ledger.charge(0) });
+        let dictionary = self.0.entry(Rc::as_ptr(device)).or_default();
+        let Ok(calls) = dictionary.learn(call.descriptor(), request, content, stays, calls);
+        calls.push(place);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ash::vk::{self, Handle};
+    use vkreplay_formats::typed::{Call, Issuer, Outgoing, Recorder};
+    use vkreplay_formats::{Decoder, Id};
+
+    use super::*;
+
+    #[test]
+    fn the_bytes_of_two_identical_samplers_mean_the_one_that_lives() {
+        let mut program = Recorder::new(Id(1));
+        let samplers = [(); 2].map(|()| program.create_sampler(&vk::SamplerCreateInfo::default()).unwrap());
+        for sampler in &samplers {
+            let info = vk::DescriptorGetInfoEXT::default().data(vk::DescriptorDataEXT { p_sampler: sampler });
+            program.get_descriptor_ext(&info, &mut [7; 4]).unwrap();
         }
-        calls.push_back(place);
-        let _charge =
-            objects.ledger.charge(bytes.len() + 2 * size_of::<Entry>() + calls.capacity() * size_of::<Place>());
-        self.0.insert(key, Entry { content, format, address, calls, _charge });
+        samplers.iter().rev().for_each(|sampler| program.destroy(*sampler).unwrap());
+
+        let (mut objects, mut dictionary, mut decoder) =
+            (Objects::default(), Dictionary::default(), Decoder::default());
+        let mut meant = Vec::new();
+        for call in program.calls() {
+            let (place, typed) =
+                (Place { call: call.number, frame: 1, command: call.command }, decoder.typed(&call).unwrap());
+            objects.apply(typed, place, call.words.len()).unwrap();
+            if let Call::GetDescriptorEXT(call) = typed {
+                dictionary.learn(call, place, &objects);
+            }
+            meant.extend(dictionary.get(objects.device_of(typed), Type::SAMPLER, &[7; 4]).map(|it| it.request.sampler));
+        }
+        let [first, second] = samplers.map(Handle::as_raw);
+        assert_eq!(meant, [first, second, first, second]);
     }
 }

@@ -3,14 +3,14 @@
 use ash::vk::ObjectType;
 use vkreplay_formats::Id;
 
-use super::Slot;
 use super::bound::{Bound, Holder};
 use super::describe::{Describer, Placed};
+use super::query::Slot;
 use super::report::{History, SetSource};
 use crate::object::{Obj, Place};
 use crate::recording::Supply;
-use crate::set::step;
 use crate::state::Set;
+use vkreplay_state::set::step;
 
 /// Where a descriptor lives, in terms that hold from one pass to the next.
 #[derive(Clone)]

@@ -86,7 +86,7 @@ impl PartialEq for Piece {
 struct Allocation {
     pieces: RangeMap<u64, Piece>,
     /// The latest command that may have written there since.
-    doubts: RangeMap<u64, Place>,
+    device_writes: RangeMap<u64, Place>,
     charge: Charge,
 }
 
@@ -180,21 +180,21 @@ impl Memory {
         match &transfer.source {
             Source::Bytes(bytes) => self.store(&to, bytes.clone(), place, false),
             Source::Word(word) => self.store(&to.part(0, to.len() / 4 * 4), word[..].into(), place, false),
-            Source::Device => self.doubt(&to, place),
+            Source::Device => self.note_device_write(&to, place),
             Source::Buffer(buffer, offset) => match Region::of(buffer, *offset, to.len()) {
-                None => self.doubt(&to, place),
+                None => self.note_device_write(&to, place),
                 Some(from) => {
-                    let doubt = self.indirect_doubt(buffer, &from, has_address(buffer.id));
+                    let writer = self.indirect_writer(buffer, &from, has_address(buffer.id));
                     self.copy(&from, &to.part(0, from.len()), place);
-                    doubt.into_iter().for_each(|place| self.doubt(&to, place));
+                    writer.into_iter().for_each(|place| self.note_device_write(&to, place));
                 }
             },
         }
     }
 
     /// Notes that a command may have written to a region.
-    pub fn doubt(&mut self, region: &Region, place: Place) {
-        self.change(region, |allocation| allocation.doubts.insert(region.range.clone(), place));
+    pub fn note_device_write(&mut self, region: &Region, place: Place) {
+        self.change(region, |allocation| allocation.device_writes.insert(region.range.clone(), place));
     }
 
     pub fn draw_may_write(&mut self, way: Indirect, place: Place) {
@@ -208,7 +208,7 @@ impl Memory {
         let chunk = Rc::new(Chunk { _charge: self.contents.charge(bytes.len()), bytes });
         self.change(region, |allocation| {
             allocation.pieces.insert(region.range.clone(), Piece { chunk, start: region.range.start, origin });
-            allocation.doubts.remove(region.range.clone());
+            allocation.device_writes.remove(region.range.clone());
         });
     }
 
@@ -234,21 +234,21 @@ impl Memory {
     fn carry(&self, from: &Region, to: &Region, origin: impl Fn(Origin) -> Origin) -> Box<dyn FnOnce(&mut Allocation)> {
         let shift = to.range.start.wrapping_sub(from.range.start);
         let moved = |range: Range<u64>| range.start.wrapping_add(shift)..range.end.wrapping_add(shift);
-        let (mut pieces, mut doubts) = (Vec::new(), Vec::new());
+        let (mut pieces, mut device_writes) = (Vec::new(), Vec::new());
         if let Some(source) = self.allocation(from) {
             let range = from.part(0, to.len()).range;
             pieces.extend(within(&source.pieces, range.clone()).map(|(range, piece)| {
                 let origin = origin(piece.origin);
                 (moved(range), Piece { chunk: piece.chunk.clone(), start: piece.start.wrapping_add(shift), origin })
             }));
-            doubts.extend(within(&source.doubts, range).map(|(range, place)| (moved(range), *place)));
+            device_writes.extend(within(&source.device_writes, range).map(|(range, place)| (moved(range), *place)));
         }
         let target = to.range.clone();
         Box::new(move |allocation| {
             allocation.pieces.remove(target.clone());
-            allocation.doubts.remove(target);
+            allocation.device_writes.remove(target);
             pieces.into_iter().for_each(|(range, piece)| allocation.pieces.insert(range, piece));
-            doubts.into_iter().for_each(|(range, place)| allocation.doubts.insert(range, place));
+            device_writes.into_iter().for_each(|(range, place)| allocation.device_writes.insert(range, place));
         })
     }
 
@@ -269,11 +269,11 @@ impl Memory {
         }
         let allocation = self.allocations.entry(region.memory.id).or_insert_with(|| Allocation {
             pieces: RangeMap::new(),
-            doubts: RangeMap::new(),
+            device_writes: RangeMap::new(),
             charge: self.contents.charge(0),
         });
         change(allocation);
-        allocation.charge.set((allocation.pieces.len() + allocation.doubts.len() + 8) * PIECE_BYTES);
+        allocation.charge.set((allocation.pieces.len() + allocation.device_writes.len() + 8) * PIECE_BYTES);
         if matches!(self.scope, Scope::Everything) && self.contents.total() > EVERYTHING_BYTES {
             self.scope = Scope::Only(BTreeSet::new());
             self.allocations.clear();
@@ -320,13 +320,14 @@ impl Memory {
     }
 
     /// A command that may have changed a buffer's region since its bytes were written.
-    pub fn doubted_by(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
-        let doubts = self.allocation(region).into_iter().flat_map(|known| within(&known.doubts, region.range.clone()));
-        let latest = doubts.map(|(_, place)| *place).max_by_key(|place| place.call);
-        latest.or_else(|| self.indirect_doubt(buffer, region, has_address))
+    pub fn device_writer(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
+        let device_writes =
+            self.allocation(region).into_iter().flat_map(|known| within(&known.device_writes, region.range.clone()));
+        let latest = device_writes.map(|(_, place)| *place).max_by_key(|place| place.call);
+        latest.or_else(|| self.indirect_writer(buffer, region, has_address))
     }
 
-    fn indirect_doubt(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
+    fn indirect_writer(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
         let open = [buffer.buffer()?.exposed.get(), has_address];
         let draws = self.latest_indirect.iter().zip(open).filter_map(|(draw, open)| draw.filter(|_| open));
         let (tick, place) = draws.max_by_key(|(tick, _)| *tick)?;

@@ -1,21 +1,23 @@
 //! One reading of a trace, up to a draw.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 
-use ash::vk::ObjectType;
+use ash::vk::{self, ObjectType};
 use vkreplay_formats::container::Ending;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
+use vkreplay_formats::typed::{Call, Structure, View, view};
+use vkreplay_formats::{Command, Decoder, Id, Malformed, Record, Value};
 use vkreplay_spirv::{Capability, Module};
+use vkreplay_state::objects::dispatched_on;
 use vkreplay_state::order::Submission;
+use vkreplay_state::recording::{self, Recordings};
 
 use super::history::Watch;
 use super::memory::{Memory, Region, Scope};
+use super::query::{Answer, Query};
 use super::report::History;
-use super::run::{Machine, Sighting, expose};
+use super::run::{FoundDraw, Machine, expose};
 use super::schedule::Work;
-use super::{Answer, Query};
 use crate::object::Place;
 use crate::recording::Recording;
 use crate::state::State;
@@ -23,9 +25,8 @@ use crate::state::State;
 pub(super) struct Pass {
     machine: Machine,
     decoder: Decoder,
-    /// Command buffers that have begun, and those that have ended.
-    open: HashMap<Id, Recording>,
-    finished: HashMap<Id, Rc<Recording>>,
+    /// Each is shared only once it has ended.
+    recordings: Recordings<Id, Option<Rc<Recording>>>,
     latest: Place,
     in_snapshot: bool,
     /// The draws submitted in the frame that the query names.
@@ -37,12 +38,11 @@ impl Pass {
     pub fn new(query: Query, scope: Scope, watch: Option<Watch>, in_snapshot: bool) -> Self {
         let state = State::new(query.most_bytes);
         let memory = Memory::new(scope, &state.objects.ledger);
-        let (decoder, open, finished, dictionary, schedule) = Default::default();
+        let (decoder, recordings, dictionary, schedule) = Default::default();
         Self {
             machine: Machine { query, state, memory, dictionary, schedule, watch, shaders_use_addresses: false },
             decoder,
-            open,
-            finished,
+            recordings,
             latest: Place { call: 0, frame: 1, command: Command::CreateInstance },
             in_snapshot,
             draws: 0,
@@ -73,13 +73,13 @@ impl Pass {
     }
 
     /// Takes in a record, or with `None` the end of the trace.
-    pub fn take(&mut self, record: Option<Record>, frame: u64) -> Result<Option<Sighting>, Malformed> {
+    pub fn take(&mut self, record: Option<Record>, frame: u64) -> Result<Option<FoundDraw>, Malformed> {
         match record {
             Some(Record::Call(call)) => {
                 let mut decoder = std::mem::take(&mut self.decoder);
-                let sighting = self.call(&call, decoder.decode(&call)?, frame);
+                let found_draw = self.call(&call, decoder.typed(&call)?, frame);
                 self.decoder = decoder;
-                return sighting;
+                return found_draw;
             }
             Some(Record::MemoryWrite { memory, offset, bytes }) => {
                 if let Some(memory) = self.machine.state.objects.get(ObjectType::DEVICE_MEMORY, memory) {
@@ -108,84 +108,111 @@ impl Pass {
         Ok(None)
     }
 
-    fn call(&mut self, call: &Call, value: Value, frame: u64) -> Result<Option<Sighting>, Malformed> {
+    fn call(
+        &mut self,
+        call: &vkreplay_formats::Call,
+        typed: Call<Value>,
+        frame: u64,
+    ) -> Result<Option<FoundDraw>, Malformed> {
         let place = Place { call: call.number, frame, command: call.command };
-        let state = &mut self.machine.state;
         if !call.implied {
             self.latest = place;
         }
         if call.command.def().class == Class::Record {
-            if let Some(recording) = self.open.get_mut(&value.get("commandBuffer").id()) {
-                recording
-                    .record(value, (place, call.words.len()), &state.objects, |id| self.finished.get(&id).cloned())?;
-            }
-            return state.check_size().map(|()| None);
+            self.record(typed, place, call.words.len())?;
+            return self.machine.state.check_size().map(|()| None);
         }
+        let state = &mut self.machine.state;
         let follows_memory = self.machine.memory.follows_any();
-        state.apply(value, (place, call.words.len()), |state, update| {
+        state.apply(typed, (place, call.words.len()), |state, update| {
             if follows_memory {
                 expose(state, update);
             }
         })?;
         for ended in &state.objects.ended {
-            self.open.remove(&ended.id);
-            self.finished.remove(&ended.id);
+            self.recordings.remove(ended.id);
             self.machine.memory.forget(ended.id);
             self.machine.schedule.forget(ended.id);
         }
-        self.note(value, place);
+        self.note(typed, place);
         self.machine.after_change(place)?;
-        let is_idle = matches!(call.command, Command::DeviceWaitIdle) && !value.failed();
+        let is_idle = matches!(call.command, Command::DeviceWaitIdle) && !typed.value().failed();
         self.machine.run_ready(is_idle)
     }
 
-    fn note(&mut self, call: Value, place: Place) {
-        use Command as C;
-        let Machine { state, schedule, dictionary, .. } = &mut self.machine;
-        match place.command {
-            C::BeginCommandBuffer => {
-                if let Some(object) = state.objects.of(call.get("commandBuffer")) {
-                    self.finished.remove(&object.id);
-                    self.open.insert(object.id, Recording::new(object.clone(), &state.objects));
+    fn record(&mut self, call: Call<Value>, place: Place, words: usize) -> Result<(), Malformed> {
+        if let Call::CmdExecuteCommands(call) = call {
+            return self.recordings.execute(call, |primary, secondary| {
+                let both = primary.as_mut().and_then(Rc::get_mut).zip(secondary.as_ref());
+                both.map_or(Ok(()), |(primary, secondary)| primary.execute(secondary, place))
+            });
+        }
+        let open = dispatched_on(call).and_then(|(_, id)| self.recordings.open(id)?.as_mut());
+        if let Some(recording) = open.and_then(Rc::get_mut) {
+            recording.record(call, (place, words), &self.machine.state.objects);
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, call: Call<Value>, place: Place) {
+        let Machine { state, schedule, dictionary, shaders_use_addresses, .. } = &mut self.machine;
+        match call {
+            Call::BeginCommandBuffer(begin) => {
+                if let Some(object) = state.objects.of::<vk::CommandBuffer>(begin.command_buffer()) {
+                    self.recordings.observe(call);
+                    *self.recordings.of(object.id) = Some(Rc::new(Recording::new(object.clone(), &state.objects)));
                 }
             }
-            C::EndCommandBuffer => {
-                let id = call.get("commandBuffer").id();
-                self.finished.extend(self.open.remove(&id).map(|recording| (id, Rc::new(recording))));
-            }
-            C::ResetCommandBuffer => _ = self.finished.remove(&call.get("commandBuffer").id()),
-            C::ResetCommandPool => {
-                state.objects.owned_by(call.get("commandPool").id()).for_each(|id| _ = self.finished.remove(&id));
-            }
-            C::GetDescriptorEXT => dictionary.learn(call, place, &state.objects),
-            C::CreateSemaphore | C::SignalSemaphore => {
-                call.call().into_iter().for_each(|call| schedule.batches.observe(call))
-            }
-            C::SetEvent | C::ResetEvent => schedule.set_event(call.get("event").id(), place.command == C::SetEvent),
-            command if command.def().class == Class::Create && !self.machine.shaders_use_addresses => {
-                call.walk(&mut |_, field, code| {
-                    self.machine.shaders_use_addresses |= field.name == "pCode" && uses_addresses(code)
-                });
+            _ if recording::follows(place.command) => _ = self.recordings.observe(call),
+            Call::GetDescriptorEXT(call) => dictionary.learn(call, place, &state.objects),
+            Call::CreateSemaphore(_) | Call::SignalSemaphore(_) => schedule.batches.observe(call),
+            Call::SetEvent(call) => schedule.set_event(call.event(), true),
+            Call::ResetEvent(call) => schedule.set_event(call.event(), false),
+            _ if place.command.def().class == Class::Create => {
+                *shaders_use_addresses = *shaders_use_addresses || has_shader_with_addresses(call);
             }
             _ => self.submit(call, place),
         }
     }
 
-    fn submit(&mut self, call: Value, place: Place) {
+    fn submit(&mut self, call: Call<Value>, place: Place) {
         let counts = place.frame == self.machine.query.frame && !self.in_snapshot;
-        let Some(submission) = call.call().and_then(Submission::of) else { return };
+        let Some(submission) = Submission::of(call) else { return };
         for batch in submission.batches() {
-            let recordings = batch.command_buffers().filter_map(|id| self.finished.get(&id)).map(|recording| {
-                let first = counts.then_some(self.draws + 1);
-                self.draws += if counts { recording.draws } else { 0 };
-                (recording.clone(), first)
-            });
+            let recordings =
+                batch.command_buffers().filter_map(|id| self.recordings.executable(id)?.as_ref()).map(|recording| {
+                    let first = counts.then_some(self.draws + 1);
+                    self.draws += if counts { recording.draws } else { 0 };
+                    (recording.clone(), first)
+                });
             let work = Work { submitted_by: place, recordings: recordings.collect() };
             self.machine.schedule.batches.hold(submission.queue(), batch, work);
         }
     }
 }
 
-fn uses_addresses(code: Value) -> bool {
-    Module::parse(code.words()).is_ok_and(|module| module.declares(Capability::PhysicalStorageBufferAddresses))
+/// Whether a call gives the code of a shader that can reach memory by device address.
+fn has_shader_with_addresses(call: Call<Value>) -> bool {
+    let has_such_code = |stage: view::PipelineShaderStageCreateInfo<Value>| {
+        stage.chained::<view::ShaderModuleCreateInfo>().is_some_and(|module| uses_addresses(module.code()))
+    };
+    match call {
+        Call::CreateShaderModule(call) => uses_addresses(call.create_info().code()),
+        Call::CreateShadersEXT(call) => {
+            call.create_infos().iter().any(|info| uses_addresses(info.place_of(|it| it.code().len()).words()))
+        }
+        Call::CreateComputePipelines(call) => call.create_infos().iter().map(|info| info.stage()).any(has_such_code),
+        Call::CreateGraphicsPipelines(call) => call.create_infos().iter().flat_map(|it| it.stages()).any(has_such_code),
+        Call::CreateRayTracingPipelinesKHR(call) => {
+            call.create_infos().iter().flat_map(|it| it.stages()).any(has_such_code)
+        }
+        Call::CreateRayTracingPipelinesNV(call) => {
+            call.create_infos().iter().flat_map(|it| it.stages()).any(has_such_code)
+        }
+        _ => false,
+    }
+}
+
+fn uses_addresses(code: &[u32]) -> bool {
+    Module::parse(code).is_ok_and(|module| module.declares(Capability::PhysicalStorageBufferAddresses))
 }

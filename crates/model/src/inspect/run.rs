@@ -4,27 +4,27 @@ use std::collections::BTreeSet;
 
 use ash::vk::PipelineBindPoint;
 use vkreplay_formats::schema::EnumId;
-use vkreplay_formats::{Id, Malformed};
+use vkreplay_formats::{Id, Malformed, Value};
 
 use super::bound::{Bindings, Bound, Holder};
 use super::describe::Describer;
 use super::dictionary::Dictionary;
 use super::history::{self, Found, Watch};
 use super::memory::{Indirect, Memory, Region};
+use super::query::Query;
 use super::report::Report;
 use super::schedule::Schedule;
-use super::{Query, buffer_range, is_writable};
-use crate::object::{Obj, Place, SetLayout};
+use crate::object::{Obj, Place, SetLayout, buffer_range, writes_buffer};
 use crate::recording::{Recording, Step};
-use crate::set::{Content, Write};
-use crate::state::{Set, State, Update, copy_ends};
+use crate::state::{Set, State};
 use crate::text;
+use vkreplay_state::set::{Content, Update, contents};
 
 /// A draw is taken to write to the buffers of up to this many descriptors in a set, and else to all exposed buffers.
 const MOST_FOLLOWED: u64 = 64;
 
 /// The draw, as one pass saw it.
-pub(super) struct Sighting {
+pub(super) struct FoundDraw {
     pub report: Report,
     /// The allocations that the report is only right with.
     pub needs: BTreeSet<Id>,
@@ -43,12 +43,12 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub fn run_ready(&mut self, regardless: bool) -> Result<Option<Sighting>, Malformed> {
+    pub fn run_ready(&mut self, regardless: bool) -> Result<Option<FoundDraw>, Malformed> {
         while let Some(work) = self.schedule.next(regardless) {
             for (recording, first_draw) in &work.recordings {
                 let mut draws_before = first_draw.and_then(|first| self.query.draw.checked_sub(first));
-                if let Some(sighting) = self.run(recording, &mut draws_before, work.submitted_by)? {
-                    return Ok(Some(sighting));
+                if let Some(found_draw) = self.run(recording, &mut draws_before, work.submitted_by)? {
+                    return Ok(Some(found_draw));
                 }
             }
         }
@@ -78,7 +78,7 @@ impl Machine {
         recording: &Recording,
         draws_before: &mut Option<u64>,
         submitted_by: Place,
-    ) -> Result<Option<Sighting>, Malformed> {
+    ) -> Result<Option<FoundDraw>, Malformed> {
         let follows_writes = self.query.contents.is_some() && self.memory.follows_any();
         let needs_bindings = follows_writes || draws_before.is_some_and(|before| before < recording.draws);
         if !needs_bindings && !recording.has_effects {
@@ -92,17 +92,19 @@ impl Machine {
             }
             match step {
                 Step::Draw(point) if *draws_before == Some(0) => {
-                    return self.sight(recording, (*point, bindings.at(*point)), [*place, submitted_by]).map(Some);
+                    return self
+                        .describe_draw(recording, (*point, bindings.at(*point)), [*place, submitted_by])
+                        .map(Some);
                 }
                 Step::Draw(point) => {
                     *draws_before = draws_before.map(|before| before - 1);
                     if follows_writes {
-                        self.doubt_writable(bindings.at(*point), *place);
+                        self.note_writable(bindings.at(*point), *place);
                     }
                 }
                 Step::Execute(secondary) => {
-                    if let Some(sighting) = self.run(secondary, draws_before, submitted_by)? {
-                        return Ok(Some(sighting));
+                    if let Some(found_draw) = self.run(secondary, draws_before, submitted_by)? {
+                        return Ok(Some(found_draw));
                     }
                 }
                 Step::Transfer(transfer) => {
@@ -116,12 +118,12 @@ impl Machine {
         Ok(None)
     }
 
-    fn sight(
+    fn describe_draw(
         &self,
         recording: &Recording,
         (point, bound): (PipelineBindPoint, &Bound),
         [call, submitted_by]: [Place; 2],
-    ) -> Result<Sighting, Malformed> {
+    ) -> Result<FoundDraw, Malformed> {
         let mut report = Report {
             frame: self.query.frame,
             draw: self.query.draw,
@@ -142,11 +144,11 @@ impl Machine {
             return Err(Malformed::Limit("the descriptors and bytes that one draw shows"));
         }
         let find = |slot| history::find(slot, bound, &recording.command_buffer, &self.describer(None));
-        Ok(Sighting { report, needs: describer.needs.into_inner().0, found: self.query.history.and_then(find) })
+        Ok(FoundDraw { report, needs: describer.needs.into_inner().0, found: self.query.history.and_then(find) })
     }
 
     /// Notes what a draw may have written.
-    fn doubt_writable(&mut self, bound: &Bound, place: Place) {
+    fn note_writable(&mut self, bound: &Bound, place: Place) {
         if self.shaders_use_addresses {
             self.memory.draw_may_write(Indirect::Addresses, place);
         }
@@ -155,7 +157,7 @@ impl Machine {
                 Holder::Set(object, offsets) => (self.state.set(object), *offsets),
                 Holder::Pushed(set, _) => (Some(set), &[][..]),
                 Holder::Buffer(_)
-                    if bound.programmed.layout.set(number).is_some_and(|layout| writable_count(layout) > 0) =>
+                    if bound.resolved.layout.set(number).is_some_and(|layout| writable_count(layout) > 0) =>
                 {
                     self.memory.draw_may_write(Indirect::ExposedBuffers, place);
                     continue;
@@ -166,7 +168,9 @@ impl Machine {
                 Some(set) if is_large(set) && matches!(bound.holder, Holder::Set(..)) => {
                     self.memory.draw_may_write(Indirect::ExposedBuffers, place);
                 }
-                Some(set) => writable_regions(set, offsets).for_each(|region| self.memory.doubt(&region, place)),
+                Some(set) => {
+                    writable_regions(set, offsets).for_each(|region| self.memory.note_device_write(&region, place))
+                }
                 None => {}
             }
         }
@@ -174,7 +178,7 @@ impl Machine {
 }
 
 fn writable_count(layout: &SetLayout) -> u64 {
-    let writable = layout.bindings().iter().filter(|binding| binding.types().iter().copied().any(is_writable));
+    let writable = layout.bindings().iter().filter(|binding| binding.types().iter().copied().any(writes_buffer));
     writable.map(|binding| u64::from(binding.count)).sum()
 }
 
@@ -187,8 +191,8 @@ fn writable_regions(set: &Set, offsets: &[u32]) -> impl Iterator<Item = Region> 
     set.layout.bindings().iter().flat_map(move |binding| {
         let own_offsets = offsets.get(dynamic_before..).filter(|_| binding.is_dynamic()).unwrap_or_default();
         dynamic_before += if binding.is_dynamic() { binding.count as usize } else { 0 };
-        let written = binding.types().iter().copied().any(is_writable).then(|| set.written(binding.number));
-        written.into_iter().flatten().filter(|(_, descriptor)| is_writable(descriptor.ty)).filter_map(
+        let written = binding.types().iter().copied().any(writes_buffer).then(|| set.written(binding.number));
+        written.into_iter().flatten().filter(|(_, descriptor)| writes_buffer(descriptor.ty)).filter_map(
             |(element, descriptor)| {
                 let (buffer, offset, range) = buffer_range(&descriptor.content)?;
                 Region::of(
@@ -202,28 +206,22 @@ fn writable_regions(set: &Set, offsets: &[u32]) -> impl Iterator<Item = Region> 
 }
 
 /// Marks the buffers that an update makes writable through a large set.
-pub(super) fn expose(state: &State, update: Update) {
+pub(super) fn expose(state: &State, update: Update<Value>) {
     let mark = |content: &Content<Obj>| {
         buffer_range(content)
             .and_then(|(buffer, ..)| buffer.buffer())
             .into_iter()
             .for_each(|buffer| buffer.exposed.set(true));
     };
-    let goes_to_large = |handle| state.set_of(handle).is_some_and(|(_, set)| is_large(set));
+    let goes_to_large = |id| state.set_of(id).is_some_and(|(_, set)| is_large(set));
     match update {
-        Update::Write { set, write } if goes_to_large(set) => {
-            let write = Write::parse(write, |ty, id| state.objects.resolve(ty, id));
-            write.contents.iter().filter(|_| is_writable(write.ty)).for_each(mark);
+        Update::Write(set, write) if writes_buffer(write.descriptor_type()) && goes_to_large(set) => {
+            contents(write, |ty, key| state.objects.resolve(ty, key)).for_each(|content| mark(&content));
         }
-        Update::Copy(copy) if goes_to_large(copy.get("dstSet")) => {
-            let Some((object, source)) = state.set_of(copy.get("srcSet")) else { return };
-            let copied =
-                source.copy_out(copy_ends(copy)[0], copy.get("descriptorCount").u32(), |_| object.created.into());
-            copied
-                .descriptors
-                .iter()
-                .filter(|(_, copy)| is_writable(copy.ty))
-                .for_each(|(_, copy)| mark(&copy.content));
+        Update::Copy(copy) if goes_to_large(copy.dst_set()) => {
+            let Some((object, source)) = state.set_of(copy.src_set()) else { return };
+            let copied = source.copy_out(copy, |_| object.created.into());
+            copied.iter().filter(|(_, copy)| writes_buffer(copy.ty)).for_each(|(_, copy)| mark(&copy.content));
         }
         _ => {}
     }

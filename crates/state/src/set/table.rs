@@ -22,7 +22,7 @@ impl<R> Default for Sets<R> {
     }
 }
 
-impl<R: Resource> Sets<R> {
+impl<R: Resource + Clone> Sets<R> {
     /// Whether [`Sets::apply`] needs this command.
     pub fn follows(command: Command) -> bool {
         use Command::*;

@@ -4,11 +4,14 @@
 //! call. The same bytes can have several meanings: drivers give them to identical views, and give a new resource those
 //! of a destroyed one.
 
+mod placement;
+
 use ash::vk::{self, DescriptorType as Type, ObjectType};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::typed::{Key, Source, Structure, view};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
+pub use self::placement::{Placement, Sizes};
 use crate::layout::by_handle;
 use crate::set::{Content, TENSOR, TENSOR_VIEW};
 
