@@ -1,9 +1,11 @@
 //! Calls that are kept, to make them later.
 
-use super::{Call, Decoded};
-use crate::Command;
+use ash::vk;
+
+use super::{Call, Decoded, Issuer};
 use crate::codec::arena::Arena;
 use crate::dispatch::Args;
+use crate::{Command, Malformed};
 
 /// A row of calls that have no outputs. The objects that they name must outlive it.
 #[derive(Default)]
@@ -45,5 +47,25 @@ impl HeldCalls {
     pub fn clear(&mut self) {
         self.calls.clear();
         self.arena.reset();
+    }
+}
+
+/// Keeps commands that a pass makes itself, among the program's.
+impl Issuer for &mut HeldCalls {
+    type Error = Malformed;
+
+    /// Commands for a command buffer take no device.
+    fn own_device(&self) -> vk::Device {
+        vk::Device::null()
+    }
+
+    unsafe fn issue(self, command: Command, mut args: Args) -> Result<u64, Malformed> {
+        // SAFETY: the arguments are the command's, and `push` only reads them.
+        self.push(unsafe { Call::decoded(command, &mut args) });
+        Ok(0)
+    }
+
+    fn malformed(cause: Malformed) -> Malformed {
+        cause
     }
 }

@@ -57,6 +57,7 @@ mod outgoing;
 mod recorder;
 mod source;
 mod structure;
+mod template;
 pub mod walk;
 
 pub use element::{Element, Handle, Indirect, Key, Raw, Text};
@@ -70,6 +71,7 @@ pub use source::{Decoded, InMemory, Native, Probe, Recorded, Source};
 pub(crate) use source::{Place, abi, member};
 pub(crate) use structure::declare_view;
 pub use structure::{AnyStructure, Kind, Structure, View, view_of};
+pub use template::PackedTemplate;
 
 pub use crate::generated::outgoing::Outgoing;
 pub use crate::generated::views::{self as view, Call};

@@ -1,4 +1,7 @@
 //! Counts the descriptors of pipeline layouts the way that the limits do.
+//!
+//! The sums go into the file's summary, so they are made here, below `vkreplay_state::layout`. They need only each
+//! binding's type, count and stages, and none of that module's rules.
 
 use std::collections::HashMap;
 

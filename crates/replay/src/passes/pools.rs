@@ -1,15 +1,17 @@
 //! Descriptor pools that were big enough only on the capturing driver. What does not fit goes into further pools.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
+use vkreplay_state::layout::{SetLayout, by_handle};
+use vkreplay_state::set::allocations;
 
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
-use crate::{Error, Result, slots};
+use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::{Error, Result};
 
 /// A further pool holds several times the allocation that called for it, up to about this many descriptors.
 const ROOM: u32 = 4096;
@@ -28,14 +30,8 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
 
 #[derive(Default)]
 struct Pools {
-    layouts: HashMap<vk::DescriptorSetLayout, Vec<Binding>>,
+    layouts: HashMap<vk::DescriptorSetLayout, Arc<SetLayout<u64>>>,
     pools: HashMap<vk::DescriptorPool, Pool>,
-}
-
-struct Binding {
-    ty: vk::DescriptorType,
-    count: u32,
-    is_variable: bool,
 }
 
 #[derive(Default)]
@@ -57,41 +53,20 @@ fn is_full(returned: u64) -> bool {
     )
 }
 
-unsafe fn bindings(info: &vk::DescriptorSetLayoutCreateInfo<'_>) -> Vec<Binding> {
-    // SAFETY: the caller promises a valid create info.
-    let (bindings, flags) = unsafe {
-        let flags = raw::find::<vk::DescriptorSetLayoutBindingFlagsCreateInfo>(info.p_next);
-        let flags = flags.map_or(&[][..], |flags| raw::slice(flags.p_binding_flags, flags.binding_count));
-        (raw::slice(info.p_bindings, info.binding_count), flags)
-    };
-    let binding = |(index, binding): (usize, &vk::DescriptorSetLayoutBinding<'_>)| Binding {
-        ty: binding.descriptor_type,
-        count: binding.descriptor_count,
-        is_variable: flags
-            .get(index)
-            .is_some_and(|it| it.contains(vk::DescriptorBindingFlags::VARIABLE_DESCRIPTOR_COUNT)),
-    };
-    bindings.iter().enumerate().map(binding).collect()
-}
+type Allocate<'a> = view::AllocateDescriptorSets<Decoded<'a>>;
 
 impl Pools {
     /// Creates a pool with room for this allocation, and for more like it.
-    unsafe fn create_further(
+    fn create_further(
         &self,
-        info: &vk::DescriptorSetAllocateInfo<'_>,
+        call: Allocate<'_>,
         flags: vk::DescriptorPoolCreateFlags,
         below: &mut Below<'_>,
     ) -> Result<vk::DescriptorPool> {
-        // SAFETY: the caller promises a valid allocate info.
-        let (layouts, variable) = unsafe {
-            let counts = raw::find::<vk::DescriptorSetVariableDescriptorCountAllocateInfo>(info.p_next);
-            let counts = counts.map_or(&[][..], |it| raw::slice(it.p_descriptor_counts, it.descriptor_set_count));
-            (raw::slice(info.p_set_layouts, info.descriptor_set_count), counts)
-        };
         let (mut counts, mut inline_blocks) = (BTreeMap::<_, u32>::new(), 0u32);
-        for (index, layout) in layouts.iter().enumerate() {
-            for binding in self.layouts.get(layout).into_iter().flatten() {
-                let count = if binding.is_variable { variable.get(index).copied().unwrap_or(0) } else { binding.count };
+        for set in allocations(call) {
+            for binding in self.layouts.get(&set.layout).into_iter().flat_map(|layout| layout.bindings()) {
+                let count = binding.count_in_set(set.variable_count);
                 let sum = counts.entry(binding.ty).or_default();
                 // A multi-planar image takes a descriptor for each plane.
                 let planes = if binding.ty == vk::DescriptorType::COMBINED_IMAGE_SAMPLER { 3 } else { 1 };
@@ -105,47 +80,45 @@ impl Pools {
         let sizes: Vec<_> = counts.into_iter().map(size).collect();
         let mut inline = vk::DescriptorPoolInlineUniformBlockCreateInfo::default()
             .max_inline_uniform_block_bindings(inline_blocks * repeats);
-        let sets = info.descriptor_set_count.saturating_mul(repeats);
+        let sets = call.allocate_info().descriptor_set_count().saturating_mul(repeats);
         let mut pool = vk::DescriptorPoolCreateInfo::default().flags(flags).max_sets(sets).pool_sizes(&sizes);
         if inline_blocks > 0 {
             pool = pool.push_next(&mut inline);
         }
-        // SAFETY: that is the command's create info.
-        unsafe { below.create(Command::CreateDescriptorPool, pool) }
+        below.create_descriptor_pool(&pool)
     }
 
-    unsafe fn allocate(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkAllocateDescriptorSets`, and only the pool in them changes.
-        unsafe {
-            let info = *pass::pointee::<vk::DescriptorSetAllocateInfo>(args[1])?;
-            let returned = below.forward_raw(Command::AllocateDescriptorSets, args)?;
-            let Some(pool) = self.pools.get(&info.descriptor_pool).filter(|_| is_full(returned)) else {
-                return Ok(returned);
-            };
-            below.report.adapt("descriptor pools that are too small for this driver are extended");
-            let attempt = |pool, below: &mut Below<'_>| {
-                let mut info = info.descriptor_pool(pool);
-                below.call(Command::AllocateDescriptorSets, &slots![args[0], &raw mut info, args[2]])
-            };
-            let mut home = None;
-            for &further in &pool.further {
-                if attempt(further, below)? == SUCCESS {
-                    home = Some(further);
-                    break;
-                }
+    fn allocate(&mut self, call: Allocate<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let (handle, returned) = (call.allocate_info().descriptor_pool(), below.forward(call)?);
+        let Some(pool) = self.pools.get(&handle).filter(|_| is_full(returned)) else { return Ok(returned) };
+        below.report.adapt("descriptor pools that are too small for this driver are extended");
+        let attempt = |pool, below: &mut Below<'_>| {
+            call.allocate_info().edit(|info| info.descriptor_pool = pool);
+            let returned = below.forward(call);
+            call.allocate_info().edit(|info| info.descriptor_pool = handle);
+            returned
+        };
+        let mut home = None;
+        for &further in &pool.further {
+            if attempt(further, below)? == SUCCESS {
+                home = Some(further);
+                break;
             }
-            let is_placed = home.is_some();
-            let home = home.map_or_else(|| self.create_further(&info, pool.flags, below), Ok)?;
-            let pool = self.pools.entry(info.descriptor_pool).or_default();
-            pool.further.retain(|further| *further != home);
-            pool.further.insert(0, home);
-            if !is_placed {
-                pass::check(Command::AllocateDescriptorSets, attempt(home, below)?)?;
-            }
-            let sets = raw::slice(args[2] as *const vk::DescriptorSet, info.descriptor_set_count);
-            pool.homes.extend(sets.iter().map(|set| (*set, home)));
         }
+        let is_placed = home.is_some();
+        let home = home.map_or_else(|| self.create_further(call, pool.flags, below), Ok)?;
+        let pool = self.pools.entry(handle).or_default();
+        pool.further.retain(|further| *further != home);
+        pool.further.insert(0, home);
+        if !is_placed {
+            pass::check(Command::AllocateDescriptorSets, attempt(home, below)?)?;
+        }
+        pool.homes.extend(call.descriptor_sets().iter().map(|set| (set, home)));
         Ok(SUCCESS)
+    }
+
+    fn pool(&mut self, handle: vk::DescriptorPool) -> Result<&mut Pool> {
+        self.pools.get_mut(&handle).ok_or_else(|| Error::invalid("the descriptor pool is null"))
     }
 }
 
@@ -164,48 +137,42 @@ impl Pass for Pools {
         )
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let handle = vk::DescriptorPool::from_raw(args[1]);
-        // SAFETY: the arguments are this command's, and each further pool is live and used only through its own.
-        unsafe {
-            match command {
-                Command::AllocateDescriptorSets => return self.allocate(args, below),
-                Command::CreateDescriptorSetLayout => {
-                    let bindings = bindings(pass::pointee(args[1])?);
-                    pass::check(command, below.forward_raw(command, args)?)?;
-                    self.layouts.insert(*pass::pointee(args[3])?, bindings);
-                    return Ok(SUCCESS);
-                }
-                Command::CreateDescriptorPool => {
-                    let flags = pass::pointee::<vk::DescriptorPoolCreateInfo>(args[1])?.flags;
-                    pass::check(command, below.forward_raw(command, args)?)?;
-                    self.pools.insert(*pass::pointee(args[3])?, Pool { flags, ..Pool::default() });
-                    return Ok(SUCCESS);
-                }
-                Command::DestroyDescriptorSetLayout => drop(self.layouts.remove(&Handle::from_raw(args[1]))),
-                Command::DestroyDescriptorPool => {
-                    let further = self.pools.remove(&handle).unwrap_or_default().further;
-                    further.into_iter().try_for_each(|further| below.destroy_raw(command, further))?;
-                }
-                _ => {
-                    let pool =
-                        self.pools.get_mut(&handle).ok_or_else(|| Error::invalid("the descriptor pool is null"))?;
-                    if command == Command::ResetDescriptorPool {
-                        pool.homes.clear();
-                        pool.further
-                            .iter()
-                            .try_for_each(|further| below.run(command, &slots![args[0], *further, 0]))?;
-                    } else {
-                        for set in raw::slice_mut(args[3] as *const vk::DescriptorSet, args[2] as u32) {
-                            if let Some(home) = pool.homes.remove(set) {
-                                below.run(command, &slots![args[0], home, 1, &raw mut *set])?;
-                                *set = vk::DescriptorSet::null();
-                            }
-                        }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::AllocateDescriptorSets(call) => return self.allocate(call, below),
+            Call::CreateDescriptorSetLayout(create) => {
+                let layout = SetLayout::parse(create.create_info(), by_handle);
+                pass::check(call.command(), below.forward(call)?)?;
+                self.layouts.insert(create.set_layout(), layout);
+                return Ok(SUCCESS);
+            }
+            Call::CreateDescriptorPool(create) => {
+                let flags = create.create_info().flags();
+                pass::check(call.command(), below.forward(call)?)?;
+                self.pools.insert(create.descriptor_pool(), Pool { flags, ..Pool::default() });
+                return Ok(SUCCESS);
+            }
+            Call::DestroyDescriptorSetLayout(call) => _ = self.layouts.remove(&call.descriptor_set_layout()),
+            Call::DestroyDescriptorPool(call) => {
+                let further = self.pools.remove(&call.descriptor_pool()).unwrap_or_default().further;
+                further.into_iter().try_for_each(|further| below.destroy(further))?;
+            }
+            Call::ResetDescriptorPool(call) => {
+                let pool = self.pool(call.descriptor_pool())?;
+                pool.homes.clear();
+                pool.further.iter().try_for_each(|further| below.reset_descriptor_pool(*further, call.flags()))?;
+            }
+            Call::FreeDescriptorSets(call) => {
+                let (pool, sets) = (self.pool(call.descriptor_pool())?, call.descriptor_sets());
+                for (index, set) in sets.iter().enumerate() {
+                    if let Some(home) = pool.homes.remove(&set) {
+                        below.free_descriptor_sets(home, &[set])?;
+                        sets.set(index, vk::DescriptorSet::null());
                     }
                 }
             }
-            below.forward_raw(command, args)
+            _ => {}
         }
+        below.forward(call)
     }
 }

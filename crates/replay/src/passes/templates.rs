@@ -1,14 +1,14 @@
 //! Turns the writes that the decoder leaves in a template update into the data that the driver reads.
+//!
+//! Data has no typed view, so this is the lowest pass, and it hands these calls straight to the driver.
 
 use ash::vk;
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::codec::template::{self, TemplateWrites};
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::PackedTemplate;
 
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass};
+use crate::pass::{Below, Call, Issuer, Pass};
 use crate::{Error, Result};
 
 pub fn plan(_: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
@@ -17,24 +17,7 @@ pub fn plan(_: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
 
 #[derive(Default)]
 struct Templates {
-    entries: FxHashMap<u64, Vec<vk::DescriptorUpdateTemplateEntry>>,
-}
-
-impl Templates {
-    /// # Safety
-    /// `writes` must be null or the decoder's `pData`.
-    unsafe fn data(&self, template: u64, writes: u64, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the caller's promise; the entries were packed when the template was created.
-        let data = self.entries.get(&template).and_then(|entries| unsafe {
-            let none = TemplateWrites { count: 0, writes: std::ptr::null() };
-            template::scatter(
-                entries,
-                (writes as *const TemplateWrites).as_ref().copied().unwrap_or(none),
-                below.arena(),
-            )
-        });
-        data.map(|data| data as u64).ok_or_else(|| Error::invalid("the descriptors do not match their update template"))
-    }
+    all: FxHashMap<vk::DescriptorUpdateTemplate, PackedTemplate>,
 }
 
 impl Pass for Templates {
@@ -50,29 +33,27 @@ impl Pass for Templates {
         )
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                Command::CreateDescriptorUpdateTemplate => {
-                    let info = pass::pointee::<vk::DescriptorUpdateTemplateCreateInfo>(args[1])?;
-                    let entries = raw::slice_mut(info.p_descriptor_update_entries, info.descriptor_update_entry_count);
-                    template::pack(entries);
-                    let entries = entries.to_vec();
-                    let returned = below.forward_raw(command, args)?;
-                    self.entries.insert(*pass::pointee(args[3])?, entries);
-                    return Ok(returned);
-                }
-                Command::DestroyDescriptorUpdateTemplate => drop(self.entries.remove(&args[1])),
-                Command::UpdateDescriptorSetWithTemplate => args[3] = self.data(args[2], args[3], below)?,
-                Command::CmdPushDescriptorSetWithTemplate => args[4] = self.data(args[1], args[4], below)?,
-                _ => {
-                    let info = pass::pointee::<vk::PushDescriptorSetWithTemplateInfoKHR>(args[1])?;
-                    let template = vk::Handle::as_raw(info.descriptor_update_template);
-                    info.p_data = self.data(template, info.p_data as u64, below)? as *const _;
-                }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let handle = match call {
+            Call::CreateDescriptorUpdateTemplate(create) => {
+                let (template, returned) = (PackedTemplate::new(create.create_info()), below.forward(call)?);
+                self.all.insert(create.descriptor_update_template(), template);
+                return Ok(returned);
             }
-            below.forward_raw(command, args)
-        }
+            Call::DestroyDescriptorUpdateTemplate(destroy) => {
+                self.all.remove(&destroy.descriptor_update_template());
+                return below.forward(call);
+            }
+            Call::UpdateDescriptorSetWithTemplate(call) => call.descriptor_update_template(),
+            Call::CmdPushDescriptorSetWithTemplate(call) => call.descriptor_update_template(),
+            Call::CmdPushDescriptorSetWithTemplate2(call) => {
+                call.push_descriptor_set_with_template_info().descriptor_update_template()
+            }
+            _ => return below.forward(call),
+        };
+        let args = self.all.get(&handle).and_then(|template| template.arguments(call, below.arena()));
+        let args = args.ok_or_else(|| Error::invalid("the descriptors do not match their update template"))?;
+        // SAFETY: the arguments are a decoded call's, with data that is laid out as the driver's template says.
+        unsafe { below.driver().issue(call.command(), args) }
     }
 }

@@ -1,154 +1,61 @@
-//! From the bytes of a captured descriptor to what it describes.
-
-use rustc_hash::FxHashMap as HashMap;
+//! From the bytes of a captured descriptor to the real one, for as long as its sampler and its view live.
 
 use ash::vk::{self, DescriptorType as Type, Handle};
-use xxhash_rust::xxh3::xxh3_128_with_seed;
+use rustc_hash::FxHashMap;
+use vkreplay_state::opaque::{self, Request};
 
-/// The arguments of `vkGetDescriptorEXT`. What does not apply is zero, and so is all of a null descriptor.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Source {
-    pub ty: Type,
-    pub sampler: vk::Sampler,
-    pub view: vk::ImageView,
-    pub layout: vk::ImageLayout,
-    pub address: u64,
-    pub range: u64,
-    pub format: vk::Format,
-}
+/// The serial numbers of a descriptor's sampler, view and buffer, since handles and addresses are used again.
+type Serials = [u64; 3];
+/// The real device's descriptor, if it has descriptor buffers.
+type Bytes = Box<[u8]>;
 
-impl Source {
-    /// # Safety
-    /// The member of the union that the type selects must be null or valid.
-    pub unsafe fn new(info: &vk::DescriptorGetInfoEXT<'_>) -> Self {
-        let none = Self { ty: info.ty, ..Self::default() };
-        // SAFETY: the caller's promise.
-        let source = unsafe {
-            match info.ty {
-                Type::SAMPLER => info.data.p_sampler.as_ref().map(|&sampler| Self { sampler, ..none }),
-                Type::COMBINED_IMAGE_SAMPLER | Type::SAMPLED_IMAGE | Type::STORAGE_IMAGE | Type::INPUT_ATTACHMENT => {
-                    let image = info.data.p_sampled_image.as_ref();
-                    image.map(|it| Self { sampler: it.sampler, view: it.image_view, layout: it.image_layout, ..none })
-                }
-                Type::UNIFORM_TEXEL_BUFFER
-                | Type::STORAGE_TEXEL_BUFFER
-                | Type::UNIFORM_BUFFER
-                | Type::STORAGE_BUFFER => {
-                    let buffer = info.data.p_uniform_buffer.as_ref();
-                    buffer.map(|it| Self { address: it.address, range: it.range, format: it.format, ..none })
-                }
-                Type::ACCELERATION_STRUCTURE_KHR => Some(Self { address: info.data.acceleration_structure, ..none }),
-                _ => None,
-            }
-        };
-        source.unwrap_or(none)
-    }
-}
-
-#[derive(Debug)]
-pub struct Meaning {
-    pub source: Source,
-    /// The real device's descriptor, if it has descriptor buffers.
-    pub bytes: Box<[u8]>,
-    /// Never zero, and different for each meaning.
-    pub serial: u64,
-    /// Which sampler, view and buffer it was, as handles and addresses are used again.
-    lives: [u64; 3],
-    /// When the program last asked for it.
-    asked: u64,
-}
-
-pub enum Found<'a> {
-    Alive(&'a Meaning),
-    /// Its resource is destroyed, so no shader may read it.
-    Gone,
-    Unknown,
-}
-
-type Object = (vk::ObjectType, u64);
-
-fn object<H: Handle>(handle: H) -> Object {
-    (H::TYPE, handle.as_raw())
-}
+pub type Found<'a> = opaque::Found<'a, Serials, Bytes>;
 
 #[derive(Default)]
 pub struct Dictionary {
-    /// By a hash of type and bytes, the newest last. Drivers give twin views the same bytes, and a new resource those
-    /// of a dead one. `None` marks bytes that were looked for in vain.
-    entries: HashMap<u128, Option<Vec<Meaning>>>,
+    meanings: opaque::Dictionary<Serials, Bytes>,
     /// A serial number for each live sampler and view that has a descriptor.
-    lives: HashMap<Object, u64>,
+    serials: FxHashMap<(vk::ObjectType, u64), u64>,
     clock: u64,
-    has_twins: bool,
-    /// Goes up when bytes that were looked up may have come to mean something else.
-    pub revision: u64,
 }
 
-fn key(ty: Type, bytes: &[u8]) -> u128 {
-    xxh3_128_with_seed(bytes, ty.as_raw() as u64)
-}
-
-fn is_alive(meaning: &Meaning, lives: &HashMap<Object, u64>) -> bool {
-    let objects = [object(meaning.source.sampler), object(meaning.source.view)];
-    objects.iter().zip(meaning.lives).all(|(object, life)| object.1 == 0 || lives.get(object) == Some(&life))
+fn is_alive(meaning: &opaque::Meaning<Serials, Bytes>, serials: &FxHashMap<(vk::ObjectType, u64), u64>) -> bool {
+    let mut objects = meaning.request.handles().into_iter().zip(meaning.objects);
+    objects.all(|(object, serial)| object.1 == 0 || serials.get(&object) == Some(&serial))
 }
 
 impl Dictionary {
-    /// `buffer` is the serial of the buffer at the source's address. `make` gives the real descriptor, and is called only
-    /// if the meaning is new.
+    /// `buffer` is the serial of the buffer at the request's address. `make` gives the real descriptor, and is called
+    /// only if the meaning is new.
     pub fn learn<E>(
         &mut self,
         captured: &[u8],
-        source: Source,
+        request: Request,
         buffer: u64,
-        make: impl FnOnce() -> Result<Box<[u8]>, E>,
+        make: impl FnOnce() -> Result<Bytes, E>,
     ) -> Result<(), E> {
         self.clock += 1;
-        let [sampler, view] =
-            [object(source.sampler), object(source.view)].map(|it| *self.lives.entry(it).or_insert(self.clock));
-        let (lives, key) = ([sampler, view, buffer], key(source.ty, captured));
-        let is_news = !self.entries.contains_key(&key);
-        let meanings = self.entries.entry(key).or_default().get_or_insert_default();
-        if let Some(newest) = meanings.last_mut().filter(|newest| (newest.source, newest.lives) == (source, lives)) {
-            newest.asked = self.clock;
-            return Ok(());
-        }
-        // A twin that is known already serves as well as it did, but may be one whose image is gone.
-        let twin = meanings.iter().position(|known| (known.source, known.lives) == (source, lives));
-        let mut meaning = match twin {
-            Some(index) => meanings.remove(index),
-            None => Meaning { source, bytes: make()?, serial: self.clock, lives, asked: 0 },
-        };
-        meaning.asked = self.clock;
-        meanings.retain(|known| known.source.address == 0 && is_alive(known, &self.lives));
-        self.has_twins |= !meanings.is_empty();
-        meanings.push(meaning);
-        self.revision += u64::from(!is_news);
-        Ok(())
+        let [sampler, view] = request.handles().map(|object| *self.serials.entry(object).or_insert(self.clock));
+        // An address that has been given out again means only the newest buffer.
+        let stays = |earlier: &opaque::Meaning<_, _>| earlier.request.address == 0 && is_alive(earlier, &self.serials);
+        self.meanings.learn(captured, request, [sampler, view, buffer], stays, make).map(drop)
     }
 
-    pub fn forget(&mut self, handle: impl Handle) {
-        let object = object(handle);
-        if object.1 != 0 && self.lives.remove(&object).is_some() {
-            self.revision += u64::from(self.has_twins);
+    pub fn forget<H: Handle>(&mut self, handle: H) {
+        let object = (H::TYPE, handle.as_raw());
+        if object.1 != 0 && self.serials.remove(&object).is_some() {
+            self.meanings.note_destruction();
         }
     }
 
-    /// Looks up the start of `bytes` as each type, with its size. A longer match wins, and then a more recent one.
+    /// See [`opaque::Dictionary::find`].
     pub fn find(&mut self, bytes: &[u8], types: impl Iterator<Item = (Type, u64)>) -> Found<'_> {
-        let (mut best, mut was_known) = (None, false);
-        for (ty, size) in types {
-            let key = key(ty, &bytes[..bytes.len().min(size as usize)]);
-            let Some(meanings) = self.entries.entry(key).or_default() else { continue };
-            meanings.retain(|meaning| is_alive(meaning, &self.lives));
-            best = best.max(meanings.last().map(|meaning| (size, meaning.asked, key)));
-            was_known = true;
-        }
-        match best.and_then(|(_, _, key)| self.entries.get(&key)?.as_ref()?.last()) {
-            Some(meaning) => Found::Alive(meaning),
-            None if was_known => Found::Gone,
-            None => Found::Unknown,
-        }
+        self.meanings.find(bytes, types, |meaning| is_alive(meaning, &self.serials))
+    }
+
+    /// See [`opaque::Dictionary::revision`].
+    pub fn revision(&self) -> u64 {
+        self.meanings.revision()
     }
 }
 
@@ -157,24 +64,24 @@ mod tests {
     use super::*;
 
     fn learn(dictionary: &mut Dictionary, bytes: &[u8], ty: Type, view: u64) {
-        let source = Source { ty, view: Handle::from_raw(view), ..Source::default() };
-        dictionary.learn(bytes, source, 0, || Ok::<_, ()>(Box::default())).unwrap();
+        let request = Request { ty, view, ..Request::default() };
+        dictionary.learn(bytes, request, 0, || Ok::<_, ()>(Box::default())).unwrap();
     }
 
     fn view(dictionary: &mut Dictionary, bytes: &[u8]) -> Option<u64> {
         match dictionary.find(bytes, [(Type::SAMPLED_IMAGE, 4), (Type::STORAGE_IMAGE, 2)].into_iter()) {
-            Found::Alive(meaning) => Some(meaning.source.view.as_raw()),
+            Found::Alive(meaning) => Some(meaning.request.view),
             Found::Gone => Some(0),
             Found::Unknown => None,
         }
     }
 
     #[test]
-    fn the_same_bytes_mean_whichever_twin_is_alive() {
+    fn the_same_bytes_mean_whichever_identical_view_is_alive() {
         let mut dictionary = Dictionary::default();
         assert_eq!(view(&mut dictionary, b"abcd"), None);
         learn(&mut dictionary, b"abcd", Type::SAMPLED_IMAGE, 1);
-        assert_eq!(dictionary.revision, 1, "a set that missed it must look again");
+        assert_eq!(dictionary.revision(), 1, "a set that missed it must look again");
         learn(&mut dictionary, b"abcd", Type::SAMPLED_IMAGE, 2);
         assert_eq!(view(&mut dictionary, b"abcd"), Some(2));
         dictionary.forget(vk::ImageView::from_raw(2));

@@ -1,15 +1,16 @@
 //! Real descriptors in a descriptor buffer of replay's own.
 
 use ash::vk::{self, BufferUsageFlags as Usage};
-use vkreplay_formats::Command;
+use vkreplay_formats::typed::view_of;
+use vkreplay_state::opaque::Sizes;
 
 use super::instance::{Change, Value};
-use super::layouts::{Layout, Sizes};
+use super::layouts::Layout;
+use crate::Result;
 use crate::driver::Driver;
-use crate::pass::Below;
+use crate::pass::{Below, Outgoing, view};
 use crate::spans::{Span, Spans};
 use crate::workarounds::Workaround;
-use crate::{Result, slots};
 
 const FIRST_SIZE: u64 = 32 << 20;
 const SPARE_BYTES: u64 = if Workaround::SkipDescriptorBufferStart.applies_everywhere() { 16 << 10 } else { 0 };
@@ -27,7 +28,7 @@ impl Heap {
         }
         let largest = limits.max_resource_descriptor_buffer_range.min(limits.max_sampler_descriptor_buffer_range);
         Self {
-            sizes: Sizes::new(limits, is_robust),
+            sizes: Sizes::new(view_of::<view::PhysicalDeviceDescriptorBufferPropertiesEXT, _>(limits), is_robust),
             spans: Spans::new(usage, FIRST_SIZE, largest).sparing(SPARE_BYTES),
         }
     }
@@ -39,10 +40,7 @@ impl Heap {
     }
 
     /// Binds the newest buffer as the only one, and says which that is.
-    ///
-    /// # Safety
-    /// `commands` must be recording.
-    pub unsafe fn bind(&mut self, commands: u64, below: &mut Below<'_>) -> Result<usize> {
+    pub fn bind(&mut self, commands: vk::CommandBuffer, below: &mut Below<'_>) -> Result<usize> {
         if self.spans.blocks().is_empty() {
             self.allocate(0, below.driver())?;
         }
@@ -54,8 +52,7 @@ impl Heap {
         if usage.contains(Usage::PUSH_DESCRIPTORS_DESCRIPTOR_BUFFER_EXT) {
             info = info.push_next(&mut handle);
         }
-        // SAFETY: the caller's promise.
-        unsafe { below.run(Command::CmdBindDescriptorBuffersEXT, &slots![commands, 1, &raw mut info]) }?;
+        below.cmd_bind_descriptor_buffers_ext(commands, &[info])?;
         Ok(newest)
     }
 

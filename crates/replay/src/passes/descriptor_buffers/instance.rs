@@ -1,13 +1,15 @@
 //! The real descriptors that stand for one set's captured bytes.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
 
 use ash::vk::{self, DescriptorBindingFlags as BindingFlags, DescriptorType as Type};
+use vkreplay_state::opaque::{Request, Sizes};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::dictionary::{Dictionary, Found};
-use super::layouts::{Binding, Layout, Sizes};
+use super::layouts::{Binding, Layout};
 use super::mirror::{Mirror, Place};
 use crate::Result;
 use crate::pass::Below;
@@ -16,6 +18,7 @@ use crate::spans::Span;
 /// So many descriptors are skipped at once when none of them has been written.
 const RUN: u32 = 64;
 
+/// Where the real descriptors are.
 #[derive(Clone, Copy)]
 pub enum Home {
     Heap(Span),
@@ -23,7 +26,7 @@ pub enum Home {
 }
 
 pub enum Value {
-    Descriptor(super::dictionary::Source, Box<[u8]>),
+    Descriptor(Request, Box<[u8]>),
     InlineBlock(Vec<u8>),
 }
 
@@ -38,6 +41,8 @@ pub struct Change {
     pub slot: usize,
     pub serial: u64,
 }
+
+pub type SharedInstance = Rc<RefCell<Instance>>;
 
 pub struct Instance {
     pub layout: Rc<Layout>,
@@ -64,7 +69,7 @@ pub struct Captured<'a> {
 
 fn slots(binding: &Binding, length: u64) -> u32 {
     let count = binding.count_within(length);
-    if binding.ty == Type::INLINE_UNIFORM_BLOCK { count.min(1) } else { count }
+    if binding.declared.ty == Type::INLINE_UNIFORM_BLOCK { count.min(1) } else { count }
 }
 
 impl Instance {
@@ -83,14 +88,14 @@ impl Instance {
     pub fn changes(&self, captured: &mut Captured<'_>, below: &mut Below<'_>) -> Result<Vec<Change>> {
         let Captured { mirror, dictionary, sizes } = captured;
         let unchanged_until =
-            self.seen.filter(|(_, revision)| *revision == dictionary.revision).map(|(clock, _)| clock);
+            self.seen.filter(|(_, revision)| *revision == dictionary.revision()).map(|(clock, _)| clock);
         let (mut changes, mut first_slot, mut bytes) = (Vec::new(), 0, Vec::new());
         if unchanged_until >= Some(mirror.stamps(self.place, self.length).any) {
             return Ok(changes);
         }
         for (index, binding) in self.layout.bindings.iter().enumerate() {
-            let (count, placement) = (binding.count_within(self.length), binding.captured.unwrap_or_default());
-            let is_block = binding.ty == Type::INLINE_UNIFORM_BLOCK;
+            let (count, placement) = (binding.count_within(self.length), binding.captured);
+            let is_block = binding.declared.ty == Type::INLINE_UNIFORM_BLOCK;
             let run = if is_block { count.max(1) } else { RUN };
             for first in (0..count).step_by(run as usize) {
                 let elements = first..count.min(first.saturating_add(run));
@@ -104,11 +109,11 @@ impl Instance {
                     let wanted = if is_block { elements.clone() } else { element..element + 1 };
                     self.gather(placement.pieces(&wanted), &mut bytes, mirror, below)?;
                     let slot = first_slot + element as usize;
-                    let types = binding.types.iter().map(|ty| (*ty, sizes.of(*ty)));
+                    let types = binding.declared.types().iter().map(|ty| (*ty, sizes.of(*ty)));
                     let (serial, value) = match (!is_block).then(|| dictionary.find(&bytes, types)) {
                         None => (xxh3_64(&bytes) | 1, Value::InlineBlock(bytes.clone())),
                         Some(Found::Alive(meaning)) if meaning.serial != self.written[slot] => {
-                            (meaning.serial, Value::Descriptor(meaning.source, meaning.bytes.clone()))
+                            (meaning.serial, Value::Descriptor(meaning.request, meaning.data.clone()))
                         }
                         Some(Found::Unknown) if is_suspicious(binding, &bytes) => {
                             below.report.count("descriptors not recognised", 1);
@@ -150,12 +155,13 @@ impl Instance {
     /// Notes that its changes have been written.
     pub fn commit(&mut self, changes: &[Change], mirror: &Mirror, dictionary: &Dictionary) {
         changes.iter().for_each(|change| self.written[change.slot] = change.serial);
-        self.seen = Some((mirror.clock, dictionary.revision));
+        self.seen = Some((mirror.clock, dictionary.revision()));
     }
 }
 
 /// Whether the program would be expected to have put a descriptor there.
 fn is_suspicious(binding: &Binding, bytes: &[u8]) -> bool {
-    let is_sparse = binding.flags.intersects(BindingFlags::PARTIALLY_BOUND | BindingFlags::VARIABLE_DESCRIPTOR_COUNT);
+    let is_sparse =
+        binding.declared.flags.intersects(BindingFlags::PARTIALLY_BOUND | BindingFlags::VARIABLE_DESCRIPTOR_COUNT);
     !is_sparse && bytes.iter().any(|byte| *byte != 0)
 }

@@ -1,6 +1,6 @@
-//! Makes the opaque bytes of descriptor buffers anew.
+//! Translates the opaque descriptors in descriptor buffers for the real device.
 //!
-//! The program's buffers keep the captured bytes, and no shader reads them. Each time a command buffer chooses a set,
+//! The program's buffers keep the captured bytes, and no shader reads them. Each time a command buffer binds a set,
 //! [`binding`] gives it an [`instance`] instead: room in a descriptor buffer of our own ([`heap`]), or a plain set
 //! ([`sets`]). At [`submission`], the [`mirror`] says which bytes the set has by then, the [`dictionary`] says what
 //! they describe, and the real descriptors are written where the real [`layouts`] have them.
@@ -16,36 +16,27 @@ mod instance;
 mod layouts;
 mod mirror;
 mod objects;
+mod recording;
 mod sets;
+mod state;
 mod submission;
 mod transfers;
 
-use std::rc::Rc;
-
 use ash::vk;
-use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
-use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Class;
+use vkreplay_state::opaque::Sizes;
 
-use self::binding::{Recording, SharedInstance};
-use self::dictionary::Dictionary;
 use self::heap::Heap;
-use self::layouts::{Layout, Sizes};
-use self::mirror::{Mirror, Place, Writer};
+use self::mirror::{Place, Writer};
 use self::sets::Sets;
-use crate::buffers::Buffers;
+pub use self::state::DescriptorBuffers;
+use self::state::{Known, Store};
 use crate::device::DevicePlan;
-use crate::pass::{Below, Pass, Structure, view};
-use crate::recordings::{self, Recordings};
-use crate::{Error, Result};
+use crate::pass::{Below, Call, Issuer, Pass, Structure, view};
+use crate::{Error, Result, recordings};
 
 const EXTENSION: &str = "VK_EXT_descriptor_buffer";
-const DESCRIPTOR_USAGE: vk::BufferUsageFlags = vk::BufferUsageFlags::from_raw(
-    vk::BufferUsageFlags::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw()
-        | vk::BufferUsageFlags::SAMPLER_DESCRIPTOR_BUFFER_EXT.as_raw()
-        | vk::BufferUsageFlags::PUSH_DESCRIPTORS_DESCRIPTOR_BUFFER_EXT.as_raw(),
-);
 
 type Limits<'a> = vk::PhysicalDeviceDescriptorBufferPropertiesEXT<'a>;
 
@@ -54,16 +45,16 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<DescriptorBuffers>> {
         return Ok(None);
     }
     let is_robust = is_robust(plan);
-    let captured = plan.captured.chained::<view::PhysicalDeviceDescriptorBufferPropertiesEXT>().map(Structure::raw);
+    let captured = plan.captured.chained::<view::PhysicalDeviceDescriptorBufferPropertiesEXT>();
     let captured = captured.ok_or_else(|| Error::invalid("the trace does not say how large descriptors were"))?;
-    let sizes = Sizes::new(&captured, is_robust);
+    let sizes = Sizes::new(captured, is_robust);
     let features = plan.info.chained::<view::PhysicalDeviceDescriptorBufferFeaturesEXT>();
     let pushes = features.is_some_and(|it| it.descriptor_buffer_push_descriptors())
         && plan.fit.needs.used.iter().any(|name| name.starts_with("vkCmdPushDescriptorSet"));
     let offer = &plan.fit.offer;
     let has_them =
         offer.has_feature("descriptorBuffer") && (!pushes || offer.has_feature("descriptorBufferPushDescriptors"));
-    let store = if has_them && !alignment::is_too_fine(plan) {
+    let store = if has_them && !alignment::has_misaligned_descriptor(plan) {
         let real: Limits = plan.real.chained();
         let heap = Heap::new(&real, is_robust, pushes);
         if heap.sizes != sizes {
@@ -84,51 +75,10 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<DescriptorBuffers>> {
     Ok(Some(DescriptorBuffers { store, sizes, mappable, known: Known::default() }))
 }
 
-impl DescriptorBuffers {
-    /// Whether the lower passes get descriptor sets in place of descriptor buffers.
-    pub fn lowers_to_sets(&self) -> bool {
-        matches!(self.store, Store::Sets(_))
-    }
-}
-
 fn is_robust(plan: &mut DevicePlan<'_>) -> bool {
     let plain = plan.info.enabled_features();
     let features = plain.or_else(|| Some(plan.info.chained::<view::PhysicalDeviceFeatures2>()?.features()));
     features.is_some_and(|features| features.robust_buffer_access != 0)
-}
-
-/// Where the real descriptors go.
-enum Store {
-    Heap(Heap),
-    Sets(Sets),
-}
-
-pub struct DescriptorBuffers {
-    store: Store,
-    /// The captured ones.
-    sizes: Sizes,
-    /// For each captured memory type.
-    mappable: Vec<bool>,
-    known: Known,
-}
-
-/// What the calls so far have told.
-#[derive(Default)]
-struct Known {
-    buffers: Buffers,
-    mirror: Mirror,
-    dictionary: Dictionary,
-    set_layouts: FxHashMap<vk::DescriptorSetLayout, Rc<Layout>>,
-    set_layouts_made: u64,
-    pipeline_layouts: FxHashMap<vk::PipelineLayout, Vec<Option<Rc<Layout>>>>,
-    /// Pipeline layouts of our own, by the description that a call gave in place of one.
-    described_layouts: FxHashMap<Vec<u64>, vk::PipelineLayout>,
-    recordings: Recordings<Recording>,
-    /// Large sets, which all command buffers share: by their buffer, then by address and layout.
-    shared: FxHashMap<vk::Buffer, FxHashMap<(u64, u64), SharedInstance>>,
-    submissions: u64,
-    /// The mirror's clock when the host last signalled something.
-    caught_up: u64,
 }
 
 impl Pass for DescriptorBuffers {
@@ -140,33 +90,26 @@ impl Pass for DescriptorBuffers {
             || binding::follows(command)
             || transfers::follows(command)
             || submission::follows(command)
-            || matches!(self.store, Store::Sets(_)) && with_sets
+            || self.lowers_to_sets() && with_sets
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            if recordings::follows(command)
-                || command.def().class == Class::Record
-                || command == Command::EndCommandBuffer
-            {
-                self.record(command, args, below)
-            } else if submission::follows(command) {
-                self.submit(command, args, below)
-            } else {
-                self.object_call(command, args, below)
-            }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let command = call.command();
+        if recordings::follows(command) || command.def().class == Class::Record || command == Command::EndCommandBuffer
+        {
+            self.record(call, below)
+        } else if submission::follows(command) {
+            self.submit(call, below)
+        } else {
+            self.object_call(call, below)
         }
     }
 
-    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            if matches!(command, Command::GetDescriptorSetLayoutBindingOffsetEXT | Command::GetDescriptorEXT) {
-                self.object_call(command, args, below)?;
-            }
-            below.implied_raw(command, args)
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        if let Call::GetDescriptorSetLayoutBindingOffsetEXT(_) | Call::GetDescriptorEXT(_) = call {
+            self.object_call(call, below)?;
         }
+        below.implied(call)
     }
 
     fn write_memory(
@@ -183,15 +126,10 @@ impl Pass for DescriptorBuffers {
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the device is idle, and nothing comes after this.
-        unsafe {
-            for layout in self.known.described_layouts.values() {
-                below.destroy_raw(Command::DestroyPipelineLayout, *layout)?;
-            }
-            match &mut self.store {
-                Store::Heap(heap) => heap.spans.destroy(below.driver()),
-                Store::Sets(sets) => sets.destroy(below)?,
-            }
+        self.known.described_layouts.values().try_for_each(|layout| below.destroy(*layout))?;
+        match &mut self.store {
+            Store::Heap(heap) => heap.spans.destroy(below.driver()),
+            Store::Sets(sets) => sets.destroy(below)?,
         }
         Ok(())
     }

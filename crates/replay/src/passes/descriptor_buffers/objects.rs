@@ -2,18 +2,20 @@
 
 use std::rc::Rc;
 
-use ash::vk::{self, DescriptorSetLayoutCreateFlags as LayoutFlags, DescriptorType as Type, Handle};
+use ash::vk::{self, DescriptorSetLayoutCreateFlags as LayoutFlags};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
+use vkreplay_state::opaque::{Placement, Request};
 use vkreplay_state::ranges::sized;
+use vkreplay_state::set::is_writable;
 
-use super::dictionary::Source;
-use super::layouts::{Layout, Placement};
-use super::{DESCRIPTOR_USAGE, DescriptorBuffers, Known, Store, sets};
+use super::layouts::Layout;
+use super::mirror::DESCRIPTOR_USAGE;
+use super::sets;
+use super::state::{DescriptorBuffers, Store};
+use crate::Result;
 use crate::buffers::{Buffers, Event};
-use crate::pass::{self, Below, SUCCESS};
-use crate::{Result, slots};
+use crate::pass::{self, Below, Call, Outgoing, SUCCESS, Structure, view};
 
 pub fn follows(command: Command) -> bool {
     use Command::*;
@@ -26,185 +28,145 @@ pub fn follows(command: Command) -> bool {
         || matches!(command, GetDescriptorEXT | GetDescriptorSetLayoutBindingOffsetEXT)
 }
 
-impl Known {
-    /// The descriptor-buffer layouts among the sets of a pipeline layout.
-    ///
-    /// # Safety
-    /// The create info must be valid.
-    pub unsafe fn layouts_of(&self, info: &vk::PipelineLayoutCreateInfo<'_>) -> Vec<Option<Rc<Layout>>> {
-        // SAFETY: the caller's promise.
-        let handles = unsafe { raw::slice(info.p_set_layouts, info.set_layout_count) };
-        handles.iter().map(|handle| self.set_layouts.get(handle).cloned()).collect()
-    }
-}
-
-/// Every unsafe method needs the arguments of its command.
 impl DescriptorBuffers {
-    pub(super) unsafe fn object_call(
+    pub(super) fn object_call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let known = &mut self.known;
+        match call {
+            _ if Buffers::follows(call.command()) => self.buffer_call(call, below)?,
+            Call::GetDescriptorEXT(call) => self.learn_descriptor(call, below)?,
+            Call::CreateDescriptorSetLayout(call) => self.create_set_layout(call, below)?,
+            Call::GetDescriptorSetLayoutBindingOffsetEXT(call) => {
+                // Once a pipeline layout has it, the layer's own queries have told all.
+                let layout = known.set_layouts.get_mut(&call.layout()).and_then(Rc::get_mut);
+                let bindings = layout.map_or(&mut [][..], |layout| &mut layout.bindings);
+                if let Ok(index) = bindings.binary_search_by_key(&call.binding(), |binding| binding.declared.number) {
+                    bindings[index].captured = Placement::new(&bindings[index].declared, call.offset(), &self.sizes);
+                }
+            }
+            Call::AllocateMemory(allocate) => {
+                let info = allocate.allocate_info();
+                let (size, is_mappable) =
+                    (info.allocation_size(), self.mappable.get(info.memory_type_index() as usize) == Some(&true));
+                pass::check(call.command(), below.forward(call)?)?;
+                known.mirror.allocate(allocate.memory(), size, is_mappable);
+            }
+            Call::GetBufferDeviceAddress(call) => {
+                let (buffer, address) = (call.info().buffer(), below.forward(call)?);
+                known.buffers.set_address(buffer, address);
+                return Ok(address);
+            }
+            Call::CreatePipelineLayout(create) => {
+                let layouts = known.layouts_of(create.create_info());
+                pass::check(call.command(), below.forward(call)?)?;
+                known.pipeline_layouts.insert(create.pipeline_layout(), layouts);
+            }
+            _ => return self.other_call(call, below),
+        }
+        Ok(SUCCESS)
+    }
+
+    fn other_call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::DestroyImageView(call) => self.known.dictionary.forget(call.image_view()),
+            Call::DestroySampler(call) => self.known.dictionary.forget(call.sampler()),
+            Call::DestroyDescriptorSetLayout(call) => _ = self.known.set_layouts.remove(&call.descriptor_set_layout()),
+            Call::DestroyPipelineLayout(call) => _ = self.known.pipeline_layouts.remove(&call.pipeline_layout()),
+            _ => {}
+        }
+        match &mut self.store {
+            Store::Heap(_) => below.forward(call),
+            Store::Sets(sets) => sets.forward(call, below),
+        }
+    }
+
+    fn buffer_call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        let lowers = self.lowers_to_sets();
+        let freed = if let Call::FreeMemory(call) = call { Some(call.memory()) } else { None };
+        let events = self.known.buffers.forward_with(call, below, |info| {
+            if lowers {
+                sets::plain_buffer(info)
+            }
+        })?;
+        for event in events {
+            let (Event::Usable(buffer) | Event::Gone(buffer)) = event;
+            let watched =
+                self.known.mirror.watched(buffer.memory).filter(|_| buffer.usage.intersects(DESCRIPTOR_USAGE));
+            if let Event::Usable(_) = event {
+                watched.into_iter().for_each(|watched| watched.insert(buffer.handle, buffer.extent()));
+                continue;
+            }
+            watched.into_iter().for_each(|watched| watched.remove(buffer.handle));
+            let shared = self.known.shared.remove(&buffer.handle).unwrap_or_default();
+            shared.into_values().for_each(|instance| self.store.release(instance));
+            if let Store::Sets(sets) = &mut self.store {
+                sets.destroy_views(buffer.handle, below)?;
+            }
+        }
+        freed.into_iter().for_each(|memory| self.known.mirror.free(memory));
+        Ok(())
+    }
+
+    fn create_set_layout(
         &mut self,
-        command: Command,
-        args: &mut Args,
+        call: view::CreateDescriptorSetLayout<Decoded<'_>>,
         below: &mut Below<'_>,
-    ) -> Result<u64> {
-        use Command::*;
-        let (known, [_, first, second, out, ..]) = (&mut self.known, *args);
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            match command {
-                _ if Buffers::follows(command) => return self.buffer_call(command, args, below),
-                GetDescriptorEXT => return self.learn_descriptor(args, below),
-                CreateDescriptorSetLayout => return self.create_set_layout(args, below),
-                GetDescriptorSetLayoutBindingOffsetEXT => {
-                    // Once a pipeline layout has it, the layer's own queries have told all.
-                    let layout = known.set_layouts.get_mut(&Handle::from_raw(first)).and_then(Rc::get_mut);
-                    let bindings = layout.map_or(&mut [][..], |layout| &mut layout.bindings);
-                    if let Ok(index) = bindings.binary_search_by_key(&(second as u32), |binding| binding.number) {
-                        bindings[index].captured =
-                            Some(Placement::new(&bindings[index], *pass::pointee(out)?, &self.sizes));
-                    }
-                    return Ok(SUCCESS);
-                }
-                AllocateMemory => {
-                    let info = *pass::pointee::<vk::MemoryAllocateInfo>(first)?;
-                    pass::check(command, below.forward_raw(command, args)?)?;
-                    let is_mappable = self.mappable.get(info.memory_type_index as usize) == Some(&true);
-                    known.mirror.allocate(*pass::pointee(out)?, info.allocation_size, is_mappable);
-                    return Ok(SUCCESS);
-                }
-                GetBufferDeviceAddress => {
-                    let buffer = pass::pointee::<vk::BufferDeviceAddressInfo>(first)?.buffer;
-                    let address = below.forward_raw(command, args)?;
-                    known.buffers.set_address(buffer, address);
-                    return Ok(address);
-                }
-                CreatePipelineLayout => {
-                    let layouts = known.layouts_of(pass::pointee(first)?);
-                    pass::check(command, below.forward_raw(command, args)?)?;
-                    known.pipeline_layouts.insert(*pass::pointee(out)?, layouts);
-                    return Ok(SUCCESS);
-                }
-                DestroyImageView => known.dictionary.forget(vk::ImageView::from_raw(first)),
-                DestroySampler => known.dictionary.forget(vk::Sampler::from_raw(first)),
-                DestroyDescriptorSetLayout => _ = known.set_layouts.remove(&Handle::from_raw(first)),
-                DestroyPipelineLayout => _ = known.pipeline_layouts.remove(&Handle::from_raw(first)),
-                _ => {}
-            }
-            let Store::Sets(sets) = &mut self.store else { return below.forward_raw(command, args) };
-            match command {
-                DestroyDescriptorSetLayout | DestroyPipelineLayout | DestroyDescriptorUpdateTemplate => {
-                    sets.kept.push((command, first));
-                    return Ok(SUCCESS);
-                }
-                GetAccelerationStructureDeviceAddressKHR => {
-                    let structure =
-                        pass::pointee::<vk::AccelerationStructureDeviceAddressInfoKHR>(first)?.acceleration_structure;
-                    let address = below.forward_raw(command, args)?;
-                    sets.structures.insert(address, structure);
-                    return Ok(address);
-                }
-                DestroyAccelerationStructureKHR => sets.structures.retain(|_, structure| structure.as_raw() != first),
-                _ => sets::plain_flags(command, args)?,
-            }
-            below.forward_raw(command, args)
+    ) -> Result<()> {
+        let (info, flags) = (call.create_info(), call.create_info().flags());
+        if self.lowers_to_sets() {
+            info.edit(|it| {
+                it.flags &= !(LayoutFlags::DESCRIPTOR_BUFFER_EXT | LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT)
+            });
         }
+        self.known.set_layouts_made += 1;
+        let is_in_buffers =
+            flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) && !flags.contains(LayoutFlags::PUSH_DESCRIPTOR_KHR);
+        let layout = is_in_buffers.then(|| Layout::new(info, self.known.set_layouts_made));
+        pass::check(Command::CreateDescriptorSetLayout, below.forward(call)?)?;
+        let Some(mut layout) = layout else { return Ok(()) };
+        layout.handle = call.set_layout();
+        if let Store::Heap(heap) = &self.store
+            && !flags.contains(LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT)
+        {
+            layout.real_size = below.get_descriptor_set_layout_size_ext(layout.handle)?;
+            for binding in &mut layout.bindings {
+                let offset =
+                    below.get_descriptor_set_layout_binding_offset_ext(layout.handle, binding.declared.number)?;
+                binding.real = Placement::new(&binding.declared, offset, &heap.sizes);
+            }
+        }
+        self.known.set_layouts.insert(layout.handle, Rc::new(layout));
+        Ok(())
     }
 
-    unsafe fn buffer_call(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let first = args[1];
-        // SAFETY: the arguments are this command's, and the device is done with a buffer that is gone.
-        unsafe {
-            let lowers = matches!(self.store, Store::Sets(_));
-            let events = self.known.buffers.forward_with(pass::Call::decoded(command, args), below, |info| {
-                if lowers {
-                    pass::Structure::edit(info, |info| sets::plain_buffer(info))
-                }
-            })?;
-            for event in events {
-                let (Event::Usable(buffer) | Event::Gone(buffer)) = event;
-                let watched =
-                    self.known.mirror.watched(buffer.memory).filter(|_| buffer.usage.intersects(DESCRIPTOR_USAGE));
-                if let Event::Usable(_) = event {
-                    watched.into_iter().for_each(|watched| watched.insert(buffer.handle, buffer.extent()));
-                    continue;
-                }
-                watched.into_iter().for_each(|watched| watched.remove(buffer.handle));
-                let shared = self.known.shared.remove(&buffer.handle).unwrap_or_default();
-                shared.into_values().for_each(|instance| self.store.release(instance));
-                if let Store::Sets(sets) = &mut self.store {
-                    sets.destroy_views(buffer.handle, below)?;
-                }
-            }
-        }
-        if command == Command::FreeMemory {
-            self.known.mirror.free(Handle::from_raw(first));
-        }
-        Ok(SUCCESS)
-    }
-
-    unsafe fn create_set_layout(&mut self, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        let (command, [device, info, _, out, ..]) = (Command::CreateDescriptorSetLayout, *args);
-        // SAFETY: the arguments are this command's, and the queries are about the new layout's own bindings.
-        unsafe {
-            let info = pass::pointee::<vk::DescriptorSetLayoutCreateInfo>(info)?;
-            let flags = info.flags;
-            if let Store::Sets(_) = self.store {
-                info.flags &= !(LayoutFlags::DESCRIPTOR_BUFFER_EXT | LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT);
-            }
-            if !flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) || flags.contains(LayoutFlags::PUSH_DESCRIPTOR_KHR) {
-                return below.forward_raw(command, args);
-            }
-            self.known.set_layouts_made += 1;
-            let mut layout = Layout::new(info, self.known.set_layouts_made);
-            pass::check(command, below.forward_raw(command, args)?)?;
-            layout.handle = *pass::pointee(out)?;
-            if let (Store::Heap(heap), false) =
-                (&self.store, flags.contains(LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT))
-            {
-                below.run(
-                    Command::GetDescriptorSetLayoutSizeEXT,
-                    &slots![device, layout.handle, &raw mut layout.real_size],
-                )?;
-                for binding in &mut layout.bindings {
-                    let mut offset = 0u64;
-                    let query = slots![device, layout.handle, binding.number, &raw mut offset];
-                    below.run(Command::GetDescriptorSetLayoutBindingOffsetEXT, &query)?;
-                    binding.real = Placement::new(binding, offset, &heap.sizes);
-                }
-            }
-            self.known.set_layouts.insert(layout.handle, Rc::new(layout));
-        }
-        Ok(SUCCESS)
-    }
-
-    unsafe fn learn_descriptor(&mut self, args: &Args, below: &mut Below<'_>) -> Result<u64> {
-        let [device, info, size, captured, ..] = *args;
-        // SAFETY: the arguments are those of `vkGetDescriptorEXT`, with the captured descriptor in its output.
-        let (source, captured) =
-            unsafe { (Source::new(pass::pointee(info)?), raw::slice(captured as *const u8, size as u32)) };
-        let buffers = &self.known.buffers;
-        if matches!(source.ty, Type::STORAGE_BUFFER | Type::STORAGE_TEXEL_BUFFER)
-            && buffers.overlapping(sized(source.address, source.range)).any(|it| it.usage.intersects(DESCRIPTOR_USAGE))
+    /// The call's output has the captured descriptor.
+    fn learn_descriptor(&mut self, call: view::GetDescriptorEXT<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
+        let (request, captured, buffers) =
+            (Request::parse(call.descriptor_info()), call.descriptor(), &self.known.buffers);
+        if is_writable(request.ty)
+            && request.addressed_type() == Some(vk::ObjectType::BUFFER)
+            && buffers
+                .overlapping(sized(request.address, request.range))
+                .any(|it| it.usage.intersects(DESCRIPTOR_USAGE))
         {
             below.report.warn("shaders can write to a descriptor buffer; descriptors that they put there are missing");
         }
         let size = match &self.store {
-            Store::Heap(heap) => heap.sizes.of(source.ty),
+            Store::Heap(heap) => heap.sizes.of(request.ty) as usize,
             Store::Sets(_) => 0,
         };
-        if captured.len() as u64 != self.sizes.of(source.ty) {
+        if captured.len() as u64 != self.sizes.of(request.ty) {
             below.report.warn("a descriptor is not of its type's size, as those of several planes are, and is missing");
-            return Ok(SUCCESS);
+            return Ok(());
         }
-        let buffer = buffers.at(source.address).map_or(0, |buffer| buffer.serial);
-        self.known.dictionary.learn(captured, source, buffer, || -> Result<_> {
+        let buffer = buffers.at(request.address).map_or(0, |buffer| buffer.serial);
+        self.known.dictionary.learn(captured, request, buffer, || {
             // Words, because drivers write through aligned pointers.
-            let mut words = vec![0u64; size.div_ceil(8) as usize];
+            let mut words = vec![0u64; size.div_ceil(8)];
+            let bytes = &mut bytemuck::cast_slice_mut::<_, u8>(&mut words)[..size];
             if size != 0 {
-                // SAFETY: the info is the caller's, and there is room for a descriptor of its type.
-                unsafe { below.run(Command::GetDescriptorEXT, &slots![device, info, size, words.as_mut_ptr()]) }?;
+                below.get_descriptor_ext(&call.descriptor_info().raw(), bytes)?;
             }
-            Ok(words.into_iter().flat_map(u64::to_ne_bytes).take(size as usize).collect())
-        })?;
-        Ok(SUCCESS)
+            Ok(Box::from(&*bytes))
+        })
     }
 }

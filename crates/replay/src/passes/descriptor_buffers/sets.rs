@@ -4,15 +4,15 @@ use std::collections::HashMap;
 
 use ash::vk::{self, BufferUsageFlags as Usage, DescriptorType as Type, Handle};
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::Decoded;
+use vkreplay_state::opaque::Request;
 
-use super::dictionary::Source;
 use super::instance::{Change, Value};
-use super::layouts::Layout;
+use super::layouts::{Binding, Layout};
+use super::mirror::DESCRIPTOR_USAGE;
+use crate::Result;
 use crate::buffers::Buffers;
-use crate::pass::{self, Below};
-use crate::{Result, slots};
+use crate::pass::{Below, Call, Issuer, Outgoing, SUCCESS, Structure, view};
 
 const DESCRIPTORS_PER_POOL: u64 = 1024;
 const MOST_SETS_PER_POOL: u64 = 64;
@@ -23,13 +23,13 @@ pub struct Sets {
     free: HashMap<(u64, u32), Vec<vk::DescriptorSet>>,
     /// The views of each buffer, by offset, range and format.
     views: HashMap<vk::Buffer, HashMap<(u64, u64, vk::Format), vk::BufferView>>,
-    pub structures: HashMap<u64, vk::AccelerationStructureKHR>,
+    structures: HashMap<u64, vk::AccelerationStructureKHR>,
     /// Destroyed at the end: our pools, and what the program destroyed while held calls or our sets may need it.
-    pub kept: Vec<(Command, u64)>,
+    kept: Vec<(vk::ObjectType, u64)>,
 }
 
 fn variable_count(layout: &Layout, length: u64) -> Option<u32> {
-    layout.bindings.last().filter(|last| last.is_variable()).map(|last| last.count_within(length))
+    layout.variable().map(|last| last.count_within(length))
 }
 
 impl Sets {
@@ -40,43 +40,25 @@ impl Sets {
         if let Some(set) = free.pop() {
             return Ok(set);
         }
-        let counts: Vec<u32> =
-            layout.bindings.iter().map(|it| variable.filter(|_| it.is_variable()).unwrap_or(it.count).max(1)).collect();
-        let total: u64 = counts.iter().copied().map(u64::from).sum();
-        let sets = (DESCRIPTORS_PER_POOL / total.max(1)).clamp(1, MOST_SETS_PER_POOL) as u32;
-        let size = |(binding, count): (&super::layouts::Binding, &u32)| vk::DescriptorPoolSize {
-            ty: binding.ty,
-            descriptor_count: count * sets,
+        let size = |Binding { declared, .. }: &Binding| vk::DescriptorPoolSize {
+            ty: declared.ty,
+            descriptor_count: declared.count_in_set(variable.unwrap_or(0)).max(1),
         };
-        let sizes: Vec<_> = layout.bindings.iter().zip(&counts).map(size).collect();
-        let blocks = layout.bindings.iter().filter(|binding| binding.ty == Type::INLINE_UNIFORM_BLOCK).count() as u32;
+        let mut sizes: Vec<_> = layout.bindings.iter().map(size).collect();
+        let total: u64 = sizes.iter().map(|size| u64::from(size.descriptor_count)).sum();
+        let sets = (DESCRIPTORS_PER_POOL / total.max(1)).clamp(1, MOST_SETS_PER_POOL) as u32;
+        sizes.iter_mut().for_each(|size| size.descriptor_count *= sets);
+        let blocks = sizes.iter().filter(|size| size.ty == Type::INLINE_UNIFORM_BLOCK).count() as u32;
         let mut inline =
             vk::DescriptorPoolInlineUniformBlockCreateInfo::default().max_inline_uniform_block_bindings(blocks * sets);
-        let mut info = vk::DescriptorPoolCreateInfo::default().max_sets(sets);
-        info = if blocks == 0 { info } else { info.push_next(&mut inline) };
-        let arena = below.arena();
-        (info.p_pool_sizes, info.pool_size_count) = (arena.copy(&sizes), sizes.len() as u32);
-        let mut lengths = vk::DescriptorSetVariableDescriptorCountAllocateInfo {
-            descriptor_set_count: sets,
-            p_descriptor_counts: arena.copy(&vec![variable.unwrap_or(0); sets as usize]),
-            ..Default::default()
-        };
-        let mut allocation = vk::DescriptorSetAllocateInfo {
-            descriptor_set_count: sets,
-            p_set_layouts: arena.copy(&vec![layout.handle; sets as usize]),
-            ..Default::default()
-        };
-        allocation = if variable.is_none() { allocation } else { allocation.push_next(&mut lengths) };
-        let mut made = vec![vk::DescriptorSet::null(); sets as usize];
-        // SAFETY: each array is writable and as long as its count.
-        unsafe {
-            allocation.descriptor_pool = below.create(Command::CreateDescriptorPool, info)?;
-            self.kept.push((Command::DestroyDescriptorPool, allocation.descriptor_pool.as_raw()));
-            below.run(
-                Command::AllocateDescriptorSets,
-                &slots![below.device(), &raw mut allocation, made.as_mut_ptr()],
-            )?;
-        }
+        let info = vk::DescriptorPoolCreateInfo::default().max_sets(sets).pool_sizes(&sizes);
+        let pool = below.create_descriptor_pool(&if blocks == 0 { info } else { info.push_next(&mut inline) })?;
+        self.kept.push((vk::DescriptorPool::TYPE, pool.as_raw()));
+        let (layouts, counts) = (vec![layout.handle; sets as usize], vec![variable.unwrap_or(0); sets as usize]);
+        let mut counts = vk::DescriptorSetVariableDescriptorCountAllocateInfo::default().descriptor_counts(&counts);
+        let info = vk::DescriptorSetAllocateInfo::default().descriptor_pool(pool).set_layouts(&layouts);
+        let made =
+            below.allocate_descriptor_sets(&if variable.is_none() { info } else { info.push_next(&mut counts) })?;
         free.extend(&made[1..]);
         Ok(made[0])
     }
@@ -85,14 +67,14 @@ impl Sets {
         self.free.entry((layout.serial, variable_count(layout, length).unwrap_or(0))).or_default().push(set);
     }
 
-    /// The buffer range of a source, unless its buffer is gone.
-    fn range(source: &Source, buffers: &Buffers) -> Option<vk::DescriptorBufferInfo> {
-        if source.address == 0 {
+    /// The buffer range of a request, unless its buffer is gone.
+    fn range(request: &Request, buffers: &Buffers) -> Option<vk::DescriptorBufferInfo> {
+        if request.address == 0 {
             return Some(vk::DescriptorBufferInfo::default().range(vk::WHOLE_SIZE));
         }
-        let buffer = buffers.at(source.address)?;
-        let offset = source.address - buffer.address;
-        Some(vk::DescriptorBufferInfo { buffer: buffer.handle, offset, range: source.range.min(buffer.size - offset) })
+        let buffer = buffers.at(request.address)?;
+        let offset = request.address - buffer.address;
+        Some(vk::DescriptorBufferInfo { buffer: buffer.handle, offset, range: request.range.min(buffer.size - offset) })
     }
 
     fn view(
@@ -113,8 +95,7 @@ impl Sets {
             .format(format)
             .offset(range.offset)
             .range(range.range);
-        // SAFETY: the buffer is alive.
-        let view = unsafe { below.create(Command::CreateBufferView, info) }?;
+        let view = below.create_buffer_view(&info)?;
         views.insert(key, view);
         Ok(view)
     }
@@ -130,13 +111,13 @@ impl Sets {
     ) -> Result<()> {
         let mut writes = Vec::new();
         for change in changes {
-            let binding = &layout.bindings[change.binding];
+            let binding = &layout.bindings[change.binding].declared;
             let mut write = vk::WriteDescriptorSet::default()
                 .dst_set(set)
                 .dst_binding(binding.number)
                 .dst_array_element(change.element);
-            let source = match &change.value {
-                Value::Descriptor(source, _) => source,
+            let request = match &change.value {
+                Value::Descriptor(request, _) => request,
                 Value::InlineBlock(bytes) => {
                     let (data_size, p_data) = (bytes.len() as u32, below.arena().copy(bytes).cast_const().cast());
                     let block = vk::WriteDescriptorSetInlineUniformBlock { data_size, p_data, ..Default::default() };
@@ -145,20 +126,20 @@ impl Sets {
                     continue;
                 }
             };
-            match source.ty {
-                Type::SAMPLER if binding.has_immutable_samplers || source.sampler.is_null() => continue,
+            match request.ty {
+                Type::SAMPLER if binding.is_immutable() || request.sampler == 0 => continue,
                 Type::UNIFORM_BUFFER | Type::STORAGE_BUFFER => {
-                    let Some(range) = Self::range(source, buffers) else { continue };
+                    let Some(range) = Self::range(request, buffers) else { continue };
                     write.p_buffer_info = below.arena().copy(&[range]);
                 }
                 Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER => {
-                    let Some(range) = Self::range(source, buffers) else { continue };
-                    let view = self.view(range, source.format, below)?;
+                    let Some(range) = Self::range(request, buffers) else { continue };
+                    let view = self.view(range, request.format, below)?;
                     write.p_texel_buffer_view = below.arena().copy(&[view]);
                 }
                 Type::ACCELERATION_STRUCTURE_KHR => {
-                    let null = (source.address == 0).then(Default::default);
-                    let Some(structure) = self.structures.get(&source.address).copied().or(null) else { continue };
+                    let null = (request.address == 0).then(Default::default);
+                    let Some(structure) = self.structures.get(&request.address).copied().or(null) else { continue };
                     let link = vk::WriteDescriptorSetAccelerationStructureKHR {
                         acceleration_structure_count: 1,
                         p_acceleration_structures: below.arena().copy(&[structure]),
@@ -168,92 +149,83 @@ impl Sets {
                 }
                 _ => {
                     let image = vk::DescriptorImageInfo {
-                        sampler: source.sampler,
-                        image_view: source.view,
-                        image_layout: source.layout,
+                        sampler: Handle::from_raw(request.sampler),
+                        image_view: Handle::from_raw(request.view),
+                        image_layout: request.layout,
                     };
                     write.p_image_info = below.arena().copy(&[image]);
                 }
             }
-            writes.push(write.descriptor_type(source.ty).descriptor_count(1));
+            writes.push(write.descriptor_type(request.ty).descriptor_count(1));
         }
-        // SAFETY: all that the writes lead to is in the arena.
-        unsafe { below.run(Command::UpdateDescriptorSets, &slots![below.device(), writes.len(), writes.as_mut_ptr()]) }
+        below.update_descriptor_sets(&writes, &[])
     }
 
-    /// # Safety
     /// The device must be done with the buffer.
-    pub unsafe fn destroy_views(&mut self, buffer: vk::Buffer, below: &mut Below<'_>) -> Result<()> {
-        let mut views = self.views.remove(&buffer).unwrap_or_default().into_values();
-        // SAFETY: the caller's promise.
-        views.try_for_each(|view| unsafe { below.destroy_raw(Command::DestroyBufferView, view) })
+    pub fn destroy_views(&mut self, buffer: vk::Buffer, below: &mut Below<'_>) -> Result<()> {
+        self.views.remove(&buffer).unwrap_or_default().into_values().try_for_each(|view| below.destroy(view))
     }
 
-    /// # Safety
     /// The device must be idle.
-    pub unsafe fn destroy(&mut self, below: &mut Below<'_>) -> Result<()> {
-        let buffers: Vec<_> = self.views.keys().copied().collect();
-        // SAFETY: the caller's promise.
-        unsafe {
-            buffers.into_iter().try_for_each(|buffer| self.destroy_views(buffer, below))?;
-            self.kept.drain(..).try_for_each(|(command, handle)| below.run(command, &slots![below.device(), handle]))
+    pub fn destroy(&mut self, below: &mut Below<'_>) -> Result<()> {
+        self.views.drain().flat_map(|(_, views)| views.into_values()).try_for_each(|view| below.destroy(view))?;
+        self.kept.drain(..).try_for_each(|(ty, handle)| below.destroy_as(ty, handle))
+    }
+
+    fn keep<H: Handle>(&mut self, handle: H) -> Result<u64> {
+        self.kept.push((H::TYPE, handle.as_raw()));
+        Ok(SUCCESS)
+    }
+
+    /// Sends down a call that makes or destroys an object, as it must be with plain sets.
+    pub fn forward(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        macro_rules! clear_pipeline_flag {
+            ($call:ident) => {
+                for info in $call.create_infos() {
+                    info.edit(|it| it.flags &= !vk::PipelineCreateFlags::DESCRIPTOR_BUFFER_EXT);
+                    if let Some(wide) = info.chained::<view::PipelineCreateFlags2CreateInfo>() {
+                        wide.edit(|it| it.flags &= !vk::PipelineCreateFlags2KHR::DESCRIPTOR_BUFFER_EXT);
+                    }
+                }
+            };
         }
+        match call {
+            Call::DestroyDescriptorSetLayout(call) => return self.keep(call.descriptor_set_layout()),
+            Call::DestroyPipelineLayout(call) => return self.keep(call.pipeline_layout()),
+            Call::DestroyDescriptorUpdateTemplate(call) => return self.keep(call.descriptor_update_template()),
+            Call::GetAccelerationStructureDeviceAddressKHR(call) => {
+                let (structure, address) = (call.info().acceleration_structure(), below.forward(call)?);
+                self.structures.insert(address, structure);
+                return Ok(address);
+            }
+            Call::DestroyAccelerationStructureKHR(call) => {
+                self.structures.retain(|_, structure| *structure != call.acceleration_structure());
+            }
+            Call::CreateGraphicsPipelines(call) => clear_pipeline_flag!(call),
+            Call::CreateComputePipelines(call) => clear_pipeline_flag!(call),
+            Call::CreateRayTracingPipelinesKHR(call) => clear_pipeline_flag!(call),
+            // Held calls are recorded again when their sets change.
+            Call::CreateCommandPool(call) => {
+                call.create_info().edit(|info| info.flags |= vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER);
+            }
+            _ => {}
+        }
+        below.forward(call)
     }
 }
 
 /// Makes a buffer fit for any plain descriptor that its address may have been given to.
-///
-/// # Safety
-/// The create info must be valid and writable.
-pub unsafe fn plain_buffer(info: &mut vk::BufferCreateInfo<'_>) {
+pub fn plain_buffer(info: view::BufferCreateInfo<Decoded<'_>>) {
     let plain = |usage: u64| {
         let addressable = usage & u64::from(Usage::SHADER_DEVICE_ADDRESS.as_raw()) != 0;
         let added = if addressable { Usage::UNIFORM_BUFFER | Usage::STORAGE_BUFFER } else { Usage::empty() };
-        usage & !u64::from(super::DESCRIPTOR_USAGE.as_raw()) | u64::from(added.as_raw())
+        usage & !u64::from(DESCRIPTOR_USAGE.as_raw()) | u64::from(added.as_raw())
     };
-    // SAFETY: the caller's promise.
-    match unsafe { raw::find_mut::<vk::BufferUsageFlags2CreateInfoKHR>(info.p_next) } {
-        Some(wide) => wide.usage = vk::BufferUsageFlags2KHR::from_raw(plain(wide.usage.as_raw())),
-        None => info.usage = Usage::from_raw(plain(info.usage.as_raw().into()) as u32),
+    match info.chained::<view::BufferUsageFlags2CreateInfo>() {
+        Some(wide) => wide.edit(|it| it.usage = vk::BufferUsageFlags2KHR::from_raw(plain(it.usage.as_raw()))),
+        None => info.edit(|it| it.usage = Usage::from_raw(plain(it.usage.as_raw().into()) as u32)),
     }
-    info.flags &= !vk::BufferCreateFlags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT;
-}
-
-/// Takes descriptor buffers out of the flags of pipelines, and lets command buffers be recorded again.
-///
-/// # Safety
-/// As [`Pass::call`](pass::Pass::call).
-pub unsafe fn plain_flags(command: Command, args: &Args) -> Result<()> {
-    let plain = |flags: &mut vk::PipelineCreateFlags, next| {
-        *flags &= !vk::PipelineCreateFlags::DESCRIPTOR_BUFFER_EXT;
-        // SAFETY: the chain is the caller's.
-        if let Some(wide) = unsafe { raw::find_mut::<vk::PipelineCreateFlags2CreateInfoKHR>(next) } {
-            wide.flags &= !vk::PipelineCreateFlags2KHR::DESCRIPTOR_BUFFER_EXT;
-        }
-    };
-    // SAFETY: the arguments are this command's.
-    unsafe {
-        match command {
-            Command::CreateGraphicsPipelines => {
-                let infos = raw::slice_mut(args[3] as *const vk::GraphicsPipelineCreateInfo, args[2] as u32);
-                infos.iter_mut().for_each(|info| plain(&mut info.flags, info.p_next));
-            }
-            Command::CreateComputePipelines => {
-                let infos = raw::slice_mut(args[3] as *const vk::ComputePipelineCreateInfo, args[2] as u32);
-                infos.iter_mut().for_each(|info| plain(&mut info.flags, info.p_next));
-            }
-            Command::CreateRayTracingPipelinesKHR => {
-                let infos = raw::slice_mut(args[4] as *const vk::RayTracingPipelineCreateInfoKHR, args[3] as u32);
-                infos.iter_mut().for_each(|info| plain(&mut info.flags, info.p_next));
-            }
-            Command::CreateCommandPool => {
-                pass::pointee::<vk::CommandPoolCreateInfo>(args[1])?.flags |=
-                    vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER;
-            }
-            _ => {}
-        }
-    }
-    Ok(())
+    info.edit(|it| it.flags &= !vk::BufferCreateFlags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT);
 }
 
 /// The commands other than recorded ones that must be seen only with plain sets.

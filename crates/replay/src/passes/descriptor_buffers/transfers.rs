@@ -1,14 +1,13 @@
 //! The commands that move bytes into buffers, as the mirror carries them out.
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_state::effects::{self, Kinds};
 
 use super::mirror::{Mirror, Place, Writer};
 use crate::Result;
 use crate::buffers::Buffers;
-use crate::pass::{self, Below};
+use crate::pass::{Below, Call};
 
 /// Descriptors may pass through other buffers on their way. Transfers up to this size into those are followed too.
 const MOST_RELAYED_BYTES: u64 = 1 << 20;
@@ -29,46 +28,29 @@ pub struct Transfer {
 }
 
 pub fn follows(command: Command) -> bool {
-    matches!(
-        command,
-        Command::CmdCopyBuffer | Command::CmdCopyBuffer2 | Command::CmdUpdateBuffer | Command::CmdFillBuffer
-    )
+    effects::kinds(command).contains(Kinds::WRITES_BUFFER)
 }
 
-/// # Safety
-/// As [`Pass::call`](pass::Pass::call).
-pub unsafe fn of(command: Command, args: &Args, buffers: &Buffers) -> Result<Vec<Transfer>> {
-    let place = |buffer: u64, offset: u64| match buffers.get(Handle::from_raw(buffer)) {
+pub fn of(call: Call<'_>, buffers: &Buffers) -> Vec<Transfer> {
+    let place = |buffer, offset| match buffers.get(buffer) {
         Some(buffer) => Place { memory: buffer.memory, offset: buffer.offset }.plus(offset),
         None => Place { memory: vk::DeviceMemory::null(), offset: 0 },
     };
-    let transfer = |target: u64, offset: u64, size: u64, contents: Contents| {
-        let buffer = buffers.get(Handle::from_raw(target))?;
+    let mut transfers = Vec::new();
+    effects::each_buffer_write(call, |write| {
+        let Some(buffer) = buffers.get(write.buffer).filter(|buffer| write.offset < buffer.size) else { return };
+        let contents = match write.contents {
+            effects::Contents::Buffer(source, offset) => Contents::Copied(place(source, offset)),
+            effects::Contents::Bytes(bytes) => Contents::Given(bytes.into()),
+            effects::Contents::Word(word) => Contents::Filled(word),
+            // Texels, query results and feedback are no descriptors, and their ranges are only upper bounds.
+            _ => return,
+        };
         let (size, may_relay) =
-            (size.min(buffer.size.checked_sub(offset)?), buffer.usage.contains(vk::BufferUsageFlags::TRANSFER_SRC));
-        Some(Transfer { target: place(target, offset), size, contents, may_relay })
-    };
-    let copy = |source, target, from, to, size| transfer(target, to, size, Contents::Copied(place(source, from)));
-    // SAFETY: the arguments are this command's.
-    Ok(unsafe {
-        match command {
-            Command::CmdCopyBuffer => {
-                let regions = raw::slice(args[4] as *const vk::BufferCopy, args[3] as u32).iter();
-                regions.filter_map(|it| copy(args[1], args[2], it.src_offset, it.dst_offset, it.size)).collect()
-            }
-            Command::CmdCopyBuffer2 => {
-                let info = pass::pointee::<vk::CopyBufferInfo2>(args[1])?;
-                let (source, target) = (info.src_buffer.as_raw(), info.dst_buffer.as_raw());
-                let regions = raw::slice(info.p_regions, info.region_count).iter();
-                regions.filter_map(|it| copy(source, target, it.src_offset, it.dst_offset, it.size)).collect()
-            }
-            Command::CmdUpdateBuffer => {
-                let bytes = raw::slice(args[4] as *const u8, args[3] as u32);
-                Vec::from_iter(transfer(args[1], args[2], bytes.len() as u64, Contents::Given(bytes.into())))
-            }
-            _ => Vec::from_iter(transfer(args[1], args[2], args[3], Contents::Filled(args[4] as u32))),
-        }
-    })
+            (write.size.min(buffer.size - write.offset), buffer.usage.contains(vk::BufferUsageFlags::TRANSFER_SRC));
+        transfers.push(Transfer { target: place(write.buffer, write.offset), size, contents, may_relay });
+    });
+    transfers
 }
 
 impl Transfer {
