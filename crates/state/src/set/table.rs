@@ -68,3 +68,38 @@ impl<R: Resource + Clone> Sets<R> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ash::vk::{self, Handle};
+    use vkreplay_formats::Decoder;
+    use vkreplay_formats::typed::{Outgoing, Recorder};
+
+    use super::*;
+
+    #[test]
+    fn a_copy_brings_only_what_it_covers_of_a_set_with_a_variable_count() {
+        const TYPE: vk::DescriptorType = vk::DescriptorType::UNIFORM_TEXEL_BUFFER;
+        let mut program = Recorder::new(Id(1));
+        let bindings = [vk::DescriptorSetLayoutBinding::default().descriptor_type(TYPE).descriptor_count(4)];
+        let flags = [vk::DescriptorBindingFlags::VARIABLE_DESCRIPTOR_COUNT];
+        let mut flags = vk::DescriptorSetLayoutBindingFlagsCreateInfo::default().binding_flags(&flags);
+        let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings).push_next(&mut flags);
+        let layouts = [program.create_descriptor_set_layout(&info).unwrap(); 2];
+        let mut counts = vk::DescriptorSetVariableDescriptorCountAllocateInfo::default().descriptor_counts(&[3, 4]);
+        let info = vk::DescriptorSetAllocateInfo::default().set_layouts(&layouts).push_next(&mut counts);
+        let made = program.allocate_descriptor_sets(&info).unwrap();
+        let views = [10, 11, 12, 13].map(Handle::from_raw);
+        let write = vk::WriteDescriptorSet::default().dst_set(made[0]).descriptor_type(TYPE).texel_buffer_view(&views);
+        let copy = vk::CopyDescriptorSet::default().src_set(made[0]).src_array_element(1).dst_set(made[1]);
+        program.update_descriptor_sets(&[write], &[copy.descriptor_count(1)]).unwrap();
+
+        let (mut sets, mut decoder) = (Sets::default(), Decoder::default());
+        program.calls().for_each(|call| sets.apply(decoder.typed(&call).unwrap(), |_, id| Some(id)));
+        let held = |set: vk::DescriptorSet| {
+            let descriptors = sets.get(Id(set.as_raw() as u32)).unwrap().descriptors();
+            Vec::from_iter(descriptors.flat_map(|it| it.content.objects()).map(|id| id.0))
+        };
+        assert_eq!((held(made[0]), held(made[1])), (vec![10, 11, 12], vec![11]));
+    }
+}
