@@ -2,30 +2,7 @@
 
 use ash::vk::Format;
 
-use crate::Id;
-
-/// A picture that a frame shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Picture {
-    /// The swapchain image, or the image of a frame boundary.
-    pub image: Id,
-    pub width: u32,
-    pub height: u32,
-    /// See [`hash`].
-    pub hash: u64,
-}
-
-impl Picture {
-    pub(crate) const WORDS: usize = 5;
-
-    pub fn to_words(self) -> [u32; Self::WORDS] {
-        [self.image.0, self.width, self.height, self.hash as u32, (self.hash >> 32) as u32]
-    }
-
-    pub(crate) fn from_words(&[image, width, height, low, high]: &[u32; Self::WORDS]) -> Self {
-        Self { image: Id(image), width, height, hash: crate::record::long(low, high) }
-    }
-}
+pub use crate::record::Picture;
 
 /// Hashes tightly packed texels after making their alpha opaque in place, since a window does not show it.
 pub fn hash(format: Format, texels: &mut [u8]) -> u64 {

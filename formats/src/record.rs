@@ -6,7 +6,6 @@ use std::collections::HashMap;
 
 use ash::vk;
 
-use crate::picture::Picture;
 use crate::schema::{COMMANDS, Command};
 use crate::{Error, Malformed, limits};
 
@@ -149,6 +148,29 @@ pub enum Record<'a> {
     },
     /// The calls so far only rebuilt the state at the start of the first frame.
     SnapshotEnd,
+}
+
+/// A picture that a frame shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Picture {
+    /// The swapchain image, or the image of a frame boundary.
+    pub image: Id,
+    pub width: u32,
+    pub height: u32,
+    /// See [`hash`](crate::picture::hash).
+    pub hash: u64,
+}
+
+impl Picture {
+    const WORDS: usize = 5;
+
+    pub fn to_words(self) -> [u32; Self::WORDS] {
+        [self.image.0, self.width, self.height, self.hash as u32, (self.hash >> 32) as u32]
+    }
+
+    fn from_words(&[image, width, height, low, high]: &[u32; Self::WORDS]) -> Self {
+        Self { image: Id(image), width, height, hash: long(low, high) }
+    }
 }
 
 /// The pictures of a frame. Empty unless the capture hashed them.

@@ -17,7 +17,7 @@ mod values;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::exit::Outcome;
 
@@ -74,13 +74,13 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Bisect(arguments)) => commands::bisect::run(&arguments),
         Some(Command::Capture(arguments)) => commands::capture::run(&arguments),
         Some(Command::Check(arguments)) => commands::check::run(&arguments),
-        Some(Command::Completions(arguments)) => commands::completions::run(&arguments),
+        Some(Command::Completions(arguments)) => commands::completions::run(&arguments, Cli::command()),
         Some(Command::Descriptors(arguments)) => commands::descriptors::run(&arguments),
         Some(Command::Doctor(arguments)) => commands::doctor::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
-        Some(Command::Manual) => commands::manual::run(),
+        Some(Command::Manual) => commands::manual::run(Cli::command()),
         Some(Command::Merge(arguments)) => commands::merge::run(&arguments),
         Some(Command::Repair(arguments)) => commands::repair::run(&arguments),
         Some(Command::Trim(arguments)) => commands::trim::run(&arguments),

@@ -60,7 +60,7 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
     }
     for (name, enablers) in SPIRV_CAPABILITIES.iter().filter(|(name, _)| evidence.has_capability(name)) {
         let any_of: Vec<_> = enablers.iter().map(ability).collect();
-        // A shader that the capturing device ran without leave tells nothing about what another needs.
+        // A shader that the capturing device ran without its capability enabled tells nothing about what another needs.
         let was_enabled = any_of.iter().any(|ability| match ability {
             Ability::Provider(name) => evidence.is_enabled(name),
             Ability::Feature(name) => evidence.features.contains(name),
@@ -80,11 +80,12 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
 /// that are the same thing under an older or a newer name.
 fn add_providers(needs: &mut Needs, evidence: &Evidence<'_>, providers: &[&'static str], used_by: &str) {
     let enabled: Vec<_> = providers.iter().copied().filter(|name| evidence.is_enabled(name)).collect();
-    let is_kin = |name: &&'static str| {
-        names::lineage(name).any(|name| enabled.iter().any(|enabled| names::lineage(enabled).any(|kin| kin == name)))
+    let is_equivalent = |name: &&'static str| {
+        names::promotions(name)
+            .any(|name| enabled.iter().any(|enabled| names::promotions(enabled).any(|other| other == name)))
     };
     if !enabled.is_empty() && !providers.contains(&"VK_VERSION_1_0") {
-        needs.add(providers.iter().copied().filter(is_kin).map(Ability::Provider).collect(), used_by);
+        needs.add(providers.iter().copied().filter(is_equivalent).map(Ability::Provider).collect(), used_by);
     }
 }
 

@@ -1,5 +1,7 @@
+use ash::vk;
 use vkreplay_formats::schema::{COMMANDS, ENUMS, ExtensionDef, SPIRV_CAPABILITIES, STRUCTS};
 use vkreplay_formats::usage::Seen;
+use vkreplay_profile::{Profile, names};
 
 use super::*;
 

@@ -24,13 +24,13 @@ pub fn minor_version(provider: &str) -> Option<u32> {
 }
 
 /// An extension, then the extension or version that it was promoted to, and so on.
-pub fn lineage(extension: &'static str) -> impl Iterator<Item = &'static str> {
+pub fn promotions(extension: &'static str) -> impl Iterator<Item = &'static str> {
     std::iter::successors(Some(extension), |name| ExtensionDef::named(name)?.promoted_to)
 }
 
 /// The other names of an extension: what it was promoted to, and then what was promoted to it.
-pub fn kin(extension: &str) -> impl Iterator<Item = &'static str> {
-    let later = ExtensionDef::named(extension).into_iter().flat_map(|def| lineage(def.name).skip(1));
+pub fn equivalents(extension: &str) -> impl Iterator<Item = &'static str> {
+    let later = ExtensionDef::named(extension).into_iter().flat_map(|def| promotions(def.name).skip(1));
     let is_extension = minor_version(extension).is_none();
     let earlier = EXTENSIONS.iter().filter(move |def| is_extension && def.promoted_to == Some(extension));
     later.chain(earlier.map(|def| def.name))

@@ -27,7 +27,7 @@ pub unsafe fn links<'a>(next: *const std::ffi::c_void) -> Vec<(&'static StructDe
 /// # Safety
 /// `T` must be a C structure of plain numbers, for which any bytes are valid.
 pub unsafe fn bytes_of<T>(structure: &mut T) -> &mut [u8] {
-    // SAFETY: the caller's promise. Only the bytes of members are read, never padding.
+    // SAFETY: any bytes are a valid `T`. Only the bytes of members are read, never padding.
     unsafe { std::slice::from_raw_parts_mut(std::ptr::from_mut(structure).cast(), size_of::<T>()) }
 }
 
@@ -64,7 +64,7 @@ impl Profile {
     /// The chain must be valid and writable.
     pub unsafe fn narrow_features2(&self, features: &mut vk::PhysicalDeviceFeatures2<'_>) {
         self.narrow_features(&mut features.features);
-        // SAFETY: the caller's promise.
+        // SAFETY: the driver has just filled this chain, so it is valid and writable.
         for (def, bytes) in unsafe { links(features.p_next) } {
             let is_shared = |name| self.provides(def.providers) && self.has_feature(name);
             // The capture layer provides frame boundaries, and a replay needs none.
@@ -90,7 +90,7 @@ impl Profile {
     /// The chain must be valid and writable.
     pub unsafe fn narrow_properties2(&self, properties: &mut vk::PhysicalDeviceProperties2<'_>) {
         self.narrow_properties(&mut properties.properties);
-        // SAFETY: the caller's promise.
+        // SAFETY: the driver has just filled this chain, so it is valid and writable.
         unsafe { links(properties.p_next) }.into_iter().for_each(|(def, bytes)| self.narrow_structure(def, bytes));
     }
 
@@ -106,7 +106,7 @@ impl Profile {
     /// The chain must be valid and writable.
     pub unsafe fn narrow_format2(&self, format: vk::Format, found: &mut vk::FormatProperties2<'_>) {
         self.narrow_format(format, &mut found.format_properties);
-        // SAFETY: the caller's promise.
+        // SAFETY: the driver has just filled this chain, so it is valid and writable.
         if let Some(wide) = unsafe { raw::find_mut::<vk::FormatProperties3>(found.p_next) } {
             let places =
                 [&mut wide.linear_tiling_features, &mut wide.optimal_tiling_features, &mut wide.buffer_features];

@@ -2,11 +2,12 @@
 
 use std::ffi::c_void;
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::codec::arena::Arena;
-use vkreplay_formats::dispatch::{Table, args, pointer_mut};
-use vkreplay_formats::schema::{IMAGE_FORMATS, STRUCTS, StructDef};
-use vkreplay_formats::{Command, StructId};
+use vkreplay_formats::dispatch::{Args, Table};
+use vkreplay_formats::schema::{IMAGE_FORMATS, Returns, STRUCTS, StructDef};
+use vkreplay_formats::typed::{Issuer, Outgoing};
+use vkreplay_formats::{Command, Malformed, StructId};
 
 use crate::narrow::{bytes_of, features_on, links};
 use crate::{FormatFeatures, Profile, properties};
@@ -30,7 +31,36 @@ pub unsafe fn prepend<'a>(def: &StructDef, next: &mut *const c_void, arena: &mut
 #[derive(Clone, Copy)]
 pub struct PhysicalDevice<'a> {
     table: &'a Table,
-    handle: u64,
+    handle: vk::PhysicalDevice,
+}
+
+/// The instance lacks the command, or the driver returned an error.
+pub struct NoAnswer;
+
+impl Issuer for &PhysicalDevice<'_> {
+    type Error = NoAnswer;
+
+    fn own_device(&self) -> vk::Device {
+        vk::Device::null()
+    }
+
+    unsafe fn issue(self, command: Command, args: Args) -> Result<u64, NoAnswer> {
+        // SAFETY: the arguments are the command's, and the table has only functions that the instance may call.
+        let returned = unsafe { self.table.call(command, &args) }.ok_or(NoAnswer)?;
+        if command.def().returns == Returns::Result && (returned as i32) < 0 { Err(NoAnswer) } else { Ok(returned) }
+    }
+
+    fn malformed(_: Malformed) -> NoAnswer {
+        NoAnswer
+    }
+}
+
+/// Asks for the count with an empty array, and then for the items.
+fn list<T: Default + Clone>(fill: impl Fn(&mut [T]) -> Result<u32, NoAnswer>) -> Vec<T> {
+    let mut items = vec![T::default(); fill(&mut []).unwrap_or(0) as usize];
+    let count = fill(&mut items).unwrap_or(0);
+    items.truncate(count as usize);
+    items
 }
 
 impl<'a> PhysicalDevice<'a> {
@@ -38,79 +68,54 @@ impl<'a> PhysicalDevice<'a> {
     /// `handle` must stay a device of the instance that `table` was loaded for, and the table must hold the
     /// `vkGetPhysicalDevice…2` functions only if that instance may call them.
     pub unsafe fn new(table: &'a Table, handle: vk::PhysicalDevice) -> Self {
-        Self { table, handle: handle.as_raw() }
-    }
-
-    /// # Safety
-    /// `rest` must be valid arguments for the command, after the device.
-    unsafe fn ask(&self, command: Command, rest: &[u64]) -> Option<u64> {
-        // SAFETY: the promises of `new` and of the caller.
-        unsafe { self.table.call(command, &args(&[&[self.handle], rest].concat())) }
-    }
-
-    /// # Safety
-    /// The command must take `before`, a count and an array of `T`.
-    unsafe fn list<T: Default + Clone>(&self, command: Command, before: &[u64]) -> Vec<T> {
-        let mut count = 0u32;
-        // SAFETY: the caller's promise; the array has as many elements as the count says.
-        unsafe {
-            self.ask(command, &[before, &[pointer_mut(&raw mut count), 0]].concat());
-            let mut items = vec![T::default(); count as usize];
-            self.ask(command, &[before, &[pointer_mut(&raw mut count), pointer_mut(items.as_mut_ptr())]].concat());
-            items.truncate(count as usize);
-            items
-        }
+        Self { table, handle }
     }
 
     pub fn properties(&self) -> vk::PhysicalDeviceProperties {
-        let mut properties = vk::PhysicalDeviceProperties::default();
-        // SAFETY: that is the command's one output.
-        unsafe { self.ask(Command::GetPhysicalDeviceProperties, &[pointer_mut(&raw mut properties)]) };
-        properties
+        self.get_physical_device_properties(self.handle).unwrap_or_default()
     }
 
     pub fn queue_families(&self) -> Vec<vk::QueueFamilyProperties> {
-        // SAFETY: that is the command's element type.
-        unsafe { self.list(Command::GetPhysicalDeviceQueueFamilyProperties, &[]) }
+        list(|families| self.get_physical_device_queue_family_properties(self.handle, families))
+    }
+
+    pub fn memory(&self) -> vk::PhysicalDeviceMemoryProperties {
+        self.get_physical_device_memory_properties(self.handle).unwrap_or_default()
+    }
+
+    pub fn extensions(&self) -> Vec<String> {
+        let extensions = list(|found| self.enumerate_device_extension_properties(self.handle, None, found));
+        let names = extensions.iter().filter_map(|extension| extension.extension_name_as_c_str().ok());
+        names.map(|name| name.to_string_lossy().into_owned()).collect()
     }
 
     /// What the device allows for a kind of image; `None` if it has no such image.
     pub fn image_limits(&self, kind: &vk::PhysicalDeviceImageFormatInfo2<'_>) -> Option<vk::ImageFormatProperties> {
-        let mut found = vk::ImageFormatProperties::default();
-        let enums = [kind.format.as_raw(), kind.ty.as_raw(), kind.tiling.as_raw()].map(|raw| u64::from(raw as u32));
-        let rest = [kind.usage.as_raw().into(), kind.flags.as_raw().into(), pointer_mut(&raw mut found)];
-        // SAFETY: the arguments are in the order of the prototype.
-        let result = unsafe { self.ask(Command::GetPhysicalDeviceImageFormatProperties, &[enums, rest].concat()) };
-        (result == Some(0)).then_some(found)
+        let vk::PhysicalDeviceImageFormatInfo2 { format, ty, tiling, usage, flags, .. } = *kind;
+        self.get_physical_device_image_format_properties(self.handle, format, ty, tiling, usage, flags).ok()
     }
 
     /// What the device offers to an instance of Vulkan 1.`instance_minor`.
     pub fn profile(&self, instance_minor: u32) -> Profile {
         let mut properties = vk::PhysicalDeviceProperties2 { properties: self.properties(), ..Default::default() };
-        // SAFETY: the command takes a layer's name, which is null here, and lists this type.
-        let extensions: Vec<vk::ExtensionProperties> =
-            unsafe { self.list(Command::EnumerateDeviceExtensionProperties, &[0]) };
-        let extensions = extensions.iter().filter_map(|extension| extension.extension_name_as_c_str().ok());
         let mut profile = Profile {
             name: properties.properties.device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned(),
             minor_version: vk::api_version_minor(properties.properties.api_version).min(instance_minor),
-            extensions: extensions.map(|name| name.to_string_lossy().into_owned()).collect(),
+            extensions: self.extensions().into_iter().collect(),
             ..Profile::default()
         };
         let (mut features, mut arena) = (vk::PhysicalDeviceFeatures2::default(), Arena::default());
-        // SAFETY: each command gets the structure that it fills, with a chain of zeroed structures that the device
-        // knows. The arena outlives both chains, and the structures hold only numbers and null pointers.
+        // SAFETY: the arena outlives both chains, whose structures hold only numbers and null pointers.
         unsafe {
             features.p_next = profile.chain_for(StructId::PhysicalDeviceFeatures2, &mut arena);
             properties.p_next = profile.chain_for(StructId::PhysicalDeviceProperties2, &mut arena);
-            self.ask(Command::GetPhysicalDeviceFeatures, &[pointer_mut(&raw mut features.features)]);
-            self.ask(Command::GetPhysicalDeviceFeatures2, &[pointer_mut(&raw mut features)]);
+            features.features = self.get_physical_device_features(self.handle).unwrap_or_default();
+            let _ = self.get_physical_device_features2(self.handle, &mut features);
             let mut structures = vec![(StructId::PhysicalDeviceFeatures.def(), bytes_of(&mut features.features))];
             structures.extend(links(features.p_next));
             profile.features = structures.iter().flat_map(|(def, bytes)| features_on(def, bytes)).collect();
 
-            let is_filled =
-                self.ask(Command::GetPhysicalDeviceProperties2, &[pointer_mut(&raw mut properties)]).is_some();
+            let is_filled = self.get_physical_device_properties2(self.handle, &mut properties).is_ok();
             let mut structures = vec![(StructId::PhysicalDeviceProperties.def(), bytes_of(&mut properties.properties))];
             structures.extend(links(properties.p_next).into_iter().filter(|_| is_filled));
             for (def, bytes) in structures {
@@ -134,20 +139,11 @@ impl<'a> PhysicalDevice<'a> {
     }
 
     fn format(&self, format: vk::Format, is_wide: bool) -> FormatFeatures {
-        let (format, mut wide) = (u64::from(format.as_raw() as u32), vk::FormatProperties3::default());
+        let mut wide = vk::FormatProperties3::default();
         let mut found = vk::FormatProperties2::default().push_next(&mut wide);
-        // SAFETY: each command gets the structure that it fills, and the device knows the chained one.
-        unsafe {
-            if !is_wide
-                || self
-                    .ask(Command::GetPhysicalDeviceFormatProperties2, &[format, pointer_mut(&raw mut found)])
-                    .is_none()
-            {
-                self.ask(
-                    Command::GetPhysicalDeviceFormatProperties,
-                    &[format, pointer_mut(&raw mut found.format_properties)],
-                );
-            }
+        if !is_wide || self.get_physical_device_format_properties2(self.handle, format, &mut found).is_err() {
+            found.format_properties =
+                self.get_physical_device_format_properties(self.handle, format).unwrap_or_default();
         }
         let found = found.format_properties;
         let join =
@@ -168,7 +164,7 @@ impl Profile {
     unsafe fn chain_for(&self, base: StructId, arena: &mut Arena) -> *mut c_void {
         let mut next = std::ptr::null();
         for def in STRUCTS.iter().filter(|def| def.extends.contains(&base) && self.provides(def.providers)) {
-            // SAFETY: the caller's promise.
+            // SAFETY: the bytes are not kept, and the chain is used only before the arena is reset.
             unsafe { prepend(def, &mut next, arena) };
         }
         next.cast_mut()

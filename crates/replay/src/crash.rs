@@ -12,7 +12,7 @@ thread_local! {
     static OWN: Cell<Option<Position>> = const { Cell::new(None) };
 }
 
-/// The latest call that the engine carried out the slow way, as every submission is: its frame, number and command.
+/// The latest call that the engine sent through the passes, as every submission is: its frame, number and command.
 static SHARED: [AtomicU64; 3] = [const { AtomicU64::new(u64::MAX) }; 3];
 
 #[inline(always)]

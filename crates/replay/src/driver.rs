@@ -8,6 +8,8 @@ use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_formats::dispatch::Table;
 use vkreplay_formats::schema::Level;
+use vkreplay_formats::typed::Outgoing;
+use vkreplay_profile::query::PhysicalDevice;
 
 use crate::{Cause, Error, Result};
 
@@ -67,6 +69,11 @@ impl Instance {
         self.extensions.iter().any(|enabled| enabled == extension)
     }
 
+    fn query(&self, handle: vk::PhysicalDevice) -> PhysicalDevice<'_> {
+        // SAFETY: this instance listed the device, and has the `…2` queries wherever they are offered.
+        unsafe { PhysicalDevice::new(&self.table, handle) }
+    }
+
     pub fn physical_devices(self: &Rc<Self>) -> Result<Vec<Physical>> {
         // SAFETY: the instance is live.
         match unsafe { self.api.enumerate_physical_devices() } {
@@ -98,22 +105,15 @@ pub struct Physical {
 
 impl Physical {
     fn describe(instance: &Rc<Instance>, handle: vk::PhysicalDevice) -> Self {
-        let api = &instance.api;
-        // SAFETY: the instance has just listed this device.
-        unsafe {
-            let extensions = api.enumerate_device_extension_properties(handle).unwrap_or_default();
-            // Zeroed first: devices are compared by arrays of which a driver may fill only the start.
-            let mut properties = vk::PhysicalDeviceProperties::default();
-            (api.fp_v1_0().get_physical_device_properties)(handle, &raw mut properties);
-            Self {
-                instance: instance.clone(),
-                handle,
-                properties,
-                memory: api.get_physical_device_memory_properties(handle),
-                queue_families: api.get_physical_device_queue_family_properties(handle),
-                extensions: extensions.iter().map(|extension| text(&extension.extension_name)).collect(),
-            }
-        }
+        let query = instance.query(handle);
+        let (properties, memory) = (query.properties(), query.memory());
+        let (queue_families, extensions) = (query.queue_families(), query.extensions());
+        Self { instance: instance.clone(), handle, properties, memory, queue_families, extensions }
+    }
+
+    /// For questions to the driver about this device.
+    pub fn query(&self) -> PhysicalDevice<'_> {
+        self.instance.query(self.handle)
     }
 
     pub fn name(&self) -> String {
@@ -132,11 +132,9 @@ impl Physical {
     /// A structure of the chain of `VkPhysicalDeviceProperties2`, which the device must know.
     pub fn chained<T: vk::ExtendsPhysicalDeviceProperties2 + Default>(&self) -> T {
         let mut link = T::default();
-        if self.instance.table.get(Command::GetPhysicalDeviceProperties2).is_some() {
-            let mut properties = vk::PhysicalDeviceProperties2::default().push_next(&mut link);
-            // SAFETY: the instance has the function, and the chain is well formed.
-            unsafe { self.instance.api.get_physical_device_properties2(self.handle, &mut properties) };
-        }
+        let mut properties = vk::PhysicalDeviceProperties2::default().push_next(&mut link);
+        // An instance without the command leaves it zeroed.
+        let _ = self.query().get_physical_device_properties2(self.handle, &mut properties);
         link
     }
 
@@ -162,15 +160,17 @@ pub struct Driver {
 }
 
 impl Driver {
-    /// # Safety
-    /// `handle` must be a new device of `physical`, created with these extensions.
-    pub unsafe fn adopt(handle: vk::Device, physical: Physical, extensions: Vec<String>) -> Self {
-        // SAFETY: the device is live, and the table has each function under its own command.
+    /// `extensions` are those of `info`.
+    pub fn create(physical: &Physical, info: &vk::DeviceCreateInfo<'_>, extensions: Vec<String>) -> Result<Self> {
+        let (instance, mut handle) = (&physical.instance.api, vk::Device::null());
+        // SAFETY: the instance listed the physical device, and the table has each function under its own command.
         unsafe {
-            let look_up = |name: &CStr| physical.instance.api.get_device_proc_addr(handle, name.as_ptr());
+            let result = (instance.fp_v1_0().create_device)(physical.handle, info, std::ptr::null(), &raw mut handle);
+            result.result().map_err(Error::from_driver(Command::CreateDevice))?;
+            let look_up = |name: &CStr| instance.get_device_proc_addr(handle, name.as_ptr());
             let table = Table::load(Level::Device, physical.api_version(), look_up);
             let api = ash::Device::load_with(|name| table.by_name(name), handle);
-            Self { api, table: Arc::new(table), physical, extensions }
+            Ok(Self { api, table: Arc::new(table), physical: physical.clone(), extensions })
         }
     }
 

@@ -118,9 +118,15 @@ impl NativeCall {
         self.inputs.iter().find(holds).map_or(Id::NULL, |slot| slot.id)
     }
 
-    /// The id of the handle that is argument `index`.
-    pub fn id_of_arg(&self, index: usize) -> Id {
-        self.id_at(&raw const self.args[index])
+    /// The id of the object that the call is made on: its first argument.
+    pub fn dispatched_on(&self) -> Id {
+        self.id_at(self.args.as_ptr())
+    }
+
+    /// Each of the [`outputs`](Self::outputs), with the handle that a driver or a pass has put there.
+    pub fn output_handles(&self) -> impl Iterator<Item = (&HandleSlot, u64)> {
+        // SAFETY: each slot leads into the arena, which the decoder zeroed.
+        self.outputs.iter().map(|slot| (slot, unsafe { slot.place.read() }))
     }
 }
 

@@ -32,7 +32,7 @@ fn convert<const UNDO: bool>(from: &mut Vec<u32>, to: &mut Vec<u32>) {
                 let own = stride(source, at + word);
                 let raw = stride(if UNDO { target } else { source }, previous as usize + word);
                 let step = if UNDO { u32::wrapping_add } else { u32::wrapping_sub };
-                let converted: [u32; STRIDE] = std::array::from_fn(|lane| step(own[lane], raw[lane]));
+                let converted: [u32; STRIDE] = std::array::from_fn(|at| step(own[at], raw[at]));
                 target[at + word..][..STRIDE].copy_from_slice(&converted);
                 word += STRIDE;
             }

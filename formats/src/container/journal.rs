@@ -12,7 +12,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender};
 
 use super::block::ALIAS_VERSION;
-use super::merge::{Lane, ORDER_HEAD, ORDER_WORDS, merge};
+use super::merge::{ORDER_HEAD, ORDER_WORDS, Unread, merge};
 use super::ring::{CAPACITY, Control, Ring};
 use super::writer::TraceFile;
 use crate::limits;
@@ -53,7 +53,7 @@ impl Journal {
         let (wake, woken) = crossbeam_channel::bounded(1);
         let (generation, closed, stalled, rings) = Default::default();
         let journal = Arc::new(Self { counter: Counter(AtomicU64::new(0)), generation, closed, stalled, rings, wake });
-        (journal.clone(), Consumer { journal, woken, lanes: Vec::new(), next_step: 1 })
+        (journal.clone(), Consumer { journal, woken, sources: Vec::new(), next_step: 1 })
     }
 
     /// From now on threads keep their rings in this file, where they survive a crash, or else in memory.
@@ -354,7 +354,7 @@ pub struct Consumer {
     journal: Arc<Journal>,
     woken: Receiver<()>,
     /// Each ring, with the end of what was merged from it.
-    lanes: Vec<(Arc<Ring>, u64)>,
+    sources: Vec<(Arc<Ring>, u64)>,
     next_step: u64,
 }
 
@@ -378,12 +378,12 @@ impl Consumer {
     pub fn merge(&mut self, last_step: u64, mut emit: impl FnMut(u32, &[u32]) -> bool) {
         // The counter is read before the rings, so all that came before a step is visible once the step is due.
         let last_step = last_step.min(self.journal.step());
-        self.lanes.extend(self.journal.rings().new.drain(..).map(|ring| (ring, 0)));
+        self.sources.extend(self.journal.rings().new.drain(..).map(|ring| (ring, 0)));
         // Then every step up to the last is in a ring by now, or its thread was ended and it never will be.
-        let is_settled = self.lanes.iter().all(|(ring, _)| !ring.is_stepping.load(Ordering::Acquire));
-        let lanes = self.lanes.iter();
-        let mut lanes: Vec<Lane> = lanes
-            .map(|(ring, read)| Lane {
+        let is_settled = self.sources.iter().all(|(ring, _)| !ring.is_stepping.load(Ordering::Acquire));
+        let unread = self.sources.iter();
+        let mut unread: Vec<Unread> = unread
+            .map(|(ring, read)| Unread {
                 thread: ring.get(Control::Thread) as u32,
                 spans: ring.published(*read),
                 taken: 0,
@@ -397,30 +397,30 @@ impl Consumer {
                 }
                 (step, after) => after == 1 && step < self.next_step,
             };
-            let wants_more = merge(&mut lanes, is_due, &mut emit);
+            let wants_more = merge(&mut unread, is_due, &mut emit);
             if !wants_more || !is_settled || self.next_step > last_step {
                 break;
             }
             self.next_step += 1;
         }
-        let taken: Vec<usize> = lanes.iter().map(|lane| lane.taken).collect();
-        self.lanes.iter_mut().zip(taken).for_each(|((_, read), taken)| *read += taken as u64);
+        let taken: Vec<usize> = unread.iter().map(|ring| ring.taken).collect();
+        self.sources.iter_mut().zip(taken).for_each(|((_, read), taken)| *read += taken as u64);
     }
 
     /// Frees what was merged, around `store`, which must put it into a file that then has `blocks` blocks of records.
     ///
     /// Whenever the process dies, a reader can tell from the blocks that it finds which tail holds.
     pub fn release(&mut self, blocks: u32, store: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        for (ring, read) in &self.lanes {
+        for (ring, read) in &self.sources {
             ring.set(Control::NextTailBlocks, blocks.into());
             ring.set(Control::NextTail, *read);
         }
         store()?;
-        for (ring, read) in &self.lanes {
+        for (ring, read) in &self.sources {
             ring.set(Control::TailBlocks, blocks.into());
             ring.set(Control::Tail, *read);
         }
-        self.lanes.retain(|(ring, read)| Arc::strong_count(ring) > 1 || *read < ring.get(Control::Head));
+        self.sources.retain(|(ring, read)| Arc::strong_count(ring) > 1 || *read < ring.get(Control::Head));
         Ok(())
     }
 }

@@ -10,14 +10,14 @@ pub(super) const ORDER_WORDS: usize = 3;
 pub(super) const ORDER_HEAD: u32 = head(kind::ORDER, ORDER_WORDS - 1);
 
 /// The records of one ring that are not yet merged.
-pub(super) struct Lane<'a> {
+pub(super) struct Unread<'a> {
     pub thread: u32,
     pub spans: [&'a [u32]; 2],
     /// Words taken so far.
     pub taken: usize,
 }
 
-impl<'a> Lane<'a> {
+impl<'a> Unread<'a> {
     fn take(&mut self, count: usize) -> &'a [u32] {
         let (taken, rest) = self.spans[0].split_at(count.min(self.spans[0].len()));
         self.spans[0] = rest;
@@ -54,23 +54,23 @@ impl<'a> Lane<'a> {
 /// Hands runs to `emit` in order, until it returns false or none is left that `is_due` accepts the key of. Says
 /// whether `emit` would take more.
 pub(super) fn merge(
-    lanes: &mut [Lane<'_>],
+    unread: &mut [Unread<'_>],
     mut is_due: impl FnMut(u64) -> bool,
     mut emit: impl FnMut(u32, &[u32]) -> bool,
 ) -> bool {
-    let mut keys: Vec<Option<u64>> = lanes.iter_mut().map(Lane::key).collect();
+    let mut keys: Vec<Option<u64>> = unread.iter_mut().map(Unread::key).collect();
     while let Some((key, index)) = keys.iter().enumerate().filter_map(|(index, key)| Some(((*key)?, index))).min() {
-        let lane = &mut lanes[index];
+        let ring = &mut unread[index];
         if key == 0 {
-            if !emit(lane.thread, lane.run()) {
+            if !emit(ring.thread, ring.run()) {
                 return false;
             }
         } else if is_due(key) {
-            lane.take(ORDER_WORDS);
+            ring.take(ORDER_WORDS);
         } else {
             break;
         }
-        keys[index] = lane.key();
+        keys[index] = ring.key();
     }
     true
 }

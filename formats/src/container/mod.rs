@@ -5,6 +5,8 @@
 //! records that were not yet compressed. Finishing a trace adds an index and drops the rings.
 
 mod block;
+#[allow(unsafe_code)]
+mod blocks;
 mod filter;
 pub mod journal;
 mod merge;

@@ -1,6 +1,6 @@
 //! Reads what a process left in its rings when it died.
 
-use super::merge::{Lane, merge};
+use super::merge::{Unread, merge};
 use super::ring::{self, CAPACITY, CONTROL_BYTES, Control};
 use crate::record::{head, kind, length};
 
@@ -47,11 +47,11 @@ pub(super) fn recover(rings: &[&[u8]], blocks: u32, mut emit: impl FnMut(Vec<u32
     if rings.iter().any(|ring| ring.get(Control::TailBlocks) > blocks.into()) {
         return;
     }
-    let lanes = rings.iter().map(|ring| {
+    let unread = rings.iter().map(|ring| {
         let stored = ring.get(Control::NextTailBlocks) <= blocks.into();
         let tail = ring.get(if stored { Control::NextTail } else { Control::Tail });
         let spans = ring::spans(tail, ring.get(Control::Head)).map(|span| &ring.words[span]);
-        Lane { thread: ring.thread(), spans, taken: 0 }
+        Unread { thread: ring.thread(), spans, taken: 0 }
     });
     let mut goes_on = true;
     let mut emit = |thread: u32, records: &[u32]| {
@@ -59,7 +59,7 @@ pub(super) fn recover(rings: &[&[u8]], blocks: u32, mut emit: impl FnMut(Vec<u32
         goes_on
     };
     // A step that is missing belongs to a call that never reached the driver, or never came back to the program.
-    merge(&mut lanes.collect::<Vec<_>>(), |_| true, &mut emit);
+    merge(&mut unread.collect::<Vec<_>>(), |_| true, &mut emit);
     for ring in &rings {
         if let Some(record) = ring.call_in_flight() {
             emit(ring.thread(), &record);

@@ -1,9 +1,12 @@
 //! The records of a trace as a stream, with its blocks decompressed ahead on another thread.
 
-use crossbeam_channel::{Receiver, Sender};
+use std::sync::Arc;
 
-use super::reader::{Damage, Trace};
-use super::summary::{BlockPlace, Ending, Summary};
+use crossbeam_channel::{Receiver, Sender};
+use memmap2::Mmap;
+
+use super::blocks::{Blocks, Damage};
+use super::summary::{BlockPlace, Ending, Header, Summary};
 use super::{block, filter, recover, ring};
 use crate::record::{Call, Parser, Record};
 use crate::{Error, Malformed, limits};
@@ -29,14 +32,14 @@ pub struct Records {
 }
 
 impl Records {
-    pub(super) fn new(trace: &Trace, start: BlockPlace) -> Self {
+    pub(super) fn new(map: Arc<Mmap>, header: &Header, has_index: bool, start: BlockPlace) -> Self {
         let (deliver, deliveries) = crossbeam_channel::bounded(BLOCKS_AHEAD);
         let (spent, buffers) = crossbeam_channel::bounded(BLOCKS_AHEAD + 2);
-        let mut parser = Parser::new(trace.header().commands.iter().map(String::as_str));
+        let mut parser = Parser::new(header.commands.iter().map(String::as_str));
         (parser.calls, parser.frames) = (start.calls.min(u64::MAX / 2), start.frames.min(u64::MAX / 2));
-        let (trace, report) = (trace.clone(), deliver.clone());
+        let report = deliver.clone();
         let work = move || {
-            let ending = decompress(&trace, start, &deliver, &buffers);
+            let ending = decompress(&map, has_index, start, &deliver, &buffers);
             let _ = deliver.send(Delivery::End(ending));
         };
         if std::thread::Builder::new().name("vkreplay-read".into()).spawn(work).is_err() {
@@ -142,12 +145,13 @@ impl Records {
 }
 
 fn decompress(
-    trace: &Trace,
+    map: &Mmap,
+    has_index: bool,
     start: BlockPlace,
     deliver: &Sender<Delivery>,
     buffers: &Receiver<Vec<u32>>,
 ) -> Result<Ending, Damage> {
-    let (mut blocks, mut sequence) = (trace.blocks(start.offset), start.sequence);
+    let (mut blocks, mut sequence) = (Blocks::new(map, start.offset), start.sequence);
     let mut decompressor = zstd::bulk::Decompressor::default();
     let (mut rings, mut filtered) = (Vec::new(), Vec::new());
     while let Some(block) = blocks.next()? {
@@ -180,12 +184,9 @@ fn decompress(
             _ => return Err(block.damage("a block is of an unknown kind")),
         }
     }
-    if trace.index().is_some() {
-        return Err(Damage {
-            offset: trace.file_bytes() - blocks.rest().len() as u64,
-            cause: "a block runs past the index",
-        });
+    if has_index {
+        return Err(Damage { offset: blocks.offset(), cause: "a block runs past the index" });
     }
-    recover::recover(&rings, sequence, |words| deliver.send(Delivery::Records(words, trace.file_bytes())).is_ok());
+    recover::recover(&rings, sequence, |words| deliver.send(Delivery::Records(words, map.len() as u64)).is_ok());
     Ok(Ending::CutShort)
 }

@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use super::block::{ALIAS_VERSION, FIRST_VERSION, PLACED_VERSION};
 use crate::record::{Call, Record};
-use crate::schema::{COMMANDS, Class, Command, StructId};
+use crate::schema::{COMMANDS, Class, Command};
+use crate::typed::{self, Structure, view};
 use crate::usage::{Observer, Usage};
-use crate::{Decoder, limits};
+use crate::{Decoder, Value, limits};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, PartialEq, Eq)]
 pub struct Header {
@@ -113,7 +114,8 @@ impl Summary {
     }
 
     pub fn has_submissions(&self) -> bool {
-        self.calls_by_command.iter().any(|(name, _)| name.starts_with("vkQueueSubmit") || name == "vkQueuePresentKHR")
+        let mut commands = self.calls_by_command.iter().filter_map(|(name, _)| Command::named(name));
+        commands.any(|it| matches!(it, Command::QueueSubmit | Command::QueueSubmit2 | Command::QueuePresentKHR))
     }
 }
 
@@ -181,25 +183,7 @@ impl Summarizer {
         }
     }
 
-    /// A reader of the first version takes a structure that it does not know for damage. A placed map itself comes only
-    /// after its features were enabled.
-    fn note_newer_structures(&mut self, call: &Call<'_>) {
-        let (argument, newer) = match call.command {
-            Command::CreateDevice => ("pCreateInfo", StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT),
-            Command::GetPhysicalDeviceFeatures2 => ("pFeatures", StructId::PhysicalDeviceMapMemoryPlacedFeaturesEXT),
-            Command::GetPhysicalDeviceProperties2 => {
-                ("pProperties", StructId::PhysicalDeviceMapMemoryPlacedPropertiesEXT)
-            }
-            _ => return,
-        };
-        let chain = self.decoder.decode(call).ok().and_then(|value| value.try_get(argument));
-        if chain.is_some_and(|chain| !chain.chained(newer).is_null()) {
-            self.version = self.version.max(PLACED_VERSION);
-        }
-    }
-
     fn observe_call(&mut self, call: &Call<'_>) {
-        self.note_newer_structures(call);
         let lost = vk::Result::ERROR_DEVICE_LOST.as_raw();
         if !call.returned {
             self.unfinished(call.number, call.command, false);
@@ -208,31 +192,55 @@ impl Summarizer {
         {
             self.unfinished(call.number, call.command, true);
         }
-        if !matches!(
-            (call.command, call.implied),
-            (Command::GetPhysicalDeviceProperties2, true) | (Command::CreateDevice, _)
-        ) {
+        use Command::{CreateDevice, GetPhysicalDeviceFeatures2, GetPhysicalDeviceProperties2};
+        if !matches!(call.command, CreateDevice | GetPhysicalDeviceFeatures2 | GetPhysicalDeviceProperties2) {
             return;
         }
-        let Ok(value) = self.decoder.decode(call) else { return };
-        if call.implied {
-            let (chain, properties) = (value.get("pProperties"), value.get("pProperties").get("properties"));
-            let driver = chain.chained(StructId::PhysicalDeviceDriverProperties);
-            self.described = DeviceDescription {
-                name: properties.get("deviceName").text().into(),
-                vendor_id: properties.get("vendorID").u32(),
-                device_id: properties.get("deviceID").u32(),
-                device_type: properties.get("deviceType").u32(),
-                api_version: properties.get("apiVersion").u32(),
-                driver_version: properties.get("driverVersion").u32(),
-                driver_name: driver.get("driverName").text().into(),
-                driver_info: driver.get("driverInfo").text().into(),
-                extensions: Vec::new(),
-            };
-        } else if !value.failed() && self.summary.devices.len() < limits::SUMMARY_ITEMS {
-            let names = value.get("pCreateInfo").get("ppEnabledExtensionNames").iter().take(1024);
-            let extensions = names.map(|name| name.text().chars().take(256).collect()).collect();
-            self.summary.devices.push(DeviceDescription { extensions, ..self.described.clone() });
+        let Ok(typed) = self.decoder.typed(call) else { return };
+        if has_placed_memory_structures(typed) {
+            self.version = self.version.max(PLACED_VERSION);
         }
+        match typed {
+            typed::Call::GetPhysicalDeviceProperties2(query) if call.implied => {
+                self.described = describe(query.properties());
+            }
+            typed::Call::CreateDevice(create)
+                if !typed.value().failed() && self.summary.devices.len() < limits::SUMMARY_ITEMS =>
+            {
+                let names = create.create_info().enabled_extension_names().iter().take(1024);
+                let extensions = names.map(|name| name.text().chars().take(256).collect()).collect();
+                self.summary.devices.push(DeviceDescription { extensions, ..self.described.clone() });
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A reader of the first version takes a structure that it does not know for damage. A placed map itself comes only
+/// after its features were enabled.
+fn has_placed_memory_structures(call: typed::Call<Value<'_>>) -> bool {
+    type Features = view::PhysicalDeviceMapMemoryPlacedFeaturesEXT;
+    match call {
+        typed::Call::CreateDevice(call) => call.create_info().chained::<Features>().is_some(),
+        typed::Call::GetPhysicalDeviceFeatures2(call) => call.features().chained::<Features>().is_some(),
+        typed::Call::GetPhysicalDeviceProperties2(call) => {
+            call.properties().chained::<view::PhysicalDeviceMapMemoryPlacedPropertiesEXT>().is_some()
+        }
+        _ => false,
+    }
+}
+
+fn describe(chain: view::PhysicalDeviceProperties2<Value<'_>>) -> DeviceDescription {
+    let (properties, driver) = (chain.properties(), chain.chained::<view::PhysicalDeviceDriverProperties>());
+    DeviceDescription {
+        name: properties.device_name().to_string(),
+        vendor_id: properties.vendor_id(),
+        device_id: properties.device_id(),
+        device_type: properties.device_type().as_raw() as u32,
+        api_version: properties.api_version(),
+        driver_version: properties.driver_version(),
+        driver_name: driver.map(|driver| driver.driver_name().to_string()).unwrap_or_default(),
+        driver_info: driver.map(|driver| driver.driver_info().to_string()).unwrap_or_default(),
+        extensions: Vec::new(),
     }
 }

@@ -108,6 +108,30 @@ impl<'a> Call<Decoded<'a>> {
         unsafe { Self::new(command, Decoded::new(std::ptr::from_mut(args))) }
     }
 
+    /// The output of a command that creates exactly one object.
+    fn only_output(self) -> Option<(ash::vk::ObjectType, Decoded<'a>)> {
+        use crate::schema::{Class, Field, Len, Shape, Ty};
+        let def = self.command().def();
+        let (Class::Create, &[Field { ty: Ty::Handle(ty), shape: Shape::Pointer(Len::One), offset, .. }]) =
+            (def.class, def.outputs)
+        else {
+            return None;
+        };
+        Some((ty, Decoded::new(self.args()[usize::from(offset) / size_of::<u64>()] as *const u64)))
+    }
+
+    /// The type and the handle of the object, if the command creates exactly one.
+    pub fn created(self) -> Option<(ash::vk::ObjectType, u64)> {
+        // SAFETY: the output is null or has room for one handle.
+        self.only_output().map(|(ty, place)| (ty, unsafe { super::Place::bits(place, size_of::<u64>()) }))
+    }
+
+    /// Gives the handle that [`Call::created`] reads.
+    pub fn set_created(self, handle: u64) {
+        // SAFETY: the output is null or has room for one handle.
+        self.only_output().inspect(|(_, place)| unsafe { place.store(handle) });
+    }
+
     /// A copy with inputs of its own, which shares the outputs. `arena` must not be reset while it is in use.
     pub fn copy_into(self, arena: &mut Arena) -> Self {
         // SAFETY: the slots are a copy of this call's, and the walk replaces each pointer before it follows it.

@@ -1,14 +1,13 @@
 //! The types of members, and how each is read.
 
 use std::borrow::Cow;
-use std::fmt::{self, Debug};
-use std::hash::Hash;
+use std::fmt;
 use std::marker::PhantomData;
 
 use ash::vk;
 
 use super::source::Source;
-use crate::{Id, StructId};
+use crate::StructId;
 
 /// The type of a member, or of an array's elements.
 pub trait Element {
@@ -27,26 +26,6 @@ pub trait Element {
 pub trait Raw: Copy {
     /// Which structure it is, if it can lead to more memory.
     const STRUCTURE: Option<StructId> = None;
-}
-
-/// A handle or an [`Id`], for code that serves every [`Source`].
-pub trait Key: Copy + Eq + Ord + Hash + Debug + Default {
-    /// Zero for null.
-    fn key(self) -> u64;
-}
-
-impl<H: vk::Handle + Copy + Eq + Ord + Hash + Debug + Default> Key for H {
-    #[inline(always)]
-    fn key(self) -> u64 {
-        self.as_raw()
-    }
-}
-
-impl Key for Id {
-    #[inline(always)]
-    fn key(self) -> u64 {
-        self.0.into()
-    }
 }
 
 /// A handle that `ash` lacks, by its `VkObjectType`. With zero, another member has the type.

@@ -60,14 +60,14 @@ mod structure;
 mod template;
 pub mod walk;
 
-pub use element::{Element, Handle, Indirect, Key, Raw, Text};
+pub use element::{Element, Handle, Indirect, Raw, Text};
 pub(crate) use element::{handles, scalars};
 pub use held::HeldCalls;
 pub use list::{Iter, List};
 pub use outgoing::Issuer;
 pub(crate) use outgoing::{count_of, or_null};
 pub use recorder::Recorder;
-pub use source::{Decoded, InMemory, Native, Probe, Recorded, Source};
+pub use source::{Decoded, InMemory, Key, Native, Probe, Recorded, Source};
 pub(crate) use source::{Place, abi, member};
 pub(crate) use structure::declare_view;
 pub use structure::{AnyStructure, Kind, Structure, View, view_of};

@@ -7,7 +7,6 @@ use std::marker::PhantomData;
 
 use ash::vk;
 
-use super::element::Key;
 use crate::codec::template::TemplateWrites;
 use crate::codec::value::Kind;
 use crate::{Id, StructId, Value};
@@ -50,6 +49,26 @@ pub trait Place: Copy {
     unsafe fn text_length(self, most: usize) -> usize;
     /// The next structure of the chain that a trace can hold.
     unsafe fn next_link(self) -> Option<(StructId, Self)>;
+}
+
+/// A handle or an [`Id`], for code that serves every [`Source`].
+pub trait Key: Copy + Eq + Ord + Hash + Debug + Default {
+    /// Zero for null.
+    fn key(self) -> u64;
+}
+
+impl<H: vk::Handle + Copy + Eq + Ord + Hash + Debug + Default> Key for H {
+    #[inline(always)]
+    fn key(self) -> u64 {
+        self.as_raw()
+    }
+}
+
+impl Key for Id {
+    #[inline(always)]
+    fn key(self) -> u64 {
+        self.0.into()
+    }
 }
 
 /// A place in a call: encoded, or in C.

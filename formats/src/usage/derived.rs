@@ -7,7 +7,8 @@ use ash::vk;
 use super::layouts::SetLayouts;
 use super::shaders::{self, WorkgroupSize};
 use super::{ImageKind, MOST_ENTRIES, Usage, name, note};
-use crate::schema::{Command, ImageFormat, StructId};
+use crate::schema::{ImageFormat, StructId};
+use crate::typed::{Call, List, Structure, Text, View, view};
 use crate::{Id, Value};
 
 /// What is known of an object goes, at the latest, when its id is given to another of its type.
@@ -15,7 +16,7 @@ use crate::{Id, Value};
 pub(super) struct Derived {
     pub usage: Usage,
     /// The format of each optimally tiled image.
-    images: HashMap<Id, i32>,
+    images: HashMap<Id, vk::Format>,
     /// The size and the usage of each buffer that can have views.
     texel_buffers: HashMap<Id, (u64, u64)>,
     workgroups: HashMap<Id, WorkgroupSize>,
@@ -24,131 +25,161 @@ pub(super) struct Derived {
     set_layouts: SetLayouts,
 }
 
-fn remember<T>(objects: &mut HashMap<Id, T>, id: Value<'_>, known: Option<T>) {
+fn remember<T>(objects: &mut HashMap<Id, T>, id: Id, known: Option<T>) {
     match known {
-        Some(known) => objects.insert(id.id(), known),
-        None => objects.remove(&id.id()),
+        Some(known) => objects.insert(id, known),
+        None => objects.remove(&id),
     };
 }
 
 impl Derived {
     /// Takes in a call, after the structures inside it.
-    pub fn call(&mut self, command: Command, call: Value<'_>) {
-        let info = || call.get("pCreateInfo");
-        match command {
-            Command::CreateInstance | Command::CreateDevice => {
-                let names = info().get("ppEnabledExtensionNames").iter();
-                names.for_each(|extension| note(&mut self.usage.extensions, name(extension.bytes())));
-            }
-            Command::CreateImage => self.image(info(), call.get("pImage")),
-            Command::DestroyImage => drop(self.images.remove(&call.get("image").id())),
-            Command::CreateBuffer => {
-                let wide = info().chained(StructId::BufferUsageFlags2CreateInfo);
-                let usage = if wide.is_null() { info() } else { wide }.get("usage").u64();
+    pub fn call(&mut self, call: Call<Value<'_>>) {
+        match call {
+            Call::CreateInstance(call) => self.extensions(call.create_info().enabled_extension_names()),
+            Call::CreateDevice(call) => self.extensions(call.create_info().enabled_extension_names()),
+            Call::CreateImage(call) => self.image(call.create_info(), call.image()),
+            Call::DestroyImage(call) => drop(self.images.remove(&call.image())),
+            Call::CreateBuffer(call) => {
+                let info = call.create_info();
+                let usage = wide_usage(info).unwrap_or(info.usage().as_raw().into());
                 let texel = vk::BufferUsageFlags::UNIFORM_TEXEL_BUFFER | vk::BufferUsageFlags::STORAGE_TEXEL_BUFFER;
-                let known = (usage & u64::from(texel.as_raw()) != 0).then(|| (info().get("size").u64(), usage));
-                remember(&mut self.texel_buffers, call.get("pBuffer"), known);
+                let known = (usage & u64::from(texel.as_raw()) != 0).then(|| (info.size(), usage));
+                remember(&mut self.texel_buffers, call.buffer(), known);
             }
-            Command::CreateBufferView => self.buffer_view(info()),
-            Command::CmdBlitImage => self.blit(call),
-            Command::CmdBlitImage2 => self.blit(call.get("pBlitImageInfo")),
-            Command::CreateShaderModule => {
-                remember(&mut self.workgroups, call.get("pShaderModule"), self.latest_workgroup.take());
+            Call::CreateBufferView(call) => self.buffer_view(call.create_info()),
+            Call::CmdBlitImage(blit) => self.blit(blit.src_image(), blit.dst_image(), blit.filter()),
+            Call::CmdBlitImage2(call) => {
+                let blit = call.blit_image_info();
+                self.blit(blit.src_image(), blit.dst_image(), blit.filter());
             }
-            Command::CreateComputePipelines => {
-                for stage in call.get("pCreateInfos").iter().map(|info| info.get("stage")) {
-                    let inline = stage.chained(StructId::ShaderModuleCreateInfo).get("pCode").words();
-                    let known = self.workgroups.get(&stage.get("module").id()).copied();
-                    let size = known.or_else(|| shaders::read(inline, &mut self.usage));
-                    size.inspect(|size| size.note(stage.get("pSpecializationInfo"), &mut self.usage));
+            Call::CreateShaderModule(call) => {
+                remember(&mut self.workgroups, call.shader_module(), self.latest_workgroup.take());
+            }
+            Call::CreateComputePipelines(call) => {
+                for stage in call.create_infos().iter().map(|info| info.stage()) {
+                    let inline = stage.chained::<view::ShaderModuleCreateInfo>();
+                    let known = self.workgroups.get(&stage.module()).copied();
+                    let size = known.or_else(|| shaders::read(inline?.code(), &mut self.usage));
+                    size.inspect(|size| size.note(stage.specialization_info(), &mut self.usage));
                 }
             }
-            Command::CreateDescriptorSetLayout => self.set_layouts.add(info(), call.get("pSetLayout"), &mut self.usage),
+            Call::CreateDescriptorSetLayout(call) => {
+                self.set_layouts.add(call.create_info(), call.set_layout(), &mut self.usage);
+            }
             _ => {}
         }
     }
 
-    pub fn structure(&mut self, id: StructId, value: Value<'_>) {
+    /// Takes in a structure wherever it stands in a call.
+    pub fn structure(&mut self, id: StructId, value: Value<'_>) -> Option<()> {
         let usage = &mut self.usage;
         match id {
             StructId::ShaderModuleCreateInfo => {
-                self.latest_workgroup = shaders::read(value.get("pCode").words(), usage);
+                self.latest_workgroup = shaders::read(value.downcast::<view::ShaderModuleCreateInfo>()?.code(), usage);
             }
             StructId::ShaderCreateInfoEXT => {
-                let is_spirv = value.get("codeType").i32() == vk::ShaderCodeTypeEXT::SPIRV.as_raw();
+                let info = value.downcast::<view::ShaderCreateInfoEXT>()?;
+                let is_spirv = info.code_type() == vk::ShaderCodeTypeEXT::SPIRV;
                 usage.raise("shaderBinaries", (!is_spirv).into());
-                let size = shaders::read(if is_spirv { value.get("pCode").words() } else { &[] }, usage);
-                size.inspect(|size| size.note(value.get("pSpecializationInfo"), usage));
-                self.set_layouts.combine(value.get("pSetLayouts"), usage);
+                let code = if is_spirv { info.place_of(|it| _ = it.code()).words() } else { &[] };
+                let size = shaders::read(code, usage);
+                size.inspect(|size| size.note(info.specialization_info(), usage));
+                self.set_layouts.combine(info.set_layouts(), usage);
+                push_constants(info.push_constant_ranges(), usage);
             }
-            StructId::PipelineLayoutCreateInfo => self.set_layouts.combine(value.get("pSetLayouts"), usage),
-            StructId::PushConstantRange => {
-                usage.raise("maxPushConstantsSize", value.get("offset").u64() + value.get("size").u64());
+            StructId::PipelineLayoutCreateInfo => {
+                let info = value.downcast::<view::PipelineLayoutCreateInfo>()?;
+                self.set_layouts.combine(info.set_layouts(), usage);
+                push_constants(info.push_constant_ranges(), usage);
             }
             StructId::PipelineColorBlendStateCreateInfo => {
-                let attachments = value.get("pAttachments");
+                // `ash` cannot compare these structures.
+                let attachments = value.downcast::<view::PipelineColorBlendStateCreateInfo>()?.attachments().value();
                 let members = |attachment| Value::fields(attachment).map(|(_, member)| member.u32());
                 let differ = attachments.iter().any(|other| members(other).ne(members(attachments.at(0))));
                 usage.raise("independentBlend", differ.into());
             }
-            StructId::VertexInputBindingDivisorDescription => divisor(value, usage),
-            StructId::VertexInputBindingDescription2EXT if value.get("inputRate").bool() => divisor(value, usage),
+            StructId::PipelineVertexInputDivisorStateCreateInfo => {
+                let info = value.downcast::<view::PipelineVertexInputDivisorStateCreateInfo>()?;
+                info.vertex_binding_divisors().iter().for_each(|binding| divisor(binding.divisor, usage));
+            }
+            StructId::VertexInputBindingDescription2EXT => {
+                let binding = value.downcast::<view::VertexInputBindingDescription2EXT>()?;
+                if binding.input_rate() != vk::VertexInputRate::VERTEX {
+                    divisor(binding.divisor(), usage);
+                }
+            }
             _ => {}
         }
+        Some(())
     }
 
-    fn image(&mut self, info: Value<'_>, image: Value<'_>) {
+    fn extensions(&mut self, names: List<Value<'_>, Text>) {
+        names.iter().for_each(|extension| note(&mut self.usage.extensions, name(extension.bytes())));
+    }
+
+    fn image(&mut self, info: view::ImageCreateInfo<Value<'_>>, image: Id) {
         let kind = ImageKind {
-            format: info.get("format").i32(),
-            image_type: info.get("imageType").i32(),
-            tiling: info.get("tiling").i32(),
-            usage: info.get("usage").u32(),
-            flags: info.get("flags").u32(),
-            samples: info.get("samples").u32(),
+            format: info.format().as_raw(),
+            image_type: info.image_type().as_raw(),
+            tiling: info.tiling().as_raw(),
+            usage: info.usage().as_raw(),
+            flags: info.flags().as_raw(),
+            samples: info.samples().as_raw(),
         };
-        let is_optimal = kind.tiling == vk::ImageTiling::OPTIMAL.as_raw();
-        remember(&mut self.images, image, is_optimal.then_some(kind.format));
+        remember(&mut self.images, image, (info.tiling() == vk::ImageTiling::OPTIMAL).then(|| info.format()));
         if self.usage.images.len() < MOST_ENTRIES || self.usage.images.contains_key(&kind) {
-            let size = self.usage.images.entry(kind).or_default();
-            for (most, (_, length)) in size.extent.iter_mut().zip(info.get("extent").fields()) {
-                *most = length.u32().max(*most);
+            let (size, vk::Extent3D { width, height, depth }) =
+                (self.usage.images.entry(kind).or_default(), info.extent());
+            for (most, length) in size.extent.iter_mut().zip([width, height, depth]) {
+                *most = length.max(*most);
             }
-            size.mip_levels = size.mip_levels.max(info.get("mipLevels").u32());
-            size.array_layers = size.array_layers.max(info.get("arrayLayers").u32());
+            size.mip_levels = size.mip_levels.max(info.mip_levels());
+            size.array_layers = size.array_layers.max(info.array_layers());
         }
     }
 
-    fn buffer_view(&mut self, info: Value<'_>) {
-        let Some(&(size, usage)) = self.texel_buffers.get(&info.get("buffer").id()) else { return };
-        let format = info.get("format").i32();
-        let Some(texel) = ImageFormat::of(vk::Format::from_raw(format)) else { return };
-        let bytes = info.get("range").u64().min(size.saturating_sub(info.get("offset").u64()));
+    fn buffer_view(&mut self, info: view::BufferViewCreateInfo<Value<'_>>) {
+        let Some(&(size, usage)) = self.texel_buffers.get(&info.buffer()) else { return };
+        let Some(texel) = ImageFormat::of(info.format()) else { return };
+        let bytes = info.range().min(size.saturating_sub(info.offset()));
         self.usage.raise("maxTexelBufferElements", bytes / u64::from(texel.block_bytes.max(1)));
-        let own = info.chained(StructId::BufferUsageFlags2CreateInfo);
-        let usage = if own.is_null() { usage } else { own.get("usage").u64() };
+        let usage = wide_usage(info).unwrap_or(usage);
         // The two format features are the two usages, one bit higher.
-        self.call_for(format, vk::FormatFeatureFlags::from_raw((usage as u32 & 0b1100) << 1));
+        self.call_for(info.format(), vk::FormatFeatureFlags::from_raw((usage as u32 & 0b1100) << 1));
     }
 
-    fn blit(&mut self, blit: Value<'_>) {
+    fn blit(&mut self, source: Id, destination: Id, filter: vk::Filter) {
         use vk::FormatFeatureFlags as Feature;
-        let filter = if blit.get("filter").bool() { Feature::SAMPLED_IMAGE_FILTER_LINEAR } else { Feature::empty() };
-        for (image, features) in [("srcImage", Feature::BLIT_SRC | filter), ("dstImage", Feature::BLIT_DST)] {
-            if let Some(&format) = self.images.get(&blit.get(image).id()) {
+        let filter =
+            if filter == vk::Filter::NEAREST { Feature::empty() } else { Feature::SAMPLED_IMAGE_FILTER_LINEAR };
+        for (image, features) in [(source, Feature::BLIT_SRC | filter), (destination, Feature::BLIT_DST)] {
+            if let Some(&format) = self.images.get(&image) {
                 self.call_for(format, features);
             }
         }
     }
 
-    fn call_for(&mut self, format: i32, features: vk::FormatFeatureFlags) {
-        if ImageFormat::of(vk::Format::from_raw(format)).is_some() {
-            *self.usage.format_features.entry(format).or_default() |= features.as_raw();
+    fn call_for(&mut self, format: vk::Format, features: vk::FormatFeatureFlags) {
+        if ImageFormat::of(format).is_some() {
+            *self.usage.format_features.entry(format.as_raw()).or_default() |= features.as_raw();
         }
     }
 }
 
-fn divisor(binding: Value<'_>, usage: &mut Usage) {
-    let divisor = binding.get("divisor").u32();
+/// The usage in a buffer's or a buffer view's chain, which replaces any other.
+fn wide_usage(info: impl Structure) -> Option<u64> {
+    info.chained::<view::BufferUsageFlags2CreateInfo>().map(|wide| wide.usage().as_raw())
+}
+
+fn push_constants(ranges: List<Value<'_>, vk::PushConstantRange>, usage: &mut Usage) {
+    ranges
+        .iter()
+        .for_each(|range| usage.raise("maxPushConstantsSize", u64::from(range.offset) + u64::from(range.size)));
+}
+
+fn divisor(divisor: u32, usage: &mut Usage) {
     usage.raise("vertexAttributeInstanceRateDivisor", (divisor != 1).into());
     usage.raise("vertexAttributeInstanceRateZeroDivisor", (divisor == 0).into());
 }

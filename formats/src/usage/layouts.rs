@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use ash::vk::{self, DescriptorType as Type};
 
 use super::Usage;
-use crate::schema::StructId;
+use crate::typed::{List, Structure, view};
 use crate::{Id, Value};
 
 /// How the names of the limits end, and the types that count against them. The dynamic two have no limit by stage.
@@ -32,14 +32,14 @@ type Counts = [[u32; STAGES + 1]; CLASSES.len()];
 pub(super) struct SetLayouts(HashMap<Id, (Counts, bool)>);
 
 impl SetLayouts {
-    pub fn add(&mut self, info: Value<'_>, layout: Value<'_>, usage: &mut Usage) {
-        let flags = vk::DescriptorSetLayoutCreateFlags::from_raw(info.get("flags").u32());
-        let binding_flags = info.chained(StructId::DescriptorSetLayoutBindingFlagsCreateInfo).get("pBindingFlags");
+    pub fn add(&mut self, info: view::DescriptorSetLayoutCreateInfo<Value<'_>>, layout: Id, usage: &mut Usage) {
+        let flags = info.flags();
+        let binding_flags =
+            info.chained::<view::DescriptorSetLayoutBindingFlagsCreateInfo>().map(|it| it.binding_flags());
         let (mut counts, mut total) = (Counts::default(), 0);
-        for (index, binding) in info.get("pBindings").iter().enumerate() {
-            let (ty, count) =
-                (Type::from_raw(binding.get("descriptorType").i32()), binding.get("descriptorCount").u32());
-            let stages = binding.get("stageFlags").u32() | 1 << STAGES;
+        for (index, binding) in info.bindings().iter().enumerate() {
+            let (ty, count) = (binding.descriptor_type(), binding.descriptor_count());
+            let stages = binding.stage_flags().as_raw() | 1 << STAGES;
             for (_, counts) in CLASSES.iter().zip(&mut counts).filter(|((_, types), _)| types.contains(&ty)) {
                 for (_, sum) in counts.iter_mut().enumerate().filter(|(stage, _)| stages >> stage & 1 == 1) {
                     *sum = sum.saturating_add(count);
@@ -49,7 +49,7 @@ impl SetLayouts {
                 Type::INLINE_UNIFORM_BLOCK => usage.raise("maxInlineUniformBlockSize", count.into()),
                 _ => total += u64::from(count),
             }
-            if binding_flags.at(index).u32() & vk::DescriptorBindingFlags::UPDATE_AFTER_BIND.as_raw() != 0 {
+            if binding_flags.is_some_and(|all| all.at(index).contains(vk::DescriptorBindingFlags::UPDATE_AFTER_BIND)) {
                 update_after_bind_feature(ty).inspect(|feature| usage.raise(feature, 1));
             }
         }
@@ -57,13 +57,13 @@ impl SetLayouts {
             usage.raise("maxPushDescriptors", total);
         }
         let after_bind = flags.contains(vk::DescriptorSetLayoutCreateFlags::UPDATE_AFTER_BIND_POOL);
-        self.0.insert(layout.id(), (counts, after_bind));
+        self.0.insert(layout, (counts, after_bind));
     }
 
     /// Notes what a pipeline layout with these sets adds up to.
-    pub fn combine(&self, layouts: Value<'_>, usage: &mut Usage) {
+    pub fn combine(&self, layouts: List<Value<'_>, vk::DescriptorSetLayout>, usage: &mut Usage) {
         usage.raise("maxBoundDescriptorSets", layouts.len() as u64);
-        let sets: Vec<_> = layouts.ids().filter_map(|id| self.0.get(&id)).collect();
+        let sets: Vec<_> = layouts.iter().filter_map(|id| self.0.get(&id)).collect();
         // The update-after-bind limits count every set, the others only the sets that are not of that kind.
         for (infix, counts_all) in [("", false), ("UpdateAfterBind", true)] {
             if counts_all && !sets.iter().any(|(_, after_bind)| *after_bind) {

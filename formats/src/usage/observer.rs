@@ -109,10 +109,10 @@ impl Observer {
                 return;
             }
         }
-        let Ok(value) = self.decoder.decode(call) else { return };
-        if !value.failed() {
-            self.members.add(value, &mut self.derived);
-            self.derived.call(call.command, value);
+        let Ok(call) = self.decoder.typed(call) else { return };
+        if !call.value().failed() {
+            self.members.add(call.value(), &mut self.derived);
+            self.derived.call(call);
         }
     }
 

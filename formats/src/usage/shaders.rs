@@ -7,16 +7,17 @@ use vkreplay_spirv::{Capability, ExecutionMode, Module, Op};
 
 use super::{Usage, name, note};
 use crate::Value;
+use crate::typed::view;
 
 /// The length along each axis, with the specialization constant that overrides it.
 #[derive(Clone, Copy)]
 pub(super) struct WorkgroupSize([(u32, Option<u32>); 3]);
 
 impl WorkgroupSize {
-    pub fn note(&self, specialization: Value<'_>, usage: &mut Usage) {
+    pub fn note(&self, specialization: Option<view::SpecializationInfo<Value<'_>>>, usage: &mut Usage) {
         let specialized = |constant: u32| {
-            let entry = specialization.get("pMapEntries").iter().find(|e| e.get("constantID").u32() == constant)?;
-            let bytes = specialization.get("pData").bytes().get(entry.get("offset").u32() as usize..)?;
+            let entry = specialization?.map_entries().iter().find(|entry| entry.constant_id == constant)?;
+            let bytes = specialization?.data().get(entry.offset as usize..)?;
             bytes.first_chunk().copied().map(u32::from_le_bytes)
         };
         let lengths = self.0.map(|(length, constant)| u64::from(constant.and_then(specialized).unwrap_or(length)));

@@ -2,8 +2,6 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
-
 use crate::exit::{self, Outcome};
 
 #[derive(clap::Args)]
@@ -11,9 +9,9 @@ pub struct Arguments {
     shell: clap_complete::Shell,
 }
 
-pub fn run(arguments: &Arguments) -> Outcome {
+pub fn run(arguments: &Arguments, mut command: clap::Command) -> Outcome {
     let mut script = Vec::new();
-    clap_complete::generate(arguments.shell, &mut crate::Cli::command(), "vkreplay", &mut script);
+    clap_complete::generate(arguments.shell, &mut command, "vkreplay", &mut script);
     std::io::stdout().write_all(&script)?;
     Ok(exit::DONE)
 }

@@ -2,13 +2,12 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
 use clap_mangen::Man;
 
 use crate::exit::{self, Outcome};
 
-pub fn run() -> Outcome {
-    let mut command = crate::Cli::command().disable_help_subcommand(true);
+pub fn run(command: clap::Command) -> Outcome {
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     let (mut out, page) = (std::io::stdout().lock(), Man::new(command.clone()));
     page.render_title(&mut out)?;

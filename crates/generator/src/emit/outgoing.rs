@@ -93,6 +93,9 @@ impl Command<'_> {
     fn input(&self, field: &Field, name: &str) -> Option<(Option<String>, String)> {
         let rust = self.rust;
         let (ty, slot) = match (field.shape, rust.raw(field)) {
+            (Shape::Inline, None) if field.nullable => {
+                ("Option<&std::ffi::CStr>".to_owned(), format!("{name}.map_or(0, |it| pointer(it.as_ptr()))"))
+            }
             (Shape::Inline, None) => ("&std::ffi::CStr".to_owned(), format!("pointer({name}.as_ptr())")),
             (Shape::Inline, _) => (rust.element(field), rust.slot(field, name)),
             (Shape::Pointer(Len::One), raw) if field.nullable || field.live != Live::Always => {

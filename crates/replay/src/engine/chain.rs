@@ -1,13 +1,11 @@
 //! A real device with its passes.
 
-use ash::vk::{Handle, ObjectType};
-use vkreplay_formats::dispatch::Args;
-use vkreplay_formats::schema::{COMMANDS, Class, Field, Len, Shape, Ty};
-use vkreplay_formats::{Command, Id};
+use vkreplay_formats::Id;
+use vkreplay_formats::schema::COMMANDS;
 
 use super::table::Object;
 use crate::driver::Driver;
-use crate::pass::{self, Below, Pass, Shared};
+use crate::pass::{Below, Issuer, Outgoing, Pass, Shared};
 use crate::{Position, Report, Result};
 
 pub struct Chain {
@@ -63,43 +61,14 @@ impl Chain {
     pub fn destroy(mut self, leftovers: &[(Id, Object)], report: &mut Report, position: &Position) -> Result<()> {
         let mut top = self.top(report, position);
         let mut outcome = top.release_queues();
-        let device = top.device().as_raw();
-        // SAFETY: the device is live, and once it is idle nothing uses the objects, each of its command's type.
-        unsafe {
-            outcome = outcome.and(top.run(Command::DeviceWaitIdle, &[device]));
-            for (_, object) in leftovers.iter().filter(|(_, object)| object.handle != 0) {
-                if let Some(command) = destructor(object.ty) {
-                    top.arena().reset();
-                    outcome = outcome.and(top.call(command, &[device, object.handle]).map(drop));
-                }
-            }
+        outcome = outcome.and(top.device_wait_idle());
+        for (_, object) in leftovers {
+            top.arena().reset();
+            outcome = outcome.and(top.destroy_as(object.ty, object.handle));
         }
         self.cleanups.drain(..).for_each(|cleanup| cleanup(&self.shared.driver));
         outcome = outcome.and(self.each(report, position, |pass, below| pass.teardown(below)));
         self.passes.clear();
-        // SAFETY: the passes, which alone knew the handle, are gone.
-        unsafe { self.shared.driver.api.destroy_device(None) };
-        outcome
+        outcome.and(self.shared.driver.destroy_device())
     }
-}
-
-/// Destroys the one object that a call made, for a call that never returned in capture and so gave it no id.
-///
-/// # Safety
-/// The call must just have succeeded with these arguments.
-pub unsafe fn destroy_output(command: Command, args: &Args, top: &mut Below<'_>) -> Result<()> {
-    if let (Class::Create, &[Field { ty: Ty::Handle(ty), shape: Shape::Pointer(Len::One), offset, .. }]) =
-        (command.def().class, command.def().outputs)
-        && let Some(destructor) = destructor(ty)
-    {
-        // SAFETY: the output holds a new object of this type, which nothing uses.
-        unsafe { top.call(destructor, &[args[0], *pass::pointee(args[usize::from(offset) / 8])?]) }?;
-    }
-    Ok(())
-}
-
-/// The command of the form `vkDestroyX(device, x, pAllocator)` for an object.
-fn destructor(ty: ObjectType) -> Option<Command> {
-    let ends = |field: &Field| (field.ty, field.shape, field.offset) == (Ty::Handle(ty), Shape::Inline, 8);
-    COMMANDS.iter().find(|def| def.destroyed().is_some_and(ends)).map(|def| def.command)
 }

@@ -1,4 +1,4 @@
-//! The way of most calls: from the words straight to the driver.
+//! The fast path of most calls: from the words straight to the driver.
 
 use ash::vk::ObjectType;
 use vkreplay_formats::codec::hot;
@@ -19,7 +19,7 @@ struct Target<'a> {
 }
 
 impl Target<'_> {
-    /// `None` leaves the call to the general way.
+    /// `None` leaves the call to the path through the passes.
     #[inline(always)]
     fn issue(&self, call: &Call<'_>) -> Option<()> {
         let (first, words) = call.words.split_first()?;
@@ -49,9 +49,9 @@ impl Replayer {
     /// Plays those of the next records that go straight to one command buffer, quicker than [`Replayer::play`] would.
     #[inline(never)]
     pub fn play_hot_calls(&mut self, records: &mut Records) {
-        let target = records.peek_argument().filter(|_| !self.threads.parallel).and_then(|id| self.target(id));
+        let target = records.peek_argument().filter(|_| !self.balance.parallel).and_then(|id| self.target(id));
         let Some(target) = target else { return };
-        let (thread, mut position) = (self.threads.current, self.position);
+        let (thread, mut position) = (self.balance.current, self.position);
         records.take_plain_calls(
             #[inline(always)]
             |call| {

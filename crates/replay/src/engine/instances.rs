@@ -1,25 +1,22 @@
-//! Calls on instances and physical devices. Only `vkCreateDevice` reaches the driver: the others ask what the trace
-//! already answers, or make what replay does without, such as surfaces and debug callbacks.
+//! The captured instances and physical devices. Their calls ask what the trace already answers, or make what replay
+//! does without, such as surfaces and debug callbacks.
 
 use std::ffi::CString;
 use std::rc::Rc;
 
-use ash::vk::{self, Handle, ObjectType};
+use ash::vk::{self, ObjectType};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::codec::native::IdsAsHandles;
+use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::typed::{self, List, Source, Text, view};
 use vkreplay_formats::{Call, Id, Malformed};
 
-use super::Replayer;
-use super::chain::Chain;
-use super::table::{NO_DEVICE, Object, Owner};
-use crate::device::{CapturedDevice, DevicePlan};
+use super::objects::Objects;
+use super::outcome::destroyed;
+use super::table::{NO_DEVICE, Object};
+use crate::device::CapturedDevice;
 use crate::setup::CapturedInstance;
-use crate::{Error, Result, driver, passes};
-
-/// Devices that may be alive at once.
-const MOST_DEVICES: usize = 256;
+use crate::{Result, driver};
 
 #[derive(Default)]
 pub struct Instances {
@@ -27,101 +24,53 @@ pub struct Instances {
     physical: FxHashMap<Id, CapturedDevice>,
 }
 
-struct Instance {
-    captured: CapturedInstance,
+pub struct Instance {
+    pub captured: CapturedInstance,
     /// Made when the program creates its first device: many instances only look around.
-    real: Option<Rc<driver::Instance>>,
+    pub real: Option<Rc<driver::Instance>>,
 }
 
-impl Replayer {
-    pub(super) fn instance_call(&mut self, call: &Call<'_>) -> Result<()> {
-        let (def, native) = (call.command.def(), &mut self.native);
-        native.decode(call, &IdsAsHandles)?;
-        let first = native.id_of_arg(0);
-        if super::failed(native) {
-            return Ok(());
-        }
+fn is_physical(id: Id, objects: &Objects) -> bool {
+    objects.get(id).is_some_and(|object| object.ty == ObjectType::PHYSICAL_DEVICE)
+}
+
+impl Instances {
+    /// Takes in a call that succeeded. `native` has ids for handles.
+    pub fn observe(&mut self, call: &Call<'_>, native: &NativeCall, objects: &mut Objects) -> Result<()> {
+        let first = native.dispatched_on();
         match native.view() {
-            typed::Call::CreateDevice(_) => return self.create_device(first),
             typed::Call::CreateInstance(create) if !native.outputs.is_empty() => {
                 let instance = Instance { captured: captured_instance(create.create_info()), real: None };
-                self.instances.instances.insert(native.outputs[0].id, instance);
+                self.instances.insert(native.outputs[0].id, instance);
             }
             typed::Call::DestroyInstance(_) => {
-                self.instances.physical.retain(|id, _| self.objects.parent(*id) != first);
-                self.instances.instances.remove(&first);
+                self.physical.retain(|id, _| objects.parent(*id) != first);
+                self.instances.remove(&first);
             }
-            _ if call.implied && self.objects.get(first).is_some_and(|it| it.ty == ObjectType::PHYSICAL_DEVICE) => {
-                self.instances.physical.entry(first).or_default().learn(call)?;
-            }
+            _ if call.implied && is_physical(first, objects) => self.physical.entry(first).or_default().learn(call)?,
             _ => {}
         }
-        let is_instance = |id| self.instances.instances.contains_key(id);
-        let candidates = [first, self.objects.parent(first)];
-        let parent = candidates.iter().find(|id| is_instance(id)).copied().unwrap_or_default();
+        let parent = [first, objects.parent(first)].into_iter().find(|id| self.instances.contains_key(id));
         for slot in &native.outputs {
             let object = Object { handle: slot.id.0.into(), ty: slot.ty, owner: NO_DEVICE };
-            match def.class {
-                Class::Create => self.objects.insert(slot.id, object, parent)?,
-                _ => self.objects.insert_or_update(slot.id, object, parent)?,
+            match call.command.def().class {
+                Class::Create => objects.insert(slot.id, object, parent.unwrap_or_default())?,
+                _ => objects.insert_or_update(slot.id, object, parent.unwrap_or_default())?,
             }
         }
-        for slot in super::destroyed(native) {
-            if self.objects.get(slot.id).is_some_and(|object| object.ty == slot.ty) {
-                self.objects.remove(slot.id);
+        for slot in destroyed(native) {
+            if objects.get(slot.id).is_some_and(|object| object.ty == slot.ty) {
+                objects.remove(slot.id);
             }
         }
         Ok(())
     }
 
-    fn create_device(&mut self, physical: Id) -> Result<()> {
-        let is_physical = self.objects.get(physical).is_some_and(|object| object.ty == ObjectType::PHYSICAL_DEVICE);
-        let instance = self.instances.instances.get_mut(&self.objects.parent(physical)).filter(|_| is_physical);
-        let instance = instance.ok_or(Malformed::Object { field: "physicalDevice", id: physical.0 })?;
-        let owner = self.chains.iter().position(Option::is_none).unwrap_or(self.chains.len());
-        if owner == MOST_DEVICES {
-            return Err(Malformed::Limit("devices that are alive at once").into());
-        }
-        let real = match &instance.real {
-            Some(real) => real,
-            None => {
-                let wanted = self.screen.instance_extensions();
-                instance.real.insert(self.setup.create_instance(&instance.captured, &wanted, &mut self.report)?)
-            }
-        };
-        let captured = &*self.instances.physical.entry(physical).or_default();
-        let real = self.setup.choose(real, captured, &self.options)?;
-        let typed::Call::CreateDevice(create) = self.native.call() else { return Ok(()) };
-        let info = create.create_info();
-        let extensions = names(info.enabled_extension_names());
-        let mut plan = DevicePlan {
-            trace: &self.trace,
-            options: &self.options,
-            captured,
-            captured_extensions: &extensions,
-            real: &real,
-            fit: self.setup.fit(&real),
-            extensions: extensions.clone(),
-            info,
-            arena: &mut Default::default(),
-            report: &mut self.report,
-        };
-        let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups)?;
-        if chain.len() > Chain::MOST_PASSES {
-            return Err(Error::failed("this device needs more adaptations than can be combined"));
-        }
-        let driver = self.setup.create_device(&mut plan)?;
-        if !self.device_names.contains(&real.name()) {
-            self.device_names.push(real.name());
-        }
-        let id = self.native.outputs.first().map_or(Id::NULL, |slot| slot.id);
-        let object = Object { handle: driver.api.handle().as_raw(), ty: ObjectType::DEVICE, owner: owner as Owner };
-        self.chains.resize_with(self.chains.len().max(owner + 1), || None);
-        self.chains[owner].insert(Chain::new(id, chain, driver)).start(&mut self.report, &self.position)?;
-        if id.is_object() {
-            self.objects.insert(id, object, Id::NULL)?;
-        }
-        self.report.verdict()
+    /// A physical device's instance, and what the device said of itself.
+    pub fn of_physical(&mut self, id: Id, objects: &Objects) -> Result<(&mut Instance, &CapturedDevice)> {
+        let instance = self.instances.get_mut(&objects.parent(id)).filter(|_| is_physical(id, objects));
+        let instance = instance.ok_or(Malformed::Object { field: "physicalDevice", id: id.0 })?;
+        Ok((instance, self.physical.entry(id).or_default()))
     }
 }
 
@@ -140,6 +89,6 @@ fn captured_instance<S: Source>(info: view::InstanceCreateInfo<S>) -> CapturedIn
     }
 }
 
-fn names<S: Source>(list: List<S, Text>) -> Vec<String> {
+pub fn names<S: Source>(list: List<S, Text>) -> Vec<String> {
     list.iter().filter(|name| !name.is_null()).map(|name| name.to_string()).collect()
 }

@@ -1,29 +1,33 @@
 //! Takes a trace's records one at a time, and sends each call to its device.
 
+mod balance;
 mod chain;
+mod devices;
 mod direct;
 mod instances;
-mod lanes;
 mod objects;
+mod outcome;
 mod parallel;
+mod recording_threads;
 mod table;
 
 use std::rc::Rc;
 
 use ash::vk::{self, Handle, ObjectType};
-use vkreplay_formats::codec::native::{HandleSlot, NativeCall};
+use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::schema::{Class, Level, Returns};
 use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
 
+use self::balance::Balance;
 use self::chain::Chain;
 use self::instances::Instances;
-use self::lanes::Lanes;
 use self::objects::Objects;
-use self::parallel::Threads;
+use self::outcome::{can_ask_again, destroyed, failed};
+use self::recording_threads::RecordingThreads;
 use self::table::{Object, Owner};
 use crate::driver::Driver;
 use crate::error::result_name;
-use crate::pass::{self, Below, Pass};
+use crate::pass::{self, Below, Issuer, Pass};
 use crate::passes::AliasGroups;
 use crate::present::{Picture, Screen};
 use crate::setup::Setup;
@@ -40,8 +44,8 @@ pub struct Replayer {
     instances: Instances,
     /// The live devices, by [`Owner`].
     chains: Vec<Option<Chain>>,
-    lanes: Lanes,
-    threads: Threads,
+    recorders: RecordingThreads,
+    balance: Balance,
     native: NativeCall,
     report: Report,
     position: Position,
@@ -58,8 +62,8 @@ impl Replayer {
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),
-            lanes: Lanes::default(),
-            threads: Threads::default(),
+            recorders: RecordingThreads::default(),
+            balance: Balance::default(),
             native: NativeCall::default(),
             report: Report::new(options.strict),
             position: Position { frame: 1, ..Position::default() },
@@ -67,7 +71,7 @@ impl Replayer {
             options,
         };
         if let Recording::Threads(count @ 2..) = replayer.options.recording {
-            replayer.threads.parallel = replayer.lanes.start(count);
+            replayer.balance.parallel = replayer.recorders.start(count);
         }
         replayer.begin_frame();
         Ok(replayer)
@@ -79,14 +83,16 @@ impl Replayer {
         if let Record::Call(call) = record {
             (self.position.call, self.position.command) = (call.number, Some(call.command));
             crash::enter(self.position);
-            if call.thread != self.threads.current {
+            if call.thread != self.balance.current {
                 self.switch_thread(call)?;
             }
-            if if self.threads.parallel { self.hand_over(call)? } else { self.issue_directly(call).is_some() } {
+            let is_done =
+                if self.balance.parallel { self.hand_over(call)? } else { self.issue_directly(call).is_some() };
+            if is_done {
                 return Ok(());
             }
         }
-        self.play_slowly(record).map_err(|error| error.at(self.position))
+        self.play_through_passes(record).map_err(|error| error.at(self.position))
     }
 
     /// Waits until the pictures of all frames so far can be had from [`Replayer::next_picture`].
@@ -126,7 +132,7 @@ impl Replayer {
 
     /// The most threads that have recorded command buffers side by side.
     pub fn recording_threads(&self) -> usize {
-        self.lanes.count().max(1)
+        self.recorders.count().max(1)
     }
 
     /// The latest call, and the frame in progress.
@@ -140,7 +146,7 @@ impl Replayer {
 
     /// Lets an embedder make calls of its own, above every pass, on the device that is or owns `id`.
     pub fn on_device<T>(&mut self, id: Id, work: impl FnOnce(&mut Below<'_>) -> Result<T>) -> Result<T> {
-        self.catch_up()?;
+        self.flush_recording()?;
         let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
         work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| error.at(self.position))
     }
@@ -155,7 +161,7 @@ impl Replayer {
     /// Lets the devices finish and destroys all that the program left alive. The trace can then be played again from
     /// its first record, into the same window.
     pub fn rewind(&mut self) -> Result<()> {
-        let recorded = self.catch_up();
+        let recorded = self.flush_recording();
         let destroyed =
             (0..self.chains.len()).map(|owner| self.destroy_device(owner as Owner)).fold(recorded, Result::and);
         let end = std::mem::replace(&mut self.position, Position { frame: 1, ..Position::default() });
@@ -171,10 +177,10 @@ impl Replayer {
     }
 
     #[inline(never)]
-    fn play_slowly(&mut self, record: &Record<'_>) -> Result<()> {
+    fn play_through_passes(&mut self, record: &Record<'_>) -> Result<()> {
         crash::share(self.position);
-        if !self.lanes.are_idle() {
-            self.make_way_for(record)?;
+        if !self.recorders.are_idle() {
+            self.flush_before(record)?;
         }
         match *record {
             Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
@@ -213,7 +219,7 @@ impl Replayer {
         chain.top(&mut self.report, &self.position).write_memory(vk::DeviceMemory::from_raw(memory), offset, bytes)
     }
 
-    /// An early call has been replayed by the time that the trace says what became of it.
+    /// A [`Class::Early`] call has been replayed by the time that the trace says what became of it.
     fn note_outcome(&mut self, call: u64, command: Command, result: Option<vk::Result>) {
         let name = command.name();
         match result {
@@ -250,7 +256,7 @@ impl Replayer {
             Err(Malformed::Object { field: "objectHandle", .. }) => return Ok(()),
             decoded => decoded?,
         }
-        if def.class == Class::Query && !is_claimed && !asks_the_driver(native) {
+        if def.class == Class::Query && !is_claimed && !can_ask_again(native) {
             return Ok(());
         }
         if failed(native) || gives_objects && native.outputs.is_empty() {
@@ -261,20 +267,17 @@ impl Replayer {
         }
         let (mut args, mut top) = (*native.args, chain.top(&mut self.report, &self.position));
         top.captured = Some(native);
-        // SAFETY: the decoder made the arguments for this command, from this device's objects.
-        let returned = unsafe {
-            if call.implied {
-                top.implied_raw(command, &mut args).map(|()| pass::SUCCESS)
-            } else {
-                top.forward_raw(command, &mut args)
-            }?
-        };
+        // SAFETY: the decoder made the arguments for this command, and all that they lead to is in its arena.
+        let decoded = unsafe { pass::Call::decoded(command, &mut args) };
+        let returned = if call.implied { top.implied(decoded).map(|()| pass::SUCCESS) } else { top.forward(decoded) }?;
         if def.returns == Returns::Result {
             pass::check(command, returned)?;
         }
         if !call.returned {
-            // SAFETY: the call has just succeeded with these arguments.
-            unsafe { chain::destroy_output(command, &args, &mut top) }?;
+            // The trace gives no id to what such a call makes, so nothing else would destroy it.
+            if let Some((ty, handle)) = decoded.created() {
+                top.destroy_as(ty, handle)?;
+            }
             self.note_outcome(call.number, command, None);
         }
         if def.class == Class::Record { Ok(()) } else { self.track_objects(owner) }
@@ -294,9 +297,8 @@ impl Replayer {
             }
             _ => Id::NULL,
         };
-        for slot in &native.outputs {
-            // SAFETY: the place is in the call's arena, where the driver or a pass has just filled it.
-            let object = Object { handle: unsafe { slot.place.read() }, ty: slot.ty, owner };
+        for (slot, handle) in native.output_handles() {
+            let object = Object { handle, ty: slot.ty, owner };
             match native.command.def().class {
                 _ if object.handle == 0 => {
                     return Err(Error::failed("the driver gave no object where it did in capture"));
@@ -307,13 +309,6 @@ impl Replayer {
         }
         destroyed(native).for_each(|slot| objects.remove(slot.id));
         Ok(())
-    }
-
-    fn destroy_device(&mut self, owner: Owner) -> Result<()> {
-        let Some(chain) = self.chains[owner as usize].take() else { return Ok(()) };
-        let leftovers = self.objects.leftovers(owner);
-        leftovers.iter().for_each(|(id, _)| self.objects.remove(*id));
-        chain.destroy(&leftovers, &mut self.report, &self.position)
     }
 }
 
@@ -339,29 +334,4 @@ fn chain_of<'a>(
     let (owner, chain) = found.ok_or(Malformed::Object { field, id: id.0 })?;
     chain.shared.arena.reset();
     Ok((owner, chain))
-}
-
-/// Whether a call had no effect in capture. One that lost the device is made again, to lose it again.
-fn failed(call: &NativeCall) -> bool {
-    let (def, result) = (call.command.def(), call.captured_result());
-    if def.returns != Returns::Result || result == vk::Result::SUCCESS {
-        false
-    } else if def.outputs_survive_errors {
-        call.outputs.is_empty()
-    } else {
-        result.as_raw() < 0 && (result != vk::Result::ERROR_DEVICE_LOST || def.level == Level::Instance)
-    }
-}
-
-/// Whether a query that never returned can be made again as it was: its objects are the driver's own, and the trace
-/// gives it room for its answer.
-fn asks_the_driver(call: &NativeCall) -> bool {
-    let stand_ins = [ObjectType::SURFACE_KHR, ObjectType::SWAPCHAIN_KHR, ObjectType::DEVICE_MEMORY, ObjectType::QUEUE];
-    !call.command.def().outputs.is_empty() && !call.inputs.iter().any(|slot| stand_ins.contains(&slot.ty))
-}
-
-/// The objects that a call ends.
-fn destroyed(call: &NativeCall) -> impl Iterator<Item = &HandleSlot> {
-    let field = call.command.def().destroyed();
-    field.into_iter().flat_map(|field| call.inputs.iter().filter(move |slot| std::ptr::eq(slot.field, field)))
 }

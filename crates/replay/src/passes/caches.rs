@@ -1,12 +1,10 @@
 //! Keeps another driver's pipeline caches from this one.
 
-use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::dispatch::Args;
 
 use crate::Result;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass};
+use crate::pass::{Below, Call, Pass, Structure};
 use crate::workarounds::Workaround;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
@@ -20,15 +18,13 @@ impl Pass for Caches {
         command == Command::CreatePipelineCache
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are those of `vkCreatePipelineCache`.
-        unsafe {
-            let info = pass::pointee::<vk::PipelineCacheCreateInfo>(args[1])?;
-            if info.initial_data_size != 0 {
-                below.report.adapt("pipeline caches start empty, as their data is another driver's");
-                (info.initial_data_size, info.p_initial_data) = (0, std::ptr::null());
-            }
-            below.forward_raw(command, args)
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        if let Call::CreatePipelineCache(call) = call
+            && call.create_info().initial_data_size() != 0
+        {
+            below.report.adapt("pipeline caches start empty, as their data is another driver's");
+            call.create_info().edit(|info| (info.initial_data_size, info.p_initial_data) = (0, std::ptr::null()));
         }
+        below.forward(call)
     }
 }

@@ -1,19 +1,15 @@
-//! Declares the capability for clip and cull distances in shaders that use them without. Some drivers clip anyway,
-//! and others then ignore the distances.
+//! Declares the capability for clip and cull distances in shaders that use them without it.
 
-use ash::vk;
+use vkreplay_formats::Command;
 use vkreplay_formats::codec::arena::Arena;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
-use vkreplay_formats::schema::StructDef;
-use vkreplay_formats::{Command, StructId};
+use vkreplay_formats::typed::walk::{self, Visitor};
+use vkreplay_formats::typed::{AnyStructure, Decoded};
 use vkreplay_spirv::operands::BUILT_IN;
 use vkreplay_spirv::{BuiltIn, Capability, Module, Op};
 
 use crate::Result;
 use crate::device::DevicePlan;
-use crate::pass::{Below, Pass};
-use crate::walk::{self, Visitor};
+use crate::pass::{Below, Call, Pass, Structure, view};
 use crate::workarounds::Workaround;
 
 /// Each feature, with its built-in and its capability.
@@ -53,34 +49,28 @@ fn uses(module: Module<'_>, built_in: BuiltIn) -> bool {
 }
 
 impl Clipping {
-    /// # Safety
-    /// `code` must be null or lead to so many aligned bytes.
-    unsafe fn mend(&mut self, code: *const u32, bytes: &mut usize) -> *const u32 {
-        // SAFETY: the caller's promise.
-        let words = unsafe { raw::slice(code, (*bytes / 4) as u32) };
-        let Ok(module) = Module::parse(words) else { return code };
+    /// New code and its size in bytes, if this lacks a capability.
+    fn with_capabilities(&mut self, code: &[u32]) -> Option<(*const u32, usize)> {
+        let module = Module::parse(code).ok()?;
         let lacking = self.distances.iter().filter(|(built_in, it)| !module.declares(*it) && uses(module, *built_in));
         let added: Vec<_> = lacking.map(|(_, it)| *it).collect();
-        if added.is_empty() {
-            return code;
-        }
-        let words = module.with_capabilities(added);
-        (*bytes, self.has_changed) = (size_of_val(&words[..]), true);
-        self.arena.copy(&words)
+        let words = (!added.is_empty()).then(|| module.with_capabilities(added))?;
+        self.has_changed = true;
+        Some((self.arena.keep(&words), size_of_val(&words[..])))
     }
 }
 
 impl Visitor for Clipping {
-    unsafe fn structure(&mut self, def: &'static StructDef, base: *mut u8) {
-        // SAFETY: `base` is the structure that `def` describes, and the decoder aligns code.
-        unsafe {
-            if def.id == StructId::ShaderModuleCreateInfo {
-                let info = &mut *base.cast::<vk::ShaderModuleCreateInfo>();
-                info.p_code = self.mend(info.p_code, &mut info.code_size);
-            } else if def.id == StructId::ShaderCreateInfoEXT {
-                let info = &mut *base.cast::<vk::ShaderCreateInfoEXT>();
-                info.p_code = self.mend(info.p_code.cast(), &mut info.code_size).cast();
-            }
+    fn structure(&mut self, structure: AnyStructure<Decoded<'_>>) {
+        if let Some(info) = structure.downcast::<view::ShaderModuleCreateInfo>()
+            && let Some(code) = self.with_capabilities(info.code())
+        {
+            info.edit(|info| (info.p_code, info.code_size) = code);
+        } else if let Some(info) = structure.downcast::<view::ShaderCreateInfoEXT>()
+            && let Ok(words) = bytemuck::try_cast_slice(info.code())
+            && let Some((code, size)) = self.with_capabilities(words)
+        {
+            info.edit(|info| (info.p_code, info.code_size) = (code.cast(), size));
         }
     }
 }
@@ -90,15 +80,12 @@ impl Pass for Clipping {
         matches!(command, Command::CreateShaderModule | Command::CreateShadersEXT | Command::CreateGraphicsPipelines)
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
         self.arena.reset();
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            walk::inputs(command, args, self);
-            if std::mem::take(&mut self.has_changed) {
-                below.report.adapt("shaders that use clip or cull distances are made to declare it");
-            }
-            below.forward_raw(command, args)
+        walk::inputs(call, self);
+        if std::mem::take(&mut self.has_changed) {
+            below.report.adapt("shaders that use clip or cull distances are made to declare it");
         }
+        below.forward(call)
     }
 }

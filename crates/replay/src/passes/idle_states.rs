@@ -2,15 +2,12 @@
 
 use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
 
 use crate::Result;
 use crate::device::DevicePlan;
-use crate::pass::{Below, Pass, SUCCESS};
+use crate::pass::{Below, Call, Pass, SUCCESS, Structure};
 
 const EXTENSION: &str = "VK_EXT_attachment_feedback_loop_dynamic_state";
-const SETTER: Command = Command::CmdSetAttachmentFeedbackLoopEnableEXT;
 const STATE: vk::DynamicState = vk::DynamicState::ATTACHMENT_FEEDBACK_LOOP_ENABLE_EXT;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
@@ -27,22 +24,18 @@ struct IdleStates;
 
 impl Pass for IdleStates {
     fn claims(&self, command: Command) -> bool {
-        matches!(command, SETTER | Command::CreateGraphicsPipelines)
+        matches!(command, Command::CmdSetAttachmentFeedbackLoopEnableEXT | Command::CreateGraphicsPipelines)
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        if command == SETTER {
-            return Ok(SUCCESS);
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let Call::CreateGraphicsPipelines(create) = call else { return Ok(SUCCESS) };
+        for dynamic in create.create_infos().iter().filter_map(|info| info.dynamic_state()) {
+            let states: Vec<_> = dynamic.dynamic_states().iter().filter(|state| *state != STATE).collect();
+            dynamic.edit(|dynamic| {
+                (dynamic.dynamic_state_count, dynamic.p_dynamic_states) =
+                    (states.len() as u32, below.arena().keep(&states));
+            });
         }
-        // SAFETY: the arguments are those of `vkCreateGraphicsPipelines`, and all that they lead to is writable.
-        unsafe {
-            for info in raw::slice(args[3] as *const vk::GraphicsPipelineCreateInfo, args[2] as u32) {
-                let Some(dynamic) = info.p_dynamic_state.cast_mut().as_mut() else { continue };
-                let states = raw::slice_mut(dynamic.p_dynamic_states, dynamic.dynamic_state_count);
-                states.sort_by_key(|state| *state == STATE);
-                dynamic.dynamic_state_count = states.partition_point(|state| *state != STATE) as u32;
-            }
-            below.forward_raw(command, args)
-        }
+        below.forward(call)
     }
 }

@@ -1,13 +1,12 @@
-//! Stands in for what only made sense in the capturing process: its debugger's notes, its worker threads, its
-//! pipeline cache's warmth, and results that it read back into its own memory.
+//! Stands in for what only made sense in the capturing process: its debug labels and names, its deferred operations,
+//! what its pipeline cache held, and results that it read back into its own memory.
 
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::Command::{self, *};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use vkreplay_formats::typed::{Decoded, List};
 
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::pass::{Below, Call, Issuer, Pass, SUCCESS, Structure, view};
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
@@ -24,14 +23,10 @@ enum Treatment {
     Drop,
     /// For a debugger, if the driver takes it.
     Label,
-    Name,
-    Pipelines,
-    /// Each binding may ask for a result of its own, which has no room here.
-    Bindings,
     /// It reads or writes through addresses of the capturing process.
     HostAddresses,
-    /// Argument 1 is a deferred operation.
-    Deferrable,
+    /// Its arguments are looked at or changed.
+    Edit,
 }
 
 fn treatment(command: Command) -> Option<Treatment> {
@@ -43,13 +38,13 @@ fn treatment(command: Command) -> Option<Treatment> {
         CmdBeginDebugUtilsLabelEXT | CmdEndDebugUtilsLabelEXT | CmdInsertDebugUtilsLabelEXT => Treatment::Label,
         QueueBeginDebugUtilsLabelEXT | QueueEndDebugUtilsLabelEXT | QueueInsertDebugUtilsLabelEXT => Treatment::Label,
         CmdDebugMarkerBeginEXT | CmdDebugMarkerEndEXT | CmdDebugMarkerInsertEXT => Treatment::Label,
-        SetDebugUtilsObjectNameEXT => Treatment::Name,
-        CreateGraphicsPipelines | CreateComputePipelines | CreateRayTracingPipelinesKHR => Treatment::Pipelines,
-        CreateRayTracingPipelinesNV => Treatment::Pipelines,
+        SetDebugUtilsObjectNameEXT => Treatment::Edit,
+        CreateGraphicsPipelines | CreateComputePipelines | CreateRayTracingPipelinesKHR => Treatment::Edit,
+        CreateRayTracingPipelinesNV => Treatment::Edit,
         BuildAccelerationStructuresKHR | CopyMemoryToAccelerationStructureKHR => Treatment::HostAddresses,
         CopyAccelerationStructureToMemoryKHR | WriteAccelerationStructuresPropertiesKHR => Treatment::Drop,
-        BindBufferMemory2 | BindImageMemory2 => Treatment::Bindings,
-        CopyAccelerationStructureKHR => Treatment::Deferrable,
+        BindBufferMemory2 | BindImageMemory2 => Treatment::Edit,
+        CopyAccelerationStructureKHR => Treatment::Edit,
         _ => return None,
     })
 }
@@ -59,38 +54,69 @@ impl Pass for Process {
         treatment(command).is_some()
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are this command's.
-        unsafe {
-            let goes_on = match treatment(command) {
-                // An embedder's own calls are whole.
-                _ if below.captured.is_none() => true,
-                Some(Treatment::Drop) => false,
-                Some(Treatment::Label) => below.driver().table.get(command).is_some(),
-                Some(Treatment::Name) => {
-                    let info = pass::pointee::<vk::DebugUtilsObjectNameInfoEXT>(args[1])?;
-                    self.same_device && below.has(command) && info.object_handle != 0 && is_drivers(info.object_type)
-                }
-                Some(Treatment::Pipelines) => return create_pipelines(command, args, below),
-                Some(Treatment::HostAddresses) => {
-                    return Err(Error::failed("acceleration structures that the host builds cannot be replayed"));
-                }
-                Some(Treatment::Bindings) => {
-                    let size = command.def().inputs.last().map_or(0, |infos| infos.ty.size());
-                    for index in 0..args[1] as u32 as usize {
-                        let info = (args[2] as *mut u8).add(index * size).cast::<vk::BindBufferMemoryInfo>();
-                        raw::unlink(&mut (*info).p_next, |link| link == vk::StructureType::BIND_MEMORY_STATUS_KHR);
-                    }
-                    true
-                }
-                Some(Treatment::Deferrable) => {
-                    args[1] = 0;
-                    true
-                }
-                None => true,
-            };
-            if goes_on { below.forward_raw(command, args) } else { Ok(SUCCESS) }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let command = call.command();
+        match treatment(command) {
+            // An embedder's own calls need no change.
+            _ if below.captured.is_none() => below.forward(call),
+            Some(Treatment::Drop) => Ok(SUCCESS),
+            Some(Treatment::Label) if below.driver().table.get(command).is_none() => Ok(SUCCESS),
+            Some(Treatment::Label) | None => below.forward(call),
+            Some(Treatment::HostAddresses) => {
+                Err(Error::failed("acceleration structures that the host builds cannot be replayed"))
+            }
+            Some(Treatment::Edit) => self.edit(call, below),
         }
+    }
+}
+
+/// Makes at once exactly the pipelines that the program got, whatever is in the cache here.
+macro_rules! create_pipelines {
+    ($call:expr, $below:expr) => {{
+        for info in $call.create_infos() {
+            info.edit(|info| info.flags &= !vk::PipelineCreateFlags::FAIL_ON_PIPELINE_COMPILE_REQUIRED);
+            if let Some(wide) = info.chained::<view::PipelineCreateFlags2CreateInfo>() {
+                wide.edit(|wide| wide.flags &= !vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED);
+            }
+        }
+        let returned = $below.forward($call)?;
+        destroy_surplus($call.pipelines(), $call.pipelines_ptr(), $below).map(|()| returned)
+    }};
+}
+
+impl Process {
+    fn edit(&self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        match call {
+            Call::SetDebugUtilsObjectNameEXT(name) => {
+                let info = name.name_info();
+                let names_real_object = !info.object_handle().is_null() && is_drivers(info.object_type());
+                if !(self.same_device && below.has(call.command()) && names_real_object) {
+                    return Ok(SUCCESS);
+                }
+            }
+            // Each binding may ask for a result of its own, which has no room here.
+            Call::BindBufferMemory2(bind) => {
+                bind.bind_infos().iter().for_each(|it| _ = it.take::<view::BindMemoryStatus>())
+            }
+            Call::BindImageMemory2(bind) => {
+                bind.bind_infos().iter().for_each(|it| _ = it.take::<view::BindMemoryStatus>())
+            }
+            Call::CopyAccelerationStructureKHR(copy) => copy.set_deferred_operation(vk::DeferredOperationKHR::null()),
+            Call::CreateGraphicsPipelines(create) => {
+                if Workaround::FillIgnoredBlendAttachments.applies_everywhere() {
+                    create.create_infos().iter().for_each(|info| fill_ignored_blending(info, below));
+                }
+                return create_pipelines!(create, below);
+            }
+            Call::CreateComputePipelines(create) => return create_pipelines!(create, below),
+            Call::CreateRayTracingPipelinesNV(create) => return create_pipelines!(create, below),
+            Call::CreateRayTracingPipelinesKHR(create) => {
+                create.set_deferred_operation(vk::DeferredOperationKHR::null());
+                return create_pipelines!(create, below);
+            }
+            _ => {}
+        }
+        below.forward(call)
     }
 }
 
@@ -109,48 +135,28 @@ fn is_drivers(ty: ObjectType) -> bool {
     )
 }
 
-/// Blend attachments whose state is all dynamic are not in the trace. Some layers read them all the same.
-unsafe fn fill_ignored_blending(info: &vk::GraphicsPipelineCreateInfo<'_>, below: &mut Below<'_>) {
+/// Blend attachments whose state is all dynamic are not in the trace.
+fn fill_ignored_blending(info: view::GraphicsPipelineCreateInfo<Decoded<'_>>, below: &mut Below<'_>) {
     const MOST_ATTACHMENTS: usize = 64;
-    // SAFETY: the caller promises a valid create info that leads to writable memory.
-    let Some(blend) = (unsafe { info.p_color_blend_state.cast_mut().as_mut() }) else { return };
+    let Some(blend) = info.color_blend_state().filter(|blend| blend.attachments().is_null()) else { return };
     let blank = [vk::PipelineColorBlendAttachmentState::default(); MOST_ATTACHMENTS];
-    if let Some(blank) = blank.get(..blend.attachment_count as usize).filter(|_| blend.p_attachments.is_null()) {
-        blend.p_attachments = below.arena().copy(blank);
+    if let Some(blank) = blank.get(..blend.attachment_count() as usize) {
+        blend.edit(|blend| blend.p_attachments = below.arena().copy(blank));
     }
 }
 
-/// Makes at once exactly the pipelines that the program got, whatever is in the cache here.
-unsafe fn create_pipelines(command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-    let shift = usize::from(command == CreateRayTracingPipelinesKHR);
-    if shift == 1 {
-        args[1] = 0;
-    }
-    let (count, infos, pipelines) = (args[2 + shift] as u32, args[3 + shift], args[5 + shift] as *const vk::Pipeline);
-    let size = command.def().inputs.last().map_or(0, |infos| infos.ty.size());
-    let may_fail = vk::PipelineCreateFlags::FAIL_ON_PIPELINE_COMPILE_REQUIRED;
-    // SAFETY: every pipeline create info starts as the compute one does, up to its flags, and both arrays have `count`
-    // elements. A pipeline that the program never got is used by nothing.
-    unsafe {
-        for index in 0..count as usize {
-            let info = (infos as *mut u8).add(index * size).cast::<vk::ComputePipelineCreateInfo>();
-            (*info).flags &= !may_fail;
-            if command == CreateGraphicsPipelines && Workaround::FillIgnoredBlendAttachments.applies_everywhere() {
-                fill_ignored_blending(&*info.cast(), below);
-            }
-            if let Some(wide) = raw::find_mut::<vk::PipelineCreateFlags2CreateInfoKHR>((*info).p_next) {
-                wide.flags &= !vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED;
-            }
+/// Destroys the pipelines that were made here and not in capture. `first` is where they are.
+fn destroy_surplus(
+    pipelines: List<Decoded<'_>, vk::Pipeline>,
+    first: *mut vk::Pipeline,
+    below: &mut Below<'_>,
+) -> Result<()> {
+    let Some(captured) = below.captured else { return Ok(()) };
+    let mut kept = captured.outputs.iter().map(|slot| slot.place.addr()).peekable();
+    for (index, pipeline) in pipelines.iter().enumerate() {
+        if kept.next_if_eq(&first.wrapping_add(index).addr()).is_none() {
+            below.destroy(pipeline)?;
         }
-        let returned = below.forward_raw(command, args)?;
-        if let Some(captured) = below.captured.filter(|captured| captured.outputs.len() < count as usize) {
-            let mut kept = captured.outputs.iter().map(|slot| slot.place.addr()).peekable();
-            for pipeline in raw::slice(pipelines, count) {
-                if kept.next_if_eq(&std::ptr::from_ref(pipeline).addr()).is_none() && !pipeline.is_null() {
-                    below.destroy_raw(DestroyPipeline, *pipeline)?;
-                }
-            }
-        }
-        Ok(returned)
     }
+    Ok(())
 }

@@ -3,20 +3,23 @@
 
 use std::collections::HashMap;
 
-use ash::vk::{self, Handle};
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::Args;
+use ash::vk::{self, PipelineStageFlags2 as Stage};
+use vkreplay_formats::Command;
 use vkreplay_formats::schema::{COMMANDS, Class, ENUMS, EnumId, Field, STRUCTS, StructDef, Ty};
-use vkreplay_formats::{Command, StructId};
+use vkreplay_formats::typed::walk::{self, Visitor};
+use vkreplay_formats::typed::{AnyStructure, Decoded};
 
 use crate::Result;
 use crate::device::DevicePlan;
-use crate::pass::{self, Below, Pass, SUCCESS};
+use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 use crate::setup::Fit;
-use crate::walk::{self, Visitor};
 
 /// Pipeline stages that exist only with a feature.
-const STAGE_FEATURES: [(&str, u64); 2] = [("geometryShader", 0x40), ("tessellationShader", 0x30)];
+const STAGE_FEATURES: [(&str, Stage); 3] = [
+    ("geometryShader", Stage::GEOMETRY_SHADER),
+    ("tessellationShader", Stage::TESSELLATION_CONTROL_SHADER),
+    ("tessellationShader", Stage::TESSELLATION_EVALUATION_SHADER),
+];
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if plan.is_same_device() {
@@ -34,10 +37,10 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         .collect();
     // "All stages" has every bit, known or not.
     bits[EnumId::ShaderStageFlagBits as usize] = 0;
-    for (feature, stages) in STAGE_FEATURES {
+    for (feature, stage) in STAGE_FEATURES {
         if needs.enabled_features.contains(feature) && !offer.has_feature(feature) {
-            bits[EnumId::PipelineStageFlagBits as usize] |= stages;
-            bits[EnumId::PipelineStageFlagBits2 as usize] |= stages;
+            bits[EnumId::PipelineStageFlagBits as usize] |= stage.as_raw();
+            bits[EnumId::PipelineStageFlagBits2 as usize] |= stage.as_raw();
         }
     }
     let is_incidental = |providers: &[&str]| providers.iter().any(|name| vkreplay_needs::is_incidental(name));
@@ -88,55 +91,48 @@ impl Scrub {
             .for_each(|bit| self.note(bit.name));
         match value & !unknown {
             0 if matches!(flags, EnumId::PipelineStageFlagBits | EnumId::PipelineStageFlagBits2) => {
-                vk::PipelineStageFlags2::ALL_COMMANDS.as_raw()
+                Stage::ALL_COMMANDS.as_raw()
             }
             left => left,
         }
     }
 
-    fn spare(&self, info: &vk::ImageCreateInfo<'_>) -> vk::ImageUsageFlags {
-        self.spare_usage.get(&(info.format, info.tiling)).copied().unwrap_or_default() & info.usage
+    fn spare(&self, info: view::ImageCreateInfo<Decoded<'_>>) -> vk::ImageUsageFlags {
+        self.spare_usage.get(&(info.format(), info.tiling())).copied().unwrap_or_default() & info.usage()
     }
 }
 
 impl Visitor for Scrub {
-    unsafe fn structure(&mut self, def: &'static StructDef, base: *mut u8) {
-        // SAFETY: `base` is the structure that `def` describes, and it and its chain are writable.
-        unsafe {
-            if def.structure_type.is_some() && !self.structures.is_empty() {
-                raw::unlink(&mut *base.cast::<*const std::ffi::c_void>().add(1), |link| {
-                    let found = self.structures.iter().find(|def| def.structure_type == Some(link.as_raw() as u32));
-                    found.map(|def| def.name).inspect(|name| self.note(name)).is_some()
-                });
+    fn structure(&mut self, structure: AnyStructure<Decoded<'_>>) {
+        if !self.structures.is_empty() {
+            structure.unlink(|id| {
+                let is_unknown = self.structures.iter().any(|def| def.id == id);
+                is_unknown.then(|| self.note(id.def().name)).is_some()
+            });
+        }
+        if let Some(info) = structure.downcast::<view::ImageCreateInfo>() {
+            let spare = self.spare(info);
+            if !spare.is_empty() && spare != info.usage() {
+                info.edit(|info| info.usage &= !spare);
+                self.note("unused image usage");
             }
-            if def.id == StructId::ImageCreateInfo {
-                let info = &mut *base.cast::<vk::ImageCreateInfo>();
-                if !self.spare(info).is_empty() && self.spare(info) != info.usage {
-                    info.usage &= !self.spare(info);
-                    self.note("image usage that is never called on");
-                }
-            } else if def.id == StructId::ImageViewCreateInfo {
-                let info = &*base.cast::<vk::ImageViewCreateInfo>();
-                let view = raw::find_mut::<vk::ImageViewUsageCreateInfo>(info.p_next);
-                if let Some((view, spare)) = view.zip(self.trimmed_images.get(&info.image)) {
-                    view.usage &= !*spare;
-                }
-            }
+        } else if let Some(info) = structure.downcast::<view::ImageViewCreateInfo>()
+            && let Some(usage) = info.chained::<view::ImageViewUsageCreateInfo>()
+            && let Some(spare) = self.trimmed_images.get(&info.image())
+        {
+            usage.edit(|usage| usage.usage &= !*spare);
         }
     }
 
-    unsafe fn scalars(&mut self, field: &'static Field, first: *mut u8, count: usize) {
-        // SAFETY: `first` leads to `count` writable elements of the field's type.
-        unsafe {
-            match field.ty {
-                Ty::Flags(id) => raw::slice_mut(first.cast::<u32>(), count as u32)
-                    .iter_mut()
-                    .for_each(|flags| *flags = self.without_unknown(id, (*flags).into()) as u32),
-                Ty::Flags64(id) => raw::slice_mut(first.cast::<u64>(), count as u32)
-                    .iter_mut()
-                    .for_each(|flags| *flags = self.without_unknown(id, *flags)),
-                _ => {}
-            }
+    fn words(&mut self, field: &'static Field, words: &mut [u32]) {
+        if let Ty::Flags(id) = field.ty {
+            words.iter_mut().for_each(|flags| *flags = self.without_unknown(id, (*flags).into()) as u32);
+        }
+    }
+
+    fn longs(&mut self, field: &'static Field, longs: &mut [u64]) {
+        if let Ty::Flags64(id) = field.ty {
+            longs.iter_mut().for_each(|flags| *flags = self.without_unknown(id, *flags));
         }
     }
 }
@@ -153,26 +149,22 @@ impl Pass for Unknown {
             || (command.def().class != Class::Query && walk::can_hold(command, &is_affected))
     }
 
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
         let known = self.scrub.removed.len();
-        // SAFETY: the arguments are this command's. An incidental object is the one output of its command.
-        let returned = unsafe {
-            if self.commands.contains(&command) {
-                self.scrub.note(command.name());
-                if let (Class::Create, [output]) = (command.def().class, command.def().outputs) {
-                    *pass::pointee::<u64>(args[usize::from(output.offset) / 8])? = 1;
-                }
-                SUCCESS
-            } else if command == Command::CreateImage {
-                let spare = self.scrub.spare(pass::pointee(args[1])?);
-                walk::inputs(command, args, &mut self.scrub);
-                let returned = below.forward_raw(command, args)?;
-                self.scrub.trimmed_images.insert(vk::Image::from_raw(*pass::pointee(args[3])?), spare);
-                returned
-            } else {
-                walk::inputs(command, args, &mut self.scrub);
-                below.forward_raw(command, args)?
-            }
+        let returned = if self.commands.contains(&call.command()) {
+            self.scrub.note(call.command().name());
+            // Any handle will do, since the commands that take such an object are left out too.
+            call.set_created(1);
+            SUCCESS
+        } else if let Call::CreateImage(create) = call {
+            let spare = self.scrub.spare(create.create_info());
+            walk::inputs(call, &mut self.scrub);
+            let returned = below.forward(call)?;
+            self.scrub.trimmed_images.insert(create.image(), spare);
+            returned
+        } else {
+            walk::inputs(call, &mut self.scrub);
+            below.forward(call)?
         };
         for name in &self.scrub.removed[known..] {
             below.report.adapt(format_args!("left out, as the device lacks it and no result depends on it: {name}"));

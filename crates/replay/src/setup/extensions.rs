@@ -4,21 +4,22 @@ use vkreplay_formats::schema::{EXTENSIONS, ExtensionDef, Level};
 use vkreplay_needs::Ability;
 use vkreplay_profile::names;
 
-use super::{Dropped, depends};
+use super::depends;
+use super::dropped::Dropped;
 use crate::device::DevicePlan;
 
 /// Replaces what the device has in another form, and takes out what it does not have.
-pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
+pub(super) fn choose(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     let (own, real) = (plan.fit.needs.minor_version, plan.fit.offer.minor_version);
     if own > real && !plan.is_same_device() {
         plan.report.adapt(format_args!("Vulkan 1.{real} and its extensions stand in for Vulkan 1.{own}"));
         let is_promoted = |def: &&ExtensionDef| {
             def.promoted_to.and_then(names::minor_version).is_some_and(|minor| (real + 1..=own).contains(&minor))
         };
-        // The extension for buffer addresses must not be enabled beside its forerunner.
-        let has_forerunner = plan.enables("VK_EXT_buffer_device_address");
+        // The extension for buffer addresses must not be enabled beside the older one.
+        let has_older_extension = plan.enables("VK_EXT_buffer_device_address");
         for def in EXTENSIONS.iter().filter(|def| def.level == Level::Device).filter(is_promoted) {
-            if !(has_forerunner && def.name == "VK_KHR_buffer_device_address") {
+            if !(has_older_extension && def.name == "VK_KHR_buffer_device_address") {
                 try_enable(plan, def.name);
             }
         }
@@ -26,7 +27,7 @@ pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     let (kept, lacking) = std::mem::take(&mut plan.extensions).into_iter().partition(|name| plan.real.offers(name));
     plan.extensions = kept;
     for name in lacking {
-        match names::kin(&name).find(|other| try_enable(plan, other)) {
+        match names::equivalents(&name).find(|other| try_enable(plan, other)) {
             Some(other) => plan.report.adapt(format_args!("{} stands in for {name}", Ability::Provider(other))),
             None => dropped.note(plan, &name),
         }
@@ -39,8 +40,8 @@ pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     }
 }
 
-/// Enables what the chosen extensions depend on, and takes out those whose foundation is gone.
-pub(super) fn complete(plan: &mut DevicePlan<'_>) {
+/// Enables what the chosen extensions depend on, and takes out those whose dependencies are missing.
+pub(super) fn resolve_dependencies(plan: &mut DevicePlan<'_>) {
     for name in plan.extensions.clone() {
         let was_met = |def: &ExtensionDef| {
             let minor = plan.fit.needs.minor_version;
@@ -49,10 +50,13 @@ pub(super) fn complete(plan: &mut DevicePlan<'_>) {
                 None => plan.fit.needs.enabled_extensions.contains(other),
             })
         };
-        // What the program enabled without its foundation, the driver gets the same way.
+        // What the program enabled without its dependencies, the driver gets the same way.
         let is_as_captured = |def| plan.captured_extensions.contains(&name) && !was_met(def);
         let Some(def) = ExtensionDef::named(&name).filter(|def| !is_as_captured(def)) else { continue };
-        if !lay_foundation(plan, def) && !plan.fit.needs.mentions(&name) && plan.captured_extensions.contains(&name) {
+        if !enable_dependencies(plan, def)
+            && !plan.fit.needs.mentions(&name)
+            && plan.captured_extensions.contains(&name)
+        {
             plan.extensions.retain(|other| *other != name);
         }
     }
@@ -72,14 +76,14 @@ pub(super) fn try_enable(plan: &mut DevicePlan<'_>, provider: &str) -> bool {
         return true;
     }
     let Some(def) = ExtensionDef::named(provider) else { return false };
-    let can = plan.real.offers(provider) && !plan.fit.is_lowered(provider) && lay_foundation(plan, def);
+    let can = plan.real.offers(provider) && !plan.fit.is_lowered(provider) && enable_dependencies(plan, def);
     if can {
         plan.enable(provider);
     }
     can
 }
 
-fn lay_foundation(plan: &mut DevicePlan<'_>, def: &ExtensionDef) -> bool {
+fn enable_dependencies(plan: &mut DevicePlan<'_>, def: &ExtensionDef) -> bool {
     let is_there = |plan: &DevicePlan<'_>, name: &str| {
         let promoted = ExtensionDef::named(name).and_then(|def| def.promoted_to);
         is_enabled(plan, name) || promoted.is_some_and(|name| is_enabled(plan, name))

@@ -6,7 +6,7 @@ use vkreplay_formats::schema::StructDef;
 use vkreplay_formats::typed::Structure;
 use vkreplay_profile::{names, narrow, query};
 
-use super::Dropped;
+use super::dropped::Dropped;
 use super::extensions::{is_enabled, try_enable};
 use crate::device::DevicePlan;
 
@@ -28,7 +28,7 @@ fn structures<'a>(plan: &'a mut DevicePlan<'_>) -> Vec<(&'static StructDef, &'a 
     links.chain(core.map(|bytes| (core_def, bytes))).collect()
 }
 
-pub(super) fn settle(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
+pub(super) fn choose(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     let present = structures(plan).into_iter();
     let mut wanted: Vec<_> = present.flat_map(|(def, bytes)| narrow::features_on(def, bytes)).collect();
     wanted.extend(&plan.fit.added_features);

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use ash::vk;
 use vkreplay_formats::schema::{EnumId, StructId};
 use vkreplay_needs::{Image, Needs};
-use vkreplay_profile::query::PhysicalDevice;
 use vkreplay_profile::{Profile, names};
 
 use crate::driver::Physical;
@@ -45,14 +44,9 @@ pub struct Fit {
     pub(super) added_features: BTreeSet<&'static str>,
 }
 
-pub(crate) fn ask(real: &Physical) -> PhysicalDevice<'_> {
-    // SAFETY: the table is that of the device's instance, which has the `…2` queries wherever they are offered.
-    unsafe { PhysicalDevice::new(&real.instance.table, real.handle) }
-}
-
 impl Fit {
     pub(super) fn new(needs: Rc<Needs>, real: &Physical) -> Self {
-        let offer = ask(real).profile(vk::api_version_minor(real.instance.api_version));
+        let offer = real.query().profile(vk::api_version_minor(real.instance.api_version));
         Self { needs, offer, lowered: BTreeSet::new(), added_features: BTreeSet::new() }
     }
 
@@ -71,7 +65,11 @@ impl Fit {
         let bundles = names::BUNDLED_FEATURES.iter().filter(|(feature, _)| *feature == name);
         let providers = holders.flat_map(|def| def.providers).chain(bundles.map(|(_, provider)| provider));
         self.lowered.contains(name)
-            || providers.copied().chain(names::kin(name)).filter(is_extension).any(|it| self.lowered.contains(it))
+            || providers
+                .copied()
+                .chain(names::equivalents(name))
+                .filter(is_extension)
+                .any(|it| self.lowered.contains(it))
     }
 
     /// All that the device lacks and no pass provides, a line each.
@@ -93,7 +91,7 @@ impl Fit {
             question.flags &= !vk::ImageCreateFlags::SPARSE_BINDING;
         }
         let is_known = self.offer.formats.as_ref().is_none_or(|formats| formats.contains_key(&question.format));
-        image.shortfall(is_known.then(|| ask(real).image_limits(&question)).flatten())
+        image.shortfall(is_known.then(|| real.query().image_limits(&question)).flatten())
     }
 
     /// The usage of these images, less what they never use and the device does not allow.

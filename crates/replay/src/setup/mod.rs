@@ -5,11 +5,11 @@
 //! the trace, with the whole list, before the device exists.
 
 mod depends;
+mod dropped;
 mod extensions;
 mod features;
-pub(crate) mod fit;
+mod fit;
 
-use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ash::vk;
@@ -20,10 +20,11 @@ use vkreplay_formats::typed::{Structure, view};
 use vkreplay_formats::{Command, Trace};
 use vkreplay_needs::Needs;
 
+use self::dropped::Dropped;
 use crate::device::{self, CapturedDevice, DevicePlan};
 use crate::driver::{self, Driver, Instance, Physical};
 use crate::workarounds::Workaround;
-use crate::{Cause, Error, Options, Report, Result};
+use crate::{Cause, Options, Report, Result};
 
 const NEWEST_MINOR_VERSION: u32 = 4;
 /// Must be enabled wherever it is offered.
@@ -128,16 +129,16 @@ impl Setup {
         })
     }
 
-    /// Creates the device once every pass has had its say, or refuses with all that is lacking.
+    /// Creates the device once every pass is planned, or refuses with all that is lacking.
     pub fn create_device(&mut self, plan: &mut DevicePlan<'_>) -> Result<Driver> {
         plan.info.take::<view::DeviceGroupDeviceCreateInfo>();
         if plan.real.offers(PORTABILITY_SUBSET) {
             plan.enable(PORTABILITY_SUBSET);
         }
         let mut dropped = Dropped::default();
-        extensions::settle(plan, &mut dropped);
-        features::settle(plan, &mut dropped);
-        extensions::complete(plan);
+        extensions::choose(plan, &mut dropped);
+        features::choose(plan, &mut dropped);
+        extensions::resolve_dependencies(plan);
         // The capturing device took these calls, whatever it says of itself.
         if !plan.is_same_device() || dropped.has_needed {
             plan.fit.lacking(plan.real).into_iter().for_each(|line| plan.report.lack(line));
@@ -149,43 +150,7 @@ impl Setup {
             pp_enabled_extension_names: device::c_strings(&plan.extensions, plan.arena),
             ..plan.info.raw()
         };
-        let (create, mut handle) = (plan.real.instance.api.fp_v1_0().create_device, vk::Device::null());
-        // SAFETY: the create info is the decoder's and the passes', and the device is adopted as it was made.
-        unsafe {
-            let result = create(plan.real.handle, &raw const info, std::ptr::null(), &raw mut handle);
-            result.result().map_err(Error::from_driver(Command::CreateDevice))?;
-            Ok(Driver::adopt(handle, plan.real.clone(), plan.extensions.clone()))
-        }
-    }
-}
-
-/// The extensions and features that the program enabled and the device does not get.
-#[derive(Default)]
-struct Dropped {
-    unused: BTreeSet<String>,
-    unseen: BTreeSet<String>,
-    has_needed: bool,
-}
-
-impl Dropped {
-    fn note(&mut self, plan: &DevicePlan<'_>, name: &str) {
-        match &plan.fit.needs {
-            _ if plan.fit.is_lowered(name) => {}
-            needs if needs.mentions(name) => self.has_needed = true,
-            needs if needs.unseen.contains(name) => drop(self.unseen.insert(name.to_owned())),
-            _ => drop(self.unused.insert(name.to_owned())),
-        }
-    }
-
-    fn report(self, report: &mut Report) {
-        const NAMES_IN_A_LINE: usize = 6;
-        for names in Vec::from_iter(self.unused).chunks(NAMES_IN_A_LINE) {
-            report.adapt(format_args!("left out, as enabled but never used: {}", names.join(", ")));
-        }
-        for names in Vec::from_iter(self.unseen).chunks(NAMES_IN_A_LINE) {
-            let names = names.join(", ");
-            report.adapt(format_args!("left out, and results may differ if the program relies on it: {names}"));
-        }
+        Driver::create(plan.real, &info, plan.extensions.clone())
     }
 }
 

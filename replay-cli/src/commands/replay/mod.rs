@@ -1,57 +1,21 @@
 //! `vkreplay TRACE`.
 
+mod arguments;
 pub mod crash;
 mod pictures;
 mod summary;
 
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use vkreplay_formats::{Command, Record};
 use vkreplay_replay::{Options, Recording, Replayer};
 
-use self::pictures::{Pictures, Screenshots};
+pub use self::arguments::Arguments;
+use self::pictures::Pictures;
 use self::summary::Summary;
 use crate::exit::{self, Failure, Outcome};
 use crate::input::Input;
 use crate::terminal::Progress;
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// The trace to replay
-    #[arg(value_hint = clap::ValueHint::FilePath)]
-    trace: Option<PathBuf>,
-    /// The device, by index or by part of its name [default: the one most like the captured device]
-    #[arg(long, value_name = "INDEX|NAME")]
-    gpu: Option<String>,
-    /// Open no window, and need no display
-    #[arg(long)]
-    headless: bool,
-    /// Compare each frame with the hash that `capture --hash-frames` stored
-    #[arg(long)]
-    verify: bool,
-    /// Write these frames as screenshot_frame_N.png
-    #[arg(long, value_name = "RANGES|last|all")]
-    screenshots: Option<Screenshots>,
-    /// Where screenshots go [default: the current folder]
-    #[arg(long, value_name = "DIR", requires = "screenshots", value_hint = clap::ValueHint::DirPath)]
-    screenshot_dir: Option<PathBuf>,
-    /// Play the frames N times, each pass from the same state
-    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
-    loops: u32,
-    /// Record command buffers on N threads [default: several where the program did and that is faster]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
-    threads: Option<u8>,
-    /// Refuse the trace rather than adapt it to this device
-    #[arg(long)]
-    strict: bool,
-    /// Translate device addresses even where the driver could give the captured ones again
-    #[arg(long)]
-    relocate: bool,
-    /// Print the summary as JSON
-    #[arg(long)]
-    json: bool,
-}
 
 pub fn run(arguments: &Arguments) -> Outcome {
     let summary = play(arguments)?;

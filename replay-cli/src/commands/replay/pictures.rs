@@ -7,39 +7,18 @@ use std::io::BufWriter;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::str::FromStr;
 
 use serde::Serialize;
-use vkreplay_formats::frames::FrameRanges;
 use vkreplay_formats::{Summary, picture, record};
 use vkreplay_model::text::safe;
 use vkreplay_replay::present::Picture;
 
-use super::Arguments;
+use super::arguments::{Arguments, Screenshots};
 use crate::exit::Failure;
 use crate::input::Input;
 
 /// Mismatched frames that are listed by number.
 const MOST_LISTED: usize = 1000;
-
-#[derive(Clone)]
-pub enum Screenshots {
-    All,
-    Last,
-    Frames(FrameRanges),
-}
-
-impl FromStr for Screenshots {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text {
-            "all" => Ok(Self::All),
-            "last" => Ok(Self::Last),
-            _ => text.parse().map(Self::Frames),
-        }
-    }
-}
 
 /// Frames are counted once for each pass of a loop.
 #[derive(Default, Serialize)]

@@ -5,11 +5,9 @@ use vkreplay_formats::container::Writer;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
-use vkreplay_replay::pass::{Below, pointee};
+use vkreplay_replay::pass::{self, Below};
 use vkreplay_replay::{Error, Replayer, Result};
-use vkreplay_snapshot::{
-    Driver, Escort, InputCopies, Plan, Reading, Tracker, is_submission, usage, with_copied_inputs,
-};
+use vkreplay_snapshot::{Driver, Escort, InputCopies, Plan, Reading, Tracker, is_submission, usage};
 
 pub struct Player {
     devices: Devices,
@@ -96,19 +94,31 @@ impl Driver for Devices {
     }
 
     unsafe fn call(&mut self, device: Id, command: Command, args: &Args) -> Option<u64> {
-        // SAFETY: the caller vouches for the arguments, and the passes get a copy that they may change.
-        self.on(device, |below| unsafe {
+        self.on(device, |below| {
             if command.def().level == Level::Instance {
-                let (physical, mut args) = (&below.driver().physical, *args);
-                args[0] = physical.handle.as_raw();
-                return physical.instance.table.call(command, &args).ok_or_else(|| Error::lacking(command.name()));
+                // Every such call of a snapshot is made on the physical device, which only the replay knows.
+                let (driver, mut args) = (below.driver(), *args);
+                args[0] = driver.physical.handle.as_raw();
+                // SAFETY: the snapshot made the other arguments for this command, and the device is the instance's.
+                let returned = unsafe { driver.physical.instance.table.call(command, &args) };
+                return returned.ok_or_else(|| Error::lacking(command.name()));
             }
-            let returned = below.forward_raw(command, &mut with_copied_inputs(command, args)?.args)?;
+            let mut args = *args;
+            // SAFETY: the snapshot made the arguments for this command, and the passes get a copy of its inputs.
+            let call = unsafe { pass::Call::decoded(command, &mut args) }.copy_into(below.arena());
+            let returned = below.forward(call)?;
             // The driver's bits stand for its own types, and the snapshot chooses among the captured ones.
-            if matches!(command, Command::GetBufferMemoryRequirements | Command::GetImageMemoryRequirements)
-                && below.placement().is_some_and(|placement| placement.chooses_types())
-            {
-                pointee::<vk::MemoryRequirements>(args[2])?.memory_type_bits = u32::MAX;
+            if below.placement().is_some_and(|placement| placement.chooses_types()) {
+                let any_type = |needs| vk::MemoryRequirements { memory_type_bits: u32::MAX, ..needs };
+                match call {
+                    pass::Call::GetBufferMemoryRequirements(it) => {
+                        it.set_memory_requirements(any_type(it.memory_requirements()))
+                    }
+                    pass::Call::GetImageMemoryRequirements(it) => {
+                        it.set_memory_requirements(any_type(it.memory_requirements()))
+                    }
+                    _ => {}
+                }
             }
             Ok(returned)
         })

@@ -1,12 +1,11 @@
 //! Records command buffers on several threads, as the program did.
 //!
-//! Each command pool belongs to one lane, since Vulkan lets only one thread at a time use a pool. The engine copies the
-//! words of recording calls that no pass claims into batches, and a lane's thread decodes and issues them. Before any
-//! call that could tell the difference, the engine has the lanes catch up.
+//! Each command pool belongs to one thread, since Vulkan lets only one at a time use a pool. The engine copies the words
+//! of recording calls that no pass claims into batches, and the pool's thread decodes and issues them. Before any call
+//! that could tell the difference, the engine flushes the threads.
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread;
 
 use ash::vk::ObjectType;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -15,11 +14,12 @@ use vkreplay_formats::codec::native::{NativeCall, Resolver};
 use vkreplay_formats::schema::{COMMANDS, Returns};
 use vkreplay_formats::{Call, Id, Malformed, dispatch, record};
 
+use super::outcome::failed;
 use super::table::{Owner, Table};
 use crate::{Error, Position, Result, crash, pass};
 
 const BATCH_WORDS: usize = 8 << 10;
-/// Batches that a lane may have been given and not given back.
+/// Batches that a thread may have been given and not given back.
 const MOST_BATCHES: usize = 64;
 /// A call's length and command, and the lower half of its number.
 const HEAD_WORDS: usize = 2;
@@ -54,12 +54,12 @@ impl Batch {
             let buffer = objects.handle(ObjectType::COMMAND_BUFFER, Id(buffer));
             let (buffer, function) = buffer.zip(functions.get(command)).ok_or(Malformed::Kind(head))?;
             // SAFETY: the function and the objects are the device's, the arguments are decoded for the command, and
-            // only this lane uses the command buffer's pool until it has caught up.
+            // only this thread uses the command buffer's pool until it is flushed.
             unsafe {
                 if hot::issue(command, &words[1..], &objects, function, buffer).is_none() {
                     let call = Call { command, number, thread: 0, implied: false, returned: true, words };
                     native.decode(&call, &objects).map_err(|cause| Error::from(cause).at(position))?;
-                    if !super::failed(native) {
+                    if !failed(native) {
                         let returned = dispatch::call(command, function, &native.args);
                         let returned = if command.def().returns == Returns::Result { returned } else { pass::SUCCESS };
                         pass::check(command, returned).map_err(|error| error.at(position))?;
@@ -71,7 +71,7 @@ impl Batch {
     }
 }
 
-struct Lane {
+struct RecordingThread {
     filling: Batch,
     work: Sender<Batch>,
     done: Receiver<(Batch, Result<()>)>,
@@ -83,8 +83,8 @@ fn lost<T>(_: T) -> Error {
     Error::failed("a thread that records commands has ended")
 }
 
-impl Lane {
-    /// The thread ends when the lane is dropped.
+impl RecordingThread {
+    /// It ends when this is dropped.
     fn start() -> Option<Self> {
         let ((work, batches), (report, done)) = (mpsc::channel::<Batch>(), mpsc::channel());
         let serve = move || {
@@ -95,7 +95,7 @@ impl Lane {
             }
         };
         // Drivers expect the stack of an ordinary thread.
-        thread::Builder::new().name("vkreplay-record".into()).stack_size(8 << 20).spawn(serve).ok()?;
+        std::thread::Builder::new().name("vkreplay-record".into()).stack_size(8 << 20).spawn(serve).ok()?;
         Some(Self { filling: Batch::default(), work, done, given: 0, spare: Vec::new() })
     }
 
@@ -121,29 +121,29 @@ impl Lane {
 }
 
 #[derive(Default)]
-pub struct Lanes {
-    lanes: Vec<Lane>,
-    /// The lane of each pool that has had a call since all lanes last caught up.
+pub struct RecordingThreads {
+    threads: Vec<RecordingThread>,
+    /// The thread of each pool that has had a call since all threads were last flushed.
     pools: FxHashMap<Id, usize>,
     /// The descriptor pools whose sets were bound since then. Null stands for any.
     descriptor_pools: FxHashSet<Id>,
-    /// The command buffer of the latest call, whose lane's batch is ready for more of its calls.
+    /// The command buffer of the latest call, whose thread's batch is ready for more of its calls.
     latest: Option<(Id, usize)>,
     native: NativeCall,
 }
 
-impl Lanes {
+impl RecordingThreads {
     /// The longest call that a batch takes.
     pub const CALL_WORDS: usize = u16::MAX as usize;
 
     /// Starts as many threads as the system allows, up to `count`, and says whether there are any.
     pub fn start(&mut self, count: usize) -> bool {
-        self.lanes.extend((self.lanes.len()..count).map_while(|_| Lane::start()));
-        !self.lanes.is_empty()
+        self.threads.extend((self.threads.len()..count).map_while(|_| RecordingThread::start()));
+        !self.threads.is_empty()
     }
 
     pub fn count(&self) -> usize {
-        self.lanes.len()
+        self.threads.len()
     }
 
     #[inline(always)]
@@ -163,15 +163,15 @@ impl Lanes {
     /// Takes a call on the command buffer of the call before it, if its batch has room.
     #[inline(always)]
     pub fn continue_with(&mut self, buffer: Id, call: &Call<'_>) -> bool {
-        let lane = self.latest.filter(|(latest, _)| *latest == buffer).map(|(_, lane)| &mut self.lanes[lane]);
-        let Some(lane) = lane.filter(|lane| lane.filling.words.len() < BATCH_WORDS) else { return false };
-        lane.filling.words.extend([record::head(call.command as u32, call.words.len()), call.number as u32]);
-        lane.filling.words.extend_from_slice(call.words);
+        let thread = self.latest.filter(|(latest, _)| *latest == buffer).map(|(_, thread)| &mut self.threads[thread]);
+        let Some(thread) = thread.filter(|thread| thread.filling.words.len() < BATCH_WORDS) else { return false };
+        thread.filling.words.extend([record::head(call.command as u32, call.words.len()), call.number as u32]);
+        thread.filling.words.extend_from_slice(call.words);
         true
     }
 
-    /// Makes [`Lanes::continue_with`] take a call on this command buffer.
-    pub fn turn_to(
+    /// Makes [`RecordingThreads::continue_with`] take a call on this command buffer.
+    pub fn switch_to(
         &mut self,
         buffer: Id,
         pool: Id,
@@ -179,13 +179,13 @@ impl Lanes {
         table: &Table,
         position: Position,
     ) -> Result<()> {
-        let next = self.pools.len() % self.lanes.len();
+        let next = self.pools.len() % self.threads.len();
         let index = *self.pools.entry(pool).or_insert(next);
-        let batch = &self.lanes[index].filling;
+        let batch = &self.threads[index].filling;
         if batch.words.len() >= BATCH_WORDS || batch.device.as_ref().is_some_and(|(owner, _)| *owner != device.0) {
             self.send(index, table)?;
         }
-        let batch = &mut self.lanes[index].filling;
+        let batch = &mut self.threads[index].filling;
         if batch.words.is_empty() {
             (batch.device, batch.start) = (Some((device.0, device.1.clone())), position);
         }
@@ -194,27 +194,27 @@ impl Lanes {
     }
 
     /// Issues all calls so far on a pool's command buffers, or with `None` on all. After an error too, none is left.
-    pub fn catch_up(&mut self, pool: Option<Id>, table: &Table) -> Result<()> {
-        let lanes = match pool.map(|pool| self.pools.get(&pool)) {
-            Some(Some(&lane)) => lane..lane + 1,
+    pub fn flush(&mut self, pool: Option<Id>, table: &Table) -> Result<()> {
+        let threads = match pool.map(|pool| self.pools.get(&pool)) {
+            Some(Some(&thread)) => thread..thread + 1,
             Some(None) => return Ok(()),
-            None => 0..self.lanes.len(),
+            None => 0..self.threads.len(),
         };
         self.latest = None;
         let mut outcome = Ok(());
-        for index in lanes.clone() {
-            if self.lanes[index].given > 0 {
+        for index in threads.clone() {
+            if self.threads[index].given > 0 {
                 outcome = outcome.and(self.send(index, table));
             }
         }
-        for lane in &mut self.lanes[lanes] {
-            while lane.given > 0 {
-                outcome = outcome.and(lane.take_back());
+        for thread in &mut self.threads[threads] {
+            while thread.given > 0 {
+                outcome = outcome.and(thread.take_back());
             }
             // Waking a thread for a few calls would take longer than they do.
-            lane.filling.table.clone_from(table);
-            outcome = outcome.and_then(|()| lane.filling.issue(&mut self.native));
-            lane.filling.words.clear();
+            thread.filling.table.clone_from(table);
+            outcome = outcome.and_then(|()| thread.filling.issue(&mut self.native));
+            thread.filling.words.clear();
         }
         if pool.is_none() {
             self.pools.clear();
@@ -224,7 +224,7 @@ impl Lanes {
     }
 
     fn send(&mut self, index: usize, table: &Table) -> Result<()> {
-        self.lanes[index].filling.table.clone_from(table);
-        self.lanes[index].send()
+        self.threads[index].filling.table.clone_from(table);
+        self.threads[index].send()
     }
 }

@@ -1,0 +1,82 @@
+//! Creates and destroys devices, each with its chain of passes.
+
+use ash::vk::{Handle, ObjectType};
+use vkreplay_formats::codec::native::IdsAsHandles;
+use vkreplay_formats::{Call, Id, Malformed, typed};
+
+use super::Replayer;
+use super::chain::Chain;
+use super::instances::names;
+use super::outcome::failed;
+use super::table::{Object, Owner};
+use crate::device::DevicePlan;
+use crate::{Error, Result, passes};
+
+/// Devices that may be alive at once.
+const MOST_DEVICES: usize = 256;
+
+impl Replayer {
+    /// Of the calls on instances and physical devices, only `vkCreateDevice` reaches the driver.
+    pub(super) fn instance_call(&mut self, call: &Call<'_>) -> Result<()> {
+        self.native.decode(call, &IdsAsHandles)?;
+        match self.native.view() {
+            _ if failed(&self.native) => Ok(()),
+            typed::Call::CreateDevice(_) => self.create_device(self.native.dispatched_on()),
+            _ => self.instances.observe(call, &self.native, &mut self.objects),
+        }
+    }
+
+    fn create_device(&mut self, physical: Id) -> Result<()> {
+        let (instance, captured) = self.instances.of_physical(physical, &self.objects)?;
+        let owner = self.chains.iter().position(Option::is_none).unwrap_or(self.chains.len());
+        if owner == MOST_DEVICES {
+            return Err(Malformed::Limit("devices that are alive at once").into());
+        }
+        let real = match &instance.real {
+            Some(real) => real,
+            None => {
+                let wanted = self.screen.instance_extensions();
+                instance.real.insert(self.setup.create_instance(&instance.captured, &wanted, &mut self.report)?)
+            }
+        };
+        let real = self.setup.choose(real, captured, &self.options)?;
+        let typed::Call::CreateDevice(create) = self.native.call() else { return Ok(()) };
+        let info = create.create_info();
+        let extensions = names(info.enabled_extension_names());
+        let mut plan = DevicePlan {
+            trace: &self.trace,
+            options: &self.options,
+            captured,
+            captured_extensions: &extensions,
+            real: &real,
+            fit: self.setup.fit(&real),
+            extensions: extensions.clone(),
+            info,
+            arena: &mut Default::default(),
+            report: &mut self.report,
+        };
+        let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups)?;
+        if chain.len() > Chain::MOST_PASSES {
+            return Err(Error::failed("this device needs more adaptations than can be combined"));
+        }
+        let driver = self.setup.create_device(&mut plan)?;
+        if !self.device_names.contains(&real.name()) {
+            self.device_names.push(real.name());
+        }
+        let id = self.native.outputs.first().map_or(Id::NULL, |slot| slot.id);
+        let object = Object { handle: driver.api.handle().as_raw(), ty: ObjectType::DEVICE, owner: owner as Owner };
+        self.chains.resize_with(self.chains.len().max(owner + 1), || None);
+        self.chains[owner].insert(Chain::new(id, chain, driver)).start(&mut self.report, &self.position)?;
+        if id.is_object() {
+            self.objects.insert(id, object, Id::NULL)?;
+        }
+        self.report.verdict()
+    }
+
+    pub(super) fn destroy_device(&mut self, owner: Owner) -> Result<()> {
+        let Some(chain) = self.chains[owner as usize].take() else { return Ok(()) };
+        let leftovers = self.objects.leftovers(owner);
+        leftovers.iter().for_each(|(id, _)| self.objects.remove(*id));
+        chain.destroy(&leftovers, &mut self.report, &self.position)
+    }
+}
