@@ -75,7 +75,7 @@ impl<'a> Evidence<'a> {
         let present = def.fields.iter().filter_map(|field| Some((field.name, members.get(field.name)?.peak)));
         if names::feature_structs().any(|features| features.id == def.id) {
             self.features.extend(present.map(|(name, _)| name));
-        } else if def.name.starts_with("VkPhysicalDevice") {
+        } else if names::describes_device(def) {
             self.properties.extend(present);
         } else if !def.extends.contains(&StructId::InstanceCreateInfo) && def.id != StructId::InstanceCreateInfo {
             if !def.extends.is_empty() && (!members.is_empty() || MEANINGFUL_WHEN_ZERO.contains(&def.id)) {
@@ -139,12 +139,7 @@ impl<'a> Evidence<'a> {
             Some(("Op", number)) => number.parse().is_ok_and(|opcode| shaders.opcodes.contains(&opcode)),
             Some((path, "1.0")) => self.peak(path) > 1f32.to_bits().into(),
             Some((path, _)) => self.peak(path) > 1,
-            None => match sign.strip_suffix('*') {
-                Some(start) => {
-                    return self.used.keys().find(|name| name.starts_with(start)).map(|name| name.to_string());
-                }
-                None => self.used.contains_key(sign) || self.peak(sign) != 0,
-            },
+            None => self.used.contains_key(sign) || self.peak(sign) != 0,
         };
         is_there.then(|| sign.trim_start_matches('.').replace(':', " ").replace('>', " above "))
     }

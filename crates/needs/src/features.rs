@@ -37,9 +37,8 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
 /// The extensions that bring something which shows in a call or a shader.
 fn visible_extensions() -> BTreeSet<&'static str> {
     let commands = COMMANDS.iter().map(|def| def.providers);
-    let structs = STRUCTS.iter().filter(|def| !def.name.starts_with("VkPhysicalDevice")).map(|def| def.providers);
-    let enums = ENUMS.iter().filter(|def| def.name != "VkStructureType");
-    let enumerants = enums.flat_map(|def| def.values).map(|value| value.providers);
+    let structs = STRUCTS.iter().filter(|def| !names::describes_device(def)).map(|def| def.providers);
+    let enumerants = ENUMS.iter().flat_map(|def| def.values).map(|value| value.providers);
     let spirv = SPIRV_EXTENSIONS.iter().map(|(_, providers)| *providers);
     commands.chain(structs).chain(enumerants).chain(spirv).flatten().copied().collect()
 }

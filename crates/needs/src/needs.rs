@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ash::vk;
+use vkreplay_formats::Command;
 use vkreplay_profile::Profile;
 
 use crate::ability::{Ability, Need};
@@ -38,6 +39,11 @@ impl Needs {
             Some(need) => need.used_by.push(used_by.to_owned()),
             None => self.abilities.push(Need { any_of, used_by: vec![used_by.to_owned()] }),
         }
+    }
+
+    /// Whether the program calls a command. Queries and commands that destroy are not counted.
+    pub fn uses(&self, command: Command) -> bool {
+        self.used.contains(command.name())
     }
 
     /// Whether `name` is among the abilities of any need.

@@ -4,7 +4,7 @@
 //!
 //! | sign | holds when |
 //! | --- | --- |
-//! | `vkCmdName`, `VkName`, `VK_NAME`, or any of them up to a `*` | that command, chained structure or enumerant occurs |
+//! | `vkCmdName`, `VkName`, `VK_NAME` | that command, chained structure or enumerant occurs |
 //! | `Owner.member`, `.member` | that member, or any of that name, is ever other than zero |
 //! | `.member>1`, `.member>1.0` | it is ever above one |
 //! | `BuiltIn:Name`, `Mode:Name`, `Capability:Name`, `Op:number` | a shader has it |
@@ -17,10 +17,11 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("depthBiasClamp", ".depthBiasClamp"),
     ("depthBounds", ".depthBoundsTestEnable"),
     ("depthClamp", ".depthClampEnable"),
-    ("dualSrcBlend", "VK_BLEND_FACTOR_SRC1_* VK_BLEND_FACTOR_ONE_MINUS_SRC1_*"),
+    ("dualSrcBlend", "VK_BLEND_FACTOR_SRC1_ALPHA VK_BLEND_FACTOR_SRC1_COLOR VK_BLEND_FACTOR_ONE_MINUS_SRC1_ALPHA
+        VK_BLEND_FACTOR_ONE_MINUS_SRC1_COLOR"),
     ("fillModeNonSolid", "VK_POLYGON_MODE_LINE VK_POLYGON_MODE_POINT"),
-    ("geometryShader", "VK_PRIMITIVE_TOPOLOGY_LINE_LIST_WITH_* VK_PRIMITIVE_TOPOLOGY_LINE_STRIP_WITH_*
-        VK_PRIMITIVE_TOPOLOGY_TRIANGLE_LIST_WITH_* VK_PRIMITIVE_TOPOLOGY_TRIANGLE_STRIP_WITH_*"),
+    ("geometryShader", "VK_PRIMITIVE_TOPOLOGY_LINE_LIST_WITH_ADJACENCY VK_PRIMITIVE_TOPOLOGY_LINE_STRIP_WITH_ADJACENCY
+        VK_PRIMITIVE_TOPOLOGY_TRIANGLE_LIST_WITH_ADJACENCY VK_PRIMITIVE_TOPOLOGY_TRIANGLE_STRIP_WITH_ADJACENCY"),
     ("imageCubeArray", "VK_IMAGE_VIEW_TYPE_CUBE_ARRAY"),
     ("inheritedQueries", ".occlusionQueryEnable"),
     ("logicOp", ".logicOpEnable"),
@@ -99,7 +100,8 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
 
 /// Features whose use cannot be seen. They are certainly unused if the rule has signs and none of them holds.
 pub(crate) const HINTED_BY: &[(&str, &str)] = &[
-    ("drawIndirectFirstInstance", "vkCmdDrawIndirect* vkCmdDrawIndexedIndirect*"),
+    ("drawIndirectFirstInstance", "vkCmdDrawIndirect vkCmdDrawIndirectCount vkCmdDrawIndirectByteCountEXT
+        vkCmdDrawIndexedIndirect vkCmdDrawIndexedIndirectCount"),
     ("fullDrawIndexUint32", "VK_INDEX_TYPE_UINT32"),
     ("largePoints", "BuiltIn:PointSize"),
     ("variableMultisampleRate", ".rasterizationSamples>1"),

@@ -84,14 +84,13 @@ fn every_name_in_the_rules_is_vulkans() {
             .clone()
             .any(|(name, fields)| (owner.is_empty() || owner == name) && fields.iter().any(|f| f.name == member))
     };
-    let is_known = |sign: &str| match (sign.split('>').next().unwrap().split_once(['.', ':']), sign.strip_suffix('*')) {
-        (Some(("BuiltIn", name)), _) => name.parse::<spirv::BuiltIn>().is_ok(),
-        (Some(("Mode", name)), _) => name.parse::<spirv::ExecutionMode>().is_ok(),
-        (Some(("Capability", name)), _) => name.parse::<spirv::Capability>().is_ok(),
-        (Some(("Op", number)), _) => spirv::Op::from_u32(number.parse().unwrap()).is_some(),
-        (Some((owner, member)), _) => has_member(owner, member),
-        (None, Some(start)) => known.iter().any(|name| name.starts_with(start)),
-        (None, None) => known.contains(&sign),
+    let is_known = |sign: &str| match sign.split('>').next().unwrap().split_once(['.', ':']) {
+        Some(("BuiltIn", name)) => name.parse::<spirv::BuiltIn>().is_ok(),
+        Some(("Mode", name)) => name.parse::<spirv::ExecutionMode>().is_ok(),
+        Some(("Capability", name)) => name.parse::<spirv::Capability>().is_ok(),
+        Some(("Op", number)) => spirv::Op::from_u32(number.parse().unwrap()).is_some(),
+        Some((owner, member)) => has_member(owner, member),
+        None => known.contains(&sign),
     };
     let features: Vec<_> = names::feature_structs().flat_map(names::features_of).map(|field| field.name).collect();
     let mut unknown: Vec<&str> = Vec::new();

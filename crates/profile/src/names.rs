@@ -42,6 +42,17 @@ pub fn feature_structs() -> impl Iterator<Item = &'static StructDef> {
     [StructId::PhysicalDeviceFeatures.def()].into_iter().chain(extensions)
 }
 
+/// Whether a structure says what a physical device has, or asks for that. The registry tells this only by the name.
+pub fn describes_device(def: &StructDef) -> bool {
+    def.name.starts_with("VkPhysicalDevice")
+}
+
+/// Whether a structure gathers all that one version brings, as `VkPhysicalDeviceVulkan12Features` does. The registry
+/// tells this only by the name.
+pub fn gathers_version(def: &StructDef) -> bool {
+    def.name.starts_with("VkPhysicalDeviceVulkan1")
+}
+
 pub fn features_of(def: &'static StructDef) -> impl Iterator<Item = &'static Field> {
     def.fields.iter().filter(|field| field.ty == Ty::Bool)
 }

@@ -25,7 +25,7 @@ pub(crate) struct Property {
 
 /// Whether a structure's members go by their own names inside another.
 pub(crate) fn is_group(id: StructId) -> bool {
-    id.def().name.starts_with("VkPhysicalDevice")
+    crate::names::describes_device(id.def())
 }
 
 /// The key of a member. Three of the subgroup's have a longer name in Vulkan 1.1's structure.

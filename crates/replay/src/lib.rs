@@ -21,7 +21,6 @@ pub mod device;
 pub mod driver;
 mod engine;
 mod error;
-pub mod held;
 pub mod host_buffer;
 mod options;
 pub mod pass;
@@ -32,7 +31,6 @@ mod report;
 mod requirements;
 pub mod setup;
 pub mod spans;
-pub mod walk;
 pub mod workarounds;
 
 pub use engine::Replayer;

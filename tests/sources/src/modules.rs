@@ -14,7 +14,7 @@ pub(crate) type Segments = Vec<String>;
 pub struct Module {
     /// From the crate's `src`. An inline module has its parent's.
     pub file: PathBuf,
-    /// Its string literals, but for doc comments and other attributes.
+    /// Its string literals, but for doc comments and other attributes. A method's two strings also come as `first.second`.
     pub strings: Vec<String>,
     pub(crate) parent: usize,
     pub(crate) children: BTreeMap<String, usize>,
@@ -114,8 +114,11 @@ fn is_test(attribute: &Attribute) -> bool {
 }
 
 fn path_attribute(attribute: &Attribute) -> Option<String> {
-    let pair = attribute.meta.require_name_value().ok().filter(|pair| pair.path.is_ident("path"))?;
-    if let Expr::Lit(syn::ExprLit { lit: Lit::Str(path), .. }) = &pair.value { Some(path.value()) } else { None }
+    string(&attribute.meta.require_name_value().ok().filter(|pair| pair.path.is_ident("path"))?.value)
+}
+
+fn string(expression: &Expr) -> Option<String> {
+    if let Expr::Lit(syn::ExprLit { lit: Lit::Str(text), .. }) = expression { Some(text.value()) } else { None }
 }
 
 impl Visit<'_> for Reader<'_> {
@@ -172,6 +175,13 @@ impl Visit<'_> for Reader<'_> {
     fn visit_macro(&mut self, call: &syn::Macro) {
         self.visit_path(&call.path);
         self.tokens(call.tokens.clone());
+    }
+
+    fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
+        if let [Some(owner), Some(member)] = &Vec::from_iter(call.args.iter().map(string))[..] {
+            self.module().strings.push(format!("{owner}.{member}"));
+        }
+        visit::visit_expr_method_call(self, call);
     }
 
     fn visit_lit_str(&mut self, text: &syn::LitStr) {

@@ -103,7 +103,7 @@ fn set(plan: &mut DevicePlan<'_>, feature: &str) -> bool {
 fn place(plan: &mut DevicePlan<'_>, feature: &'static str) {
     let mut holders: Vec<_> = names::feature_structs()
         .filter(|def| names::features_of(def).any(|field| field.name == feature))
-        .filter(|def| !def.name.starts_with("VkPhysicalDeviceVulkan1"))
+        .filter(|def| !names::gathers_version(def))
         .collect();
     // Where two extensions have a feature of one name, the one that is enabled already comes first.
     holders.sort_by_key(|def| !def.providers.iter().any(|name| is_enabled(plan, name)));

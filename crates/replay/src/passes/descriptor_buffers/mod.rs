@@ -37,6 +37,12 @@ use crate::pass::{Below, Call, Issuer, Pass, Structure, view};
 use crate::{Error, Result, recordings};
 
 const EXTENSION: &str = "VK_EXT_descriptor_buffer";
+const PUSHES: [Command; 4] = [
+    Command::CmdPushDescriptorSet,
+    Command::CmdPushDescriptorSet2,
+    Command::CmdPushDescriptorSetWithTemplate,
+    Command::CmdPushDescriptorSetWithTemplate2,
+];
 
 type Limits<'a> = vk::PhysicalDeviceDescriptorBufferPropertiesEXT<'a>;
 
@@ -50,7 +56,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<DescriptorBuffers>> {
     let sizes = Sizes::new(captured, is_robust);
     let features = plan.info.chained::<view::PhysicalDeviceDescriptorBufferFeaturesEXT>();
     let pushes = features.is_some_and(|it| it.descriptor_buffer_push_descriptors())
-        && plan.fit.needs.used.iter().any(|name| name.starts_with("vkCmdPushDescriptorSet"));
+        && PUSHES.iter().any(|command| plan.fit.needs.uses(*command));
     let offer = &plan.fit.offer;
     let has_them =
         offer.has_feature("descriptorBuffer") && (!pushes || offer.has_feature("descriptorBufferPushDescriptors"));

@@ -1,6 +1,6 @@
 //! Decides once, for all the lowering passes, what they have to do on this device.
 
-use vkreplay_formats::StructId;
+use vkreplay_formats::{Command, StructId};
 
 use super::findings::{self, Findings};
 use super::indexing::{self, Indexing};
@@ -64,7 +64,7 @@ impl Lowering {
         let splits_updates = plan.works_around(Workaround::SplitDescriptorUpdates)
             && plan.fit.needs.used.contains("VK_DESCRIPTOR_TYPE_INLINE_UNIFORM_BLOCK");
         let has_stale_descriptors = plan.works_around(Workaround::DropStaleDescriptors)
-            && plan.fit.needs.used.contains("vkAllocateDescriptorSets")
+            && plan.fit.needs.uses(Command::AllocateDescriptorSets)
             && !plan.fit.offer.has_feature(indexing::PARTIALLY_BOUND)
             && stale::occurs(plan.trace);
         let indexing = Indexing::decide(plan, mutable_descriptors, has_stale_descriptors);
@@ -74,7 +74,7 @@ impl Lowering {
             plan.lower(Lowered::Feature("nullDescriptor"));
         }
         let any_descriptors =
-            higher.lowers_descriptor_buffers && plan.fit.needs.used.contains("vkCmdBindDescriptorBuffersEXT");
+            higher.lowers_descriptor_buffers && plan.fit.needs.uses(Command::CmdBindDescriptorBuffersEXT);
         let assumed = Findings {
             null_descriptors: any_descriptors,
             misaligned_offsets: any_descriptors,

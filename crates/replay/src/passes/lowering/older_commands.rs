@@ -23,7 +23,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, lowering: &Lowering) -> Result<Option<Box
         plan.report.adapt(ADAPTED);
     }
     let pushes_templates = plan.works_around(Workaround::PushWithoutTemplates)
-        && plan.fit.needs.used.contains("vkCmdPushDescriptorSetWithTemplate");
+        && plan.fit.needs.uses(Command::CmdPushDescriptorSetWithTemplate);
     if pushes_templates {
         plan.report.adapt("descriptor update templates are replayed as plain writes");
     }

@@ -3,6 +3,7 @@
 use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command::{self, *};
+use vkreplay_state::effects::{self, Kinds};
 
 use super::support::lacks;
 use crate::Result;
@@ -12,7 +13,7 @@ use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS};
 const EXTENSION: &str = "VK_EXT_shader_object";
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !lacks(plan, "shaderObject") || !plan.fit.needs.used.contains("vkCreateShadersEXT") {
+    if !lacks(plan, "shaderObject") || !plan.fit.needs.uses(Command::CreateShadersEXT) {
         return Ok(None);
     }
     let usage = plan.trace.summary()?.usage;
@@ -23,8 +24,8 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         needs.filter(|need| need.any_of.iter().any(|it| it.name() == EXTENSION)).flat_map(|need| &need.used_by);
     if usage.peak("VkShaderCreateInfoEXT", "stage") != compute
         || usage.peaks.contains_key("shaderBinaries")
-        || plan.fit.needs.used.contains("vkCmdBindDescriptorBuffersEXT")
-        || users.any(|name| name.starts_with("vkCmdSet"))
+        || plan.fit.needs.uses(Command::CmdBindDescriptorBuffersEXT)
+        || users.any(|name| Command::named(name).is_some_and(|it| effects::kinds(it).intersects(Kinds::DYNAMIC_STATE)))
     {
         return Ok(None);
     }

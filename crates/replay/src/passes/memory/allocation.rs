@@ -7,7 +7,7 @@ use std::rc::Rc;
 use ash::vk::{self, MemoryPropertyFlags as Property};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
-use super::heap::{Heap, Region, Request};
+use super::heap::{Heap, Region, Request, past_the_end};
 use super::rows::Rows;
 use crate::Result;
 use crate::driver::Driver;
@@ -91,7 +91,7 @@ impl Allocation {
             return Ok(home.clone());
         }
         let alignment = needs.alignment.max(HOME_ALIGNMENT);
-        let size = self.size.checked_next_multiple_of(alignment).ok_or_else(super::past_the_end)?;
+        let size = self.size.checked_next_multiple_of(alignment).ok_or_else(past_the_end)?;
         let home = heap.allocate(driver, self.request(needs.size(size).alignment(alignment), mapped))?;
         self.home = Some(home.clone());
         if home.is_mapped() {

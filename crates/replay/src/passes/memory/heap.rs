@@ -15,6 +15,10 @@ const BLOCK_BYTES: u64 = 16 << 20;
 /// Without a resizable BAR the host sees this much of video memory, which the driver needs too.
 const SMALL_WINDOW: u64 = 256 << 20;
 
+pub fn past_the_end() -> Error {
+    Error::invalid("a range of memory ends past the end of its allocation")
+}
+
 /// A range of a real allocation. It must be [released](Heap::release).
 pub struct Region {
     pub memory: vk::DeviceMemory,
@@ -76,7 +80,7 @@ impl Region {
         if !self.is_mapped() {
             return Err(Error::lacking("memory that the host can map for a resource that the program fills directly"));
         }
-        let end = at.checked_add(size as u64).filter(|end| *end <= self.size).ok_or_else(super::past_the_end)?;
+        let end = at.checked_add(size as u64).filter(|end| *end <= self.size).ok_or_else(past_the_end)?;
         let atoms = (!self.coherent && size > 0).then(|| {
             let atom = driver.physical.properties.limits.non_coherent_atom_size.max(1);
             let (start, end) = (at / atom * atom, end.next_multiple_of(atom).min(self.size));

@@ -77,10 +77,6 @@ pub struct Memory {
     aliases_are_synchronized: bool,
 }
 
-fn past_the_end() -> Error {
-    Error::invalid("a range of memory ends past the end of its allocation")
-}
-
 /// Takes out what shares memory with the outside. No such handle is in a trace, so the memory is replay's alone.
 fn make_private(info: AnyStructure<Decoded<'_>>) {
     let shared = [

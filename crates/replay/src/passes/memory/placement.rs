@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use ash::vk;
 
+use super::Memory;
 use super::allocation::{Allocation, Binding};
-use super::heap::{Region, Request};
+use super::heap::{Region, Request, past_the_end};
 use super::resource::{Contents, Resource};
 use super::rows::Rows;
-use super::{Memory, past_the_end};
 use crate::Result;
 use crate::pass::{AliasedBuffer, Below, Outgoing};
 use crate::requirements::{Needs, Owner};

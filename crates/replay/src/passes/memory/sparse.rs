@@ -7,11 +7,11 @@ use ash::vk;
 use vkreplay_formats::StructId;
 use vkreplay_formats::typed::{Decoded, List};
 
+use super::Memory;
 use super::allocation::{Allocation, Binding};
-use super::heap::Request;
+use super::heap::{Request, past_the_end};
 use super::resource::Contents;
 use super::rows::Rows;
-use super::{Memory, past_the_end};
 use crate::pass::{Below, Outgoing, SUCCESS, Structure, view};
 use crate::requirements::Owner;
 use crate::{Error, Result};

@@ -39,7 +39,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, memory: memory::Strategy) -> Result<Optio
         infos.iter().for_each(|info| info.any().unlink(|_| true));
     }
     let mut relevant = Flags::GRAPHICS | Flags::COMPUTE | Flags::TRANSFER;
-    if plan.fit.needs.used.contains("vkQueueBindSparse") && !memory.lowers_sparse_binding {
+    if plan.fit.needs.uses(Command::QueueBindSparse) && !memory.lowers_sparse_binding {
         relevant |= Flags::SPARSE_BINDING;
     }
     // Replay submits from one thread.
