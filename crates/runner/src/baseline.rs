@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::shown;
+use crate::text::shown;
 use crate::{Error, files};
 
 const FILE: &str = "hashes.txt";

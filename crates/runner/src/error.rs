@@ -6,6 +6,8 @@ use std::path::Path;
 
 use vkreplay_model::text::safe;
 
+use crate::text::shown;
+
 /// Each holds one sentence that is fit for a terminal.
 #[derive(Debug)]
 pub enum Error {
@@ -37,14 +39,4 @@ impl Error {
             shown(path)
         ))
     }
-}
-
-/// A path, fit for a terminal.
-pub(crate) fn shown(path: &Path) -> String {
-    safe(&path.to_string_lossy()).into_owned()
-}
-
-/// A count with its noun, such as `1 frame` or `2 frames`.
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

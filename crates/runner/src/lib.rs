@@ -9,7 +9,7 @@
 //! The runner never loads a driver. Every replay happens in a worker, a process of its own that notes each call before
 //! making it, so a crash or a hang costs one result and still has a place.
 //!
-//! Two things need more than pictures: [`bisect`], and traces that show none. For those a survey works out from the
+//! Two things need more than pictures: [`bisect`], and traces that show none. For those a pre-scan works out from the
 //! trace what each draw may write, and a prober in the worker adds copies of that to the program's command buffers.
 //!
 //! # Safety
@@ -21,12 +21,14 @@
 
 mod baseline;
 pub mod bisect;
+mod context;
 mod device;
 mod error;
 mod files;
 mod judge;
 mod merge;
 mod picture;
+mod prescan;
 mod probe;
 mod report;
 mod results;
@@ -34,28 +36,21 @@ mod run;
 mod shard;
 pub mod shims;
 mod suite;
-mod survey;
 mod texels;
+mod text;
 mod timing;
 mod worker;
 
+pub use context::Options;
 pub use device::Device;
 pub use error::Error;
 pub use merge::merge;
 pub use picture::{Difference, Picture, Tolerance};
 pub use report::{Report, write_junit};
 pub use results::{Case, Place, Results, Status, Verdict};
-pub use run::{Options, run};
+pub use run::run;
 pub use shard::Shard;
 pub use suite::{Frames, Settings, Suite};
+pub use text::shell_word;
 pub use timing::FrameTimes;
 pub use worker::{WORKER_COMMAND, serve};
-
-/// Text as one word of a POSIX shell.
-pub fn shell_word(text: &str) -> String {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "+,-./:=@_".contains(letter);
-    match !text.is_empty() && text.chars().all(is_plain) {
-        true => text.to_owned(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
-    }
-}

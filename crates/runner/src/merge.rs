@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::error::shown;
 use crate::report::{RESULTS_FILE, Report};
 use crate::results::{Case, Results, Status, VERSION};
+use crate::text::shown;
 use crate::{Error, files};
 
 /// Each input is a report's folder or a file of results. A trace that none of them ran is a failure.

@@ -5,8 +5,8 @@ use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::counted;
 use crate::picture::Difference;
+use crate::text::counted;
 use crate::{Device, FrameTimes, Shard};
 
 pub(crate) const VERSION: u32 = 1;

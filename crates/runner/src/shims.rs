@@ -9,7 +9,7 @@ use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::error::shown;
+use crate::text::shown;
 use crate::{Error, files, shell_word};
 
 pub const REPLAY: &str = "gfxrecon-replay";

@@ -59,7 +59,7 @@ impl Contents {
                 ("texel", format!("{},{}", first % width as usize, first / width as usize % height as usize))
             }
         };
-        format!("{} of {}, the first at {place}", crate::error::counted(count, noun), self.target)
+        format!("{} of {}, the first at {place}", crate::text::counted(count, noun), self.target)
     }
 
     /// Good, bad, and what is blamed, with layers one below the other. `None` for a buffer.

@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use super::{BAD, Bisection, Finding};
+use super::sides::{BAD, Bisection, Finding};
 use crate::Error;
 use crate::worker::{Ending, Job, Task};
 
@@ -18,10 +18,10 @@ pub(super) fn explain(bisection: &Bisection, job: &Job, ending: &Ending) -> Resu
         place: place.cloned(),
         ..Finding::default()
     };
-    let survey = bisection.survey(job.frames[job.frames.len() - 1].1)?;
+    let prescan = bisection.prescan(job.frames[job.frames.len() - 1].1)?;
     // Each draw's call, with the first time that it runs.
     let (mut draws, mut seen) = (Vec::new(), HashSet::new());
-    for execution in &survey.executions {
+    for execution in &prescan.executions {
         let numbered = execution.draws().iter().zip(execution.first_draw..).filter(|(call, _)| seen.insert(**call));
         draws.extend(numbered.map(|(call, draw)| (*call, execution, draw)));
     }

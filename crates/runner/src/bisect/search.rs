@@ -7,10 +7,10 @@
 use std::collections::{HashMap, HashSet};
 
 use super::contents::Contents;
-use super::{Bisection, Finding, GOOD};
+use super::sides::{Bisection, Finding, GOOD, NAMES};
 use crate::Error;
+use crate::prescan::{Execution, Prescan};
 use crate::probe::{Plan, Probed, Span, Target};
-use crate::survey::{Execution, Survey};
 use crate::worker::{Job, Task};
 
 /// What the copies of one command buffer may take of memory, and those of one replay of the disk.
@@ -47,16 +47,16 @@ impl Suspect<'_> {
 
 struct Search<'a> {
     bisection: &'a Bisection<'a>,
-    survey: &'a Survey,
+    prescan: &'a Prescan,
     /// The first difference that no draw made.
     unexplained: Option<String>,
 }
 
 pub(super) fn explain(bisection: &Bisection, first: u64, last: u64) -> Result<Finding, Error> {
-    let survey = &bisection.survey(last)?;
-    let executions = survey.executions.iter().filter(|execution| execution.frame >= first);
+    let prescan = &bisection.prescan(last)?;
+    let executions = prescan.executions.iter().filter(|execution| execution.frame >= first);
     let suspects = executions.flat_map(|execution| execution.spans().map(move |span| Suspect { execution, span }));
-    let mut search = Search { bisection, survey, unexplained: None };
+    let mut search = Search { bisection, prescan, unexplained: None };
     (bisection.announce)(&format!("comparing the passes of frames {first} to {last}"));
     let mut guilty = search.first_guilty(&suspects.collect::<Vec<_>>())?;
     let mut finding = Finding { notes: search.unexplained.take().into_iter().collect(), ..Finding::default() };
@@ -134,7 +134,7 @@ impl Search<'_> {
 
     fn job<'s>(&self, suspects: impl Iterator<Item = &'s Suspect<'s>> + Clone, keeps_contents: bool) -> Job {
         let last = suspects.clone().map(|suspect| suspect.execution.frame).max().unwrap_or(1);
-        let plan = Plan { keeps_contents, ..self.survey.plan(suspects.map(|suspect| suspect.span.clone()).collect()) };
+        let plan = Plan { keeps_contents, ..self.prescan.plan(suspects.map(|suspect| suspect.span.clone()).collect()) };
         Job { frames: vec![(last, last)], task: Task::Probe(plan), ..Job::default() }
     }
 
@@ -195,7 +195,7 @@ impl Search<'_> {
         let Some(first) = contents.first() else { return Ok(()) };
         match first.pictures(tolerance) {
             Some([good, bad, marked]) => bisection.save_pictures(finding, &good, &bad, Some(marked)),
-            None => super::NAMES
+            None => NAMES
                 .into_iter()
                 .zip(&first.after)
                 .try_for_each(|(side, bytes)| bisection.save(finding, (side, "raw"), bytes)),

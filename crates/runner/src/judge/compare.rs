@@ -2,8 +2,8 @@
 
 use super::{Judge, PICTURED};
 use crate::baseline::{Baseline, Output};
-use crate::error::{counted, shown};
 use crate::results::{Mismatch, Pictures};
+use crate::text::{counted, shown};
 use crate::worker::Replayed;
 use crate::{Case, Error, FrameTimes, Picture, Status};
 

@@ -10,9 +10,9 @@ use std::time::Instant;
 use vkreplay_formats::Trace;
 
 use crate::baseline::{Baseline, Output};
-use crate::error::shown;
-use crate::run::Run;
+use crate::context::Run;
 use crate::suite::Entry;
+use crate::text::shown;
 use crate::timing::rounded;
 use crate::worker::{Job, Replayed, Task};
 use crate::{Case, Device, Error, Status, Tolerance};

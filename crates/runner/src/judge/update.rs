@@ -3,7 +3,7 @@
 use super::Judge;
 use super::compare::{NOTHING_TO_JUDGE, abridged, frame_list, unsteady};
 use crate::baseline::{Baseline, Output};
-use crate::error::{counted, shown};
+use crate::text::{counted, shown};
 
 use crate::{Case, Error, Picture, Status};
 

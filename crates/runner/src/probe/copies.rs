@@ -4,13 +4,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use ash::vk::{self, AccessFlags as Access, Handle, ImageLayout as Layout, PipelineStageFlags as Stage};
-use vkreplay_formats::{Command, Id};
+use vkreplay_formats::Id;
 use vkreplay_replay::driver::Driver;
 use vkreplay_replay::host_buffer::{self, HostBuffer};
-use vkreplay_replay::pass::{self, Below};
-use vkreplay_replay::{Error, Replayer, Result, slots};
+use vkreplay_replay::pass::{Below, Issuer, Outgoing};
+use vkreplay_replay::{Error, Replayer, Result};
 
-use super::{Image, Target};
+use super::plan::{Image, Target};
 
 /// A multiple of every texel's size, as the offset of a copy must be.
 const ALIGNMENT: u64 = 96;
@@ -37,15 +37,8 @@ impl Copies {
     pub fn new(device: Id, commands: Id, bytes: u64, replayer: &mut Replayer) -> Result<Self> {
         replayer.on_device(device, |below| {
             let memory = HostBuffer::new(below.driver(), bytes, vk::BufferUsageFlags::TRANSFER_DST)?;
-            // SAFETY: the device is live.
-            let done = unsafe { below.driver().api.create_event(&Default::default(), None) };
-            Ok(Self {
-                device,
-                commands,
-                memory,
-                done: done.map_err(Error::from_driver(Command::CreateEvent))?,
-                resolved: Vec::new(),
-            })
+            let done = below.driver().create_event(&Default::default())?;
+            Ok(Self { device, commands, memory, done, resolved: Vec::new() })
         })
     }
 
@@ -55,12 +48,10 @@ impl Copies {
         let Some(source) = replayer.handle(Id(id)) else { return Ok(false) };
         self.recording(replayer, |copies, recorder| match target {
             &Target::Buffer { size, .. } => {
-                let mut region = vk::BufferCopy { src_offset: 0, dst_offset: offset, size };
+                let (source, region) =
+                    (vk::Buffer::from_raw(source), vk::BufferCopy::default().dst_offset(offset).size(size));
                 recorder.barrier(None)?;
-                // SAFETY: the buffer is of this size, and was made a source of transfers.
-                unsafe {
-                    recorder.run(Command::CmdCopyBuffer, &slots![source, copies.memory.buffer, 1u32, &raw mut region])
-                }?;
+                recorder.below.cmd_copy_buffer(recorder.commands, source, copies.memory.buffer, &[region])?;
                 recorder.barrier(None)
             }
             Target::Image(image) => copies.copy_image(image, vk::Image::from_raw(source), offset, recorder),
@@ -72,24 +63,21 @@ impl Copies {
     pub fn end(&mut self, replayer: &mut Replayer) -> Result<()> {
         self.recording(replayer, |copies, recorder| {
             recorder.barrier(None)?;
-            // SAFETY: the event is this device's.
-            unsafe { recorder.run(Command::CmdSetEvent, &slots![copies.done, Stage::ALL_COMMANDS.as_raw()]) }
+            recorder.below.cmd_set_event(recorder.commands, copies.done, Stage::ALL_COMMANDS)
         })
     }
 
     /// Waits until the recording has run, and says whether it did so within `limit`.
     pub fn wait(&self, limit: Duration, replayer: &mut Replayer) -> Result<bool> {
         let started = Instant::now();
-        // SAFETY: the event is this device's.
-        replayer.on_device(self.device, |below| unsafe {
-            let api = &below.driver().api;
-            while !api.get_event_status(self.done).map_err(Error::from_driver(Command::GetEventStatus))? {
+        replayer.on_device(self.device, |below| {
+            while below.driver().get_event_status(self.done)? != vk::Result::EVENT_SET {
                 if started.elapsed() > limit {
                     return Ok(false);
                 }
                 thread::sleep(POLL);
             }
-            api.reset_event(self.done).map_err(Error::from_driver(Command::ResetEvent))?;
+            below.driver().reset_event(self.done)?;
             Ok(true)
         })
     }
@@ -116,15 +104,13 @@ impl Copies {
     }
 
     fn destroy_on(self, driver: &Driver) {
-        // SAFETY: all of these are this device's, and only the recording used them.
-        unsafe {
-            for (image, memory) in self.resolved {
-                driver.api.destroy_image(image, None);
-                driver.api.free_memory(memory, None);
-            }
-            driver.api.destroy_event(self.done, None);
-            self.memory.destroy(driver);
+        // These fail only where the driver lacks the command, and all are core.
+        for (image, memory) in self.resolved {
+            _ = driver.destroy(image);
+            _ = driver.destroy(memory);
         }
+        _ = driver.destroy(self.done);
+        self.memory.destroy(driver);
     }
 
     fn recording(
@@ -134,6 +120,7 @@ impl Copies {
     ) -> Result<()> {
         let commands = replayer
             .handle(self.commands)
+            .map(vk::CommandBuffer::from_raw)
             .ok_or_else(|| Error::invalid("a command buffer is freed while it records"))?;
         replayer.on_device(self.device, |below| work(self, &mut Recorder { commands, below }))
     }
@@ -173,20 +160,16 @@ impl Copies {
         recorder.barrier(change(original, layout, READ))?;
         if image.is_multisampled {
             copied = (self.resolve_target(image, recorder.below)?, part(0, 0));
-            let mut region =
+            let region =
                 vk::ImageResolve::default().src_subresource(original.1).dst_subresource(copied.1).extent(extent);
             recorder.barrier(change(copied, Layout::UNDEFINED, WRITE))?;
-            let arguments = slots![source, READ.as_raw(), copied.0, WRITE.as_raw(), 1u32, &raw mut region];
-            // SAFETY: the images are alike but for their samples, and in these layouts.
-            unsafe { recorder.run(Command::CmdResolveImage, &arguments) }?;
+            recorder.below.cmd_resolve_image(recorder.commands, source, READ, copied.0, WRITE, &[region])?;
             recorder.barrier(change(copied, WRITE, READ))?;
         }
         let region =
             vk::BufferImageCopy::default().buffer_offset(offset).image_subresource(copied.1).image_extent(extent);
-        let mut region = region.image_offset(vk::Offset3D { x: 0, y: 0, z: first_slice as i32 });
-        let arguments = slots![copied.0, READ.as_raw(), self.memory.buffer, 1u32, &raw mut region];
-        // SAFETY: the region is inside the image, and its place in the buffer was reserved.
-        unsafe { recorder.run(Command::CmdCopyImageToBuffer, &arguments) }?;
+        let region = region.image_offset(vk::Offset3D { x: 0, y: 0, z: first_slice as i32 });
+        recorder.below.cmd_copy_image_to_buffer(recorder.commands, copied.0, READ, self.memory.buffer, &[region])?;
         recorder.barrier(change(original, READ, layout))
     }
 
@@ -200,48 +183,38 @@ impl Copies {
             .array_layers(image.layers)
             .samples(vk::SampleCountFlags::TYPE_1)
             .usage(Usage::TRANSFER_SRC | Usage::TRANSFER_DST);
-        let (driver, anywhere) = (below.driver(), [vk::MemoryPropertyFlags::empty()]);
-        // SAFETY: the device is live, and the memory is made for the image.
-        unsafe {
-            let made = driver.api.create_image(&info, None).map_err(Error::from_driver(Command::CreateImage))?;
-            let needs = driver.api.get_image_memory_requirements(made);
-            let memory = host_buffer::allocate(driver, needs, &anywhere, Default::default())?;
-            self.resolved.push((made, memory));
-            driver.api.bind_image_memory(made, memory, 0).map_err(Error::from_driver(Command::BindImageMemory))?;
-            Ok(made)
-        }
+        let made = below.driver().create_image(&info)?;
+        let memory = host_buffer::allocate_for_image(below.driver(), made)?;
+        self.resolved.push((made, memory));
+        below.driver().bind_image_memory(made, memory, 0)?;
+        Ok(made)
     }
 }
 
 /// Orders all that a command buffer holds so far with all that follows.
 pub(super) fn barrier(commands: Id, replayer: &mut Replayer) -> Result<()> {
-    let handle = replayer.handle(commands).unwrap_or_default();
+    let handle = vk::CommandBuffer::from_raw(replayer.handle(commands).unwrap_or_default());
     replayer.on_device(commands, |below| Recorder { commands: handle, below }.barrier(None))
 }
 
 /// Records through the passes, which may stand in for the trace's objects and layouts.
 struct Recorder<'a, 'b> {
-    commands: u64,
+    commands: vk::CommandBuffer,
     below: &'a mut Below<'b>,
 }
 
 impl Recorder<'_, '_> {
-    /// # Safety
-    /// As [`Below::call`], with the arguments that follow the command buffer.
-    unsafe fn run(&mut self, command: Command, arguments: &[u64]) -> Result<()> {
-        // SAFETY: the caller's promise.
-        pass::check(command, unsafe { self.below.call(command, &[&[self.commands], arguments].concat()) }?)
-    }
-
     fn barrier(&mut self, image: Option<vk::ImageMemoryBarrier>) -> Result<()> {
         let (before, after) = (Access::MEMORY_WRITE, Access::MEMORY_READ | Access::MEMORY_WRITE | Access::HOST_READ);
-        let mut memory = vk::MemoryBarrier::default().src_access_mask(before).dst_access_mask(after);
-        let (count, ignored) = (u32::from(image.is_some()), vk::QUEUE_FAMILY_IGNORED);
-        let image = image.unwrap_or_default().src_access_mask(before).dst_access_mask(after);
-        let mut image = image.src_queue_family_index(ignored).dst_queue_family_index(ignored);
-        let (from, to) = (Stage::ALL_COMMANDS.as_raw(), (Stage::ALL_COMMANDS | Stage::HOST).as_raw());
-        let arguments = slots![from, to, 0u32, 1u32, &raw mut memory, 0u32, 0u64, count, &raw mut image];
-        // SAFETY: each pointer leads to as many barriers as its count says.
-        unsafe { self.run(Command::CmdPipelineBarrier, &arguments) }
+        let memory = vk::MemoryBarrier::default().src_access_mask(before).dst_access_mask(after);
+        let image = image.map(|image| vk::ImageMemoryBarrier {
+            src_access_mask: before,
+            dst_access_mask: after,
+            src_queue_family_index: vk::QUEUE_FAMILY_IGNORED,
+            dst_queue_family_index: vk::QUEUE_FAMILY_IGNORED,
+            ..image
+        });
+        let (from, to) = (Stage::ALL_COMMANDS, Stage::ALL_COMMANDS | Stage::HOST);
+        self.below.cmd_pipeline_barrier(self.commands, from, to, Default::default(), &[memory], &[], image.as_slice())
     }
 }

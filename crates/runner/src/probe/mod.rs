@@ -5,8 +5,8 @@
 //! pass around them. Nothing is recorded twice and no draw is dropped, so the driver gets every draw once and in its
 //! order, and a command buffer that is submitted again is simply read again.
 
-#[allow(unsafe_code)]
 mod copies;
+mod owned;
 mod plan;
 mod rewrite;
 mod watch;
@@ -14,24 +14,22 @@ mod watch;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ash::vk;
 use vkreplay_formats::schema::Class;
+use vkreplay_formats::typed::Call as Typed;
 use vkreplay_formats::{Call, Command, Decoder, Id, Record};
 use vkreplay_replay::{Error, Replayer, Result};
+use vkreplay_state::objects::destroyed;
+use vkreplay_state::order::Submission;
 
+use owned::{OwnedCall, dispatched_on};
 pub(crate) use plan::{Image, Plan, Probed, Span, Target, WRITABLE_BUFFERS, WRITABLE_IMAGES};
-use rewrite::{Owned, Rewriter};
+use rewrite::Rewriter;
+pub(crate) use watch::Observer;
 use watch::Watch;
 
 const MOST_NESTING: usize = 16;
 /// How long to wait for work that may itself be waiting for a later call.
 const PATIENCE: Duration = Duration::from_secs(5);
-
-/// Takes the bytes of each copy and gives their hash, and then takes each finished span.
-pub(crate) trait Observer {
-    fn contents(&mut self, bytes: &[u8]) -> Result<u64>;
-    fn span(&mut self, index: usize, outputs: Vec<Probed>) -> Result<()>;
-}
 
 pub(crate) struct Prober<'a> {
     plan: &'a Plan,
@@ -43,7 +41,7 @@ pub(crate) struct Prober<'a> {
     /// By command buffer.
     watches: HashMap<Id, Watch<'a>>,
     /// A render pass cannot be ended inside a secondary command buffer, so their calls move into the primary ones.
-    secondaries: HashMap<Id, Vec<Owned>>,
+    secondaries: HashMap<Id, Vec<OwnedCall>>,
 }
 
 impl<'a> Prober<'a> {
@@ -69,7 +67,7 @@ impl<'a> Prober<'a> {
             Record::Call(call) if !call.implied => call,
             _ => return replayer.play(record),
         };
-        let first = Id(call.words.first().copied().unwrap_or_default());
+        let first = dispatched_on(call);
         match call.command {
             Command::BeginCommandBuffer => {
                 self.retire(|commands, _| commands == first, replayer, observer)?;
@@ -82,7 +80,7 @@ impl<'a> Prober<'a> {
             Command::QueueSubmit | Command::QueueSubmit2 => self.submit(call, replayer, observer),
             // The program does not know that the copies use these.
             Command::DestroyBuffer | Command::DestroyImage => {
-                let resource = Id(call.words.get(1).copied().unwrap_or_default());
+                let (_, resource) = destroyed(self.decoder.typed(call)?).next().unwrap_or_default();
                 let mut readers = self.watches.values_mut().filter(|watch| watch.reads(resource));
                 readers.try_for_each(|watch| watch.read(PATIENCE, replayer, observer))?;
                 replayer.play(record)
@@ -93,7 +91,7 @@ impl<'a> Prober<'a> {
             }
             command if command.def().class == Class::Record => match self.secondaries.get_mut(&first) {
                 Some(calls) => {
-                    calls.push(Owned::from(call));
+                    calls.push(OwnedCall::from(call));
                     Ok(())
                 }
                 None => self.record(first, call, replayer, 0),
@@ -119,9 +117,9 @@ impl<'a> Prober<'a> {
     }
 
     fn begin(&mut self, commands: Id, call: &Call, replayer: &mut Replayer) -> Result<()> {
-        let info = self.decoder.decode(call)?.get("pBeginInfo");
+        let is_secondary = matches!(self.decoder.typed(call)?, Typed::BeginCommandBuffer(it) if it.begin_info().inheritance_info().is_some());
         self.secondaries.remove(&commands);
-        if self.plan.splits_passes && !info.get("pInheritanceInfo").is_null() {
+        if self.plan.splits_passes && is_secondary {
             self.secondaries.insert(commands, Vec::new());
         }
         replayer.play(&Record::Call(*call))?;
@@ -135,12 +133,13 @@ impl<'a> Prober<'a> {
         if !self.plan.splits_passes {
             return replayer.play(&Record::Call(*call));
         }
-        if call.command == Command::CmdExecuteCommands {
+        if call.command == Command::CmdExecuteCommands
+            && let Typed::CmdExecuteCommands(execute) = self.decoder.typed(call)?
+        {
             if nesting == MOST_NESTING {
                 return Err(Error::invalid("command buffers execute each other without end"));
             }
-            let secondaries: Vec<_> = self.decoder.decode(call)?.get("pCommandBuffers").ids().collect();
-            for secondary in secondaries {
+            for secondary in execute.command_buffers().to_vec() {
                 for mut moved in self.secondaries.get(&secondary).cloned().unwrap_or_default() {
                     moved.move_to(commands, call.thread);
                     self.record(commands, &moved.call(), replayer, nesting + 1)?;
@@ -155,10 +154,8 @@ impl<'a> Prober<'a> {
     }
 
     fn submit(&mut self, call: &Call, replayer: &mut Replayer, observer: &mut impl Observer) -> Result<()> {
-        let mut submitted = Vec::new();
-        self.decoder.decode(call)?.each_handle(&mut |handle| {
-            submitted.extend((handle.object_type() == Some(vk::ObjectType::COMMAND_BUFFER)).then(|| handle.id()));
-        });
+        let batches = Submission::of(self.decoder.typed(call)?).into_iter().flat_map(Submission::batches);
+        let submitted = Vec::from_iter(batches.flat_map(|batch| batch.command_buffers()));
         for commands in &submitted {
             self.watches.get_mut(commands).map(|watch| watch.read(PATIENCE, replayer, observer)).transpose()?;
         }

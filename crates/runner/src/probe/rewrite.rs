@@ -3,78 +3,73 @@
 use std::collections::HashMap;
 
 use ash::vk::{self, AttachmentLoadOp as Load, AttachmentStoreOp as Store};
-use vkreplay_formats::{Call, Command, Decoder, Id, Record, StructId, Value};
+use vkreplay_formats::typed::{Call as Typed, Structure, View, view};
+use vkreplay_formats::{Call, Command, Decoder, Id, Record, Value};
 use vkreplay_replay::{Replayer, Result};
+use vkreplay_state::effects::{Kinds, kinds};
 
-use super::{Plan, WRITABLE_BUFFERS, WRITABLE_IMAGES, copies};
+use super::copies;
+use super::owned::OwnedCall;
+use super::plan::{Plan, WRITABLE_BUFFERS, WRITABLE_IMAGES};
 
-/// A call that outlives its record, and can be changed.
-#[derive(Clone)]
-pub(super) struct Owned {
-    call: Call<'static>,
-    words: Vec<u32>,
+/// The members of an attachment, however it is described, that say how it starts and ends a pass.
+struct AttachmentFields<'a> {
+    load_ops: Vec<Value<'a>>,
+    store_ops: Vec<Value<'a>>,
+    /// Each initial layout with its final one.
+    layouts: Vec<[Value<'a>; 2]>,
 }
 
-impl From<&Call<'_>> for Owned {
-    fn from(call: &Call) -> Self {
-        Self { call: Call { words: &[], ..*call }, words: call.words.to_vec() }
-    }
-}
-
-impl Owned {
-    /// A command of our own, in the place of `beside` and for its command buffer.
-    pub fn made_up(beside: &Call, command: Command, arguments: &[u32]) -> Self {
-        let words = beside.words.iter().take(1).chain(arguments).copied().collect();
-        Self { call: Call { command, words: &[], ..*beside }, words }
-    }
-
-    pub fn call(&self) -> Call<'_> {
-        Call { words: &self.words, ..self.call }
+impl<'a> AttachmentFields<'a> {
+    /// A `VkAttachmentDescription` has no view, as all its members are 32-bit numbers.
+    fn of_description(description: Value<'a>) -> Option<Self> {
+        macro_rules! field {
+            ($name:ident) => {
+                description.fields().nth(std::mem::offset_of!(vk::AttachmentDescription, $name) / 4)?.1
+            };
+        }
+        Some(Self {
+            load_ops: vec![field!(load_op), field!(stencil_load_op)],
+            store_ops: vec![field!(store_op), field!(stencil_store_op)],
+            layouts: vec![[field!(initial_layout), field!(final_layout)]],
+        })
     }
 
-    pub fn play(&self, replayer: &mut Replayer) -> Result<()> {
-        replayer.play(&Record::Call(self.call()))
-    }
-
-    pub fn move_to(&mut self, commands: Id, thread: u32) {
-        self.call.thread = thread;
-        self.words.iter_mut().take(1).for_each(|word| *word = commands.0);
-    }
-
-    /// `field` is of the call that this one is a copy of. Of a 64-bit field this sets the lower half.
-    fn set(&mut self, field: Value, word: u32) {
-        if let Some(place) = field.position().and_then(|position| self.words.get_mut(position)) {
-            *place = word;
+    fn of_description2(info: view::AttachmentDescription2<Value<'a>>) -> Self {
+        let mut layouts = vec![[info.place_of(|it| it.initial_layout()), info.place_of(|it| it.final_layout())]];
+        if let Some(info) = info.chained::<view::AttachmentDescriptionStencilLayout>() {
+            layouts
+                .push([info.place_of(|it| it.stencil_initial_layout()), info.place_of(|it| it.stencil_final_layout())]);
+        }
+        Self {
+            load_ops: vec![info.place_of(|it| it.load_op()), info.place_of(|it| it.stencil_load_op())],
+            store_ops: vec![info.place_of(|it| it.store_op()), info.place_of(|it| it.stencil_store_op())],
+            layouts,
         }
     }
 
-    /// Makes an attachment, described in either way, keep its contents at the end of a pass.
-    fn store(&mut self, attachment: Value) {
-        for op in ["storeOp", "stencilStoreOp"].into_iter().filter_map(|name| attachment.try_get(name)) {
-            if op.i32() == Store::DONT_CARE.as_raw() {
-                self.set(op, Store::STORE.as_raw() as u32);
-            }
-        }
+    fn of_rendering(info: view::RenderingAttachmentInfo<Value<'a>>) -> Self {
+        let (load, store) = (info.place_of(|it| it.load_op()), info.place_of(|it| it.store_op()));
+        Self { load_ops: vec![load], store_ops: vec![store], layouts: Vec::new() }
     }
 
-    /// Makes an attachment start a pass as the same pass left it.
-    fn load(&mut self, attachment: Value) {
-        let field = |name| attachment.try_get(name);
-        for op in ["loadOp", "stencilLoadOp"].into_iter().filter_map(field) {
-            self.set(op, Load::LOAD.as_raw() as u32);
-        }
-        if let Some((initial, last)) = field("initialLayout").zip(field("finalLayout")) {
-            self.set(initial, last.u32());
-        }
-        let stencil = attachment.chained(StructId::AttachmentDescriptionStencilLayout);
-        self.set(stencil.get("stencilInitialLayout"), stencil.get("stencilFinalLayout").u32());
+    /// Makes it keep its contents at the end of a pass.
+    fn store(&self, call: &mut OwnedCall) {
+        let discarding = self.store_ops.iter().filter(|op| op.i32() == Store::DONT_CARE.as_raw());
+        discarding.for_each(|op| call.set(*op, Store::STORE.as_raw() as u32));
+    }
+
+    /// Makes it start a pass as the same pass left it.
+    fn load(&self, call: &mut OwnedCall) {
+        self.load_ops.iter().for_each(|op| call.set(*op, Load::LOAD.as_raw() as u32));
+        self.layouts.iter().for_each(|[initial, last]| call.set(*initial, last.u32()));
     }
 }
 
 /// How to get back into a render pass.
 #[derive(Clone)]
 pub(super) struct Resumption {
-    pub begin: Owned,
+    pub begin: OwnedCall,
     /// `None` with dynamic rendering.
     pub subpasses: Option<usize>,
     /// With multiview, beginning a subpass unbinds everything.
@@ -99,96 +94,115 @@ impl Rewriter {
 
     pub fn play(&mut self, call: &Call, replayer: &mut Replayer) -> Result<()> {
         use Command::*;
-        match call.command {
-            CreateBuffer | CreateImage | CreateImageView | CreateFramebuffer => {
-                self.make_readable(call)?.play(replayer)
-            }
-            _ if !self.splits_passes => replayer.play(&Record::Call(*call)),
-            CreateRenderPass | CreateRenderPass2 => self.create_pass(call, replayer),
-            DestroyRenderPass => {
-                let (pass, mut twin) = (self.decoder.decode(call)?.get("renderPass"), Owned::from(call));
-                if self.passes.remove(&pass.id()).is_some() {
-                    twin.set(pass, twin_of(pass.id(), self.free_id));
-                    twin.play(replayer)?;
-                }
-                replayer.play(&Record::Call(*call))
-            }
-            CmdBeginRenderPass | CmdBeginRenderPass2 | CmdNextSubpass | CmdNextSubpass2 => {
-                self.enter_subpass(call)?.play(replayer)
-            }
-            CmdBeginRendering => self.begin_rendering(call, replayer),
-            _ => replayer.play(&Record::Call(*call)),
-        }
-    }
-
-    /// A view's and an imageless framebuffer's usage must agree with the image's, so all change by one rule.
-    fn make_readable(&mut self, call: &Call) -> Result<Owned> {
-        use vk::{BufferUsageFlags as Buffer, ImageUsageFlags as Image};
-
-        let (written, added, removed) = match call.command {
-            Command::CreateBuffer => (WRITABLE_BUFFERS.as_raw(), Buffer::TRANSFER_SRC.as_raw(), 0),
-            _ => (WRITABLE_IMAGES.as_raw(), Image::TRANSFER_SRC.as_raw(), Image::TRANSIENT_ATTACHMENT.as_raw()),
+        let is_changed = match call.command {
+            CreateBuffer | CreateImage | CreateImageView | CreateFramebuffer => true,
+            CreateRenderPass | CreateRenderPass2 | DestroyRenderPass => self.splits_passes,
+            command => self.splits_passes && kinds(command).intersects(Kinds::BEGINS_PASS | Kinds::NEXT_SUBPASS),
         };
-        let mut changed = Owned::from(call);
-        self.decoder.decode(call)?.walk(&mut |_, field, usage| {
-            if matches!(field.name, "usage" | "stencilUsage") && usage.u32() & written != 0 {
-                changed.set(usage, (usage.u32() | added) & !removed);
-            }
-        });
-        Ok(changed)
+        if !is_changed {
+            return replayer.play(&Record::Call(*call));
+        }
+        let mut decoder = std::mem::take(&mut self.decoder);
+        let outcome = self.rewrite(decoder.typed(call)?, call.into(), replayer);
+        self.decoder = decoder;
+        outcome
     }
 
-    /// Creates the render pass, and a compatible twin that resumes it.
-    fn create_pass(&mut self, call: &Call, replayer: &mut Replayer) -> Result<()> {
-        let value = self.decoder.decode(call)?;
-        let (info, pass, mut first) = (value.get("pCreateInfo"), value.get("pRenderPass"), Owned::from(call));
-        info.get("pAttachments").iter().for_each(|attachment| first.store(attachment));
-        first.play(replayer)?;
+    /// `changed` starts as a copy of `call`.
+    fn rewrite(&mut self, call: Typed<Value>, mut changed: OwnedCall, replayer: &mut Replayer) -> Result<()> {
+        let inline = vk::SubpassContents::INLINE.as_raw() as u32;
+        match call {
+            Typed::CreateRenderPass(call) => {
+                let info = call.create_info();
+                let attachments = info.attachments().value().iter().filter_map(AttachmentFields::of_description);
+                let views = info.chained::<view::RenderPassMultiviewCreateInfo>();
+                let is_multiview = views.is_some_and(|it| it.view_masks().iter().any(|mask| mask != 0));
+                let (pass, shape) = (call.place_of(|it| it.render_pass()), (info.subpasses().len(), is_multiview));
+                return self.create_pass(changed, pass, &Vec::from_iter(attachments), shape, replayer);
+            }
+            Typed::CreateRenderPass2(call) => {
+                let info = call.create_info();
+                let attachments = info.attachments().iter().map(AttachmentFields::of_description2);
+                let is_multiview = info.subpasses().iter().any(|subpass| subpass.view_mask() != 0);
+                let (pass, shape) = (call.place_of(|it| it.render_pass()), (info.subpasses().len(), is_multiview));
+                return self.create_pass(changed, pass, &Vec::from_iter(attachments), shape, replayer);
+            }
+            Typed::DestroyRenderPass(call) => {
+                if self.passes.remove(&call.render_pass()).is_some() {
+                    self.for_resuming(&changed, call.place_of(|it| it.render_pass())).play(replayer)?;
+                }
+            }
+            Typed::CmdBeginRenderPass(call) => {
+                changed.set(call.place_of(|it| it.contents()), inline);
+                self.begin_pass(&changed, call.render_pass_begin());
+            }
+            Typed::CmdBeginRenderPass2(call) => {
+                changed.set(call.subpass_begin_info().place_of(|it| it.contents()), inline);
+                self.begin_pass(&changed, call.render_pass_begin());
+            }
+            Typed::CmdNextSubpass(call) => changed.set(call.place_of(|it| it.contents()), inline),
+            Typed::CmdNextSubpass2(call) => changed.set(call.subpass_begin_info().place_of(|it| it.contents()), inline),
+            Typed::CmdBeginRendering(call) => return self.begin_rendering(call, changed, replayer),
+            _ => make_readable(call, &mut changed),
+        }
+        changed.play(replayer)
+    }
+
+    /// A copy of a call that names, in place of `pass`, the render pass which resumes it.
+    fn for_resuming(&self, call: &OwnedCall, pass: Value) -> OwnedCall {
+        let mut copy = call.clone();
+        copy.set(pass, pass.id().0.saturating_add(self.free_id));
+        copy
+    }
+
+    /// Creates the render pass, and a compatible one that resumes it.
+    fn create_pass(
+        &mut self,
+        mut create: OwnedCall,
+        pass: Value,
+        attachments: &[AttachmentFields],
+        shape: (usize, bool),
+        replayer: &mut Replayer,
+    ) -> Result<()> {
+        attachments.iter().for_each(|attachment| attachment.store(&mut create));
+        create.play(replayer)?;
         if !pass.id().is_object() {
             return Ok(());
         }
-        let mut twin = first;
-        info.get("pAttachments").iter().for_each(|attachment| twin.load(attachment));
-        twin.set(pass, twin_of(pass.id(), self.free_id));
-        let masks = info.get("pSubpasses").iter().filter_map(|subpass| subpass.try_get("viewMask"));
-        let mut masks = masks.chain(info.chained(StructId::RenderPassMultiviewCreateInfo).get("pViewMasks").iter());
-        self.passes.insert(pass.id(), (info.get("pSubpasses").len(), masks.any(|mask| mask.u32() != 0)));
-        twin.play(replayer)
+        let mut resuming = self.for_resuming(&create, pass);
+        attachments.iter().for_each(|attachment| attachment.load(&mut resuming));
+        self.passes.insert(pass.id(), shape);
+        resuming.play(replayer)
     }
 
-    fn enter_subpass(&mut self, call: &Call) -> Result<Owned> {
-        let (value, mut inline) = (self.decoder.decode(call)?, Owned::from(call));
-        let contents = value.try_get("pSubpassBeginInfo").unwrap_or(value).get("contents");
-        inline.set(contents, vk::SubpassContents::INLINE.as_raw() as u32);
-        if let Some(pass) = value.try_get("pRenderPassBegin").map(|info| info.get("renderPass")) {
-            let mut begin = inline.clone();
-            begin.set(pass, twin_of(pass.id(), self.free_id));
-            let resumption = |&(subpasses, loses_state)| Resumption { begin, subpasses: Some(subpasses), loses_state };
-            self.resumption = self.passes.get(&pass.id()).map(resumption);
-        }
-        Ok(inline)
+    fn begin_pass(&mut self, call: &OwnedCall, info: view::RenderPassBeginInfo<Value>) {
+        let begin = self.for_resuming(call, info.place_of(|it| it.render_pass()));
+        let resumption = |&(subpasses, loses_state)| Resumption { begin, subpasses: Some(subpasses), loses_state };
+        self.resumption = self.passes.get(&info.render_pass()).map(resumption);
     }
 
     /// Nothing may come between the parts of a suspended pass, so each part becomes a pass of its own.
-    fn begin_rendering(&mut self, call: &Call, replayer: &mut Replayer) -> Result<()> {
+    fn begin_rendering(
+        &mut self,
+        call: view::CmdBeginRendering<Value>,
+        mut first: OwnedCall,
+        replayer: &mut Replayer,
+    ) -> Result<()> {
         use vk::RenderingFlags as Flags;
-        let (info, mut first) = (self.decoder.decode(call)?.get("pRenderingInfo"), Owned::from(call));
-        let flags = Flags::from_raw(info.get("flags").u32());
+        let info = call.rendering_info();
         let dropped = Flags::SUSPENDING
             | Flags::RESUMING
             | Flags::CONTENTS_SECONDARY_COMMAND_BUFFERS
             | Flags::CONTENTS_INLINE_EXT;
-        first.set(info.get("flags"), (flags & !dropped).as_raw());
-        let attachments = || {
-            ["pColorAttachments", "pDepthAttachment", "pStencilAttachment"]
-                .into_iter()
-                .flat_map(|name| info.get(name).iter())
-        };
-        attachments().for_each(|attachment| first.store(attachment));
+        first.set(info.place_of(|it| it.flags()), (info.flags() & !dropped).as_raw());
+        let attachments =
+            info.color_attachments().iter().chain(info.depth_attachment()).chain(info.stencil_attachment());
+        let attachments = Vec::from_iter(attachments.map(AttachmentFields::of_rendering));
+        attachments.iter().for_each(|attachment| attachment.store(&mut first));
         let mut begin = first.clone();
-        attachments().for_each(|attachment| begin.load(attachment));
-        if flags.contains(Flags::RESUMING) {
-            copies::barrier(Id(call.words[0]), replayer)?;
+        attachments.iter().for_each(|attachment| attachment.load(&mut begin));
+        if info.flags().contains(Flags::RESUMING) {
+            copies::barrier(call.command_buffer(), replayer)?;
             first = begin.clone();
         }
         self.resumption = Some(Resumption { begin, subpasses: None, loses_state: false });
@@ -196,6 +210,38 @@ impl Rewriter {
     }
 }
 
-fn twin_of(pass: Id, free_id: u32) -> u32 {
-    pass.0.saturating_add(free_id)
+/// Lets transfers read what the device can write. A view's and an imageless framebuffer's usage must agree with the
+/// image's, so all change by one rule.
+fn make_readable(call: Typed<Value>, changed: &mut OwnedCall) {
+    use vk::{BufferUsageFlags as Buffer, ImageUsageFlags as Image};
+    let mut usages = Vec::new();
+    match call {
+        Typed::CreateBuffer(call) => {
+            let wide = call.create_info().chained::<view::BufferUsageFlags2CreateInfo>();
+            usages.push(call.create_info().place_of(|it| it.usage()));
+            usages.extend(wide.map(|info| info.place_of(|it| it.usage())));
+        }
+        Typed::CreateImage(call) => {
+            let stencil = call.create_info().chained::<view::ImageStencilUsageCreateInfo>();
+            usages.push(call.create_info().place_of(|it| it.usage()));
+            usages.extend(stencil.map(|info| info.place_of(|it| it.stencil_usage())));
+        }
+        Typed::CreateImageView(call) => {
+            let own = call.create_info().chained::<view::ImageViewUsageCreateInfo>();
+            usages.extend(own.map(|info| info.place_of(|it| it.usage())));
+        }
+        Typed::CreateFramebuffer(call) => {
+            let imageless = call.create_info().chained::<view::FramebufferAttachmentsCreateInfo>();
+            let images = imageless.into_iter().flat_map(|info| info.attachment_image_infos());
+            usages.extend(images.map(|info| info.place_of(|it| it.usage())));
+        }
+        _ => {}
+    }
+    let (written, added, removed) = match call {
+        Typed::CreateBuffer(_) => (WRITABLE_BUFFERS.as_raw(), Buffer::TRANSFER_SRC.as_raw(), 0),
+        _ => (WRITABLE_IMAGES.as_raw(), Image::TRANSFER_SRC.as_raw(), Image::TRANSIENT_ATTACHMENT.as_raw()),
+    };
+    for usage in usages.into_iter().filter(|usage| usage.u32() & written != 0) {
+        changed.set(usage, (usage.u32() | added) & !removed);
+    }
 }

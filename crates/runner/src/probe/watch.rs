@@ -4,13 +4,21 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ash::vk;
-use vkreplay_formats::{Call, Command, Id};
-use vkreplay_model::draw_bind_point;
+use vkreplay_formats::typed::{Call as Typed, Outgoing};
+use vkreplay_formats::{Call, Command, Decoder, Id, Value};
 use vkreplay_replay::{Replayer, Result};
+use vkreplay_state::effects::{Kinds, draw_bind_point, kinds};
 
 use super::copies::Copies;
-use super::rewrite::{Owned, Resumption, Rewriter};
-use super::{Image, Observer, Plan, Probed, Span, Target};
+use super::owned::{OwnedCall, handle};
+use super::plan::{Image, Plan, Probed, Span, Target};
+use super::rewrite::{Resumption, Rewriter};
+
+/// Takes the bytes of each copy and gives their hash, and then takes each finished span.
+pub(crate) trait Observer {
+    fn contents(&mut self, bytes: &[u8]) -> Result<u64>;
+    fn span(&mut self, index: usize, outputs: Vec<Probed>) -> Result<()>;
+}
 
 /// Where a copy is made.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,74 +36,86 @@ fn points(span: &Span) -> [Option<Point>; 2] {
 struct OpenPass {
     resumption: Resumption,
     subpass: usize,
-    /// The calls that end the queries. A query cannot be resumed, so it ends at the first split.
-    queries: Vec<Owned>,
+    /// Each open query, by its pool and number, with the call that ends it. It cannot be resumed, so it ends at the
+    /// first split.
+    queries: Vec<((Id, u32), OwnedCall)>,
     ended_queries: usize,
-    condition: Option<Owned>,
+    condition: Option<OwnedCall>,
     /// Transform feedback cannot be resumed either, and its output matters, so the split waits for its end.
-    is_capturing: bool,
+    has_feedback: bool,
     postponed: Vec<Point>,
     /// What must be set again after a split.
-    state: Vec<Owned>,
+    state: Vec<OwnedCall>,
 }
 
 impl OpenPass {
     fn new(resumption: Resumption, subpass: usize) -> Self {
         let (queries, postponed, state) = Default::default();
-        Self { resumption, subpass, queries, ended_queries: 0, condition: None, is_capturing: false, postponed, state }
+        Self { resumption, subpass, queries, ended_queries: 0, condition: None, has_feedback: false, postponed, state }
     }
 
     fn suspend(&mut self, beside: &Call, replayer: &mut Replayer) -> Result<()> {
-        let made_up = |command, arguments: &[u32]| Owned::made_up(beside, command, arguments);
         self.ended_queries += self.queries.len();
-        self.queries.drain(..).try_for_each(|end| end.play(replayer))?;
-        self.condition.iter().try_for_each(|_| made_up(Command::CmdEndConditionalRenderingEXT, &[]).play(replayer))?;
+        self.queries.drain(..).try_for_each(|(_, end)| end.play(replayer))?;
+        if self.condition.is_some() {
+            OwnedCall::added(beside, |it, commands| it.cmd_end_conditional_rendering_ext(commands))?.play(replayer)?;
+        }
         let Some(subpasses) = self.resumption.subpasses else {
-            return made_up(Command::CmdEndRendering, &[]).play(replayer);
+            return OwnedCall::added(beside, |it, commands| it.cmd_end_rendering(commands))?.play(replayer);
         };
-        (self.subpass + 1..subpasses).try_for_each(|_| next_subpass(beside).play(replayer))?;
-        made_up(Command::CmdEndRenderPass, &[]).play(replayer)
+        (self.subpass + 1..subpasses).try_for_each(|_| next_subpass(beside, replayer))?;
+        OwnedCall::added(beside, |it, commands| it.cmd_end_render_pass(commands))?.play(replayer)
     }
 
     fn resume(&self, beside: &Call, replayer: &mut Replayer) -> Result<()> {
         self.resumption.begin.play(replayer)?;
-        (0..self.subpass).try_for_each(|_| next_subpass(beside).play(replayer))?;
+        (0..self.subpass).try_for_each(|_| next_subpass(beside, replayer))?;
         self.state.iter().chain(&self.condition).try_for_each(|call| call.play(replayer))
     }
 
     /// Takes note of a call, and says whether it is still to be made.
-    fn note(&mut self, call: &Call) -> bool {
-        use Command::*;
-        // The pool and the query come first, and the index of an indexed one after the flags.
-        let word = |index| call.words.get(index).copied().unwrap_or_default();
-        match call.command {
-            CmdNextSubpass | CmdNextSubpass2 => *self = Self::new(self.resumption.clone(), self.subpass + 1),
-            CmdBeginQuery => self.queries.push(Owned::made_up(call, CmdEndQuery, &[word(1), word(2)])),
-            CmdBeginQueryIndexedEXT => {
-                self.queries.push(Owned::made_up(call, CmdEndQueryIndexedEXT, &[word(1), word(2), word(4)]));
+    fn note(&mut self, call: &Call, typed: Typed<Value>) -> Result<bool> {
+        let kinds = kinds(call.command);
+        match typed {
+            _ if kinds.contains(Kinds::NEXT_SUBPASS) => *self = Self::new(self.resumption.clone(), self.subpass + 1),
+            Typed::CmdBeginQuery(begin) => {
+                let (pool, query) = (begin.query_pool(), begin.query());
+                let end = OwnedCall::added(call, |it, commands| it.cmd_end_query(commands, handle(pool), query))?;
+                self.queries.push(((pool, query), end));
             }
-            CmdEndQuery | CmdEndQueryIndexedEXT => {
-                let open = self.queries.iter().position(|end| end.call().words[1..3] == [word(1), word(2)]);
-                return open.map(|place| self.queries.remove(place)).is_some() || self.ended_queries == 0;
+            Typed::CmdBeginQueryIndexedEXT(begin) => {
+                let (pool, query) = (begin.query_pool(), begin.query());
+                let end = OwnedCall::added(call, |it, commands| {
+                    it.cmd_end_query_indexed_ext(commands, handle(pool), query, begin.index())
+                })?;
+                self.queries.push(((pool, query), end));
             }
-            CmdBeginConditionalRenderingEXT => self.condition = Some(call.into()),
-            CmdEndConditionalRenderingEXT => self.condition = None,
-            CmdBeginTransformFeedbackEXT => self.is_capturing = true,
-            CmdEndTransformFeedbackEXT => self.is_capturing = false,
-            CmdSetRenderingAttachmentLocations | CmdSetRenderingInputAttachmentIndices => self.state.push(call.into()),
-            command if self.resumption.loses_state && sets_state(command) => self.state.push(call.into()),
+            Typed::CmdEndQuery(end) => return Ok(self.end_query((end.query_pool(), end.query()))),
+            Typed::CmdEndQueryIndexedEXT(end) => return Ok(self.end_query((end.query_pool(), end.query()))),
+            Typed::CmdBeginConditionalRenderingEXT(_) => self.condition = Some(call.into()),
+            Typed::CmdEndConditionalRenderingEXT(_) => self.condition = None,
+            Typed::CmdBeginTransformFeedbackEXT(_) => self.has_feedback = true,
+            Typed::CmdEndTransformFeedbackEXT(_) => self.has_feedback = false,
+            Typed::CmdSetRenderingAttachmentLocations(_) | Typed::CmdSetRenderingInputAttachmentIndices(_) => {
+                self.state.push(call.into());
+            }
+            _ if self.resumption.loses_state && kinds.intersects(Kinds::BINDS | Kinds::DYNAMIC_STATE) => {
+                self.state.push(call.into());
+            }
             _ => {}
         }
-        true
+        Ok(true)
+    }
+
+    /// Whether the program's own end of a query is still to be made.
+    fn end_query(&mut self, query: (Id, u32)) -> bool {
+        let open = self.queries.iter().position(|(open, _)| *open == query);
+        open.map(|place| self.queries.remove(place)).is_some() || self.ended_queries == 0
     }
 }
 
-fn sets_state(command: Command) -> bool {
-    ["vkCmdBind", "vkCmdSet", "vkCmdPush"].iter().any(|prefix| command.name().starts_with(prefix))
-}
-
-fn next_subpass(beside: &Call) -> Owned {
-    Owned::made_up(beside, Command::CmdNextSubpass, &[vk::SubpassContents::INLINE.as_raw() as u32])
+fn next_subpass(beside: &Call, replayer: &mut Replayer) -> Result<()> {
+    OwnedCall::added(beside, |it, commands| it.cmd_next_subpass(commands, vk::SubpassContents::INLINE))?.play(replayer)
 }
 
 pub(super) struct Watch<'a> {
@@ -109,6 +129,7 @@ pub(super) struct Watch<'a> {
     places: BTreeMap<Point, BTreeMap<Target, (u64, bool)>>,
     draws: u64,
     pass: Option<OpenPass>,
+    decoder: Decoder,
     /// The spans that were submitted and not yet read.
     unread: Vec<usize>,
 }
@@ -138,30 +159,30 @@ impl<'a> Watch<'a> {
             places,
             draws: 0,
             pass: None,
+            decoder: Decoder::default(),
             unread: Vec::new(),
         })
     }
 
     pub fn record(&mut self, call: &Call, rewriter: &mut Rewriter, replayer: &mut Replayer) -> Result<()> {
-        use Command::*;
         if draw_bind_point(call.command).is_some() {
             self.copy_at(Point::Before(self.draws), call, replayer)?;
             rewriter.play(call, replayer)?;
             self.draws += 1;
             return self.copy_at(Point::After(self.draws - 1), call, replayer);
         }
-        if self.pass.as_mut().is_none_or(|pass| pass.note(call)) {
+        if self.pass.as_mut().map_or(Ok(true), |pass| pass.note(call, self.decoder.typed(call)?))? {
             rewriter.play(call, replayer)?;
         }
         match call.command {
-            CmdBeginRenderPass | CmdBeginRenderPass2 | CmdBeginRendering => {
+            command if kinds(command).contains(Kinds::BEGINS_PASS) => {
                 self.pass = rewriter.resumption.take().map(|resumption| OpenPass::new(resumption, 0));
             }
-            CmdEndTransformFeedbackEXT => {
+            Command::CmdEndTransformFeedbackEXT => {
                 let postponed = self.pass.as_mut().map(|pass| std::mem::take(&mut pass.postponed));
                 postponed.into_iter().flatten().try_for_each(|point| self.copy_at(point, call, replayer))?;
             }
-            command if command.name().starts_with("vkCmdEndRender") => self.pass = None,
+            command if kinds(command).contains(Kinds::ENDS_PASS) => self.pass = None,
             _ => {}
         }
         Ok(())
@@ -175,7 +196,7 @@ impl<'a> Watch<'a> {
     fn copy_at(&mut self, point: Point, beside: &Call, replayer: &mut Replayer) -> Result<()> {
         match &mut self.pass {
             _ if !self.places.contains_key(&point) => return Ok(()),
-            Some(pass) if pass.is_capturing => {
+            Some(pass) if pass.has_feedback => {
                 pass.postponed.extend(matches!(point, Point::After(_)).then_some(point));
                 return Ok(());
             }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::legible;
 use super::plot::{milliseconds, plot};
 use crate::results::Mismatch;
+use crate::text::legible;
 use crate::{Case, FrameTimes, Results, Status, Verdict};
 
 const POLICY: &str = "default-src 'none'; img-src 'self' file:; style-src 'unsafe-inline'; script-src 'unsafe-inline'";

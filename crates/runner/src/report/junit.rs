@@ -4,7 +4,7 @@ use std::path::Path;
 
 use maud::{Markup, PreEscaped, html};
 
-use super::legible;
+use crate::text::legible;
 use crate::{Case, Error, Results, Status, files};
 
 pub fn write_junit(path: &Path, results: &Results) -> Result<(), Error> {

@@ -7,7 +7,6 @@ mod plot;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use vkreplay_model::text::safe;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use junit::write_junit;
@@ -60,10 +59,4 @@ impl Report {
         let name = format!("pictures/{:016x}.png", xxh3_64(png));
         files::write(&self.0.join(&name), png).map(|()| name)
     }
-}
-
-/// Lines of text, with escapes for what XML forbids even when quoted and for what reorders the text around it.
-fn legible(text: &str) -> String {
-    let lines: Vec<_> = text.lines().map(|line| safe(&line.replace('\t', "    ")).into_owned()).collect();
-    lines.join("\n").replace(['\u{FFFE}', '\u{FFFF}'], "\u{FFFD}")
 }

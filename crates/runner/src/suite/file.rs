@@ -8,8 +8,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use vkreplay_model::text::safe;
 
-use super::{DriverRules, Entry, Frames, Settings};
-use crate::error::shown;
+use super::settings::{DriverRules, Entry, Frames, Settings};
+use crate::text::shown;
 use crate::{Error, files};
 
 const VERSION: f64 = 1.0;

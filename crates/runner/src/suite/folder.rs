@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use vkreplay_formats::{Error as TraceError, Trace};
 
-use super::{Entry, Settings, Suite};
-use crate::error::shown;
+use super::settings::{Entry, Settings};
+use crate::text::shown;
 use crate::{Error, files};
 
 /// Whether the file is our trace or GFXReconstruct's.
@@ -16,9 +16,10 @@ pub(super) fn is_any_trace(path: &Path) -> bool {
     files::is_trace(path) || matches!(Trace::open(path), Err(TraceError::GfxReconstruct))
 }
 
-pub(super) fn scan(suite: &mut Suite, given: &Settings) -> Result<(), Error> {
-    let mut paths = Vec::new();
-    list(&suite.root, &mut HashSet::new(), &mut paths)?;
+/// The traces below `root`. `warnings` gets a line for each file that is left out though it may be meant as one.
+pub(super) fn scan(root: &Path, given: &Settings, warnings: &mut Vec<String>) -> Result<Vec<Entry>, Error> {
+    let (mut paths, mut entries) = (Vec::new(), Vec::new());
+    list(root, &mut HashSet::new(), &mut paths)?;
     for path in paths {
         let is_named_as_trace = has_extension(&path, &["bin", "gfxr"]);
         // A trace that was emptied or never fetched must fail, not drop out of the run unseen.
@@ -27,17 +28,17 @@ pub(super) fn scan(suite: &mut Suite, given: &Settings) -> Result<(), Error> {
             Err(TraceError::Foreign) if !is_named_as_trace => false,
             Err(TraceError::Foreign) if is_lfs_pointer(&path) => true,
             Err(cause @ (TraceError::Foreign | TraceError::GfxReconstruct)) => {
-                suite.warnings.push(format!("{} is left out: {cause}", shown(&path)));
+                warnings.push(format!("{} is left out: {cause}", shown(&path)));
                 false
             }
             _ => true,
         };
         if is_meant_as_trace {
-            let name = path.strip_prefix(&suite.root).unwrap_or(&path).to_string_lossy().into_owned();
-            suite.entries.push(Entry { name, path, settings: given.clone() });
+            let name = path.strip_prefix(root).unwrap_or(&path).to_string_lossy().into_owned();
+            entries.push(Entry { name, path, settings: given.clone() });
         }
     }
-    Ok(())
+    Ok(entries)
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {

@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use super::progress::Progress;
-use super::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Probed, WORKER_COMMAND, picture_path};
+use super::protocol::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, WORKER_COMMAND, contents_path, picture_path};
 use crate::baseline::Output;
+use crate::probe::Probed;
 use crate::{Device, Error, Picture, Place, Tolerance};
 
 const LOG_FILE: &str = "log";
@@ -53,7 +54,7 @@ impl Replayed {
 
     /// The bytes of a copy, if the plan kept them.
     pub fn contents(&self, hash: Option<u64>) -> Option<Vec<u8>> {
-        fs::read(super::contents_path(self.folder.path(), hash?)).ok()
+        fs::read(contents_path(self.folder.path(), hash?)).ok()
     }
 
     fn take(&mut self, event: Event) {

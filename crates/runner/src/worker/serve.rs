@@ -14,11 +14,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::identify::identify;
 use super::progress::Progress;
-use super::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Task, contents_path, picture_path};
+use super::protocol::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Task, contents_path, picture_path};
 use crate::baseline::Output;
+use crate::prescan::Prescan;
 use crate::probe::{Observer, Plan, Probed, Prober};
 use crate::suite::is_within;
-use crate::survey::Survey;
 use crate::{Picture, Place};
 
 /// Does the job in `folder`. Only a failure to reach the runner is an error.
@@ -81,16 +81,16 @@ impl Worker<'_> {
         let count = |command: Command| {
             summary.calls_by_command.iter().find(|(name, _)| name == command.name()).map_or(0, |(_, count)| *count)
         };
-        // Only with one of these can submitted work wait for a later call. Most traces have none, and need no survey.
+        // Only with one of these can submitted work wait for a later call. Most traces have none, and need no prescan.
         let may_release_work = count(Command::SetEvent) + count(Command::SignalSemaphore) > 0
             || count(Command::GetDeviceQueue) + count(Command::GetDeviceQueue2) > 1;
-        let survey = match job.task {
+        let prescan = match job.task {
             Task::Probe(_) => None,
-            _ if may_release_work || count(Command::QueuePresentKHR) == 0 => Some(Survey::of(&trace, last)?),
+            _ if may_release_work || count(Command::QueuePresentKHR) == 0 => Some(Prescan::of(&trace, last)?),
             _ => None,
         };
-        let may_wait = survey.as_ref().is_none_or(|survey| !survey.waits_for_later_calls);
-        let written = survey.filter(|survey| !survey.has_pictures).map(|survey| survey.written(is_chosen));
+        let may_wait = prescan.as_ref().is_none_or(|prescan| !prescan.waits_for_later_calls);
+        let written = prescan.filter(|prescan| !prescan.has_pictures).map(|prescan| prescan.written(is_chosen));
         let (plan, omitted) = match &job.task {
             Task::Judge => (written.as_ref(), &[][..]),
             Task::Probe(plan) => (Some(plan), &[][..]),

@@ -63,16 +63,13 @@ pub fn plan(plan: &mut DevicePlan<'_>, memory: memory::Strategy) -> Result<Optio
             plan.report.adapt(format_args!("queue family {real} stands in for family {family}"));
         }
     }
-    let infos = mapping.requests.iter().map(|request| vk::DeviceQueueCreateInfo {
-        flags: request.flags,
-        queue_family_index: request.family,
-        queue_count: request.priorities.len() as u32,
-        p_queue_priorities: plan.arena.copy(&request.priorities),
-        ..Default::default()
+    let infos = mapping.requests.iter().map(|request| {
+        let info = vk::DeviceQueueCreateInfo::default().flags(request.flags).queue_family_index(request.family);
+        info.queue_priorities(&request.priorities)
     });
     let infos: Vec<_> = infos.collect();
     plan.info.edit(|info| {
-        (info.queue_create_info_count, info.p_queue_create_infos) = (infos.len() as u32, plan.arena.copy(&infos))
+        (info.queue_create_info_count, info.p_queue_create_infos) = (infos.len() as u32, plan.arena.keep(&infos).cast())
     });
     if mapping.shares_queues() {
         let (own, real) = (mapping.indices.len(), infos.iter().map(|info| info.queue_count).sum::<u32>());

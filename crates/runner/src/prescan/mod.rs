@@ -5,20 +5,26 @@
 
 mod objects;
 mod recording;
+mod resource;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::rc::Rc;
 
-use ash::vk::ImageLayout as Layout;
+use ash::vk::{ImageLayout as Layout, ImageUsageFlags};
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::typed::view;
-use vkreplay_formats::{Call, Command, Decoder, Error, Id, Malformed, Record, Trace, Value};
+use vkreplay_formats::typed::{Call, view};
+use vkreplay_formats::{Decoder, Error, Id, Malformed, Record, Trace, Value};
+use vkreplay_state::objects::dispatched_on;
 use vkreplay_state::order::{Batch, Scheduler, Submission};
+use vkreplay_state::recording::Recordings;
 
 use crate::probe::{Plan, Span, Target};
-use objects::{Objects, Resource, Resources, Shape};
+use objects::Objects;
 use recording::{Recording, Step};
+use resource::{Resource, Resources, Shape};
 
 const MOST_STEPS: usize = 1 << 24;
 /// How much a replay copies of what the device wrote, before it starts to leave out submissions.
@@ -40,7 +46,7 @@ pub(crate) struct Execution {
 }
 
 #[derive(Default)]
-pub(crate) struct Survey {
+pub(crate) struct Prescan {
     pub executions: Vec<Execution>,
     /// Whether any frame shows a picture.
     pub has_pictures: bool,
@@ -78,7 +84,7 @@ impl Execution {
     }
 }
 
-impl Survey {
+impl Prescan {
     /// Reads the trace to the end of frame `last`.
     pub fn of(trace: &Trace, last: u64) -> Result<Self, Error> {
         let mut reader = Reader { in_snapshot: trace.header().has_snapshot, ..Reader::default() };
@@ -88,7 +94,7 @@ impl Survey {
             match records.next()? {
                 None => break,
                 Some(Record::Call(call)) if call.returned => {
-                    let taken = decoder.decode(&call).and_then(|value| reader.take(&call, value, frame));
+                    let taken = decoder.typed(&call).and_then(|typed| reader.take(typed, call.number, frame));
                     taken.map_err(|cause| records.malformed(cause))?;
                 }
                 Some(Record::FrameEnd(_)) => reader.draws = 0,
@@ -96,7 +102,7 @@ impl Survey {
                 Some(_) => {}
             }
         }
-        Ok(reader.survey)
+        Ok(reader.prescan)
     }
 
     pub fn plan(&self, spans: Vec<Span>) -> Plan {
@@ -126,12 +132,12 @@ impl Survey {
 
 #[derive(Default)]
 struct Reader {
-    survey: Survey,
+    prescan: Prescan,
     objects: Objects,
     /// The device of each command buffer.
     devices: HashMap<Id, Id>,
-    open: HashMap<Id, Recording>,
-    finished: HashMap<Id, Rc<Recording>>,
+    /// A recording is shared only once it has been submitted.
+    recordings: Recordings<Id, Rc<Recording>>,
     scheduler: Scheduler<()>,
     /// So far in this frame.
     draws: u64,
@@ -139,54 +145,62 @@ struct Reader {
 }
 
 impl Reader {
-    fn take(&mut self, call: &Call, value: Value, frame: u64) -> Result<(), Malformed> {
-        use Command::*;
-        let first = Id(call.words.first().copied().unwrap_or_default());
-        if call.command.def().class != Class::Record {
-            let highest = &mut self.survey.highest_id;
-            value.each_handle(&mut |handle| *highest = handle.id().0.wrapping_add(1).saturating_sub(1).max(*highest));
+    fn take(&mut self, call: Call<Value>, number: u64, frame: u64) -> Result<(), Malformed> {
+        if call.command().def().class == Class::Record && !call.value().failed() {
+            return self.record(call, number);
         }
-        match call.command {
-            _ if value.failed() => {}
-            AllocateCommandBuffers => {
-                self.devices.extend(value.get("pCommandBuffers").ids().map(|commands| (commands, first)))
+        let highest = &mut self.prescan.highest_id;
+        call.value()
+            .each_handle(&mut |handle| *highest = handle.id().0.wrapping_add(1).saturating_sub(1).max(*highest));
+        if call.value().failed() {
+            return Ok(());
+        }
+        if let Call::EndCommandBuffer(call) = call {
+            open(&mut self.recordings, call.command_buffer()).into_iter().for_each(|it| it.ended = number);
+        }
+        self.recordings.observe(call);
+        self.scheduler.observe(call);
+        self.objects.apply(call, number);
+        match call {
+            Call::AllocateCommandBuffers(call) => {
+                self.devices.extend(call.command_buffers().iter().map(|commands| (commands, call.device())));
             }
-            BeginCommandBuffer => drop(self.open.insert(first, Recording::new(call.number))),
-            EndCommandBuffer => {
-                let mut recording = self.open.remove(&first).unwrap_or_default();
-                recording.ended = call.number;
-                self.finished.insert(first, Rc::new(recording));
+            Call::BeginCommandBuffer(call) => {
+                open(&mut self.recordings, call.command_buffer()).into_iter().for_each(|it| it.began = number);
             }
-            CmdExecuteCommands => {
-                let recording = self.open.entry(first).or_default();
-                for secondary in value.get("pCommandBuffers").ids().filter_map(|id| self.finished.get(&id)) {
-                    if recording.steps.len() + secondary.steps.len() > MOST_STEPS {
-                        return Err(Malformed::Limit("the commands that one command buffer executes"));
-                    }
-                    recording.execute(secondary);
+            Call::QueuePresentKHR(_) => self.prescan.has_pictures = true,
+            Call::SetEvent(_) => self.prescan.waits_for_later_calls = true,
+            _ => {
+                let Some(submission) = Submission::of(call) else { return Ok(()) };
+                self.prescan.waits_for_later_calls |= !self.scheduler.admit(submission.queue(), submission);
+                submission.batches().for_each(|batch| self.submit(batch, number, frame));
+            }
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, call: Call<Value>, number: u64) -> Result<(), Malformed> {
+        if let Call::CmdExecuteCommands(call) = call {
+            return self.recordings.execute(call, |primary, secondary| {
+                if primary.steps.len() + secondary.steps.len() > MOST_STEPS {
+                    return Err(Malformed::Limit("the commands that one command buffer executes"));
                 }
-            }
-            QueueSubmit | QueueSubmit2 | QueueBindSparse => {
-                let Some(submission) = value.call().and_then(Submission::of) else { return Ok(()) };
-                self.survey.waits_for_later_calls |= !self.scheduler.admit(submission.queue(), submission);
-                submission.batches().for_each(|batch| self.submit(batch, call.number, frame));
-                self.objects.apply(call, value);
-            }
-            QueuePresentKHR => self.survey.has_pictures = true,
-            SetEvent => self.survey.waits_for_later_calls = true,
-            CreateSemaphore | SignalSemaphore => value.call().into_iter().for_each(|call| self.scheduler.observe(call)),
-            command if command.def().class == Class::Record => {
-                self.open.entry(first).or_default().record(call, value, &self.objects)
-            }
-            _ => self.objects.apply(call, value),
+                Rc::get_mut(primary).into_iter().for_each(|primary| primary.execute(secondary));
+                Ok(())
+            });
+        }
+        if let Some(recording) = dispatched_on(call).and_then(|(_, commands)| open(&mut self.recordings, commands)) {
+            recording.record(call, number, &self.objects);
         }
         Ok(())
     }
 
     fn submit(&mut self, batch: Batch<Value>, submit: u64, frame: u64) {
-        self.survey.has_pictures |= batch.chained::<view::FrameBoundaryEXT>().is_some_and(|it| !it.images().is_empty());
+        self.prescan.has_pictures |=
+            batch.chained::<view::FrameBoundaryEXT>().is_some_and(|it| !it.images().is_empty());
         for commands in batch.command_buffers() {
-            let Some((recording, &device)) = self.finished.get(&commands).zip(self.devices.get(&commands)) else {
+            let Some((recording, &device)) = self.recordings.executable(commands).zip(self.devices.get(&commands))
+            else {
                 continue;
             };
             recording.last_submit.set(submit);
@@ -194,7 +208,7 @@ impl Reader {
             if !self.in_snapshot {
                 let (first_draw, recording) = (self.draws + 1, recording.clone());
                 self.draws += recording.draws.len() as u64;
-                self.survey.executions.push(Execution { frame, first_draw, submit, device, recording, runs, written });
+                self.prescan.executions.push(Execution { frame, first_draw, submit, device, recording, runs, written });
             }
         }
     }
@@ -211,13 +225,15 @@ impl Reader {
             };
             if ends_run && !run.is_empty() {
                 // Any of these may be written through an address. For a render pass, that would be too much to copy.
-                let is_exposed = |resource: &&Rc<Resource>| match resource.shape {
+                let is_reachable = |resource: &&Rc<Resource>| match resource.shape {
                     _ if resource.device != device => false,
                     Shape::Buffer { is_addressable, .. } => is_addressable,
-                    Shape::Image(_) => has_descriptor_buffers && resource.is_storage,
+                    Shape::Image { info, .. } => {
+                        has_descriptor_buffers && info.usage.contains(ImageUsageFlags::STORAGE)
+                    }
                 };
-                let exposed = self.objects.resources.values().take_while(|_| pass.is_none()).filter(is_exposed);
-                let mut reached: Resources = exposed.map(|resource| (resource.created, resource.clone())).collect();
+                let reachable = self.objects.resources.values().take_while(|_| pass.is_none()).filter(is_reachable);
+                let mut reached: Resources = reachable.map(|resource| (resource.created, resource.clone())).collect();
                 reached.extend(storage.clone());
                 let attachments = pass.unwrap_or_default();
                 reached
@@ -246,6 +262,10 @@ impl Reader {
         }
         (runs, targets(&written, |layout| ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&layout)))
     }
+}
+
+fn open(recordings: &mut Recordings<Id, Rc<Recording>>, commands: Id) -> Option<&mut Recording> {
+    Rc::get_mut(recordings.open(commands)?)
 }
 
 fn targets(resources: &Resources, accepts: impl Fn(Layout) -> bool + Copy) -> Targets {

@@ -1,0 +1,108 @@
+//! What a command buffer holds: its draws, and what they may write.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use ash::vk::{ImageAspectFlags as Aspect, ImageLayout as Layout};
+use vkreplay_formats::typed::Call;
+use vkreplay_formats::{Id, Value};
+use vkreplay_state::effects::{self, Contents, Effect};
+use vkreplay_state::render_pass::Attachment;
+use vkreplay_state::set::{SetCommand, Supply};
+
+use super::objects::Objects;
+use super::resource::{Resource, View};
+use crate::probe::Target;
+
+#[derive(Clone)]
+pub(super) enum Step {
+    Draw,
+    /// The attachments, in the layouts that they have when the pass is ended.
+    BeginPass(Rc<[(Rc<Resource>, Target)]>),
+    EndPass,
+    Layout(View, Layout),
+    /// A buffer that a transfer writes.
+    Transfer(Rc<Resource>),
+    /// Later draws may write this.
+    Storage(Rc<Resource>),
+    Set(Id),
+    DescriptorBuffers,
+}
+
+#[derive(Default)]
+pub(super) struct Recording {
+    /// The numbers of the calls that began and ended it.
+    pub began: u64,
+    pub ended: u64,
+    pub steps: Vec<Step>,
+    /// The number of each draw's call, with those of its secondaries in their place.
+    pub draws: Vec<u64>,
+    pub last_submit: Cell<u64>,
+    /// The layouts that the open render pass leaves.
+    final_layouts: Vec<Step>,
+}
+
+impl Recording {
+    pub fn execute(&mut self, secondary: &Self) {
+        self.steps.extend_from_slice(&secondary.steps);
+        self.draws.extend_from_slice(&secondary.draws);
+    }
+
+    pub fn record(&mut self, call: Call<Value>, number: u64, objects: &Objects) {
+        match SetCommand::of(call).map(|command| command.supply) {
+            Some(Supply::Sets { sets, .. }) => self.steps.extend(sets.iter().map(Step::Set)),
+            Some(Supply::Push(writes)) => {
+                let storage = writes.iter().flat_map(|write| objects.storage_in(write).into_values());
+                self.steps.extend(storage.map(Step::Storage));
+            }
+            _ if matches!(call, Call::CmdBindDescriptorBuffersEXT(_)) => self.steps.push(Step::DescriptorBuffers),
+            _ => {}
+        }
+        effects::each(call, |effect| match effect {
+            Effect::Draw(_) => {
+                self.steps.push(Step::Draw);
+                self.draws.push(number);
+            }
+            Effect::WriteBuffer(write) => {
+                let step = if matches!(write.contents, Contents::Feedback) { Step::Storage } else { Step::Transfer };
+                self.steps.extend(objects.resource(write.buffer).map(step));
+            }
+            Effect::ImageBarrier(barrier) => {
+                self.steps.extend(objects.transitioned(&barrier).map(|view| Step::Layout(view, barrier.new_layout)));
+            }
+            Effect::BeginRenderPass(_) | Effect::BeginRendering(_) => self.begin_pass(call, objects),
+            Effect::EndPass => {
+                self.steps.push(Step::EndPass);
+                self.steps.append(&mut self.final_layouts);
+            }
+            _ => {}
+        });
+    }
+
+    fn begin_pass(&mut self, call: Call<Value>, objects: &Objects) {
+        let mut targets = Vec::new();
+        for attachment in objects.passes.attachments(call) {
+            let Some(view) = objects.views.get(&attachment.view) else { continue };
+            let aspects = [Aspect::COLOR, Aspect::DEPTH, Aspect::STENCIL].into_iter();
+            for aspect in aspects.filter(|aspect| attachment.aspects.contains(*aspect)) {
+                let target = view.target(aspect, attachment.final_layout, sharing_layout(&attachment, view, aspect));
+                targets.extend(target.map(|target| (view.image.clone(), target)));
+            }
+            let changed = View { image: view.image.clone(), range: attachment.subresources(view.range) };
+            self.final_layouts.push(Step::Layout(changed, attachment.final_layout));
+        }
+        self.steps.push(Step::BeginPass(targets.into()));
+    }
+}
+
+/// The aspects that must change their layout together with `aspect`.
+fn sharing_layout(attachment: &Attachment<Id>, view: &View, aspect: Aspect) -> Aspect {
+    let of_one_aspect = [
+        Layout::DEPTH_ATTACHMENT_OPTIMAL,
+        Layout::DEPTH_READ_ONLY_OPTIMAL,
+        Layout::STENCIL_ATTACHMENT_OPTIMAL,
+        Layout::STENCIL_READ_ONLY_OPTIMAL,
+    ];
+    let is_alone = attachment.has_separate_stencil_layout || of_one_aspect.contains(&attachment.final_layout);
+    if is_alone { aspect } else { view.aspects() }
+}
