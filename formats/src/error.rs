@@ -1,6 +1,6 @@
 //! What can be wrong with a trace, in sentences for users.
 
-use crate::container::VERSION;
+use crate::limits::VERSION;
 
 /// A record or call that breaks the format, though its block's checksum is right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

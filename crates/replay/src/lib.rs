@@ -17,7 +17,6 @@
 
 pub mod buffers;
 pub mod crash;
-pub mod device;
 pub mod driver;
 mod engine;
 mod error;

@@ -124,7 +124,7 @@ workarounds! {
 }
 
 impl Workaround {
-    /// [`DevicePlan::works_around`](crate::device::DevicePlan::works_around) asks this for a pair of devices.
+    /// [`DevicePlan::works_around`](crate::setup::DevicePlan::works_around) asks this for a pair of devices.
     pub const fn applies(self, is_same_device: bool, is_strict: bool) -> bool {
         match self.entry().scope {
             Scope::Everywhere => true,

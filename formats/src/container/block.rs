@@ -2,8 +2,6 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-/// The highest format version that this build reads.
-pub const VERSION: u32 = 3;
 /// A trace bears the lowest version that has all of its records, so that older readers open what they can.
 pub const FIRST_VERSION: u32 = 1;
 /// The version that brought the structures of `VK_EXT_map_memory_placed`.

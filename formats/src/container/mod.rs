@@ -20,9 +20,10 @@ mod stream;
 mod summary;
 mod writer;
 
-pub use block::VERSION;
 pub use reader::Trace;
 pub use salvage::salvage;
 pub use stream::Records;
 pub use summary::{DeviceDescription, Ending, Header, Summary, UnfinishedCall};
 pub use writer::{TraceFile, Writer};
+
+pub use crate::limits::VERSION;

@@ -10,7 +10,7 @@ use super::block;
 use super::blocks::{Blocks, Damage};
 use super::stream::Records;
 use super::summary::{BlockPlace, Header, Summarizer, Summary};
-use crate::Error;
+use crate::{Error, limits};
 
 /// An open trace. Cloning it is cheap.
 #[derive(Clone)]
@@ -39,7 +39,7 @@ impl Trace {
             _ if block::MAGIC.starts_with(&map) => return Err(Error::NoHeader),
             _ => return Err(Error::Foreign),
         };
-        if version > block::VERSION {
+        if version > limits::VERSION {
             return Err(Error::Newer(version));
         }
         let mut blocks = Blocks::new(&map, block::PREAMBLE_BYTES as u64);

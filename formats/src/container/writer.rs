@@ -49,7 +49,7 @@ impl TraceFile {
     pub fn new(file: File, path: &Path) -> io::Result<Arc<Self>> {
         let (identity, is_regular) = (identity(&file)?, file.metadata()?.is_file());
         // What has gone into a pipe cannot be changed, so its version must allow for any record.
-        let version = if is_regular { block::FIRST_VERSION } else { block::VERSION };
+        let version = if is_regular { block::FIRST_VERSION } else { limits::VERSION };
         let path = std::fs::canonicalize(path).unwrap_or(path.into());
         let state = FileState { path, file: Some(file), identity, is_regular, end: 0, version, rings: Vec::new() };
         Ok(Arc::new(Self { state: Mutex::new(state) }))

@@ -1,7 +1,7 @@
 //! Reads the product's source files, for tests of what the compiler does not check.
 //!
 //! [`Sources`] has a crate's modules with the names that each defines and uses. [`imports`] finds cycles among its
-//! files, and `cargo run -p vkreplay-sources -- FOLDER` shows those of one crate. Test code and `generated` folders are
+//! files and folders, and `cargo run -p vkreplay-sources -- FOLDER` shows those of one crate. Test code and `generated` folders are
 //! left out.
 
 pub mod imports;

@@ -9,7 +9,7 @@ use super::chain::Chain;
 use super::instances::names;
 use super::outcome::failed;
 use super::table::{Object, Owner};
-use crate::device::DevicePlan;
+use crate::setup::DevicePlan;
 use crate::{Error, Result, passes};
 
 /// Devices that may be alive at once.

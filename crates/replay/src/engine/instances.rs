@@ -14,8 +14,7 @@ use vkreplay_formats::{Call, Id, Malformed};
 use super::objects::Objects;
 use super::outcome::destroyed;
 use super::table::{NO_DEVICE, Object};
-use crate::device::CapturedDevice;
-use crate::setup::CapturedInstance;
+use crate::setup::{CapturedDevice, CapturedInstance};
 use crate::{Result, driver};
 
 #[derive(Default)]

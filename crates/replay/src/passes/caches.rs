@@ -3,8 +3,8 @@
 use vkreplay_formats::Command;
 
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, Structure};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {

@@ -8,8 +8,8 @@ use vkreplay_spirv::operands::BUILT_IN;
 use vkreplay_spirv::{BuiltIn, Capability, Module, Op};
 
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, Structure, view};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 
 /// Each feature, with its built-in and its capability.

@@ -8,8 +8,8 @@ use vkreplay_formats::codec::liveness;
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::Decoded;
 
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Outgoing, Pass, view};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {

@@ -4,8 +4,8 @@ use ash::vk;
 use vkreplay_formats::Command;
 
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure};
+use crate::setup::DevicePlan;
 
 const EXTENSION: &str = "VK_EXT_attachment_feedback_loop_dynamic_state";
 const STATE: vk::DynamicState = vk::DynamicState::ATTACHMENT_FEEDBACK_LOOP_ENABLE_EXT;

@@ -27,9 +27,9 @@ use std::rc::Rc;
 pub(crate) use self::aliases::AliasGroups;
 use self::lowering::decisions::{Higher, Lowering};
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::Pass;
 use crate::present::{self, Screen};
+use crate::setup::DevicePlan;
 
 /// The passes that a device needs, from the top, which is next to the trace, to the bottom, which is next to the driver.
 pub(crate) fn plan(

@@ -9,8 +9,8 @@ use vkreplay_formats::typed::Decoded;
 use vkreplay_state::layout::{SetLayout, by_handle};
 use vkreplay_state::set::allocations;
 
-use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 /// A further pool holds several times the allocation that called for it, up to about this many descriptors.

@@ -5,8 +5,8 @@ use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::typed::{Decoded, List};
 
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Issuer, Pass, SUCCESS, Structure, view};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 

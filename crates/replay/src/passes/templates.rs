@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
 use vkreplay_formats::typed::PackedTemplate;
 
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Issuer, Pass};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 pub fn plan(_: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {

@@ -10,9 +10,8 @@ use vkreplay_formats::typed::walk::{self, Visitor};
 use vkreplay_formats::typed::{AnyStructure, Decoded};
 
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
-use crate::setup::Fit;
+use crate::setup::{DevicePlan, Fit};
 
 /// Pipeline stages that exist only with a feature.
 const STAGE_FEATURES: [(&str, Stage); 3] = [

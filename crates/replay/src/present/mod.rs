@@ -30,9 +30,8 @@ use self::pass::Present;
 use self::queues::Queues;
 use self::swapchain::Swapchains;
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Pass, Structure};
-use crate::setup::is_presentation;
+use crate::setup::{DevicePlan, is_presentation};
 
 const FRAME_BOUNDARY: &str = "VK_EXT_frame_boundary";
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::plan::DevicePlan;
 use crate::Report;
-use crate::device::DevicePlan;
 
 /// The extensions and features that the program enabled and the device does not get.
 #[derive(Default)]

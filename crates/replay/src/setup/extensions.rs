@@ -6,7 +6,7 @@ use vkreplay_profile::names;
 
 use super::depends;
 use super::dropped::Dropped;
-use crate::device::DevicePlan;
+use super::plan::DevicePlan;
 
 /// Replaces what the device has in another form, and takes out what it does not have.
 pub(super) fn choose(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {

@@ -8,7 +8,7 @@ use vkreplay_profile::{names, narrow, query};
 
 use super::dropped::Dropped;
 use super::extensions::{is_enabled, try_enable};
-use crate::device::DevicePlan;
+use super::plan::DevicePlan;
 
 /// The feature structures of the create info, each with its bytes.
 fn structures<'a>(plan: &'a mut DevicePlan<'_>) -> Vec<(&'static StructDef, &'a mut [u8])> {

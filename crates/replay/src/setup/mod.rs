@@ -4,24 +4,28 @@
 //! same paths. What it lacks is left out where the trace never uses it or a pass provides it. Anything else refuses
 //! the trace, with the whole list, before the device exists.
 
+mod captured;
 mod depends;
 mod dropped;
 mod extensions;
 mod features;
 mod fit;
+mod plan;
 
+use std::ffi::c_char;
 use std::rc::Rc;
 
 use ash::vk;
-pub use fit::{Fit, Lowered};
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::schema::ExtensionDef;
 use vkreplay_formats::typed::{Structure, view};
 use vkreplay_formats::{Command, Trace};
 use vkreplay_needs::Needs;
 
+pub use self::captured::{CapturedDevice, CapturedInstance};
 use self::dropped::Dropped;
-use crate::device::{self, CapturedDevice, DevicePlan};
+pub use self::fit::{Fit, Lowered};
+pub use self::plan::DevicePlan;
 use crate::driver::{self, Driver, Instance, Physical};
 use crate::workarounds::Workaround;
 use crate::{Cause, Options, Report, Result};
@@ -79,7 +83,7 @@ impl Setup {
         let mut info = vk::InstanceCreateInfo {
             flags: vk::InstanceCreateFlags::from_raw(extensions.iter().any(is_portability).into()),
             enabled_extension_count: extensions.len() as u32,
-            pp_enabled_extension_names: device::c_strings(&extensions, &mut arena),
+            pp_enabled_extension_names: c_strings(&extensions, &mut arena),
             ..Default::default()
         };
         let asked = vk::api_version_minor(captured.api_version);
@@ -147,23 +151,11 @@ impl Setup {
         plan.report.verdict()?;
         let info = vk::DeviceCreateInfo {
             enabled_extension_count: plan.extensions.len() as u32,
-            pp_enabled_extension_names: device::c_strings(&plan.extensions, plan.arena),
+            pp_enabled_extension_names: c_strings(&plan.extensions, plan.arena),
             ..plan.info.raw()
         };
         Driver::create(plan.real, &info, plan.extensions.clone())
     }
-}
-
-/// What the program created an instance with. Drivers choose workarounds by the names, so replay gives the same.
-#[derive(Clone, Debug, Default)]
-pub struct CapturedInstance {
-    pub application: std::ffi::CString,
-    pub application_version: u32,
-    pub engine: std::ffi::CString,
-    pub engine_version: u32,
-    /// At least 1.0.
-    pub api_version: u32,
-    pub extensions: Vec<String>,
 }
 
 /// Whether an extension cannot be enabled without surfaces. Replay provides all of these itself.
@@ -171,4 +163,11 @@ pub fn is_presentation(extension: &str) -> bool {
     extension == "VK_KHR_surface"
         || ExtensionDef::named(extension)
             .is_some_and(|def| !depends::holds(def.depends, &mut |name| !is_presentation(name)))
+}
+
+/// The strings as a C array that lasts as long as the arena's other contents.
+fn c_strings(names: &[String], arena: &mut Arena) -> *const *const c_char {
+    let terminated = |name: &String| arena.copy(&[name.as_bytes(), &[0]].concat()).cast_const().cast();
+    let pointers: Vec<*const c_char> = names.iter().map(terminated).collect();
+    arena.copy(&pointers)
 }

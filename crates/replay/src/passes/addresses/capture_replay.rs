@@ -4,8 +4,8 @@ use ash::vk::{self, BufferCreateFlags, MemoryAllocateFlags};
 use vkreplay_formats::typed::Decoded;
 use vkreplay_spirv::Capability;
 
-use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Structure, view};
+use crate::setup::{DevicePlan, Lowered};
 use crate::{Cause, Error};
 
 const FEATURE: &str = "bufferDeviceAddressCaptureReplay";

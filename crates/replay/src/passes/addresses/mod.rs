@@ -22,8 +22,8 @@ use self::rays::Rays;
 use self::space::Space;
 use crate::Result;
 use crate::buffers::{Buffers, Event};
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
+use crate::setup::DevicePlan;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let enables = |extension: &str| plan.captured_extensions.iter().any(|enabled| enabled == extension);

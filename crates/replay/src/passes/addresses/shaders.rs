@@ -6,8 +6,8 @@ use vkreplay_formats::typed::Decoded;
 use vkreplay_spirv::{Capability, Module, Uses};
 
 use super::space::Space;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Structure, view};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 

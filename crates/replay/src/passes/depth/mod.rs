@@ -13,8 +13,8 @@ use vkreplay_needs::format_name;
 
 use self::convert::Direction;
 use self::copies::Copies;
-use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Pass, SUCCESS};
+use crate::setup::{DevicePlan, Lowered};
 use crate::{Error, Result};
 
 /// Each format, and those with the same aspects that can stand in for it, the closest first.

@@ -7,9 +7,9 @@ use vkreplay_formats::Command;
 use vkreplay_formats::typed::Call;
 use vkreplay_state::opaque::Request;
 
-use crate::device::DevicePlan;
 use crate::passes::lowering::alignments::Alignments;
 use crate::passes::prescan;
+use crate::setup::DevicePlan;
 
 const TYPES: [Type; 4] =
     [Type::UNIFORM_BUFFER, Type::STORAGE_BUFFER, Type::UNIFORM_TEXEL_BUFFER, Type::STORAGE_TEXEL_BUFFER];

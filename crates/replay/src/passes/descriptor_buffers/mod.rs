@@ -32,8 +32,8 @@ use self::mirror::{Place, Writer};
 use self::sets::Sets;
 pub use self::state::DescriptorBuffers;
 use self::state::{Known, Store};
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Issuer, Pass, Structure, view};
+use crate::setup::DevicePlan;
 use crate::{Error, Result, recordings};
 
 const EXTENSION: &str = "VK_EXT_descriptor_buffer";

@@ -2,7 +2,7 @@
 
 use ash::vk;
 
-use crate::device::DevicePlan;
+use crate::setup::DevicePlan;
 
 /// What this device demands of the offsets of descriptors. 1 where the capturing device demanded as much.
 #[derive(Clone, Copy)]

@@ -6,8 +6,8 @@ use super::findings::{self, Findings};
 use super::indexing::{self, Indexing};
 use super::stale;
 use super::support::{MAINTENANCE_6, is_unmet, lacks};
-use crate::device::{DevicePlan, Lowered};
 use crate::passes::memory;
+use crate::setup::{DevicePlan, Lowered};
 use crate::workarounds::Workaround;
 
 const MUTABLE: &str = "VK_EXT_mutable_descriptor_type";

@@ -10,8 +10,8 @@ use vkreplay_state::ranges::{RangeIndex, sized};
 use vkreplay_state::set::{Content, SetCommand, Supply, Update, contents, updates};
 
 use super::alignments::Alignments;
-use crate::device::DevicePlan;
 use crate::passes::prescan;
+use crate::setup::DevicePlan;
 
 /// Buffers at multiples of this stay where they are on every device, so they keep sharing what they shared.
 const SAFE_ALIGNMENT: u64 = 4096;

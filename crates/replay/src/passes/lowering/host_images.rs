@@ -10,9 +10,9 @@ use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::Decoded;
 
 use super::support::lacks;
-use crate::device::DevicePlan;
 use crate::host_buffer::HostBuffer;
 use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 const EXTENSION: &str = "VK_EXT_host_image_copy";

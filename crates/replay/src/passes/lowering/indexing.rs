@@ -4,8 +4,8 @@ use ash::vk::DescriptorBindingFlags as Flags;
 use vkreplay_formats::typed::Decoded;
 
 use super::catalog::Definition;
-use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Structure, view};
+use crate::setup::{DevicePlan, Lowered};
 
 pub const PARTIALLY_BOUND: &str = "descriptorBindingPartiallyBound";
 

@@ -9,8 +9,8 @@ use vkreplay_formats::typed::Decoded;
 use super::pipelines;
 use super::support::lacks;
 use crate::Result;
-use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::setup::{DevicePlan, Lowered};
 
 const EXTENSION: &str = "VK_KHR_maintenance5";
 const ADAPTED: &str = "maintenance5: its commands, structures and special values are replaced by the older ones";

@@ -5,8 +5,8 @@ use vkreplay_spirv::BuiltIn;
 
 use super::support::lacks;
 use crate::Result;
-use crate::device::{DevicePlan, Lowered};
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS};
+use crate::setup::{DevicePlan, Lowered};
 
 const EXTENSION: &str = "VK_EXT_multi_draw";
 

@@ -16,9 +16,9 @@ use super::catalog::{self, Binding, Catalog, Definition, SetLayout};
 use super::decisions::Lowering;
 use super::indexing::PARTIALLY_BOUND;
 use super::{pipelines, rollover, shaders};
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 use crate::passes::prescan;
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 /// The types that a mutable descriptor can have. A binding's new number is its old one times their count, plus an index.

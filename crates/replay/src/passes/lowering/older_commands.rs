@@ -9,9 +9,9 @@ use vkreplay_state::set::{BindPoints, SetCommand, Supply};
 use super::decisions::Lowering;
 use super::support::MAINTENANCE_6;
 use super::zeros::Zeros;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::recordings::{self, ByCommandBuffer};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 

@@ -7,8 +7,8 @@ use vkreplay_state::effects::{self, Kinds};
 
 use super::support::lacks;
 use crate::Result;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS};
+use crate::setup::DevicePlan;
 
 const EXTENSION: &str = "VK_EXT_shader_object";
 

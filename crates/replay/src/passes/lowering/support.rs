@@ -1,6 +1,6 @@
 //! What the device lacks of what the trace uses.
 
-use crate::device::DevicePlan;
+use crate::setup::DevicePlan;
 
 pub const MAINTENANCE_6: &str = "VK_KHR_maintenance6";
 

@@ -30,9 +30,9 @@ pub use strategy::Strategy;
 use vkreplay_formats::typed::{AnyStructure, Decoded};
 use vkreplay_formats::{Command, StructId};
 
-use crate::device::DevicePlan;
 use crate::pass::{self, AliasedBuffer, Below, Call, Outgoing, Pass, Placement, SUCCESS, Structure, view};
 use crate::requirements::Owner;
+use crate::setup::DevicePlan;
 use crate::{Error, Result, buffers};
 
 /// The upper bits of this pass's own handles. No pointer has them.

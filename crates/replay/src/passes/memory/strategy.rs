@@ -2,7 +2,7 @@
 
 use ash::vk;
 
-use crate::device::{DevicePlan, Lowered};
+use crate::setup::{DevicePlan, Lowered};
 
 #[derive(Clone, Copy)]
 pub struct Strategy {

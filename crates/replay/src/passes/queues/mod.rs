@@ -18,8 +18,8 @@ use vkreplay_state::order::{SEMAPHORE_COMMANDS, Scheduler, Submission};
 
 use super::batches::{self, HeldBatch};
 use super::memory;
-use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Pass, SUCCESS, Structure};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 pub fn plan(plan: &mut DevicePlan<'_>, memory: memory::Strategy) -> Result<Option<Box<dyn Pass>>> {

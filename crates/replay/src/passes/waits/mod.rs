@@ -21,8 +21,8 @@ use vkreplay_state::order::{BlockingWait, SEMAPHORE_COMMANDS, Submission};
 use self::backlog::Backlog;
 use self::deferred::DeferredSemaphores;
 use self::pacing::FramePacing;
-use crate::device::DevicePlan;
 use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, view};
+use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 

@@ -42,9 +42,9 @@ use super::alignments::Alignments;
 use super::catalog;
 use super::decisions::Lowering;
 use super::zeros::Zeros;
-use crate::device::DevicePlan;
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS, Structure};
 use crate::recordings::{self, ByCommandBuffer};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 /// Secondary command buffers may execute others, but not without end.
