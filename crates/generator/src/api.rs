@@ -36,14 +36,14 @@ impl<'a> Api<'a> {
 
         for (name, command) in &registry.commands {
             if api.is_captured(name) && !rules.not_recorded.contains(name) {
-                let fields = fields::of_command(&api, name, command, &mut problems);
+                let fields = fields::of_command(registry, rules, name, command, &mut problems);
                 api.commands.insert(name.clone(), fields);
             }
         }
         problems.extend(api.unreviewed());
         let inputs = api.reachable(false);
         for name in inputs.union(&api.reachable(true)) {
-            let fields = fields::of_struct(&api, name, inputs.contains(name), &mut problems);
+            let fields = fields::of_struct(registry, rules, name, inputs.contains(name), &mut problems);
             api.structs.insert(name.clone(), fields);
         }
         if !problems.is_empty() {
@@ -104,7 +104,11 @@ impl<'a> Api<'a> {
         let mut found = BTreeSet::new();
         while let Some(name) = pending.pop() {
             if found.insert(name.clone()) {
-                pending.extend(fields::of_struct(self, &name, !outputs, &mut Vec::new()).iter().filter_map(struct_of));
+                pending.extend(
+                    fields::of_struct(self.registry, self.rules, &name, !outputs, &mut Vec::new())
+                        .iter()
+                        .filter_map(struct_of),
+                );
                 pending.extend(self.extenders(&name).map(str::to_owned));
             }
         }

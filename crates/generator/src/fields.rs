@@ -1,8 +1,8 @@
 //! Decides how each member and parameter is recorded. The types mirror `vkreplay_formats::schema`.
 
-use crate::api::Api;
 use crate::layout;
-use crate::registry::{Command, Declaration};
+use crate::registry::{Command, Declaration, Registry};
+use crate::rules::Rules;
 
 #[derive(Clone, PartialEq)]
 pub enum Ty {
@@ -65,26 +65,39 @@ pub struct Field {
 
 /// The members of one structure or the parameters of one command.
 struct Owner<'a> {
-    api: &'a Api<'a>,
+    registry: &'a Registry,
+    rules: &'a Rules,
     name: &'a str,
     declarations: &'a [Declaration],
     offsets: Vec<usize>,
     is_command: bool,
 }
 
-pub fn of_command(api: &Api, name: &str, command: &Command, problems: &mut Vec<String>) -> Vec<Field> {
+pub fn of_command(
+    registry: &Registry,
+    rules: &Rules,
+    name: &str,
+    command: &Command,
+    problems: &mut Vec<String>,
+) -> Vec<Field> {
     let offsets = (0..command.params.len()).map(|index| index * 8).collect();
-    let mut fields =
-        Owner { api, name, declarations: &command.params, offsets, is_command: true }.fields(true, problems);
+    let mut fields = Owner { registry, rules, name, declarations: &command.params, offsets, is_command: true }
+        .fields(true, problems);
     fields.sort_by_key(|field| field.output);
     fields
 }
 
 /// A structure that is never an input keeps no pointers: the driver may not have filled them.
-pub fn of_struct(api: &Api, name: &str, is_input: bool, problems: &mut Vec<String>) -> Vec<Field> {
-    let offsets = layout::of_type(api.registry, name).offsets;
-    let declarations = &api.registry.types[name].members;
-    Owner { api, name, declarations, offsets, is_command: false }.fields(is_input, problems)
+pub fn of_struct(
+    registry: &Registry,
+    rules: &Rules,
+    name: &str,
+    is_input: bool,
+    problems: &mut Vec<String>,
+) -> Vec<Field> {
+    let offsets = layout::of_type(registry, name).offsets;
+    let declarations = &registry.types[name].members;
+    Owner { registry, rules, name, declarations, offsets, is_command: false }.fields(is_input, problems)
 }
 
 impl Owner<'_> {
@@ -111,7 +124,7 @@ impl Owner<'_> {
     /// A union with a selector becomes one conditional field for each of its members.
     fn variants(&self, union: &Declaration, offset: usize, selector: &str) -> Result<Vec<Field>, String> {
         let mut fields = Vec::new();
-        for member in &self.api.registry.type_of(union).members {
+        for member in &self.registry.type_of(union).members {
             let Some(mut field) = self.field(member, offset)? else { continue };
             field.live = self.when(selector, member.selection.iter().flat_map(|list| list.split(',')))?;
             if field.shape == Shape::Inline {
@@ -123,7 +136,7 @@ impl Owner<'_> {
     }
 
     fn field(&self, declaration: &Declaration, offset: usize) -> Result<Option<Field>, String> {
-        let rule = self.api.rules.fields.get(&format!("{}.{}", self.name, declaration.name));
+        let rule = self.rules.fields.get(&format!("{}.{}", self.name, declaration.name));
         let rule: Vec<&str> = rule.iter().flat_map(|text| text.split(' ')).collect();
         let is_pointer = declaration.pointer_depth() > 0;
         let output = is_pointer && !declaration.is_const();
@@ -154,13 +167,13 @@ impl Owner<'_> {
             _ => return Err("the rule is malformed".to_owned()),
         };
         let (name, unchecked) = (declaration.name.clone(), declaration.unchecked);
-        let type_name = self.api.registry.canonical(&declaration.type_name).to_owned();
+        let type_name = self.registry.canonical(&declaration.type_name).to_owned();
         Ok(Some(Field { name, offset, ty, shape, live, type_name, nullable: declaration.optional, unchecked, output }))
     }
 
     /// `None` for what has no meaning outside the capturing process: callbacks and the window system's types.
     fn ty(&self, declaration: &Declaration) -> Result<Option<Ty>, String> {
-        let registry = self.api.registry;
+        let registry = self.registry;
         let name = registry.canonical(&declaration.type_name);
         let ty = registry.type_of(declaration);
         if let Some(type_field) = &declaration.object_type {
@@ -202,7 +215,7 @@ impl Owner<'_> {
     fn shape(&self, declaration: &Declaration, ty: &Ty) -> Result<Shape, String> {
         let len = declaration.len.as_deref().and_then(|list| list.split(',').next());
         let len = len.filter(|len| *len != "null-terminated");
-        if let Some(count) = layout::inline_count(self.api.registry, declaration) {
+        if let Some(count) = layout::inline_count(self.registry, declaration) {
             return Ok(match len {
                 _ if self.is_command => Shape::Pointer(Len::Fixed(count)),
                 Some(len) => Shape::Array(count, Some(self.sibling(len)?.1)),
@@ -226,7 +239,7 @@ impl Owner<'_> {
     }
 
     fn len(&self, expression: &str) -> Result<Len, String> {
-        let registry = self.api.registry;
+        let registry = self.registry;
         Ok(if let Some(count) = registry.value(expression) {
             Len::Fixed(count as usize)
         } else if let Some(bytes) = expression.strip_suffix(" / 4") {
@@ -254,7 +267,7 @@ impl Owner<'_> {
     }
 
     fn when<'v>(&self, selector: &str, names: impl Iterator<Item = &'v str>) -> Result<Live, String> {
-        let values = names.map(|name| self.api.registry.value(name).ok_or(format!("{name} is unknown")));
+        let values = names.map(|name| self.registry.value(name).ok_or(format!("{name} is unknown")));
         Ok(Live::When(self.sibling(selector)?.1, values.collect::<Result<_, _>>()?))
     }
 

@@ -23,7 +23,6 @@
 mod budget;
 mod check;
 mod device;
-mod draws;
 mod inspect;
 pub mod layout;
 mod object;
@@ -35,6 +34,5 @@ pub mod text;
 
 pub use budget::MODEL_BYTES;
 pub use check::{Checker, Finding};
-pub use draws::draw_bind_point;
 pub use inspect::{Answer, Query, Slot, inspect, report};
 pub use object::{Named, Place};

@@ -10,10 +10,9 @@
 //!
 //! # Safety
 //!
-//! A trace is untrusted. The decoder checks counts and the object table checks ids, types and devices, so a pass may
-//! follow any pointer that is not null as far as its count says. It must check everything else that it relies on:
-//! pointers that Vulkan lets be null, indices, offsets and sizes. Whether the calls are valid Vulkan is not checked,
-//! and the driver gets them as the program made them.
+//! A trace is untrusted. The decoder checks counts and the object table checks ids, types and devices, so a pass reads
+//! calls through typed views, in safe code. It must check everything else that it relies on: indices, offsets and
+//! sizes. Whether the calls are valid Vulkan is not checked, and the driver gets them as the program made them.
 
 pub mod buffers;
 pub mod crash;

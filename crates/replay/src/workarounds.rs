@@ -59,6 +59,12 @@ workarounds! {
         remedy: "Loads libxcb first, as if it were linked.",
         scope: Scope::Everywhere,
     }
+    DrainSwapchain {
+        driver: "Mesa's drivers",
+        fault: "Present from a thread, and drop the frames that are still queued when a swapchain is destroyed.",
+        remedy: "Acquires images until the last frame is on screen.",
+        scope: Scope::Everywhere,
+    }
     DelaySemaphoreDestruction {
         driver: "lavapipe",
         fault: "Its queue thread touches a timeline semaphore after it has signalled the submission's fence, and hangs \
@@ -113,6 +119,12 @@ workarounds! {
         driver: "the Khronos validation layer",
         fault: "Reads a pipeline's blend attachments although all their state is dynamic.",
         remedy: "Passes zeroed attachments in place of null.",
+        scope: Scope::Everywhere,
+    }
+    AskEveryFamilyForSurfaceSupport {
+        driver: "older Khronos validation layers",
+        fault: "Report a present from a queue family that was never asked whether it supports the surface.",
+        remedy: "Asks every family, not only until one says yes.",
         scope: Scope::Everywhere,
     }
     EmptyPipelineCaches {

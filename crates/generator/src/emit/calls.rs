@@ -6,7 +6,7 @@ use std::fmt::Write;
 
 use anyhow::{Result, bail};
 
-use super::variant;
+use super::names::variant;
 use crate::api::Api;
 use crate::fields::{Field, Len, Shape, Ty};
 use crate::layout;

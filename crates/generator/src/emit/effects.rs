@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use anyhow::{Context, Result};
 
+use super::names::variant;
 use super::rust::Rust;
-use super::variant;
 use crate::fields::{Field, Len, Shape, Ty};
 
 /// A variable of the generated code, with the members that can be reached from it.

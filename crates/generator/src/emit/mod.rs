@@ -4,6 +4,7 @@ mod calls;
 mod coverage;
 mod effects;
 mod facts;
+mod names;
 mod outgoing;
 mod profile;
 mod rust;
@@ -41,15 +42,4 @@ pub fn files(api: &Api, ash: &Ash) -> Result<Vec<(&'static str, String)>> {
     let mut files = Vec::from(source.map(|(path, text)| (path, format!("// {NOTICE}\n{text}"))));
     files.push(("docs/generated/coverage.md", format!("<!-- {NOTICE} -->\n{}", coverage::page(api)?)));
     Ok(files)
-}
-
-/// `vkCmdDraw` and `VkExtent2D` become the variants `CmdDraw` and `Extent2D`.
-fn variant(name: &str) -> &str {
-    &name[2..]
-}
-
-/// The versions and extensions that bring a name, as source text. Empty for Vulkan 1.0.
-fn providers(api: &Api, name: &str) -> String {
-    let providers: Vec<&str> = api.providers(name).collect();
-    if providers.contains(&"VK_VERSION_1_0") { "&[]".to_owned() } else { format!("&{providers:?}") }
 }

@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
+use super::names::variant;
 use super::rust::{self, Rust, snake};
-use super::variant;
 use crate::fields::{Field, Len, Live, Shape, Ty};
 use crate::registry::Declaration;
 

@@ -1,6 +1,6 @@
 //! The Rust names and types of members, which views and outgoing calls share.
 
-use super::variant;
+use super::names::variant;
 use crate::api::Api;
 use crate::ash::Ash;
 use crate::fields::{Field, Live, Shape, Ty};

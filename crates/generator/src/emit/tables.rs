@@ -5,7 +5,8 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use super::{calls, providers, variant};
+use super::calls;
+use super::names::{providers, variant};
 use crate::api::Api;
 use crate::fields::{Field, Live, Shape, Ty};
 use crate::layout;

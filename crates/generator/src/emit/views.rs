@@ -5,8 +5,8 @@ use std::fmt::Write;
 
 use anyhow::{Context, Result};
 
+use super::names::variant;
 use super::rust::{self, Rust};
-use super::variant;
 use crate::fields::{Field, Len, Live, Shape, Ty};
 use crate::layout;
 

@@ -16,6 +16,7 @@ use super::window_swapchain::{
 use crate::driver::Driver;
 use crate::error::result_name;
 use crate::pass::{Below, Outgoing};
+use crate::workarounds::Workaround;
 use crate::{Cause, Report, Result};
 
 const MOST_WINDOWS: usize = 16;
@@ -115,8 +116,9 @@ impl Output {
         let presents = |family| {
             matches!(driver.get_physical_device_surface_support_khr(physical.handle, family, surface), Ok(vk::TRUE))
         };
-        // Every family is asked, as older validation layers want that before a present.
-        let families = (0..physical.queue_families.len() as u32).filter(|family| presents(*family)).count();
+        let enough = if Workaround::AskEveryFamilyForSurfaceSupport.applies_everywhere() { usize::MAX } else { 1 };
+        let families =
+            (0..physical.queue_families.len() as u32).filter(|family| presents(*family)).take(enough).count();
         // A window that is gone is no fault of the device's: the first frame will find it closed.
         if families == 0 && window.is_open() {
             driver.destroy_surface_khr(physical.instance.api.handle(), surface).map_err(|error| error.to_string())?;
@@ -201,7 +203,7 @@ impl Output {
     ) -> Result<()> {
         let Some(swapchain) = self.swapchain.take() else { return Ok(()) };
         let mut outcome = copies.wait(screen, below);
-        if drain && self.window.is_open() {
+        if drain && Workaround::DrainSwapchain.applies_everywhere() && self.window.is_open() {
             let display_copies = self.window.copies_frames(below.driver().physical.properties.device_type);
             outcome = outcome.and(swapchain.drain(display_copies, below));
         }
