@@ -1,137 +1,82 @@
 //! Where frames end, and the pictures that they show.
 
-use ash::vk::{self, Handle};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw::{find, slice};
-use vkreplay_formats::dispatch::{self, pointer_mut, returned};
+use std::sync::atomic::Ordering;
+
+use ash::vk;
+use vkreplay_formats::dispatch::returned;
 use vkreplay_formats::picture::Picture;
+use vkreplay_formats::typed::{Call, Native, Outgoing, view};
+use vkreplay_state::order::Submission;
 
-use crate::capture::lock;
-use crate::details::Detail;
-use crate::intercept::{Call, call_next};
-use crate::owner::Owner;
+use crate::call::Intercepted;
+use crate::layer_data::DeviceData;
+use crate::locks::lock;
+use crate::object_info::ObjectInfo;
 use crate::ranges::Ranges;
-use crate::readback::Source;
+use crate::readback::SwapchainImage;
 
-/// # Safety
-/// The swapchain must be a live one of `device`, which is the owner.
-pub unsafe fn swapchain_images(owner: &Owner, device: u64, swapchain: vk::SwapchainKHR) -> Vec<vk::Image> {
-    let mut count = 0u32;
-    let mut ask = |images: *mut vk::Image| {
-        let args = dispatch::args(&[device, swapchain.as_raw(), pointer_mut(&mut count), pointer_mut(images)]);
-        // SAFETY: the caller's promise; `images` is null or has room for the count.
-        unsafe { call_next(owner, Command::GetSwapchainImagesKHR, &args) };
-        count as usize
-    };
-    let mut images = vec![vk::Image::null(); ask(std::ptr::null_mut())];
-    ask(images.as_mut_ptr());
-    images
+fn ends_frame(submission: Submission<Native<'_>>) -> bool {
+    let mut boundaries = submission.batches().filter_map(|batch| batch.chained::<view::FrameBoundaryEXT>());
+    matches!(submission, Submission::Present(_))
+        || boundaries.any(|boundary| boundary.flags().contains(vk::FrameBoundaryFlagsEXT::FRAME_END))
 }
 
-/// # Safety
-/// The call's arguments must be valid.
 #[inline]
-pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
-    let capture = call.owner.capture;
-    let is_wanted = || capture.is_recording() && capture.ranges.as_ref().is_none_or(Ranges::wants_this_frame);
-    let hashes = || capture.settings.hash_frames && is_wanted();
-    // SAFETY: each arm reads the arguments as its command's prototype has them.
-    unsafe {
-        let is_boundary = |next| {
-            let boundary = find::<vk::FrameBoundaryEXT>(next);
-            boundary.is_some_and(|boundary| boundary.flags.contains(vk::FrameBoundaryFlagsEXT::FRAME_END))
-        };
-        let ends_frame = match call.command {
-            Command::QueuePresentKHR if hashes() => return hash_pictures(call),
-            Command::QueuePresentKHR => true,
-            Command::QueueSubmit => call.array::<vk::SubmitInfo>(1).iter().any(|each| is_boundary(each.p_next)),
-            Command::QueueSubmit2 => call.array::<vk::SubmitInfo2>(1).iter().any(|each| is_boundary(each.p_next)),
-            Command::QueueBindSparse => call.array::<vk::BindSparseInfo>(1).iter().any(|each| is_boundary(each.p_next)),
-            Command::CreateSwapchainKHR if capture.settings.reads_swapchains() => {
-                make_readable(call);
-                false
-            }
-            Command::DestroySwapchainKHR => {
-                capture.ranges.iter().for_each(|ranges| ranges.forget_swapchain(call));
-                false
-            }
-            Command::DestroyDevice => {
-                call.owner.device().inspect(|device| lock(&device.readback).destroy(device));
-                false
-            }
-            _ => false,
-        };
-        call.frame_end = ends_frame.then(Vec::new);
+pub fn before(call: &mut Intercepted<'_>, device: &DeviceData, ranges: Option<&Ranges>) {
+    let (context, capture) = (call.context, call.context.capture);
+    let is_wanted = || capture.is_recording() && ranges.is_none_or(Ranges::wants_this_frame);
+    call.frame_end = Submission::of(call.typed).is_some_and(ends_frame).then(Vec::new);
+    match call.typed {
+        Call::QueuePresentKHR(it) if capture.settings.hash_frames && is_wanted() => hash_pictures(call, it, device),
+        Call::CreateSwapchainKHR(it) if capture.settings.hash_frames || ranges.is_some() => {
+            make_readable(call, it.create_info(), ranges)
+        }
+        Call::DestroySwapchainKHR(it) => _ = ranges.inspect(|ranges| ranges.forget_swapchain(context, it.swapchain())),
+        Call::DestroyDevice(_) => lock(&device.readback).destroy(context),
+        _ => {}
     }
-    Ok(())
 }
 
-/// # Safety
-/// The call must have returned `result`, and been published.
+/// For a call that has returned `result`, and been published.
 #[inline]
-pub unsafe fn after(call: &Call<'_>, result: u64) {
-    if matches!(call.command, Command::AcquireNextImageKHR | Command::AcquireNextImage2KHR)
+pub fn after(call: &Intercepted<'_>, ranges: Option<&Ranges>, result: u64) {
+    if let Some(ranges) = ranges
         && [vk::Result::SUCCESS, vk::Result::SUBOPTIMAL_KHR].map(returned).contains(&result)
-        && let Some(ranges) = &call.owner.capture.ranges
+        && let Some(acquired) = call.acquired()
     {
-        // SAFETY: the caller's promise.
-        unsafe { ranges.image_acquired(call) };
+        ranges.image_acquired(call, acquired);
     }
 }
 
 /// Has the swapchain made with images that can be copied from, if its surface allows that.
-unsafe fn make_readable(call: &mut Call<'_>) {
-    // SAFETY: the arguments are those of `vkCreateSwapchainKHR`, and the physical device is the device's own.
-    unsafe {
-        let Some(physical) = call.owner.device().map(|device| device.physical.as_raw()) else { return };
-        let Some(instance) = Owner::of(physical) else { return };
-        let (mut info, mut surface) =
-            (*call.pointee::<vk::SwapchainCreateInfoKHR>(1), vk::SurfaceCapabilitiesKHR::default());
-        let args = dispatch::args(&[physical, info.surface.as_raw(), pointer_mut(&mut surface)]);
-        call_next(instance, Command::GetPhysicalDeviceSurfaceCapabilitiesKHR, &args);
-        let ranges = call.owner.capture.ranges.as_ref();
-        let wanted =
-            if ranges.is_some() { vkreplay_snapshot::usage::COPIED } else { vk::ImageUsageFlags::TRANSFER_SRC };
-        info.image_usage |= surface.supported_usage_flags & wanted;
-        if let Some(ranges) = ranges.filter(|_| !info.image_usage.contains(vk::ImageUsageFlags::TRANSFER_SRC)) {
-            ranges.reads_swapchains.store(false, std::sync::atomic::Ordering::Relaxed);
-        }
-        let (args, arena) = call.change();
-        args[1] = pointer_mut(arena.copy(&[info]));
+fn make_readable(call: &mut Intercepted<'_>, info: view::SwapchainCreateInfoKHR<Native<'_>>, ranges: Option<&Ranges>) {
+    let Some((instance, physical)) = &call.context.physical else { return };
+    let surface = instance.get_physical_device_surface_capabilities_khr(*physical, info.surface()).unwrap_or_default();
+    let wanted = if ranges.is_some() { vkreplay_snapshot::usage::COPIED } else { vk::ImageUsageFlags::TRANSFER_SRC };
+    let usage = info.image_usage() | surface.supported_usage_flags & wanted;
+    if let Some(ranges) = ranges.filter(|_| !usage.contains(vk::ImageUsageFlags::TRANSFER_SRC)) {
+        ranges.reads_swapchains.store(false, Ordering::Relaxed);
     }
+    call.change().edit(|info: &mut vk::SwapchainCreateInfoKHR| info.image_usage = usage);
 }
 
-unsafe fn hash_pictures(call: &mut Call<'_>) -> Result<(), String> {
-    let (owner, queue) = (call.owner, call.handle::<vk::Queue>(0));
-    call.frame_end = Some(Vec::new());
-    let (Some(device), Some(&Detail::Queue { family })) = (owner.device(), owner.detail(queue).as_deref()) else {
-        return Ok(());
+/// The images are ready to present once the semaphores are signalled, and this thread has the queue.
+fn hash_pictures(call: &mut Intercepted<'_>, present: view::QueuePresentKHR<Native<'_>>, device: &DeviceData) {
+    let (context, queue, info) = (call.context, present.queue(), present.present_info());
+    let Some(&ObjectInfo::Queue { family }) = context.info(queue).as_deref() else { return };
+    let images = info.swapchains().iter().zip(info.image_indices());
+    let images: Option<Vec<_>> =
+        images.map(|(swapchain, index)| SwapchainImage::of(context, swapchain, index)).collect();
+    let (mut readback, waits) = (lock(&device.readback), info.wait_semaphores().to_vec());
+    let Some(images) = images.filter(|images| readback.submit(context, queue, family, [&waits, &[]], images).is_ok())
+    else {
+        return readback.warn_once();
     };
-    // SAFETY: the arguments are those of `vkQueuePresentKHR`, so the images are acquired and ready to present once
-    // the semaphores are signalled, and this thread has the queue.
-    unsafe {
-        let mut info: vk::PresentInfoKHR = *call.pointee(1);
-        let indices = slice(info.p_image_indices, info.swapchain_count);
-        let swapchains = slice(info.p_swapchains, info.swapchain_count).iter();
-        let sources = swapchains.zip(indices).map(|(swapchain, index)| Source::of(owner, device, *swapchain, *index));
-        let sources: Option<Vec<Source>> = sources.collect();
-        let mut readback = lock(&device.readback);
-        let waits = slice(info.p_wait_semaphores, info.wait_semaphore_count);
-        let Some(sources) =
-            sources.filter(|sources| readback.submit(device, queue, family, [waits, &[]], sources).is_ok())
-        else {
-            readback.warn_once();
-            return Ok(());
-        };
-        // The copy has used up the semaphores, and is over before the present.
-        info.wait_semaphore_count = 0;
-        let (args, arena) = call.change();
-        args[1] = pointer_mut(arena.copy(&[info]));
-        let pictures = sources.iter().zip(readback.hashes(device, &sources)).flat_map(|(source, hash)| {
-            let vk::Extent2D { width, height } = source.extent;
-            Picture { image: owner.id(source.image), width, height, hash }.to_words()
-        });
-        call.frame_end = Some(pictures.collect());
-    }
-    Ok(())
+    // The copy has used up the semaphores, and is over before the present.
+    call.change().edit(|info: &mut vk::PresentInfoKHR| info.wait_semaphore_count = 0);
+    let pictures = images.iter().zip(readback.hashes(context, &images)).flat_map(|(source, hash)| {
+        let vk::Extent2D { width, height } = source.extent;
+        Picture { image: context.id(source.image), width, height, hash }.to_words()
+    });
+    call.frame_end = Some(pictures.collect());
 }

@@ -5,65 +5,45 @@
 use std::sync::atomic::Ordering;
 
 use ash::vk::{self, Handle, ObjectType};
-use vkreplay_formats::container::journal::Order;
 use vkreplay_formats::dispatch::Function;
 use vkreplay_formats::record::{self, kind};
 use vkreplay_formats::{Command, Id};
 
-use crate::memory::Recording;
+use crate::device_writes::recording::{BindPoint, Recording};
+use crate::layer_data::LayerData;
 use crate::objects::{Objects, Scope};
-use crate::owner::Owner;
-use crate::thread::{Lease, Thread};
+use crate::thread::{Lease, Target, Thread};
 
 /// Longer calls take the general path.
 pub const MOST_WORDS: usize = 1024;
 
-/// The command buffer that a thread recorded into last. It holds while no thread takes a step of the journal: freeing
-/// the command buffer takes one, and so does recording into it from another thread.
-#[derive(Clone, Copy)]
-pub struct Target {
-    handle: u64,
-    id: Id,
-    owner: *const Owner,
-    recording: *mut Recording,
+/// Turns to another command buffer that this thread was the last to record into.
+///
+/// # Safety
+/// The command buffer must be live.
+#[cold]
+unsafe fn turn_to(thread: &mut Thread, command_buffer: u64) -> Option<()> {
+    // SAFETY: the command buffer is live, and so is its device.
+    let context = &unsafe { LayerData::of(command_buffer) }.filter(|data| !data.context.capture.is_absent())?.context;
+    let id = context.id(vk::CommandBuffer::from_raw(command_buffer));
+    let last_thread = thread.capture.objects.slot(id)?.word.load(Ordering::Relaxed);
+    let is_mine = last_thread == std::ptr::from_ref(thread).addr() as u64;
+    is_mine.then(|| thread.target = Target::new(context, command_buffer, id))
 }
 
-impl Target {
-    pub const NONE: Self = Self { handle: 0, id: Id::NULL, owner: std::ptr::null(), recording: std::ptr::null_mut() };
-
-    fn new(owner: &Owner, handle: u64, id: Id) -> Self {
-        Self { handle, id, owner, recording: owner.capture.objects.recording(id) }
-    }
-}
-
-impl Thread {
-    /// Makes this thread the one that records into a command buffer, and says how its next record is to be ordered.
-    #[inline]
-    pub fn aim_at(&mut self, owner: &Owner, command_buffer: u64) -> Order {
-        let id = owner.id(vk::CommandBuffer::from_raw(command_buffer));
-        let me = std::ptr::from_ref(self) as u64;
-        self.target = Target::new(owner, command_buffer, id);
-        match self.capture.objects.slot(id) {
-            Some(slot) if slot.word.load(Ordering::Relaxed) == me => Order::AfterSteps,
-            Some(slot) => {
-                slot.word.store(me, Ordering::Relaxed);
-                Order::Step
-            }
-            None => Order::Step,
+/// Notes what a command can write, from the words of its record after the command buffer. It has no typed view, as
+/// its arguments are never stored in slots.
+#[inline(always)]
+fn note(recording: &mut Recording, objects: &Objects, command: Command, words: &[u32]) {
+    match (command, words) {
+        (Command::CmdBindPipeline, &[point, pipeline]) => {
+            let point = BindPoint::named(vk::PipelineBindPoint::from_raw(point as i32));
+            recording.bind(point, objects.stores(Id(pipeline)));
         }
-    }
-
-    /// Turns to another command buffer that this thread was the last to record into.
-    ///
-    /// # Safety
-    /// The command buffer must be live.
-    #[cold]
-    unsafe fn turn_to(&mut self, command_buffer: u64) -> Option<()> {
-        // SAFETY: the caller's promise.
-        let owner = unsafe { Owner::of(command_buffer) }.filter(|owner| !owner.capture.is_absent())?;
-        let id = owner.id(vk::CommandBuffer::from_raw(command_buffer));
-        let is_mine = self.capture.objects.slot(id)?.word.load(Ordering::Relaxed) == std::ptr::from_ref(self) as u64;
-        is_mine.then(|| self.target = Target::new(owner, command_buffer, id))
+        (Command::CmdPushConstants, [_, stages, offset, _, _, values @ ..]) => {
+            recording.push_constants(vk::ShaderStageFlags::from_raw(*stages), *offset, bytemuck::cast_slice(values));
+        }
+        _ => BindPoint::of(command).into_iter().for_each(|point| recording.draw(point)),
     }
 }
 
@@ -90,18 +70,18 @@ impl HotCall {
         // SAFETY: the program is recording into the command buffer, so it and its device are live.
         unsafe {
             if thread.target.handle != command_buffer {
-                thread.turn_to(command_buffer)?;
+                turn_to(&mut thread, command_buffer)?;
             }
-            let (owner, objects) = (thread.target.owner.as_ref()?, &thread.capture.objects);
-            let function = owner.table.get(command)?;
+            let (context, objects) = (thread.target.context.as_ref()?, &thread.capture.objects);
+            let function = context.table.get(command)?;
             start.add(1).write(thread.target.id.0);
-            Some(Self { thread, objects, scope: owner.scope, command, function, start, next: start.add(2) })
+            Some(Self { thread, objects, scope: context.scope, command, function, start, next: start.add(2) })
         }
     }
 
     #[inline(always)]
     pub unsafe fn word(&mut self, word: u32) {
-        // SAFETY: there is room.
+        // SAFETY: the room that `begin` found counts these words.
         unsafe {
             self.next.write(word);
             self.next = self.next.add(1);
@@ -110,21 +90,21 @@ impl HotCall {
 
     #[inline(always)]
     pub unsafe fn long(&mut self, long: u64) {
-        // SAFETY: there is room.
+        // SAFETY: the room that `begin` found counts these words.
         record::halves(long).into_iter().for_each(|half| unsafe { self.word(half) });
     }
 
     #[inline(always)]
     pub unsafe fn handle(&mut self, ty: ObjectType, handle: u64) {
         let id = if handle == 0 { Id::NULL } else { self.objects.id(self.scope, ty, handle) };
-        // SAFETY: there is room.
+        // SAFETY: the room that `begin` found counts these words.
         unsafe { self.word(id.0) };
     }
 
     /// Writes a pointer's word, and gives the number of elements to write after it.
     #[inline(always)]
     unsafe fn pointer(&mut self, array: u64, count: u32) -> usize {
-        // SAFETY: there is room.
+        // SAFETY: the room that `begin` found counts these words.
         unsafe { self.word(if array == 0 { 0 } else { count + 1 }) };
         if array == 0 { 0 } else { count as usize }
     }
@@ -135,11 +115,11 @@ impl HotCall {
         unsafe {
             match bytes {
                 0 => return,
-                4 => self.next.write((from as *const u32).read_unaligned()),
-                16 => self.next.cast::<[u32; 4]>().write((from as *const [u32; 4]).read_unaligned()),
+                4 => self.next.write((from as usize as *const u32).read_unaligned()),
+                16 => self.next.cast::<[u32; 4]>().write((from as usize as *const [u32; 4]).read_unaligned()),
                 _ => {
                     self.next.add((bytes - 1) / 4).write(0);
-                    self.next.cast::<u8>().copy_from_nonoverlapping(from as *const u8, bytes);
+                    self.next.cast::<u8>().copy_from_nonoverlapping(from as usize as *const u8, bytes);
                 }
             }
             self.next = self.next.add(bytes.div_ceil(4));
@@ -148,7 +128,7 @@ impl HotCall {
 
     #[inline(always)]
     pub unsafe fn bytes(&mut self, array: u64, count: u32) {
-        // SAFETY: as for every method.
+        // SAFETY: the array is null or has `count` bytes, and the room that `begin` found counts them.
         unsafe {
             let count = self.pointer(array, count);
             self.copy(array, count);
@@ -157,7 +137,7 @@ impl HotCall {
 
     #[inline(always)]
     pub unsafe fn words(&mut self, array: u64, count: u32, each: usize) {
-        // SAFETY: as for every method.
+        // SAFETY: the array is null or has `count` elements, and the room that `begin` found counts them.
         unsafe {
             let count = self.pointer(array, count);
             self.copy(array, count * each * 4);
@@ -166,10 +146,10 @@ impl HotCall {
 
     #[inline(always)]
     pub unsafe fn handles(&mut self, ty: ObjectType, array: u64, count: u32) {
-        // SAFETY: as for every method.
+        // SAFETY: the array is null or has `count` elements, and the room that `begin` found counts them.
         unsafe {
             for index in 0..self.pointer(array, count) {
-                self.handle(ty, (array as *const u64).add(index).read_unaligned());
+                self.handle(ty, (array as usize as *const u64).add(index).read_unaligned());
             }
         }
     }
@@ -182,13 +162,13 @@ impl HotCall {
     /// Completes the record where a crash in the driver will find it, and gives the next layer's function.
     #[inline(always)]
     pub unsafe fn enter_driver(&mut self) -> Function {
-        // SAFETY: the first word of the room is the record's head.
-        unsafe { self.start.write(record::head(kind::call(self.command), self.length() - 1)) };
-        // SAFETY: the words after the command buffer have been written, and this thread is recording into that.
+        // SAFETY: the first word of the room is the record's head and all the others have been written. Vulkan keeps
+        // other threads from the command buffer, and so from its recording.
         unsafe {
+            self.start.write(record::head(kind::call(self.command), self.length() - 1));
             if let Some(recording) = self.thread.target.recording.as_mut() {
                 let words = std::slice::from_raw_parts(self.start.add(2), self.length() - 2);
-                recording.note_hot(self.objects, self.command, words);
+                note(recording, self.objects, self.command, words);
             }
         }
         if let Some(producer) = &self.thread.producer {

@@ -1,100 +1,111 @@
 //! The general path of a call: the hooks before it, its record, the next layer, and the hooks after it.
 
-use ash::vk::{self, Handle, ObjectType};
-use vkreplay_formats::codec::arena::Arena;
-use vkreplay_formats::codec::encode;
+use ash::vk::{self, Handle};
+use vkreplay_formats::Command;
 use vkreplay_formats::container::journal::Order;
-use vkreplay_formats::dispatch::{self, Args, returned};
+use vkreplay_formats::dispatch::{self, returned};
 use vkreplay_formats::record::kind;
 use vkreplay_formats::schema::{Class, Returns};
-use vkreplay_formats::{Command, Id, Malformed};
+use vkreplay_formats::typed::{Call, Native, view};
 
-use crate::hot::Target;
+use crate::arguments::{Arguments, dispatchable};
+use crate::call::Intercepted;
+use crate::context::dispatch_key;
+use crate::layer_data::{DeviceData, LayerData};
 use crate::names::{self, Names};
-use crate::owner::{Owner, key_of};
-use crate::shield::Hold;
-use crate::thread::{Lease, Thread};
-use crate::{details, frames, implied, loader, memory, offer, pinning, updates};
-
-/// A call on its way through the layer.
-pub struct Call<'a> {
-    pub command: Command,
-    /// As the trace has them.
-    pub args: &'a Args,
-    pub owner: &'a Owner,
-    pub thread: &'a mut Thread,
-    /// What the next layer gets instead of `args`, with room for what it leads to.
-    pub changed: Option<Box<(Args, Arena)>>,
-    /// The return value, if a hook has carried the call out and the next layer is not to get it.
-    pub answer: Option<u64>,
-    /// The words that end the frame, if this call ends one.
-    pub frame_end: Option<Vec<u32>>,
-    /// The flags of its record, once its inputs are encoded.
-    flags: Option<u32>,
-}
-
-/// Calls the next layer.
-///
-/// # Safety
-/// `args` must be valid for the command, and its first an object of `owner`.
-#[inline]
-pub unsafe fn call_next(owner: &Owner, command: Command, args: &Args) -> u64 {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match command {
-            Command::CreateDevice => loader::create_device(owner, args),
-            _ => owner.table.call(command, args).unwrap_or(returned(vk::Result::ERROR_EXTENSION_NOT_PRESENT)),
-        }
-    }
-}
+use crate::process::Process;
+use crate::ranges::Ranges;
+use crate::shield::{self, Hold};
+use crate::thread::{Lease, Target, Thread};
+use crate::{capture_replay, creations, device_queries, frames, implied, layer_chain, memory, raw_texels, updates};
 
 /// What every entry point does.
 ///
 /// # Safety
 /// `given` must be the program's arguments for the command.
 pub unsafe fn intercept(command: Command, given: &[u64]) -> u64 {
-    let mut args = dispatch::args(given);
-    // SAFETY: the caller's promise. An owner that is being destroyed is held until the call's end.
+    let args = dispatch::args(given);
+    // SAFETY: Vulkan has the program give valid arguments, and keep their objects alive for the length of the call. The
+    // data of an instance or a device that the call destroys is held until its end.
     unsafe {
-        if command == Command::CreateInstance {
-            return loader::create_instance(&args);
+        let typed = Call::native(command, &args);
+        if let Call::CreateInstance(create) = typed {
+            return create_instance(create);
         }
-        let Some(owner) = Owner::of(args[0]) else { return 0 };
-        let capture = owner.capture;
+        let Some(data) = LayerData::of(dispatchable(typed)) else { return 0 };
+        let capture = data.context.capture;
         // Declared first, so that the shield stays up until all else is dropped.
         let mut lease = if capture.is_absent() { None } else { Lease::take(capture) };
-        if command == Command::UpdateDescriptorSets
-            && let Some(thread) = lease.as_deref_mut()
-            && updates::record(&mut Call::new(command, &args, owner, thread)).is_some()
-        {
-            return 0;
-        }
-        let _whole = must_be_whole(command).then(Hold::new);
-        let ranges = capture.ranges.as_ref().zip(lease.as_ref().and_then(|thread| thread.seats));
-        let admission =
-            ranges.and_then(|(ranges, seats)| capture.guard(|| Ok(ranges.admit(seats, owner, command, &args))));
-        let ends_owner = matches!(command, Command::DestroyDevice | Command::DestroyInstance);
-        let _held = ends_owner.then(|| Owner::unregister(key_of(args[0])));
-        let Some(thread) = lease.as_deref_mut() else { return call_next(owner, command, &args) };
+        let mut _held = None;
+        let unregister = || _held = LayerData::unregister(dispatch_key(dispatchable(typed)));
+        pass_through(typed, data, lease.as_deref_mut(), unregister)
+    }
+}
 
-        // Work that is deferred would read its arguments and write its outputs after the call is recorded.
-        let was_deferred = command == Command::CreateRayTracingPipelinesKHR && std::mem::take(&mut args[1]) != 0;
-        let _texels = capture.guard(|| Ok(crate::raw_texels::unpack(owner, command, &mut args)));
-        let mut call = Call::new(command, &args, owner, thread);
-        let locks = (pinning::lock(owner, command), memory::keep_in_order(owner, command));
-        let result = call.run();
-        drop(locks);
-        drop(admission);
-        if let Some((ranges, _)) = ranges.filter(|_| call.frame_end.is_some()) {
-            capture.guard(|| {
-                ranges.frame_ended(capture);
-                Ok(())
-            });
-        }
-        match result {
-            0 if was_deferred => returned(vk::Result::OPERATION_NOT_DEFERRED_KHR),
-            result => result,
-        }
+/// The call is recorded only once it has succeeded, as there is no context before that.
+fn create_instance(create: view::CreateInstance<Native<'_>>) -> u64 {
+    let process = Process::get_or_start();
+    let (capture, ranges) = (process.capture, process.ranges.as_ref());
+    let data = match layer_chain::create_instance(capture, create) {
+        Ok(data) => data,
+        Err(result) => return result,
+    };
+    if let Some(mut thread) = (!capture.is_absent()).then(|| Lease::take(capture)).flatten() {
+        thread.target = Target::NONE;
+        let call = Intercepted::new(create.into(), &data.context, &mut thread);
+        let mut record = CallRecord { call, device: None, ranges, flags: None };
+        capture.guard(|| record.begin().and_then(|()| record.end(0)));
+    }
+    0
+}
+
+#[inline]
+fn pass_through(
+    typed: Call<Native<'_>>,
+    data: &LayerData,
+    mut thread: Option<&mut Thread>,
+    unregister: impl FnOnce(),
+) -> u64 {
+    let (command, context, device) = (typed.command(), &*data.context, data.device.as_ref());
+    let capture = context.capture;
+    if let Call::UpdateDescriptorSets(update) = typed
+        && let Some((thread, device)) = thread.as_deref_mut().zip(device)
+        && updates::record(update, context, &device.memory, thread).is_some()
+    {
+        return 0;
+    }
+    let _whole = must_be_whole(command).then(Hold::new);
+    let gate_slots = thread.as_ref().and_then(|thread| thread.gate_slots);
+    let ranges = gate_slots.and_then(|_| Process::current()?.ranges.as_ref());
+    let entered = ranges.zip(gate_slots).and_then(|(it, slots)| capture.guard(|| Ok(it.enter(slots, context, typed))));
+    if matches!(command, Command::DestroyDevice | Command::DestroyInstance) {
+        unregister();
+    }
+    let Some(thread) = thread else {
+        return match typed {
+            Call::CreateDevice(create) => layer_chain::create_device(&data.context, create),
+            _ => context.forward(typed),
+        };
+    };
+
+    let undeferred = without_deferral(typed);
+    let unpacked = capture.guard(|| Ok(raw_texels::unpack(context, typed))).flatten();
+    let typed = undeferred.as_ref().or(unpacked.as_ref()).map_or(typed, |changed| changed.call());
+    let mut record = CallRecord { call: Intercepted::new(typed, context, thread), device, ranges, flags: None };
+    let locks =
+        device.map(|it| (capture_replay::keep_in_order(it, command), memory::keep_in_order(&it.memory, command)));
+    let result = record.run(data);
+    drop(locks);
+    drop(entered);
+    if let Some(ranges) = ranges.filter(|_| record.call.frame_end.is_some()) {
+        capture.guard(|| {
+            ranges.frame_ended();
+            Ok(())
+        });
+    }
+    match result {
+        0 if undeferred.is_some() => returned(vk::Result::OPERATION_NOT_DEFERRED_KHR),
+        result => result,
     }
 }
 
@@ -104,209 +115,155 @@ fn must_be_whole(command: Command) -> bool {
     matches!(command.def().class, Class::Early | Class::Destroy) || command == Command::ResetDescriptorPool
 }
 
-pub fn past_limit(command: Command, limit: Malformed) -> String {
-    format!("a call of {} cannot be recorded: {limit}", command.name())
+/// Work that is deferred would read its arguments and write its outputs after the call is recorded.
+#[inline]
+fn without_deferral(typed: Call<Native<'_>>) -> Option<Box<Arguments<'_>>> {
+    matches!(typed, Call::CreateRayTracingPipelinesKHR(it) if !it.deferred_operation().is_null()).then(|| {
+        let mut changed = Arguments::new(typed);
+        changed.clear_handles(vk::ObjectType::DEFERRED_OPERATION_KHR);
+        changed
+    })
 }
 
-/// Every unsafe method needs `args` to be valid for the command.
-impl<'a> Call<'a> {
-    pub fn new(command: Command, args: &'a Args, owner: &'a Owner, thread: &'a mut Thread) -> Self {
-        Self { command, args, owner, thread, changed: None, answer: None, frame_end: None, flags: None }
-    }
+/// A call that is being recorded.
+struct CallRecord<'a> {
+    call: Intercepted<'a>,
+    device: Option<&'a DeviceData>,
+    ranges: Option<&'a Ranges>,
+    /// The flags of its record, once its inputs are encoded.
+    flags: Option<u32>,
+}
 
-    /// The arguments for the next layer, to change them.
-    pub fn change(&mut self) -> &mut (Args, Arena) {
-        self.changed.get_or_insert_with(|| Box::new((*self.args, Arena::default())))
-    }
-
-    /// The structure that an argument points to.
-    ///
-    /// # Safety
-    /// It must be a `T`, and not null.
+impl CallRecord<'_> {
     #[inline]
-    pub unsafe fn pointee<T>(&self, index: usize) -> &'a T {
-        // SAFETY: the caller's promise.
-        unsafe { &*(self.args[index] as *const T) }
-    }
-
-    /// The array whose count and pointer are the argument at `index` and the next.
-    ///
-    /// # Safety
-    /// They must be that, for elements of type `T`.
-    #[inline]
-    pub unsafe fn array<T>(&self, index: usize) -> &'a [T] {
-        // SAFETY: the caller's promise.
-        unsafe { vkreplay_formats::codec::raw::slice(self.args[index + 1] as *const T, self.args[index] as u32) }
-    }
-
-    #[inline]
-    pub fn handle<H: Handle>(&self, index: usize) -> H {
-        H::from_raw(self.args[index])
-    }
-
-    #[inline]
-    unsafe fn run(&mut self) -> u64 {
-        let (capture, class) = (self.owner.capture, self.command.def().class);
-        // SAFETY: the caller's promise. Mapped memory has guards of its own, as it must work whatever else fails.
-        unsafe {
-            capture.guard(|| memory::before(self));
-            if class == Class::Record {
-                return self.record_into_command_buffer();
-            }
-            self.thread.target = Target::NONE;
-            capture.guard(|| {
-                frames::before(self)?;
-                implied::before(self)?;
-                pinning::before(self);
-                self.begin()
-            });
-            self.lower_shield();
-            let args = self.changed.as_ref().map_or(self.args, |changed| &changed.0);
-            let escorted = || {
-                let escort = &capture.ranges.as_ref()?.escort;
-                capture.guard(|| Ok(escort.call(self.owner, self.command, args)))?
-            };
-            let result = self.answer.or_else(escorted).unwrap_or_else(|| offer::call(self.owner, self.command, args));
-            capture.guard(|| self.end(result).map(|()| frames::after(self, result)));
-            capture.guard(|| memory::after(self, result));
-            result
+    fn run(&mut self, data: &LayerData) -> u64 {
+        let (context, device, ranges) = (self.call.context, self.device, self.ranges);
+        let capture = context.capture;
+        // Mapped memory has guards of its own, as it must work whatever else fails.
+        device.and_then(|device| capture.guard(|| memory::before(&device.memory, &mut self.call)));
+        if self.call.command().def().class == Class::Record {
+            return self.record_into_command_buffer();
         }
+        self.call.thread.target = Target::NONE;
+        capture.guard(|| {
+            device.inspect(|device| frames::before(&mut self.call, device, ranges));
+            implied::before(&mut self.call, ranges)?;
+            capture_replay::before(&mut self.call, device);
+            self.begin()
+        });
+        self.lower_shield();
+        let sent = self.call.sent();
+        let by_snapshot_hooks = || ranges.and_then(|it| capture.guard(|| Ok(it.hooks.call(context, sent))))?;
+        let result = self.call.answer.or_else(by_snapshot_hooks).unwrap_or_else(|| match sent {
+            Call::CreateDevice(create) => layer_chain::create_device(&data.context, create),
+            _ => device_queries::forward(context, sent),
+        });
+        capture.guard(|| self.end(result).map(|()| frames::after(&self.call, ranges, result)));
+        device.and_then(|device| capture.guard(|| memory::after(&device.memory, &mut self.call, result)));
+        result
     }
 
     /// The driver may wait for ever. But the front of a long call is in the trace already, and its rest has to follow.
     #[inline]
     fn lower_shield(&self) {
         if self.flags != Some(kind::CONTINUED) {
-            crate::shield::lower();
+            shield::lower();
         }
     }
 
     #[inline]
-    unsafe fn record_into_command_buffer(&mut self) -> u64 {
-        let capture = self.owner.capture;
-        let order = self.thread.aim_at(self.owner, self.args[0]);
-        // SAFETY: the caller's promise.
-        unsafe {
-            if capture.is_recording() {
-                capture.guard(|| self.encode_inputs().map(|()| self.stage()));
-            }
-            self.lower_shield();
-            let result = call_next(self.owner, self.command, self.args);
-            if let Some(flags) = self.flags {
-                self.thread.leave_driver();
-                capture.guard(|| {
-                    self.encode_outputs(result)?;
-                    self.thread.publish_call(order, self.command, flags);
-                    Ok(())
-                });
-            }
-            result
+    fn record_into_command_buffer(&mut self) -> u64 {
+        let (context, typed) = (self.call.context, self.call.typed);
+        let order = self.call.thread.record_into(context, dispatchable(typed));
+        if context.capture.is_recording() {
+            context.capture.guard(|| self.encode_inputs(typed).map(|()| self.stage()));
         }
+        self.lower_shield();
+        let result = context.forward(typed);
+        if let Some(flags) = self.flags {
+            self.call.thread.leave_driver();
+            context.capture.guard(|| self.publish(result, order, flags));
+        }
+        result
     }
 
     /// Records the inputs, and forgets the handles that the driver is about to free.
-    pub unsafe fn begin(&mut self) -> Result<(), String> {
-        let class = self.command.def().class;
-        // SAFETY: the caller's promise.
-        unsafe {
-            // Mapped memory goes on needing ids once the capture has stopped.
-            if self.owner.capture.is_recording() || class == Class::Create {
-                self.encode_inputs()?;
+    fn begin(&mut self) -> Result<(), String> {
+        let (capture, command) = (self.call.context.capture, self.call.command());
+        let class = command.def().class;
+        // Mapped memory goes on needing ids once the capture has stopped.
+        if capture.is_recording() || class == Class::Create {
+            self.encode_inputs(self.call.typed)?;
+        }
+        names::forget(&mut self.call);
+        if class != Class::Early {
+            self.stage();
+        } else if self.flags.is_some() {
+            if matches!(command, Command::QueueSubmit | Command::QueueSubmit2 | Command::QueuePresentKHR) {
+                capture.note_submission();
             }
-            names::forget(self);
-            if class != Class::Early {
-                self.stage();
-            } else if self.flags.is_some() {
-                self.encode_outputs(0)?;
-                if matches!(self.command, Command::QueueSubmit | Command::QueueSubmit2 | Command::QueuePresentKHR) {
-                    self.owner.capture.note_submission();
-                }
-                self.thread.publish_call(Order::Step, self.command, 0);
-                self.thread.producer.as_ref().inspect(|producer| producer.enter_published_call());
-                // The frame may reach the screen, and the process die, before the call returns.
-                if let Some(pictures) = &self.frame_end {
-                    self.thread.publish(kind::FRAME_END, pictures);
-                }
+            self.publish(0, Order::Step, 0)?;
+            self.call.thread.producer.as_ref().inspect(|producer| producer.enter_published_call());
+            // The frame may reach the screen, and the process die, before the call returns.
+            if let Some(pictures) = &self.call.frame_end {
+                self.call.thread.publish(kind::FRAME_END, pictures);
             }
         }
         Ok(())
     }
 
     /// Records the outputs, and learns about what the call made.
-    pub unsafe fn end(&mut self, result: u64) -> Result<(), String> {
-        let def = self.command.def();
-        self.thread.leave_driver();
-        // SAFETY: the caller's promise, and the call has returned.
-        unsafe {
-            match self.flags {
-                Some(_) if def.class == Class::Early && result == 0 => {}
-                Some(_) if def.class == Class::Early => self.thread.publish(kind::OUTCOME, &[result as u32]),
-                Some(flags) => {
-                    if let Some(described) = (result == 0 && flags == 0).then(|| pinning::described(self)).flatten() {
-                        self.encode(&described)?;
-                    }
-                    self.encode_outputs(result)?;
-                    self.thread.publish_call(Order::Step, self.command, flags);
+    fn end(&mut self, result: u64) -> Result<(), String> {
+        let def = self.call.command().def();
+        self.call.thread.leave_driver();
+        match self.flags {
+            Some(_) if def.class == Class::Early && result == 0 => {}
+            Some(_) if def.class == Class::Early => self.call.thread.publish(kind::OUTCOME, &[result as u32]),
+            Some(flags) => {
+                let device = self.device.filter(|_| result == 0 && flags == 0);
+                if let Some(with_address) = device.and_then(|device| capture_replay::with_address(&self.call, device)) {
+                    self.encode_inputs(with_address.call())?;
                 }
-                None => {}
+                self.publish(result, Order::Step, flags)?;
             }
-            if !self.thread.ended.is_empty() {
-                self.owner.capture.objects.release(&mut self.thread.ended);
-            }
-            if def.returns != Returns::Result || result as i32 >= 0 || def.outputs_survive_errors {
-                details::learn(self);
-                implied::after(self)?;
-            }
+            None => {}
+        }
+        if !self.call.thread.ended.is_empty() {
+            self.call.context.capture.objects.release(&mut self.call.thread.ended);
+        }
+        if def.returns != Returns::Result || result as i32 >= 0 || def.outputs_survive_errors {
+            creations::after(&self.call);
+            implied::after(&mut self.call, self.device, self.ranges);
         }
         Ok(())
     }
 
     #[inline]
-    unsafe fn encode_inputs(&mut self) -> Result<(), String> {
-        debug_assert!(self.owner.capture.settings.planted_panic != Some(self.command));
-        // SAFETY: the caller's promise.
-        unsafe { self.encode(self.args) }
-    }
-
-    #[inline]
-    unsafe fn encode(&mut self, args: &Args) -> Result<(), String> {
-        self.thread.words.clear();
-        let mut names = Names::new(self.owner, self.command);
-        // SAFETY: the caller's promise.
-        unsafe { encode::inputs(self.command, args, &mut names, &mut self.thread.words) }
-            .map_err(|limit| past_limit(self.command, limit))?;
+    fn encode_inputs(&mut self, typed: Call<Native<'_>>) -> Result<(), String> {
+        debug_assert!(self.call.context.capture.settings.planted_panic != Some(typed.command()));
+        self.call.thread.words.clear();
+        Names::new(self.call.context, typed).encode_inputs(&mut self.call.thread.words)?;
         self.flags = Some(0);
         Ok(())
     }
 
+    /// Adds the outputs to the inputs, and gives the call its place in the trace.
     #[inline]
-    unsafe fn encode_outputs(&mut self, result: u64) -> Result<(), String> {
-        let mut names = Names::new(self.owner, self.command);
-        // SAFETY: the caller's promise.
-        unsafe {
-            names.adopt(self.args, result);
-            encode::outputs(self.command, self.args, result, &mut names, &mut self.thread.words)
-        }
-        .map_err(|limit| past_limit(self.command, limit))?;
-        if names.ran_out {
-            Err(format!("the program has more than {} objects", vkreplay_formats::limits::MAX_ID))
-        } else {
-            Ok(())
-        }
+    fn publish(&mut self, result: u64, order: Order, flags: u32) -> Result<(), String> {
+        let Intercepted { typed, context, thread, .. } = &mut self.call;
+        Names::new(context, *typed).encode_outputs(result, &mut thread.words)?;
+        self.ranges.inspect(|ranges| ranges.hooks.observe(typed.command(), &thread.words));
+        thread.publish_call(order, typed.command(), flags);
+        Ok(())
     }
 
     /// Leaves the inputs where a crash inside the driver will find them.
     #[inline]
     fn stage(&mut self) {
-        let (Some(flags), command) = (&mut self.flags, self.command) else { return };
-        self.thread.record(|producer, words| {
+        let (Some(flags), command) = (&mut self.flags, self.call.command()) else { return };
+        self.call.thread.record(|producer, words| {
             *flags = producer.spill(words)?;
             producer.stage(kind::call(command) | *flags, words)
         });
-    }
-
-    /// The id of the object of this type that an argument holds.
-    pub fn id(&self, ty: ObjectType, index: usize) -> Id {
-        self.owner.capture.objects.id(self.owner.scope, ty, self.args[index])
     }
 }

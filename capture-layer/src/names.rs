@@ -1,84 +1,83 @@
-//! Which ids a call reads, makes and ends.
+//! Encoding a call, and which ids it reads, makes and ends.
 
-use ash::vk::{self, Handle, ObjectType};
-use vkreplay_formats::codec::encode::Namer;
+use ash::vk::{self, ObjectType};
+use vkreplay_formats::codec::encode::{self, Namer};
 use vkreplay_formats::codec::liveness::{Fact, Facts};
-use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Class, Shape, Ty};
-use vkreplay_formats::{Command, Id};
+use vkreplay_formats::typed::{Call, Native};
+use vkreplay_formats::{Id, Malformed, limits};
 
-use crate::intercept::Call;
+use crate::arguments::{each_destroyed, slots};
+use crate::call::Intercepted;
+use crate::context::Context;
+use crate::layer_data::LayerData;
 use crate::objects::{Objects, Scope};
-use crate::owner::Owner;
+use crate::raw_texels;
 
 /// The encoder's view of the objects, for one call.
 pub struct Names<'a> {
-    owner: &'a Owner,
+    context: &'a Context,
     objects: &'a Objects,
     scope: Scope,
-    command: Command,
+    call: Call<Native<'a>>,
     /// The pool or swapchain that the outputs belong to.
     parent: Id,
     /// The type of the one object that the call destroys. Objects from a pool never share a handle.
     destroyed: Option<ObjectType>,
-    pub ran_out: bool,
+    ran_out: bool,
 }
 
 impl<'a> Names<'a> {
     #[inline]
-    pub fn new(owner: &'a Owner, command: Command) -> Self {
-        let destroyed = command.def().destroyed().and_then(|field| match (field.ty, field.shape) {
+    pub fn new(context: &'a Context, call: Call<Native<'a>>) -> Self {
+        let destroyed = call.command().def().destroyed().and_then(|field| match (field.ty, field.shape) {
             (Ty::Handle(ty), Shape::Inline) => Some(ty),
             _ => None,
         });
-        Self {
-            owner,
-            objects: &owner.capture.objects,
-            scope: owner.scope,
-            command,
-            parent: Id::NULL,
-            destroyed,
-            ran_out: false,
-        }
+        let (objects, scope) = (&context.capture.objects, context.scope);
+        Self { context, objects, scope, call, parent: Id::NULL, destroyed, ran_out: false }
     }
 
-    /// Finds whose the outputs are.
-    ///
-    /// # Safety
-    /// `args` must be those of the command, which has returned `result`.
+    /// Appends the inputs to `words`. The error is a sentence.
     #[inline]
-    pub unsafe fn adopt(&mut self, args: &Args, result: u64) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self.command {
-                Command::AllocateDescriptorSets => {
-                    self.belong_to((*(args[1] as *const vk::DescriptorSetAllocateInfo)).descriptor_pool);
-                }
-                Command::AllocateCommandBuffers => {
-                    self.belong_to((*(args[1] as *const vk::CommandBufferAllocateInfo)).command_pool);
-                }
-                Command::GetSwapchainImagesKHR => self.belong_to(vk::SwapchainKHR::from_raw(args[1])),
-                Command::CreateDevice if result == 0 => {
-                    self.scope = Owner::of(*(args[3] as *const u64)).map_or(self.scope, |device| device.scope);
-                }
-                _ => {}
-            }
-        }
+    pub fn encode_inputs(&mut self, words: &mut Vec<u32>) -> Result<(), String> {
+        // SAFETY: a native call's slots are valid for its command.
+        let encoded = unsafe { encode::inputs(self.call.command(), slots(self.call), self, words) };
+        encoded.map_err(|limit| self.past_limit(limit))
     }
 
-    fn belong_to<H: Handle>(&mut self, parent: H) {
-        self.parent = self.id(H::TYPE, parent.as_raw());
+    /// Appends the result and the outputs of a call that has returned or has no outputs, and gives new objects their ids.
+    #[inline]
+    pub fn encode_outputs(&mut self, result: u64, words: &mut Vec<u32>) -> Result<(), String> {
+        match self.call {
+            Call::AllocateDescriptorSets(it) => self.parent = self.context.id(it.allocate_info().descriptor_pool()),
+            Call::AllocateCommandBuffers(it) => self.parent = self.context.id(it.allocate_info().command_pool()),
+            Call::GetSwapchainImagesKHR(it) => self.parent = self.context.id(it.swapchain()),
+            Call::CreateDevice(it) if result == 0 => {
+                self.scope = LayerData::of_created(it).map_or(self.scope, |device| device.context.scope);
+            }
+            _ => {}
+        }
+        // SAFETY: a native call's slots are valid for its command, and the driver has filled in what `result` promises.
+        let encoded = unsafe { encode::outputs(self.call.command(), slots(self.call), result, self, words) };
+        encoded.map_err(|limit| self.past_limit(limit))?;
+        if self.ran_out { Err(format!("the program has more than {} objects", limits::MAX_ID)) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn past_limit(&self, limit: Malformed) -> String {
+        format!("a call of {} cannot be recorded: {limit}", self.call.command().name())
     }
 }
 
 impl Facts for Names<'_> {
     fn fact(&self, ty: ObjectType, handle: u64) -> Fact {
-        let detail = (handle != 0).then(|| self.objects.detail(self.objects.id(self.scope, ty, handle))).flatten();
-        detail.map_or(Fact::None, |detail| detail.fact())
+        let info = (handle != 0).then(|| self.objects.info(self.objects.id(self.scope, ty, handle))).flatten();
+        info.map_or(Fact::None, |info| info.fact())
     }
 
     fn raw_layer_bytes(&self, image: vk::Image, subresource: vk::ImageSubresource) -> Option<u64> {
-        crate::raw_texels::layer_bytes(self.owner, image, subresource)
+        raw_texels::layer_bytes(self.context, image, subresource)
     }
 }
 
@@ -92,34 +91,25 @@ impl Namer for Names<'_> {
     }
 
     fn output_id(&mut self, ty: ObjectType, handle: u64) -> Id {
-        let id = self.objects.insert(self.scope, ty, handle, self.parent, self.command.def().class != Class::Create);
+        let may_be_known = self.call.command().def().class != Class::Create;
+        let id = self.objects.insert(self.scope, ty, handle, self.parent, may_be_known);
         self.ran_out |= id == Id::INVALID;
         id
     }
 }
 
 /// Forgets the handles that a call is about to free, as another thread may be given the same values at once.
-///
-/// # Safety
-/// The call's arguments must be valid.
 #[inline]
-pub unsafe fn forget(call: &mut Call<'_>) {
-    let (objects, scope) = (&call.owner.capture.objects, call.owner.scope);
-    match (call.command, call.command.def().destroyed()) {
-        (Command::ResetDescriptorPool, _) => objects.empty(call.id(ObjectType::DESCRIPTOR_POOL, 1)),
-        (Command::DestroyDevice, _) => objects.remove_all_of(scope.device, &mut call.thread.ended),
-        (Command::DestroyInstance, _) => objects.remove_all_of(scope.instance, &mut call.thread.ended),
-        (_, Some(field)) => {
-            let (Ty::Handle(ty), index) = (field.ty, usize::from(field.offset / 8)) else { return };
-            let handles = match field.shape {
-                Shape::Inline => &call.args[index..=index],
-                // SAFETY: both commands that free an array have its count just before it.
-                _ => unsafe { call.array(index - 1) },
-            };
-            for handle in handles.iter().filter(|handle| **handle != 0) {
-                objects.remove(objects.id_to_destroy(scope, ty, *handle), &mut call.thread.ended);
+pub fn forget(call: &mut Intercepted<'_>) {
+    let (objects, scope, ended) = (&call.context.capture.objects, call.context.scope, &mut call.thread.ended);
+    match call.typed {
+        Call::ResetDescriptorPool(it) => objects.empty(call.context.id(it.descriptor_pool())),
+        Call::DestroyDevice(_) => objects.remove_all_of(scope.device, ended),
+        Call::DestroyInstance(_) => objects.remove_all_of(scope.instance, ended),
+        typed => each_destroyed(typed, |ty, handle| {
+            if handle != 0 {
+                objects.remove(objects.id_to_destroy(scope, ty, handle), ended);
             }
-        }
-        _ => {}
+        }),
     }
 }

@@ -8,11 +8,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64, compiler_fence};
 use std::sync::{Arc, OnceLock};
 
 use ash::vk::ObjectType;
+use vkreplay_formats::dispatch::pointer;
 use vkreplay_formats::{Id, limits};
 
-use crate::details::Detail;
-use crate::latch::{Latch, Latched};
-use crate::memory::{Recording, SharedRecording};
+use crate::device_writes::recording::{Recording, SharedRecording};
+use crate::device_writes::stores::Stores;
+use crate::object_info::ObjectInfo;
+use crate::spin_lock::{SpinGuard, SpinLock};
 
 /// A prime, so that handles of any stride spread, while those that are close stay in the same cache lines.
 const BUCKETS: usize = 131_071;
@@ -30,7 +32,7 @@ impl Scope {
     /// Two devices may give the same value to objects of their own, and so may two types.
     #[inline(always)]
     fn tag(self, ty: ObjectType) -> u64 {
-        let owner = match ty {
+        let parent_number = match ty {
             ObjectType::INSTANCE
             | ObjectType::PHYSICAL_DEVICE
             | ObjectType::SURFACE_KHR
@@ -40,7 +42,7 @@ impl Scope {
             | ObjectType::DEBUG_UTILS_MESSENGER_EXT => self.instance,
             _ => self.device,
         };
-        u64::from(owner) << 32 | u64::from(ty.as_raw() as u32)
+        u64::from(parent_number) << 32 | u64::from(ty.as_raw() as u32)
     }
 }
 
@@ -53,16 +55,16 @@ pub struct Slot {
     /// Zero at creation. For a command buffer, the thread that recorded into it last; for a buffer or an image, whether
     /// it is in host-visible memory and how shaders reach it; for a shader or a pipeline, how it stores; for a query
     /// pool, the values in a query; for a descriptor set or its layout, its bindings; for an allocation, how far the
-    /// host's [writes](crate::ranges::written) reach.
+    /// host's [writes](crate::written) reach.
     pub word: AtomicU64,
-    detail: Latch<Option<Arc<Detail>>>,
+    info: SpinLock<Option<Arc<ObjectInfo>>>,
     /// Made when the id is first a command buffer's.
     recording: OnceLock<Box<SharedRecording>>,
 }
 
 /// An object's place in the list of its pool or swapchain.
 #[derive(Clone, Default)]
-struct Family {
+struct Relations {
     parent: u32,
     place: u32,
     children: Vec<u32>,
@@ -70,16 +72,17 @@ struct Family {
     spare: Vec<u32>,
 }
 
+/// Which ids are free, and which belong to pools.
 #[derive(Default)]
-struct Book {
-    families: Vec<Family>,
+struct Allocator {
+    relations: Vec<Relations>,
     free: Vec<u32>,
 }
 
 pub struct Objects {
     buckets: Box<[AtomicU32; BUCKETS]>,
     chunks: Box<[OnceLock<Box<[Slot; CHUNK]>>; CHUNKS]>,
-    book: Latch<Book>,
+    allocator: SpinLock<Allocator>,
 }
 
 fn boxed<T: Default, const N: usize>() -> Box<[T; N]> {
@@ -89,8 +92,8 @@ fn boxed<T: Default, const N: usize>() -> Box<[T; N]> {
 
 impl Default for Objects {
     fn default() -> Self {
-        let book = Book { families: vec![Family::default()], free: Vec::new() };
-        Self { buckets: boxed(), chunks: boxed(), book: Latch::new(book) }
+        let allocator = Allocator { relations: vec![Relations::default()], free: Vec::new() };
+        Self { buckets: boxed(), chunks: boxed(), allocator: SpinLock::new(allocator) }
     }
 }
 
@@ -134,9 +137,9 @@ impl Objects {
     }
 
     #[inline]
-    fn book_unshielded(&self) -> Latched<'_, Book> {
+    fn allocator_unshielded(&self) -> SpinGuard<'_, Allocator> {
         // SAFETY: the objects of a thread that is in a call are those of a capture, which is never freed.
-        unsafe { self.book.lock_unshielded() }
+        unsafe { self.allocator.lock_unshielded() }
     }
 
     /// As [`Objects::id`], but a miss proves nothing.
@@ -167,38 +170,38 @@ impl Objects {
 
     #[cold]
     fn id_under_lock(&self, tag: u64, handle: u64) -> Id {
-        let _book = self.book_unshielded();
+        let _allocator = self.allocator_unshielded();
         self.matches(tag, handle).next().filter(|_| handle != 0).unwrap_or(Id::INVALID)
     }
 
     /// The id that destroying a handle ends: its newest, since the oldest stands for all of them in other calls.
     pub fn id_to_destroy(&self, scope: Scope, ty: ObjectType, handle: u64) -> Id {
-        let _book = self.book.lock();
+        let _allocator = self.allocator.lock();
         self.matches(scope.tag(ty), handle).last().unwrap_or(Id::INVALID)
     }
 
     /// Gives a new object its id, or with `may_be_known` the one that it has. [`Id::INVALID`] when there are too many.
     pub fn insert(&self, scope: Scope, ty: ObjectType, handle: u64, parent: Id, may_be_known: bool) -> Id {
-        let (book, tag) = (&mut *self.book_unshielded(), scope.tag(ty));
+        let (allocator, tag) = (&mut *self.allocator_unshielded(), scope.tag(ty));
         if let Some(known) = self.matches(tag, handle).next().filter(|_| may_be_known) {
             return known;
         }
         let parent = if parent.is_object() { parent.0 } else { 0 };
-        // A set that takes an id of its pool's again does so in steps that each leave the book sound: at worst the id
+        // A set that takes an id of its pool's again does so in steps that each leave the lists sound: at worst the id
         // is lost, or is the pool's child with no handle.
-        if ty != ObjectType::DESCRIPTOR_SET || book.families[parent as usize].spare.is_empty() {
+        if ty != ObjectType::DESCRIPTOR_SET || allocator.relations[parent as usize].spare.is_empty() {
             crate::shield::raise();
         }
-        let recycled = book.families[parent as usize].spare.pop().or_else(|| book.free.pop());
-        let id = recycled.unwrap_or(book.families.len() as u32);
+        let recycled = allocator.relations[parent as usize].spare.pop().or_else(|| allocator.free.pop());
+        let id = recycled.unwrap_or(allocator.relations.len() as u32);
         let Some(chunk) = self.chunks.get(id as usize / CHUNK) else { return Id::INVALID };
         if recycled.is_none() {
-            book.families.push(Family::default());
+            allocator.relations.push(Relations::default());
         }
         if parent != 0 {
-            let place = book.families[parent as usize].children.len();
-            (book.families[id as usize].parent, book.families[id as usize].place) = (parent, place as u32);
-            let children = &mut book.families[parent as usize].children;
+            let place = allocator.relations[parent as usize].children.len();
+            (allocator.relations[id as usize].parent, allocator.relations[id as usize].place) = (parent, place as u32);
+            let children = &mut allocator.relations[parent as usize].children;
             children.reserve(1);
             children.spare_capacity_mut()[0].write(id);
             compiler_fence(SeqCst);
@@ -236,11 +239,11 @@ impl Objects {
 
     /// Forgets the children of a pool that is about to be reset.
     pub fn empty(&self, pool: Id) {
-        self.empty_in(&mut self.book.lock(), pool.0);
+        self.empty_in(&mut self.allocator.lock(), pool.0);
     }
 
-    fn empty_in(&self, book: &mut Book, pool: u32) {
-        let Some(family) = book.families.get_mut(pool as usize) else { return };
+    fn empty_in(&self, allocator: &mut Allocator, pool: u32) {
+        let Some(family) = allocator.relations.get_mut(pool as usize) else { return };
         family.children.iter().for_each(|child| self.unlink(*child));
         family.spare.extend(family.children.drain(..).rev());
     }
@@ -249,45 +252,45 @@ impl Objects {
     /// that this ends go into `ended`, for [`Objects::release`].
     pub fn remove(&self, id: Id, ended: &mut Vec<u32>) {
         if id.is_object() {
-            self.remove_in(&mut self.book.lock(), id.0, ended);
+            self.remove_in(&mut self.allocator.lock(), id.0, ended);
         }
     }
 
-    fn remove_in(&self, book: &mut Book, id: u32, ended: &mut Vec<u32>) {
+    fn remove_in(&self, allocator: &mut Allocator, id: u32, ended: &mut Vec<u32>) {
         if self.slot(Id(id)).is_none_or(|slot| slot.handle.load(Relaxed) == 0) {
             return;
         }
         self.unlink(id);
-        self.empty_in(book, id);
-        let Family { parent, place, spare, .. } = std::mem::take(&mut book.families[id as usize]);
+        self.empty_in(allocator, id);
+        let Relations { parent, place, spare, .. } = std::mem::take(&mut allocator.relations[id as usize]);
         ended.extend(spare);
         if parent == 0 {
             return ended.push(id);
         }
-        let Family { children, spare, .. } = &mut book.families[parent as usize];
+        let Relations { children, spare, .. } = &mut allocator.relations[parent as usize];
         children.swap_remove(place as usize);
         spare.push(id);
         if let Some(&moved) = children.get(place as usize) {
-            book.families[moved as usize].place = place;
+            allocator.relations[moved as usize].place = place;
         }
     }
 
     /// Forgets all that is left of an instance or a device.
-    pub fn remove_all_of(&self, owner: u32, ended: &mut Vec<u32>) {
-        let book = &mut *self.book.lock();
-        for id in 1..book.families.len() as u32 {
-            if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == u64::from(owner)) {
-                self.remove_in(book, id, ended);
+    pub fn remove_all_of(&self, parent_number: u32, ended: &mut Vec<u32>) {
+        let allocator = &mut *self.allocator.lock();
+        for id in 1..allocator.relations.len() as u32 {
+            if self.slot(Id(id)).is_some_and(|slot| slot.tag.load(Relaxed) >> 32 == u64::from(parent_number)) {
+                self.remove_in(allocator, id, ended);
             }
         }
     }
 
     /// Lets ids be used again, once the call that ended them has its place in the trace.
     pub fn release(&self, ended: &mut Vec<u32>) {
-        ended.iter().for_each(|id| self.set_detail(Id(*id), None));
-        let book = &mut *self.book.lock();
-        ended.iter().for_each(|id| book.families[*id as usize].parent = 0);
-        book.free.append(ended);
+        ended.iter().for_each(|id| self.set_info(Id(*id), None));
+        let allocator = &mut *self.allocator.lock();
+        ended.iter().for_each(|id| allocator.relations[*id as usize].parent = 0);
+        allocator.free.append(ended);
     }
 
     /// The live handle of an id.
@@ -301,14 +304,27 @@ impl Objects {
         self.slot(id).and_then(|slot| slot.recording.get()).map_or(std::ptr::null_mut(), |shared| shared.as_ptr())
     }
 
-    pub fn detail(&self, id: Id) -> Option<Arc<Detail>> {
-        // SAFETY: a slot lasts as long as its capture, which is never freed.
-        unsafe { self.slot(id)?.detail.lock_unshielded() }.clone()
+    /// How a shader module, a shader object or a pipeline stores. `None` if it stores nothing.
+    #[inline]
+    pub fn stores(&self, id: Id) -> Option<&'static Stores> {
+        // SAFETY: the word of such an object is zero unless `set_stores` has put there an address that is never freed.
+        unsafe { (self.slot(id)?.word.load(Acquire) as usize as *const Stores).as_ref() }
     }
 
-    pub fn set_detail(&self, id: Id, detail: Option<Detail>) {
+    pub fn set_stores(&self, id: Id, stores: Stores) {
+        if let Some((stores, slot)) = stores.intern().zip(self.slot(id)) {
+            slot.word.store(pointer(stores), Release);
+        }
+    }
+
+    pub fn info(&self, id: Id) -> Option<Arc<ObjectInfo>> {
+        // SAFETY: a slot lasts as long as its capture, which is never freed.
+        unsafe { self.slot(id)?.info.lock_unshielded() }.clone()
+    }
+
+    pub fn set_info(&self, id: Id, info: Option<ObjectInfo>) {
         if let Some(slot) = self.slot(id) {
-            *slot.detail.lock() = detail.map(Arc::new);
+            *slot.info.lock() = info.map(Arc::new);
         }
     }
 }

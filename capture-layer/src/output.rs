@@ -16,7 +16,8 @@ use std::time::Duration;
 
 use vkreplay_formats::container::TraceFile;
 
-use crate::capture::{lock, say};
+use crate::locks::lock;
+use crate::log::say;
 use crate::settings::Settings;
 
 /// A trace's file, locked for as long as this process has it open or mapped.

@@ -7,14 +7,14 @@ use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 use vkreplay_formats::picture;
 use vkreplay_formats::schema::ImageFormat;
+use vkreplay_formats::typed::{Issuer, Outgoing};
 
-use crate::capture::say;
-use crate::details::{Detail, Swapchain};
-use crate::frames::swapchain_images;
-use crate::owner::{Device, Owner};
+use crate::context::{Context, list};
+use crate::log::say;
+use crate::object_info::{ObjectInfo, Swapchain};
 
 /// An acquired image of a swapchain, in the layout that it is presented in.
-pub struct Source {
+pub struct SwapchainImage {
     pub image: vk::Image,
     pub extent: vk::Extent2D,
     format: vk::Format,
@@ -22,21 +22,16 @@ pub struct Source {
     bytes: usize,
 }
 
-impl Source {
+impl SwapchainImage {
     /// `None` if the image cannot be copied from.
-    ///
-    /// # Safety
-    /// The swapchain must be a live one of `device`, which is the owner's.
-    pub unsafe fn of(owner: &Owner, device: &Device, swapchain: vk::SwapchainKHR, index: u32) -> Option<Self> {
+    pub fn of(device: &Context, swapchain: vk::SwapchainKHR, index: u32) -> Option<Self> {
         use vk::PresentModeKHR as Mode;
-        let Detail::Swapchain(Swapchain { format, extent, present_mode, is_readable: true }) =
-            *owner.detail(swapchain)?
+        let ObjectInfo::Swapchain(Swapchain { format, extent, present_mode, is_readable: true }) =
+            *device.info(swapchain)?
         else {
             return None;
         };
-        // SAFETY: the caller's promise.
-        let image =
-            *unsafe { swapchain_images(owner, device.next.handle().as_raw(), swapchain) }.get(index as usize)?;
+        let image = *device.swapchain_images(swapchain).get(index as usize)?;
         let is_shared = [Mode::SHARED_DEMAND_REFRESH, Mode::SHARED_CONTINUOUS_REFRESH].contains(&present_mode);
         let layout = if is_shared { vk::ImageLayout::SHARED_PRESENT_KHR } else { vk::ImageLayout::PRESENT_SRC_KHR };
         let bytes = ImageFormat::of(format)?.copy_bytes(vk::ImageAspectFlags::COLOR, extent.into(), 1, [0; 2]);
@@ -61,7 +56,7 @@ pub struct Readback {
     has_warned: bool,
 }
 
-/// Every unsafe method needs `device` to be the one that this belongs to.
+/// Every method needs `device` to be the one that this belongs to.
 impl Readback {
     pub fn warn_once(&mut self) {
         if !std::mem::replace(&mut self.has_warned, true) {
@@ -69,84 +64,78 @@ impl Readback {
         }
     }
 
-    /// Submits the copies, between `waits` and `signals`. On an error nothing has been submitted.
-    pub unsafe fn submit(
+    /// Submits the copies, between `waits` and `signals`. On an error nothing has been submitted. The previous copies must
+    /// be over, and no other thread may be using the queue.
+    pub fn submit(
         &mut self,
-        device: &Device,
+        device: &Context,
         queue: vk::Queue,
         family: u32,
         [waits, signals]: [&[vk::Semaphore]; 2],
-        sources: &[Source],
+        images: &[SwapchainImage],
     ) -> VkResult<()> {
-        let next = &device.next;
-        // SAFETY: the previous copy is over, and the caller has the queue and the images.
-        unsafe {
-            self.make_room(device, sources.iter().map(Source::room).sum())?;
-            if self.fence.is_null() {
-                self.fence = next.create_fence(&Default::default(), None)?;
-            }
-            let (pool, commands) = self.commands_for(device, family)?;
-            next.reset_command_pool(pool, Default::default())?;
-            next.begin_command_buffer(commands, &Default::default())?;
-            let mut offset = 0;
-            for source in sources {
-                self.record_copy(next, commands, source, offset);
-                offset += source.room() as u64;
-            }
-            next.end_command_buffer(commands)?;
-            next.reset_fences(&[self.fence])?;
-            let (stages, commands) = (vec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()], [commands]);
-            let submit = vk::SubmitInfo::default().wait_semaphores(waits).wait_dst_stage_mask(&stages);
-            next.queue_submit(queue, &[submit.command_buffers(&commands).signal_semaphores(signals)], self.fence)
+        self.make_room(device, images.iter().map(SwapchainImage::room).sum())?;
+        if self.fence.is_null() {
+            self.fence = device.create_fence(&Default::default())?;
         }
+        let (pool, commands) = self.commands_for(device, family)?;
+        device.reset_command_pool(pool, Default::default())?;
+        device.begin_command_buffer(commands, &Default::default())?;
+        let mut offset = 0;
+        for image in images {
+            self.record_copy(device, commands, image, offset)?;
+            offset += image.room() as u64;
+        }
+        device.end_command_buffer(commands)?;
+        device.reset_fences(&[self.fence])?;
+        let (stages, commands) = (vec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()], [commands]);
+        let submit = vk::SubmitInfo::default().wait_semaphores(waits).wait_dst_stage_mask(&stages);
+        device.queue_submit(queue, &[submit.command_buffers(&commands).signal_semaphores(signals)], self.fence)
     }
 
     /// Waits for the copies that were submitted. There are none if the device is lost or takes too long.
-    pub unsafe fn texels(&mut self, device: &Device, sources: &[Source], patience: Duration) -> Vec<Vec<u8>> {
-        // SAFETY: the mapping has room for all the sources, and the device is done with it.
-        let mut rest = unsafe {
-            if device
-                .next
-                .wait_for_fences(&[self.fence], true, patience.as_nanos().try_into().unwrap_or(u64::MAX))
-                .is_err()
-            {
-                return Vec::new();
-            }
-            let range = vk::MappedMemoryRange::default().memory(self.memory).size(vk::WHOLE_SIZE);
-            let _ = device.next.invalidate_mapped_memory_ranges(&[range]);
-            std::slice::from_raw_parts(self.mapped.0 as *const u8, self.mapped.1)
-        };
-        sources.iter().map_while(|source| Some(rest.split_off(..source.room())?[..source.bytes].to_vec())).collect()
-    }
-
-    pub unsafe fn hashes(&mut self, device: &Device, sources: &[Source]) -> Vec<u64> {
-        // SAFETY: the caller's promise.
-        let texels = unsafe { self.texels(device, sources, Duration::MAX) };
-        sources.iter().zip(texels).map(|(source, mut texels)| picture::hash(source.format, &mut texels)).collect()
-    }
-
-    unsafe fn commands_for(&mut self, device: &Device, family: u32) -> VkResult<(vk::CommandPool, vk::CommandBuffer)> {
-        let can_copy = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE | vk::QueueFlags::TRANSFER;
-        if !device.queue_families.get(family as usize).is_some_and(|family| family.queue_flags.intersects(can_copy)) {
-            return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT);
+    pub fn texels(&mut self, device: &Context, images: &[SwapchainImage], timeout: Duration) -> Vec<Vec<u8>> {
+        let timeout = timeout.as_nanos().try_into().unwrap_or(u64::MAX);
+        if self.mapped.1 == 0 || device.wait_for_fences(&[self.fence], true, timeout) != Ok(vk::Result::SUCCESS) {
+            return Vec::new();
         }
-        let (next, (pool, commands)) = (&device.next, self.commands.entry(family).or_default());
-        // SAFETY: the device has the family. The loader's pointer goes first in a command buffer that a layer makes.
-        unsafe {
-            if pool.is_null() {
-                *pool =
-                    next.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(family), None)?;
+        let range = vk::MappedMemoryRange::default().memory(self.memory).size(vk::WHOLE_SIZE);
+        let _ = device.invalidate_mapped_memory_ranges(&[range]);
+        // SAFETY: the mapping is this long, and the fence says that the device is done with it.
+        let mut rest = unsafe { std::slice::from_raw_parts(self.mapped.0 as *const u8, self.mapped.1) };
+        images.iter().map_while(|image| Some(rest.split_off(..image.room())?[..image.bytes].to_vec())).collect()
+    }
+
+    pub fn hashes(&mut self, device: &Context, images: &[SwapchainImage]) -> Vec<u64> {
+        let texels = self.texels(device, images, Duration::MAX);
+        images.iter().zip(texels).map(|(image, mut texels)| picture::hash(image.format, &mut texels)).collect()
+    }
+
+    fn commands_for(&mut self, device: &Context, family: u32) -> VkResult<(vk::CommandPool, vk::CommandBuffer)> {
+        let (pool, commands) = self.commands.entry(family).or_default();
+        if pool.is_null() {
+            let (instance, physical) = device.physical.as_ref().ok_or(vk::Result::ERROR_UNKNOWN)?;
+            let families = list(|room| instance.get_physical_device_queue_family_properties(*physical, room));
+            let can_copy = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE | vk::QueueFlags::TRANSFER;
+            if !families.get(family as usize).is_some_and(|family| family.queue_flags.intersects(can_copy)) {
+                return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT);
             }
-            if commands.is_null() {
-                let info = vk::CommandBufferAllocateInfo::default().command_pool(*pool).command_buffer_count(1);
-                *commands = next.allocate_command_buffers(&info)?[0];
-                *(commands.as_raw() as *mut usize) = crate::owner::key_of(next.handle().as_raw());
-            }
+            *pool = device.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(family))?;
+        }
+        if commands.is_null() {
+            let info = vk::CommandBufferAllocateInfo::default().command_pool(*pool).command_buffer_count(1);
+            *commands = device.allocate_command_buffers(&info)?[0];
         }
         Ok((*pool, *commands))
     }
 
-    unsafe fn record_copy(&self, next: &ash::Device, commands: vk::CommandBuffer, source: &Source, offset: u64) {
+    fn record_copy(
+        &self,
+        device: &Context,
+        commands: vk::CommandBuffer,
+        source: &SwapchainImage,
+        offset: u64,
+    ) -> VkResult<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stage};
         let color = vk::ImageAspectFlags::COLOR;
         let is_shared = source.layout == vk::ImageLayout::SHARED_PRESENT_KHR;
@@ -166,60 +155,47 @@ impl Readback {
             .image_subresource(vk::ImageSubresourceLayers::default().aspect_mask(color).layer_count(1))
             .image_extent(source.extent.into());
         let (none, later) = (vk::DependencyFlags::empty(), Stage::ALL_COMMANDS | Stage::HOST);
-        // SAFETY: the command buffer is recording, and the buffer has room at the offset.
-        unsafe {
-            next.cmd_pipeline_barrier(commands, Stage::ALL_COMMANDS, Stage::TRANSFER, none, &[], &[], &[there]);
-            next.cmd_copy_image_to_buffer(commands, source.image, layout, self.buffer, &[region]);
-            next.cmd_pipeline_barrier(commands, Stage::TRANSFER, later, none, &[to_host], &[], &[back]);
-        }
+        device.cmd_pipeline_barrier(commands, Stage::ALL_COMMANDS, Stage::TRANSFER, none, &[], &[], &[there])?;
+        device.cmd_copy_image_to_buffer(commands, source.image, layout, self.buffer, &[region])?;
+        device.cmd_pipeline_barrier(commands, Stage::TRANSFER, later, none, &[to_host], &[], &[back])
     }
 
-    unsafe fn make_room(&mut self, device: &Device, bytes: usize) -> VkResult<()> {
+    fn make_room(&mut self, device: &Context, bytes: usize) -> VkResult<()> {
         use vk::MemoryPropertyFlags as Flags;
         if bytes <= self.mapped.1 {
             return Ok(());
         }
-        let next = &device.next;
-        // SAFETY: nothing uses the old buffer, and the new one is bound to memory that suits it.
-        unsafe {
-            self.free_buffer(next);
-            let info = vk::BufferCreateInfo::default().size(bytes as u64).usage(vk::BufferUsageFlags::TRANSFER_DST);
-            self.buffer = next.create_buffer(&info, None)?;
-            let (needs, types) = (next.get_buffer_memory_requirements(self.buffer), &device.memory_properties);
-            let with = |flags| {
-                (0..types.memory_type_count).find(|index| {
-                    needs.memory_type_bits >> index & 1 == 1
-                        && types.memory_types[*index as usize].property_flags.contains(flags)
-                })
-            };
-            let index = with(Flags::HOST_VISIBLE | Flags::HOST_CACHED).or_else(|| with(Flags::HOST_VISIBLE));
-            let index = index.ok_or(vk::Result::ERROR_MEMORY_MAP_FAILED)?;
-            let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
-            self.memory = next.allocate_memory(&info, None)?;
-            next.bind_buffer_memory(self.buffer, self.memory, 0)?;
-            self.mapped = (next.map_memory(self.memory, 0, vk::WHOLE_SIZE, Default::default())? as usize, bytes);
-        }
+        self.free_buffer(device);
+        let (instance, physical) = device.physical.as_ref().ok_or(vk::Result::ERROR_UNKNOWN)?;
+        let types = instance.get_physical_device_memory_properties(*physical)?;
+        let info = vk::BufferCreateInfo::default().size(bytes as u64).usage(vk::BufferUsageFlags::TRANSFER_DST);
+        self.buffer = device.create_buffer(&info)?;
+        let needs = device.get_buffer_memory_requirements(self.buffer)?;
+        let with = |flags| {
+            (0..types.memory_type_count).find(|index| {
+                needs.memory_type_bits >> index & 1 == 1
+                    && types.memory_types[*index as usize].property_flags.contains(flags)
+            })
+        };
+        let index = with(Flags::HOST_VISIBLE | Flags::HOST_CACHED).or_else(|| with(Flags::HOST_VISIBLE));
+        let index = index.ok_or(vk::Result::ERROR_MEMORY_MAP_FAILED)?;
+        let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
+        self.memory = device.allocate_memory(&info)?;
+        device.bind_buffer_memory(self.buffer, self.memory, 0)?;
+        self.mapped = (device.map_memory(self.memory, 0, vk::WHOLE_SIZE, Default::default())? as usize, bytes);
         Ok(())
     }
 
-    unsafe fn free_buffer(&mut self, next: &ash::Device) {
+    fn free_buffer(&mut self, device: &Context) {
         self.mapped = (0, 0);
-        // SAFETY: both are null or unused.
-        unsafe {
-            next.destroy_buffer(std::mem::take(&mut self.buffer), None);
-            next.free_memory(std::mem::take(&mut self.memory), None);
-        }
+        let _ = device.destroy(std::mem::take(&mut self.buffer));
+        let _ = device.destroy(std::mem::take(&mut self.memory));
     }
 
-    pub unsafe fn destroy(&mut self, device: &Device) {
-        if self.buffer.is_null() {
-            return;
-        }
-        // SAFETY: every copy was waited for.
-        unsafe {
-            self.free_buffer(&device.next);
-            device.next.destroy_fence(std::mem::take(&mut self.fence), None);
-            self.commands.drain().for_each(|(_, (pool, _))| device.next.destroy_command_pool(pool, None));
-        }
+    /// Every copy must have been waited for.
+    pub fn destroy(&mut self, device: &Context) {
+        self.free_buffer(device);
+        let _ = device.destroy(std::mem::take(&mut self.fence));
+        self.commands.drain().for_each(|(_, (pool, _))| _ = device.destroy(pool));
     }
 }

@@ -4,11 +4,10 @@ use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use vkreplay_formats::Command;
 use vkreplay_profile::Profile;
 
 use crate::program;
-use crate::ranges::Schedule;
-use vkreplay_formats::Command;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tracking {
@@ -30,8 +29,6 @@ pub struct Settings {
     pub report: Option<PathBuf>,
     pub hash_frames: bool,
     pub tracking: Tracking,
-    /// `None` if the whole run is wanted.
-    pub schedule: Option<Schedule>,
     /// The command that a debug build panics at, for the test of what follows from that.
     pub planted_panic: Option<Command>,
     /// The device that the trace must replay on too.
@@ -57,11 +54,6 @@ fn switch(name: &str) -> Result<bool, String> {
 }
 
 impl Settings {
-    /// Whether the layer will copy from swapchain images.
-    pub fn reads_swapchains(&self) -> bool {
-        self.hash_frames || self.schedule.is_some()
-    }
-
     /// `None` if the user wants another process captured.
     pub fn read() -> Result<Option<Self>, String> {
         let names = program::names();
@@ -83,7 +75,6 @@ impl Settings {
             report: variable("VKREPLAY_REPORT").map(PathBuf::from),
             hash_frames: switch("VKREPLAY_HASH_FRAMES")?,
             tracking,
-            schedule: Schedule::read()?,
             planted_panic: text("VKREPLAY_TEST_PANIC").and_then(|name| Command::named(&name)),
             target: variable("VKREPLAY_FOR")
                 .map(|name| Profile::load(&name))

@@ -6,17 +6,17 @@
 //! - **What cannot be left half done is shielded.** The first lock or allocation of a call blocks those signals and
 //!   turns cancellation off, until the call ends or goes into the driver with no lock held. A call that needs neither,
 //!   such as recording a command, pays nothing. So code that runs unshielded must be right to stop at any point:
-//!   whatever takes several steps does so under [`lock`](crate::capture::lock), or calls [`raise`] first.
-//!   That costs two system calls, so the locks of calls that come with every draw are [latches](crate::latch).
-//! - **The unwinding passes our frames by.** Rust would abort in them, so the library has a [`personality`] of its own,
-//!   which runs none of their destructors and has [`thread::abandon_call`] undo the little that an unshielded call holds.
+//!   whatever takes several steps does so under [`lock`](crate::locks::lock), or calls [`raise`] first.
+//!   That costs two system calls, so the locks of calls that come with every draw are [spin locks](crate::spin_lock).
+//! - **The [unwinding](crate::unwinding) passes our frames by.**
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-use std::ffi::{c_int, c_void};
-use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, compiler_fence};
 
-use crate::thread;
+use crate::thread_key;
 
 /// The kernel's set of signals, in which bit 0 is signal 1.
 type Signals = u64;
@@ -34,8 +34,48 @@ const CANCEL_DISABLE: c_int = 1;
 
 unsafe extern "C" {
     fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
-    fn rust_eh_personality(version: c_int, actions: c_int, class: u64, error: *mut c_void, frame: *mut c_void)
-    -> c_int;
+}
+
+/// The part of a thread's state that locks and the allocator need. The state starts with it.
+#[derive(Default)]
+pub struct Protection {
+    pub is_in_call: Cell<bool>,
+    pub shield: Shield,
+    pub spin_lock: HeldSpinLock,
+}
+
+impl Protection {
+    /// The calling thread's, if it is inside a call.
+    #[inline]
+    pub fn current() -> Option<&'static Self> {
+        // SAFETY: a thread's state starts with its protection, and is freed only as the thread ends, outside any call.
+        unsafe { thread_key::get::<Self>() }.filter(|protection| protection.is_in_call.get())
+    }
+}
+
+/// The spin lock that one thread may be holding with no shield.
+pub struct HeldSpinLock {
+    /// No other live thread has this number.
+    pub thread: u32,
+    /// Null, or the lock's word that says who has it.
+    pub holder: AtomicPtr<AtomicU32>,
+}
+
+impl Default for HeldSpinLock {
+    fn default() -> Self {
+        // SAFETY: the call takes no arguments and cannot fail.
+        Self { thread: unsafe { libc::syscall(libc::SYS_gettid) } as u32, holder: Default::default() }
+    }
+}
+
+impl HeldSpinLock {
+    /// For a thread that was ended inside a call.
+    pub fn release(&self) {
+        // SAFETY: a lock that is taken with no shield lasts until its call has ended or is abandoned.
+        if let Some(holder) = unsafe { self.holder.swap(std::ptr::null_mut(), SeqCst).as_ref() } {
+            let _ = holder.compare_exchange(self.thread, 0, Release, Relaxed);
+        }
+    }
 }
 
 /// One thread's shield.
@@ -109,12 +149,12 @@ impl Shield {
 /// Shields the rest of the call that this thread is in. The layer's own threads are in none, and need no shield.
 #[inline]
 pub fn raise() {
-    thread::shield().inspect(|shield| shield.raise());
+    Protection::current().inspect(|thread| thread.shield.raise());
 }
 
 /// Comes before a wait that may be long.
 pub fn lower() {
-    thread::shield().inspect(|shield| shield.lower());
+    Protection::current().inspect(|thread| thread.shield.lower());
 }
 
 /// Keeps the shield up, in the driver too.
@@ -123,7 +163,7 @@ pub struct Hold(Option<&'static Shield>);
 impl Hold {
     #[inline]
     pub fn new() -> Self {
-        Self(thread::shield().inspect(|shield| {
+        Self(Protection::current().map(|thread| &thread.shield).inspect(|shield| {
             shield.raise();
             shield.holds.set(shield.holds.get() + 1);
         }))
@@ -168,29 +208,4 @@ unsafe impl GlobalAlloc for ShieldedAllocator {
         // SAFETY: every block came from the system's allocator, with this layout.
         unsafe { System.dealloc(block, layout) }
     }
-}
-
-type Personality = unsafe extern "C" fn(c_int, c_int, u64, *mut c_void, *mut c_void) -> c_int;
-
-/// `build.rs` has the linker put this in place of the pointer by which the unwinder finds Rust's routine.
-#[unsafe(export_name = "vkreplay_personality")]
-static PERSONALITY: Personality = personality;
-
-/// Tells the unwinder what to do in one of this library's frames.
-unsafe extern "C" fn personality(
-    version: c_int,
-    actions: c_int,
-    class: u64,
-    error: *mut c_void,
-    frame: *mut c_void,
-) -> c_int {
-    const IS_FORCED: c_int = 8;
-    const CONTINUE_UNWIND: c_int = 8;
-    if actions & IS_FORCED == 0 {
-        // SAFETY: these are the unwinder's arguments, for a frame that was compiled for that routine.
-        return unsafe { rust_eh_personality(version, actions, class, error, frame) };
-    }
-    // Now and not at the thread's very end, since the program's cleanup handlers may call Vulkan.
-    thread::abandon_call();
-    CONTINUE_UNWIND
 }

@@ -1,17 +1,12 @@
 //! `--for`: cuts what the program is told of a device down to what the target has too.
 
-use std::ffi::CStr;
-
 use ash::vk;
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw;
-use vkreplay_formats::dispatch::{Args, returned};
+use vkreplay_formats::dispatch::returned;
 use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::typed::{Call, Native, Structure, view};
 use vkreplay_profile::Profile;
 
-pub fn shows_extension(target: Option<&Profile>, name: &CStr) -> bool {
-    target.is_none_or(|target| name.to_str().is_ok_and(|name| target.shows_extension(name)))
-}
+use crate::outputs::edit;
 
 fn shows_memory(target: &Profile, handle: vk::ExternalMemoryHandleTypeFlags) -> bool {
     use vk::ExternalMemoryHandleTypeFlags as Handle;
@@ -25,59 +20,67 @@ fn narrow_surface(target: &Profile, surface: &mut vk::SurfaceCapabilitiesKHR) {
     surface.supported_usage_flags &= !target.unknown_image_usage();
 }
 
-/// Narrows the answer to a query, and gives the result that the program gets.
-///
-/// # Safety
-/// `args` must be valid for the command, with the outputs as the driver left them.
-pub unsafe fn narrow(target: &Profile, command: Command, args: &Args, result: u64) -> u64 {
-    let format = vk::Format::from_raw(args[1] as i32);
-    // SAFETY: each arm reads the arguments as its command's prototype has them.
+fn narrow_image(
+    target: &Profile,
+    kind: view::PhysicalDeviceImageFormatInfo2<Native<'_>>,
+    found: &mut vk::ImageFormatProperties,
+) -> vk::Result {
+    let external = kind.chained::<view::PhysicalDeviceExternalImageFormatInfo>();
+    if external.is_some_and(|external| !shows_memory(target, external.handle_type())) {
+        *found = Default::default();
+        return vk::Result::ERROR_FORMAT_NOT_SUPPORTED;
+    }
+    target.narrow_image(&kind.raw(), found)
+}
+
+/// Narrows the answer to a query that has returned `result`, and gives the result that the program gets.
+pub fn narrow(target: &Profile, call: Call<Native<'_>>, result: u64) -> u64 {
+    // SAFETY: each pointer is the call's output, which is writable with its chain, and which the driver has filled in.
     unsafe {
-        match command {
-            Command::GetPhysicalDeviceFeatures => target.narrow_features(&mut *(args[1] as *mut _)),
-            Command::GetPhysicalDeviceFeatures2 => target.narrow_features2(&mut *(args[1] as *mut _)),
-            Command::GetPhysicalDeviceProperties => target.narrow_properties(&mut *(args[1] as *mut _)),
-            Command::GetPhysicalDeviceProperties2 => target.narrow_properties2(&mut *(args[1] as *mut _)),
-            Command::GetPhysicalDeviceFormatProperties => target.narrow_format(format, &mut *(args[2] as *mut _)),
-            Command::GetPhysicalDeviceFormatProperties2 => target.narrow_format2(format, &mut *(args[2] as *mut _)),
-            Command::GetPhysicalDeviceImageFormatProperties if result == 0 => {
-                let kind = vk::PhysicalDeviceImageFormatInfo2::default()
-                    .format(format)
-                    .ty(vk::ImageType::from_raw(args[2] as i32))
-                    .tiling(vk::ImageTiling::from_raw(args[3] as i32))
-                    .usage(vk::ImageUsageFlags::from_raw(args[4] as u32))
-                    .flags(vk::ImageCreateFlags::from_raw(args[5] as u32));
-                return returned(target.narrow_image(&kind, &mut *(args[6] as *mut _)));
+        match call {
+            Call::GetPhysicalDeviceFeatures(it) => edit(it.features_ptr(), |found| target.narrow_features(found)),
+            Call::GetPhysicalDeviceFeatures2(it) => edit(it.features_ptr(), |found| target.narrow_features2(found)),
+            Call::GetPhysicalDeviceProperties(it) => edit(it.properties_ptr(), |found| target.narrow_properties(found)),
+            Call::GetPhysicalDeviceProperties2(it) => {
+                edit(it.properties_ptr(), |found| target.narrow_properties2(found))
             }
-            Command::GetPhysicalDeviceImageFormatProperties2 if result == 0 => {
-                let found = &mut (*(args[2] as *mut vk::ImageFormatProperties2)).image_format_properties;
-                let kind = &*(args[1] as *const vk::PhysicalDeviceImageFormatInfo2);
-                let external = raw::find::<vk::PhysicalDeviceExternalImageFormatInfo>(kind.p_next);
-                if external.is_some_and(|external| !shows_memory(target, external.handle_type)) {
-                    *found = Default::default();
-                    return returned(vk::Result::ERROR_FORMAT_NOT_SUPPORTED);
-                }
-                return returned(target.narrow_image(kind, found));
+            Call::GetPhysicalDeviceFormatProperties(it) => {
+                edit(it.format_properties_ptr(), |found| target.narrow_format(it.format(), found))
+            }
+            Call::GetPhysicalDeviceFormatProperties2(it) => {
+                edit(it.format_properties_ptr(), |found| target.narrow_format2(it.format(), found))
+            }
+            Call::GetPhysicalDeviceImageFormatProperties(it) if result == 0 => {
+                let kind = vk::PhysicalDeviceImageFormatInfo2::default().format(it.format()).ty(it.ty());
+                let kind = kind.tiling(it.tiling()).usage(it.usage()).flags(it.flags());
+                return returned(edit(it.image_format_properties_ptr(), |found| target.narrow_image(&kind, found)));
+            }
+            Call::GetPhysicalDeviceImageFormatProperties2(it) if result == 0 => {
+                return returned(edit(it.image_format_properties_ptr(), |found| {
+                    narrow_image(target, it.image_format_info(), &mut found.image_format_properties)
+                }));
             }
             // Programs take these answers to mean that the extension for the handle type is there.
-            Command::GetPhysicalDeviceExternalBufferProperties
-                if !shows_memory(target, (*(args[1] as *const vk::PhysicalDeviceExternalBufferInfo)).handle_type) =>
+            Call::GetPhysicalDeviceExternalBufferProperties(it)
+                if !shows_memory(target, it.external_buffer_info().handle_type()) =>
             {
-                (*(args[2] as *mut vk::ExternalBufferProperties)).external_memory_properties = Default::default();
+                edit(it.external_buffer_properties_ptr(), |found| found.external_memory_properties = Default::default())
             }
-            Command::GetPhysicalDeviceExternalSemaphoreProperties if !target.has("VK_KHR_external_semaphore_fd") => {
-                let found = &mut *(args[2] as *mut vk::ExternalSemaphoreProperties);
-                *found = vk::ExternalSemaphoreProperties { p_next: found.p_next, ..Default::default() };
+            Call::GetPhysicalDeviceExternalSemaphoreProperties(it) if !target.has("VK_KHR_external_semaphore_fd") => {
+                edit(it.external_semaphore_properties_ptr(), |found| {
+                    *found = vk::ExternalSemaphoreProperties { p_next: found.p_next, ..Default::default() }
+                })
             }
-            Command::GetPhysicalDeviceExternalFenceProperties if !target.has("VK_KHR_external_fence_fd") => {
-                let found = &mut *(args[2] as *mut vk::ExternalFenceProperties);
-                *found = vk::ExternalFenceProperties { p_next: found.p_next, ..Default::default() };
+            Call::GetPhysicalDeviceExternalFenceProperties(it) if !target.has("VK_KHR_external_fence_fd") => {
+                edit(it.external_fence_properties_ptr(), |found| {
+                    *found = vk::ExternalFenceProperties { p_next: found.p_next, ..Default::default() }
+                })
             }
-            Command::GetPhysicalDeviceSurfaceCapabilitiesKHR if result == 0 => {
-                narrow_surface(target, &mut *(args[2] as *mut _));
+            Call::GetPhysicalDeviceSurfaceCapabilitiesKHR(it) if result == 0 => {
+                edit(it.surface_capabilities_ptr(), |found| narrow_surface(target, found))
             }
-            Command::GetPhysicalDeviceSurfaceCapabilities2KHR if result == 0 => {
-                narrow_surface(target, &mut (*(args[2] as *mut vk::SurfaceCapabilities2KHR)).surface_capabilities);
+            Call::GetPhysicalDeviceSurfaceCapabilities2KHR(it) if result == 0 => {
+                edit(it.surface_capabilities_ptr(), |found| narrow_surface(target, &mut found.surface_capabilities))
             }
             _ => {}
         }

@@ -1,27 +1,46 @@
 //! What each of the program's threads keeps between calls.
 
-use std::cell::{Cell, UnsafeCell};
+use std::cell::UnsafeCell;
 use std::ffi::c_void;
-use std::sync::Once;
-use std::sync::atomic::{AtomicU32, Ordering, compiler_fence};
+use std::sync::atomic::{Ordering, compiler_fence};
 
+use ash::vk::{self, Handle};
 use vkreplay_formats::container::journal::{Order, Producer};
 use vkreplay_formats::record::{MEMORY_WRITE_BYTES, kind, memory_write_head};
 use vkreplay_formats::{Command, Id};
 
 use crate::capture::Capture;
-use crate::hot::Target;
-use crate::latch::Claim;
-use crate::ranges::{Ranges, Seats, written};
-use crate::shield::{self, Shield};
+use crate::context::Context;
+use crate::device_writes::recording::Recording;
+use crate::gate::{GateSlots, Gates};
+use crate::shield::{self, Protection, Shield};
+use crate::{thread_key, written};
+
+/// The command buffer that a thread recorded into last. It holds while no thread takes a step of the journal: freeing
+/// the command buffer takes one, and so does recording into it from another thread.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub handle: u64,
+    pub id: Id,
+    pub context: *const Context,
+    pub recording: *mut Recording,
+}
+
+impl Target {
+    pub const NONE: Self = Self { handle: 0, id: Id::NULL, context: std::ptr::null(), recording: std::ptr::null_mut() };
+
+    pub fn new(context: &Context, handle: u64, id: Id) -> Self {
+        Self { handle, id, context, recording: context.capture.objects.recording(id) }
+    }
+}
 
 pub struct Thread {
     pub capture: &'static Capture,
     /// `None` once the capture has stopped.
     pub producer: Option<Producer>,
     pub target: Target,
-    /// Its places at the gates, when only some frames are wanted.
-    pub seats: Option<Seats>,
+    /// Set when only some frames are wanted.
+    pub gate_slots: Option<GateSlots>,
     /// The words of the call at hand.
     pub words: Vec<u32>,
     /// The ids that the call at hand ends.
@@ -29,37 +48,17 @@ pub struct Thread {
 }
 
 /// What a thread's key leads to.
+#[repr(C)]
 struct State {
-    /// Whether the thread is inside a call.
-    is_lent: Cell<bool>,
-    shield: Shield,
-    claim: Claim,
+    protection: Protection,
     thread: UnsafeCell<Thread>,
 }
-
-/// A pthread key and no `thread_local!`: that allocates at its first use, before there is a shield, and its destructor
-/// runs before the program's exit handlers.
-static KEY: AtomicU32 = AtomicU32::new(NO_KEY);
-const NO_KEY: u32 = u32::MAX;
 
 /// The calling thread's state, from its first call on. The reference must stay on that thread.
 #[inline(always)]
 fn state() -> Option<&'static State> {
-    let key = Some(KEY.load(Ordering::Relaxed)).filter(|key| *key != NO_KEY)?;
-    // SAFETY: the key exists, and its value is null or a box that is freed only as the thread ends, outside any call.
-    unsafe { libc::pthread_getspecific(key).cast::<State>().as_ref() }
-}
-
-/// The calling thread's shield, if it is inside a call.
-#[inline]
-pub fn shield() -> Option<&'static Shield> {
-    state().filter(|state| state.is_lent.get()).map(|state| &state.shield)
-}
-
-/// Where the calling thread notes the latch that it takes, if it is inside a call.
-#[inline]
-pub fn claim() -> Option<&'static Claim> {
-    state().filter(|state| state.is_lent.get()).map(|state| &state.claim)
+    // SAFETY: the key's value is a box of this type, which is freed only as the thread ends, outside any call.
+    unsafe { thread_key::get() }
 }
 
 /// Sole use of the calling thread's state. A call made from inside another, as by a driver, gets none.
@@ -69,8 +68,8 @@ impl Lease {
     /// The state, if the thread has some.
     #[inline(always)]
     pub fn existing() -> Option<Self> {
-        let state = state().filter(|state| !state.is_lent.get())?;
-        state.is_lent.set(true);
+        let state = state().filter(|state| !state.protection.is_in_call.get())?;
+        state.protection.is_in_call.set(true);
         // A signal's handler may look at it after any later instruction.
         compiler_fence(Ordering::SeqCst);
         Some(Self(state))
@@ -107,27 +106,27 @@ impl Drop for Lease {
     #[inline(always)]
     fn drop(&mut self) {
         compiler_fence(Ordering::SeqCst);
-        self.0.is_lent.set(false);
-        self.0.shield.lower();
+        self.0.protection.is_in_call.set(false);
+        self.0.protection.shield.lower();
     }
 }
 
 impl State {
     /// Gives up the call that the thread was ended in, if any. That call is not in the trace unless it was published.
     fn abandon_call(&self) {
-        if !self.is_lent.get() {
+        if !self.protection.is_in_call.get() {
             return;
         }
         // SAFETY: the call that has the lease never runs again.
         let thread = unsafe { &mut *self.thread.get() };
-        self.claim.give_up();
-        if self.shield.is_up() {
+        self.protection.spin_lock.release();
+        if self.protection.shield.is_up() {
             thread.capture.fail("a thread was ended inside the layer, by a signal that the layer does not hold back");
         }
         thread.target = Target::NONE;
         thread.producer.iter_mut().for_each(Producer::abandon_record);
-        thread.seats.inspect(Seats::leave);
-        self.is_lent.set(false);
+        thread.gate_slots.inspect(GateSlots::leave);
+        self.protection.is_in_call.set(false);
     }
 }
 
@@ -138,40 +137,23 @@ pub fn abandon_call() {
 
 #[cold]
 fn create(capture: &'static Capture) {
-    static HAS_KEY: Once = Once::new();
     extern "C" fn free(state: *mut c_void) {
         Shield::around(|| {
             // SAFETY: the pointer came from a box, and the key no longer leads to it.
             let state = unsafe { Box::from_raw(state.cast::<State>()) };
             state.abandon_call();
-            state.thread.into_inner().seats.inspect(Seats::give_up);
+            state.thread.into_inner().gate_slots.inspect(GateSlots::free);
         });
     }
-    HAS_KEY.call_once(|| {
-        let mut key = 0;
-        // SAFETY: the pointer is to a live key, and the library that holds `free` is never unloaded.
-        match unsafe { libc::pthread_key_create(&mut key, Some(free)) } {
-            0 => KEY.store(key, Ordering::Release),
-            _ => capture.fail("the process has no key left for a thread's own data"),
-        }
-    });
-    let Some(key) = Some(KEY.load(Ordering::Acquire)).filter(|key| *key != NO_KEY) else { return };
+    if !thread_key::create(free) {
+        return capture.fail("the process has no key left for a thread's own data");
+    }
     let producer = || capture.journal.producer().map_err(|error| cannot_record(&error));
     let mut producer = capture.is_recording().then(|| capture.guard(producer)).flatten();
     producer.iter_mut().for_each(|producer| producer.before_locking = shield::raise);
-    let (seats, words, ended) = (capture.ranges.as_ref().map(Ranges::seats), Vec::new(), Vec::new());
-    let thread = Thread { capture, producer, target: Target::NONE, seats, words, ended }.into();
-    let state = Box::new(State { is_lent: false.into(), shield: Shield::default(), claim: Claim::default(), thread });
-    // SAFETY: the key exists, and its value is what `free` and `state` take it for.
-    unsafe { libc::pthread_setspecific(key, Box::into_raw(state).cast()) };
-}
-
-/// Leaves the calling thread's state behind, as a forked child must.
-pub fn forget() {
-    if state().is_some() {
-        // SAFETY: the key exists, since it led to a state.
-        unsafe { libc::pthread_setspecific(KEY.load(Ordering::Relaxed), std::ptr::null()) };
-    }
+    let (gate_slots, words, ended) = (capture.gates.as_ref().map(Gates::assign_slots), Vec::new(), Vec::new());
+    let thread = Thread { capture, producer, target: Target::NONE, gate_slots, words, ended }.into();
+    thread_key::set(Box::into_raw(Box::new(State { protection: Protection::default(), thread })).cast());
 }
 
 fn cannot_record(error: &std::io::Error) -> String {
@@ -179,6 +161,22 @@ fn cannot_record(error: &std::io::Error) -> String {
 }
 
 impl Thread {
+    /// Makes this thread the one that records into a command buffer, and says how its next record is to be ordered.
+    #[inline]
+    pub fn record_into(&mut self, context: &Context, command_buffer: u64) -> Order {
+        let id = context.id(vk::CommandBuffer::from_raw(command_buffer));
+        let me = std::ptr::from_ref(self).addr() as u64;
+        self.target = Target::new(context, command_buffer, id);
+        match self.capture.objects.slot(id) {
+            Some(slot) if slot.word.load(Ordering::Relaxed) == me => Order::AfterSteps,
+            Some(slot) => {
+                slot.word.store(me, Ordering::Relaxed);
+                Order::Step
+            }
+            None => Order::Step,
+        }
+    }
+
     /// Uses the journal, for as long as the capture records.
     #[inline]
     pub fn record<T>(&mut self, write: impl FnOnce(&mut Producer, &mut Vec<u32>) -> std::io::Result<T>) -> Option<T> {
@@ -198,9 +196,6 @@ impl Thread {
     /// Publishes `self.words` as a call, or as the rest of one.
     #[inline]
     pub fn publish_call(&mut self, order: Order, command: Command, flags: u32) {
-        if let Some(ranges) = &self.capture.ranges {
-            ranges.escort.observe(command, &self.words);
-        }
         self.record(|producer, words| {
             let flags = flags | producer.spill(words)?;
             producer.publish(order, kind::call(command) | flags, words, &[])
@@ -222,9 +217,10 @@ impl Thread {
     /// of mapped memory, so one step puts them all after every other thread's.
     pub fn writes(&mut self) -> impl FnMut(Id, usize, &[u8]) {
         let (capture, mut order) = (self.capture, Order::Step);
-        let is_waiting = capture.ranges.as_ref().zip(self.seats).is_some_and(|(it, seats)| it.stays_waiting(seats));
+        let gates = capture.gates.as_ref().zip(self.gate_slots);
+        let is_outside_ranges = gates.is_some_and(|(gates, slots)| gates.stays_outside_ranges(slots));
         move |memory, offset, bytes| {
-            let (start, reach) = (offset as u64, capture.objects.slot(memory).filter(|_| is_waiting));
+            let (start, reach) = (offset as u64, capture.objects.slot(memory).filter(|_| is_outside_ranges));
             if bytes.is_empty()
                 || reach.is_some_and(|slot| written::is_within(&slot.word, start..start + bytes.len() as u64))
             {

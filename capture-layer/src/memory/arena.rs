@@ -8,8 +8,9 @@
 use std::collections::BTreeMap;
 
 use vkreplay_formats::pages;
+use vkreplay_kernel::Pagemap;
 
-use super::kernel::{Method, Pagemap};
+use super::method::Method;
 use super::spans::{Span, Spans, moved};
 
 /// A small program needs no more addresses than this.
@@ -31,7 +32,7 @@ pub fn directory_span() -> usize {
 /// Whatever is mapped at a given address must be the caller's to replace.
 unsafe fn map(address: usize, size: usize, protection: i32, sharing: i32) -> Option<usize> {
     let flags = sharing | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | if address == 0 { 0 } else { libc::MAP_FIXED };
-    // SAFETY: either the kernel picks unused addresses, or the caller owns those that are replaced.
+    // SAFETY: either the kernel picks unused addresses, or those that are replaced belong to the arena.
     let start = unsafe { libc::mmap(address as *mut _, size, protection, flags, -1, 0) };
     (start != libc::MAP_FAILED).then(|| start.expose_provenance())
 }
@@ -74,7 +75,7 @@ impl Pages {
 
     /// Makes whole pages zeros again, which cost nothing.
     pub fn clear(&self, span: &Span) {
-        // SAFETY: the pages are this reservation's, and the caller has no more use for their contents.
+        // SAFETY: the pages are this reservation's, and no reference to them is kept.
         unsafe { libc::madvise((self.start + span.start) as *mut _, span.len(), libc::MADV_DONTNEED) };
     }
 }

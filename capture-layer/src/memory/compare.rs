@@ -38,7 +38,7 @@ macro_rules! search {
 
 /// For a block or less.
 unsafe fn differing_bytes(one: *const u8, other: *const u8, count: usize) -> u64 {
-    // SAFETY: the caller vouches for `count` bytes of each.
+    // SAFETY: `count` bytes of each are readable.
     (0..count).fold(0, |bits, at| bits | u64::from(unsafe { one.add(at).read() != other.add(at).read() }) << at)
 }
 

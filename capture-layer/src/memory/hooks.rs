@@ -1,105 +1,78 @@
 //! Which of the program's calls matter for mapped memory.
 
-use ash::vk::{self, ObjectType};
-use vkreplay_formats::Command;
-use vkreplay_formats::codec::raw::slice;
-use vkreplay_formats::schema::Class;
+use std::sync::Arc;
 
-use super::layouts::Layout;
-use super::marks::Marker;
-use super::{commands, objects};
-use crate::capture::lock;
-use crate::intercept::Call;
-use crate::owner::Owner;
+use ash::vk;
+use vkreplay_formats::Command;
+use vkreplay_formats::schema::Class;
+use vkreplay_formats::typed::Call;
+use vkreplay_state::order::Submission;
+
+use super::device::Memory;
+use super::layouts;
+use crate::call::Intercepted;
+use crate::locks::{Locked, lock};
 
 /// A wait ends all that was submitted to its queue before, so the layer has to know the driver's order.
 #[inline]
-pub fn keep_in_order(owner: &Owner, command: Command) -> Option<impl Sized> {
-    let is_submission = matches!(command, Command::QueueSubmit | Command::QueueSubmit2 | Command::QueueBindSparse);
-    let may_race = is_submission && owner.enables("VK_KHR_internally_synchronized_queues");
-    Some(lock(&owner.device().filter(|_| may_race)?.memory.submitting))
+pub fn keep_in_order(memory: &Memory, command: Command) -> Option<Locked<'_, ()>> {
+    let is_submission = Submission::COMMANDS.contains(&command);
+    (is_submission && memory.context.enables("VK_KHR_internally_synchronized_queues")).then(|| lock(&memory.submitting))
 }
 
-/// # Safety
-/// The call's arguments must be valid.
 #[inline]
-pub unsafe fn before(call: &mut Call<'_>) -> Result<(), String> {
-    let (owner, command) = (call.owner, call.command);
-    let Some(memory) = owner.device().map(|device| &device.memory) else { return Ok(()) };
-    // SAFETY: each arm reads the arguments as its command's prototype has them.
-    unsafe {
-        match command {
-            Command::QueueSubmit | Command::QueueSubmit2 | Command::QueueBindSparse => return memory.submit(call),
-            Command::SignalSemaphore | Command::SetEvent => return memory.release_work(call.thread),
-            Command::QueuePresentKHR => memory.present(call.pointee(1)),
-            Command::CopyImageToImage
-            | Command::CopyImageToMemory
-            | Command::CopyMemoryToImage
-            | Command::TransitionImageLayout => memory.push(call.thread),
-            Command::AllocateMemory => return objects::replace_import(call),
-            Command::FreeMemory => memory.free(call.id(ObjectType::DEVICE_MEMORY, 1)),
-            Command::MapMemory | Command::MapMemory2 => return memory.map(call),
-            Command::UnmapMemory | Command::UnmapMemory2 => memory.unmap(call),
-            Command::FlushMappedMemoryRanges | Command::InvalidateMappedMemoryRanges => {
-                return memory.flush_or_invalidate(call);
+pub fn before(memory: &Arc<Memory>, call: &mut Intercepted<'_>) -> Result<(), String> {
+    match call.typed {
+        Call::QueueSubmit(it) => memory.submit(call.thread, Submission::Submit(it))?,
+        Call::QueueSubmit2(it) => memory.submit(call.thread, Submission::Submit2(it))?,
+        Call::QueueBindSparse(it) => memory.submit(call.thread, Submission::BindSparse(it))?,
+        Call::QueuePresentKHR(it) => memory.present(it.present_info()),
+        Call::SignalSemaphore(_) | Call::SetEvent(_) => memory.release_work(call.thread)?,
+        Call::CopyImageToImage(_)
+        | Call::CopyImageToMemory(_)
+        | Call::CopyMemoryToImage(_)
+        | Call::TransitionImageLayout(_) => memory.push(call.thread),
+        Call::AllocateMemory(it) => memory.replace_import(call, it.allocate_info())?,
+        Call::FreeMemory(it) => memory.free(call.context.id(it.memory())),
+        Call::MapMemory(_) | Call::MapMemory2(_) => memory.map(call)?,
+        Call::UnmapMemory(it) => memory.unmap(call, it.memory(), Default::default()),
+        Call::UnmapMemory2(it) => memory.unmap(call, it.memory_unmap_info().memory(), it.memory_unmap_info().flags()),
+        Call::FlushMappedMemoryRanges(it) => memory.flush_or_invalidate(call, it.memory_ranges())?,
+        Call::InvalidateMappedMemoryRanges(it) => memory.flush_or_invalidate(call, it.memory_ranges())?,
+        Call::DestroyBuffer(it) => memory.unbind(it.buffer()),
+        Call::DestroyImage(it) => memory.unbind(it.image()),
+        Call::DestroyAccelerationStructureKHR(it) => memory.unbind(it.acceleration_structure()),
+        Call::DestroyAccelerationStructureNV(it) => memory.unbind(it.acceleration_structure()),
+        Call::DestroyTensorARM(it) => memory.unbind(it.tensor()),
+        Call::DestroyFence(it) => memory.destroy_counter(it.fence())?,
+        Call::DestroySemaphore(it) => memory.destroy_counter(it.semaphore())?,
+        Call::DestroySwapchainKHR(it) => lock(&memory.in_flight).forget_swapchain(it.swapchain()),
+        Call::DestroyDevice(_) => memory.free_all(),
+        typed => {
+            if typed.command().def().class == Class::Record || typed.command() == Command::BeginCommandBuffer {
+                memory.note_command(typed);
             }
-            Command::DestroyBuffer => memory.unbind(call.id(ObjectType::BUFFER, 1)),
-            Command::DestroyImage => memory.unbind(call.id(ObjectType::IMAGE, 1)),
-            Command::DestroyAccelerationStructureKHR => {
-                memory.unbind(call.id(ObjectType::ACCELERATION_STRUCTURE_KHR, 1))
-            }
-            Command::DestroyAccelerationStructureNV => memory.unbind(call.id(ObjectType::ACCELERATION_STRUCTURE_NV, 1)),
-            Command::DestroyTensorARM => memory.unbind(call.id(objects::TENSOR, 1)),
-            Command::DestroyFence => return memory.destroy_counter(ObjectType::FENCE, call.args[1]),
-            Command::DestroySemaphore => return memory.destroy_counter(ObjectType::SEMAPHORE, call.args[1]),
-            Command::DestroySwapchainKHR => memory.forget_swapchain(call.args[1]),
-            Command::DestroyDevice => memory.free_all(),
-            _ => {
-                if command.def().class == Class::Record || command == Command::BeginCommandBuffer {
-                    commands::note(call, memory);
-                }
-                Marker { owner, memory }.note(call);
-            }
+            memory.mark_descriptors(typed);
         }
     }
     Ok(())
 }
 
-/// # Safety
-/// The call must have returned `result`.
 #[inline]
-pub unsafe fn after(call: &mut Call<'_>, result: u64) -> Result<(), String> {
-    let owner = call.owner;
-    let Some(memory) = owner.device().map(|device| &device.memory) else { return Ok(()) };
+pub fn after(memory: &Arc<Memory>, call: &mut Intercepted<'_>, result: u64) -> Result<(), String> {
     let result = vk::Result::from_raw(result as i32);
-    // SAFETY: each arm reads the arguments as its command's prototype has them.
-    unsafe {
-        memory.note_progress(call, result)?;
-        match call.command {
-            // These leave null where they fail.
-            Command::CreateGraphicsPipelines
-            | Command::CreateComputePipelines
-            | Command::CreateRayTracingPipelinesKHR
-            | Command::CreateRayTracingPipelinesNV
-            | Command::CreateShadersEXT => commands::note_shaders(call, memory),
-            _ if result != vk::Result::SUCCESS => {}
-            Command::CreateShaderModule => commands::note_shaders(call, memory),
-            Command::CreateQueryPool => commands::note_query_pool(owner, call.pointee(1), *call.pointee(3)),
-            Command::CreateSemaphore => memory.note_semaphore(call.pointee(1), *call.pointee(3)),
-            Command::CreateDescriptorSetLayout => {
-                let info: &vk::DescriptorSetLayoutCreateInfo = call.pointee(1);
-                let layout = Layout::new(slice(info.p_bindings, info.binding_count));
-                layout.attach(owner, *call.pointee::<vk::DescriptorSetLayout>(3));
-            }
-            Command::AllocateDescriptorSets => {
-                let info: &vk::DescriptorSetAllocateInfo = call.pointee(1);
-                let sets = slice(call.args[2] as *const vk::DescriptorSet, info.descriptor_set_count);
-                for (set, layout) in sets.iter().zip(slice(info.p_set_layouts, info.descriptor_set_count)) {
-                    Layout::of(owner, *layout).inspect(|layout| layout.attach(owner, *set));
-                }
-            }
-            _ => return memory.note_objects(call),
-        }
+    memory.note_progress(call, result)?;
+    memory.note_shaders(call.typed, result);
+    match call.typed {
+        _ if result != vk::Result::SUCCESS => {}
+        Call::CreateQueryPool(it) => memory.note_query_pool(it),
+        Call::CreateSemaphore(it) => memory.note_semaphore(it),
+        Call::CreateDescriptorSetLayout(it) => layouts::note_layout(call.context, it),
+        Call::AllocateDescriptorSets(it) => layouts::note_sets(call.context, it),
+        Call::AllocateMemory(it) => memory.note_allocation(call, it),
+        Call::CopyMemoryToImage(it) => memory.pull_image(it.copy_memory_to_image_info().dst_image())?,
+        Call::CopyImageToImage(it) => memory.pull_image(it.copy_image_to_image_info().dst_image())?,
+        typed => memory.note_binds(call.thread, typed)?,
     }
     Ok(())
 }

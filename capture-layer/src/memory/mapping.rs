@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use ash::vk;
+use vkreplay_formats::typed::Outgoing;
 
+use super::compare::copy_uncached;
 use super::spans::{Span, Spans, overlap};
+use crate::context::Context;
 
 /// What flushes and invalidations need.
 pub struct NonCoherent {
-    pub device: Arc<ash::Device>,
+    pub device: Arc<Context>,
     pub memory: vk::DeviceMemory,
     pub atom: usize,
 }
@@ -63,21 +66,20 @@ impl Mapping {
         let span = self.clip(&(offset..offset + bytes.len()));
         self.invalidate(&span);
         // SAFETY: the span is inside the mapping, and no longer than `bytes`.
-        unsafe { super::compare::copy_uncached((self.start + span.start) as _, bytes.as_mut_ptr(), span.len()) };
+        unsafe { copy_uncached((self.start + span.start) as _, bytes.as_mut_ptr(), span.len()) };
     }
 
     pub fn flush(&mut self) {
         let Some(NonCoherent { device, memory, .. }) = self.non_coherent.as_ref() else { return };
         let ranges: Vec<_> = std::mem::take(&mut self.unflushed).iter().map(|span| range(*memory, span)).collect();
-        // SAFETY: the ranges are whole atoms of mapped memory.
-        let _ = (!ranges.is_empty()).then(|| unsafe { device.flush_mapped_memory_ranges(&ranges) });
+        let _ = (!ranges.is_empty()).then(|| device.flush_mapped_memory_ranges(&ranges));
     }
 
     pub fn invalidate(&self, span: &Span) {
         let atoms = self.atoms(span);
         if let Some(NonCoherent { device, memory, .. }) = self.non_coherent.as_ref().filter(|_| !atoms.is_empty()) {
-            // SAFETY: the range is whole atoms of mapped memory, and all that was written to them has been flushed.
-            let _ = unsafe { device.invalidate_mapped_memory_ranges(&[range(*memory, atoms)]) };
+            // All that was written to these atoms has been flushed.
+            let _ = device.invalidate_mapped_memory_ranges(&[range(*memory, atoms)]);
         }
     }
 }

@@ -1,13 +1,16 @@
 //! The submissions that the program does not know to be finished, and which of them each wait ends.
 //!
 //! Fences, semaphores and presents are all counters here: a submission waits for values and signals others.
+//!
+//! `vkreplay_state::order::Scheduler` says which work can start. This is the other question, which work the program
+//! knows to have ended, and it goes backwards from a wait. It runs at every submission, so its queues are bounded.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::recording::Marker;
 use super::tracker::Key;
+use crate::device_writes::recording::Marker;
 
 /// A program that never waits for a queue has its oldest submissions joined.
 const LONGEST_QUEUE: usize = 64;
@@ -53,7 +56,7 @@ impl Submission {
         self.shadows.dedup();
     }
 
-    pub fn matters(&self) -> bool {
+    pub fn can_write(&self) -> bool {
         !self.shadows.is_empty() || self.ways != 0
     }
 }
@@ -96,7 +99,7 @@ impl Queues {
     }
 
     pub fn has_writers(&self) -> bool {
-        self.all().any(|(_, submission)| submission.matters())
+        self.all().any(|(_, submission)| submission.can_write())
     }
 
     /// A submission can write more shadows by now. False if it has ended.

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use vkreplay_formats::Id;
 use vkreplay_state::ranges::RangeIndex;
 
-use super::recording::{Recording, Target};
 use super::shadow::Use;
 use super::spans::{Span, Spans};
-use super::stores;
 use super::tracker::{Key, Piece, Plan};
+use crate::device_writes::recording::{Recording, Target};
+use crate::device_writes::stores;
 
 pub struct Allocation {
     pub pieces: Vec<Piece>,

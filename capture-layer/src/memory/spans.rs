@@ -6,7 +6,15 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use vkreplay_formats::pages;
+
 pub type Span = Range<usize>;
+
+/// The whole pages that a span of addresses or offsets touches.
+pub fn pages_around(span: &Span) -> Span {
+    let page = pages::size();
+    if span.is_empty() { 0..0 } else { span.start / page * page..span.end.next_multiple_of(page) }
+}
 
 pub fn overlap(one: &Span, other: &Span) -> Span {
     let start = one.start.max(other.start);

@@ -4,7 +4,7 @@ use std::sync::Weak;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::Memory;
+use super::device::Memory;
 
 const SHORTEST: Duration = Duration::from_millis(20);
 const LONGEST: Duration = Duration::from_millis(250);
@@ -18,10 +18,10 @@ pub fn run(memory: &Weak<Memory>) {
     let (mut pause, mut seen) = (SHORTEST, 0);
     loop {
         std::thread::sleep(pause);
-        let Some(memory) = memory.upgrade().filter(|memory| !memory.capture.is_exiting()) else { return };
+        let Some(memory) = memory.upgrade().filter(|memory| !memory.context.capture.is_exiting()) else { return };
         let (started, waits) = (Instant::now(), memory.waits.load(Ordering::Relaxed));
         let has_waited = std::mem::replace(&mut seen, waits) != waits;
-        memory.capture.guard(|| memory.look_at_work(if has_waited { FORGOTTEN } else { SHORTEST }));
+        memory.context.capture.guard(|| memory.look_at_work(if has_waited { FORGOTTEN } else { SHORTEST }));
         pause = if has_waited { SHORTEST } else { (pause * 2).min(LONGEST) }.max(started.elapsed() * REST);
     }
 }

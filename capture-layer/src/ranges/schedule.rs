@@ -12,8 +12,9 @@ use std::time::SystemTime;
 use vkreplay_formats::frames::FrameRanges;
 
 use super::key;
-use crate::capture::{say, spawn};
+use crate::log::say;
 use crate::settings::{text, variable};
+use crate::worker::spawn;
 
 #[derive(Clone, Debug)]
 enum Trigger {
@@ -69,13 +70,14 @@ impl Trigger {
 }
 
 fn watch(keysym: u32) -> Arc<AtomicBool> {
-    let deaf = |cause: &dyn std::fmt::Display| {
+    let report = |cause: &dyn std::fmt::Display| {
         say(format_args!("the trigger key needs an X display ({cause}); use VKREPLAY_TRIGGER=file:PATH instead"));
     };
     let pressed = Arc::new(AtomicBool::new(false));
     let flag = pressed.clone();
-    if let Err(cause) = spawn("vkreplay-key", move || key::watch(keysym, &flag).unwrap_or_else(|cause| deaf(&cause))) {
-        deaf(&cause);
+    if let Err(cause) = spawn("vkreplay-key", move || key::watch(keysym, &flag).unwrap_or_else(|cause| report(&cause)))
+    {
+        report(&cause);
     }
     pressed
 }

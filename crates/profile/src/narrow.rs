@@ -15,7 +15,7 @@ pub unsafe fn links<'a>(next: *const std::ffi::c_void) -> Vec<(&'static StructDe
     // SAFETY: a link is as large as the structure that its `sType` names. The chain is walked before any is borrowed.
     unsafe {
         let known =
-            raw::chain(next).filter_map(|link| Some((StructId::chainable((*link).s_type.as_raw() as u32)?, link)));
+            raw::chain(next).filter_map(|link| Some((StructId::chainable(raw::type_of(link).as_raw() as u32)?, link)));
         let known: Vec<_> = known.collect();
         let bytes = |id: StructId, link: *mut _| std::slice::from_raw_parts_mut(link as *mut u8, id.def().size.into());
         known.into_iter().map(|(id, link)| (id.def(), bytes(id, link))).collect()
@@ -106,11 +106,15 @@ impl Profile {
     /// The chain must be valid and writable.
     pub unsafe fn narrow_format2(&self, format: vk::Format, found: &mut vk::FormatProperties2<'_>) {
         self.narrow_format(format, &mut found.format_properties);
-        // SAFETY: the driver has just filled this chain, so it is valid and writable.
-        if let Some(wide) = unsafe { raw::find_mut::<vk::FormatProperties3>(found.p_next) } {
+        // SAFETY: the chain is valid and writable, and a link of this type is this structure. It need not be aligned.
+        unsafe {
+            let is_wide = |link: &*mut _| raw::type_of(*link) == vk::StructureType::FORMAT_PROPERTIES_3;
+            let Some(link) = raw::chain(found.p_next).find(is_wide) else { return };
+            let mut wide = link.cast::<vk::FormatProperties3>().read_unaligned();
             let places =
                 [&mut wide.linear_tiling_features, &mut wide.optimal_tiling_features, &mut wide.buffer_features];
             places.into_iter().zip(self.format(format)).for_each(|(own, other)| *own &= other);
+            link.cast::<vk::FormatProperties3>().write_unaligned(wide);
         }
     }
 

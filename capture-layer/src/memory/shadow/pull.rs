@@ -5,10 +5,10 @@
 
 use vkreplay_formats::pages;
 
-use super::{Backing, Shadow};
+use super::state::{Backing, Shadow};
 use crate::memory::compare::{Grain, differences, merge, replace};
-use crate::memory::kernel::{Method, pages_around};
-use crate::memory::spans::{Span, Spans, cut};
+use crate::memory::method::Method;
+use crate::memory::spans::{Span, Spans, cut, pages_around};
 
 impl Shadow {
     /// Gives the address to copy `span` from; `None` if the program cannot reach it any more.

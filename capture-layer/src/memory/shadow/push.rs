@@ -3,10 +3,10 @@
 use vkreplay_formats::record::MEMORY_WRITE_BYTES;
 use vkreplay_formats::{Id, pages};
 
-use super::{Backing, Contents, Holder, Shadow, bytes_at, copy_from};
+use super::state::{Backing, Contents, Holder, Shadow, bytes_at, copy_from};
 use crate::memory::compare::differences;
 use crate::memory::results::Page;
-use crate::memory::spans::{Span, Spans, cut, moved, overlap};
+use crate::memory::spans::{Span, Spans, cut, moved, overlap, pages_around};
 
 /// Records a write to an allocation.
 pub type Publish<'a> = &'a mut dyn FnMut(Id, usize, &[u8]);
@@ -104,7 +104,7 @@ impl Shadow {
         contents.digests.update(pages.start, copy, |line| {
             // Under an image the driver has other bytes, also where the program's have not changed.
             let is_under_image = !images.is_empty() && images.meets(&line);
-            append(&mut runs, if is_under_image { crate::memory::kernel::pages_around(&line) } else { line });
+            append(&mut runs, if is_under_image { pages_around(&line) } else { line });
         });
         for run in &runs {
             let bytes = &copy[moved(run, pages.start, 0)];
@@ -131,7 +131,7 @@ impl Shadow {
                 stretches.push((stretch, first..changes.len()));
             }
             for run in &changes {
-                // SAFETY: as above. The driver and the trace both get the one copy that went to the reference.
+                // SAFETY: the run is inside the program's bytes and the reference. The driver and the trace both get the one copy that went to the reference.
                 let bytes = unsafe {
                     copy_from(source + run.start, bytes_at(reference, run));
                     bytes_at(reference, run)

@@ -1,17 +1,15 @@
 //! Reading back on demand, for an allocation of which shaders can reach far more than is worth reading.
 //!
 //! Its pages are taken out of the program's page tables whenever the device may have written them. The first access to
-//! one then waits in the kernel until the layer has [brought it up to date](crate::memory::demand).
+//! one then waits in the kernel until the layer has brought it up to date.
 
-use super::{Backing, Shadow, bytes_at};
-use crate::memory::kernel::{Faults, Method, Pagemap, pages_around, unmap_pages};
-use crate::memory::spans::{Span, Spans, cut};
+use vkreplay_kernel::{Faults, Pagemap, unmap_pages};
+
+use super::state::{Backing, Shadow, bytes_at};
+use crate::memory::method::Method;
+use crate::memory::spans::{Span, Spans, cut, pages_around};
 
 impl Shadow {
-    pub fn is_trapped(&self) -> bool {
-        self.contents.as_ref().is_some_and(|contents| contents.resident.is_some())
-    }
-
     /// Traps the pages at `addresses`, which are all that the program has of this allocation. A push must follow
     /// before the device gets work.
     pub fn trap(&mut self, addresses: &Span, faults: Faults, pagemap: Pagemap) -> bool {

@@ -5,42 +5,11 @@
 
 use vkreplay_formats::{Id, pages};
 
-use super::{Key, Piece, Tracker};
-use crate::capture::Capture;
-use crate::memory::arena::Pages;
-use crate::memory::kernel::pages_around;
+use super::piece::{Key, Piece};
+use super::state::Tracker;
 use crate::memory::mapping::Mapping;
 use crate::memory::shadow::{Backing, Contents, Holder};
-use crate::memory::spans::{Span, Spans, moved, overlap};
-
-/// No driver asks for more of an imported pointer.
-const ALIGNMENT: usize = 64 << 10;
-/// How far to either side of an import the addresses for later stand-ins are set aside, if there are that many.
-const MARGIN: usize = 1 << (usize::BITS / 4 + 17);
-
-/// Addresses of the program's, each with the pages that stand for them. They are kept for good; their contents are not.
-#[derive(Default)]
-pub struct StandIns(Vec<(Span, Pages)>);
-
-impl StandIns {
-    fn find(&self, addresses: &Span) -> Option<(&Pages, Span)> {
-        let (covered, pages) = self.0.iter().find(|(covered, _)| overlap(covered, addresses) == *addresses)?;
-        Some((pages, moved(addresses, covered.start, 0)))
-    }
-
-    fn open(&mut self, addresses: &Span) -> Option<usize> {
-        if self.find(addresses).is_none() {
-            let reserve = |margin: usize| {
-                let start = addresses.start.saturating_sub(margin) / ALIGNMENT * ALIGNMENT;
-                let covered = start..addresses.end.checked_add(margin)?;
-                Pages::reserve(covered.len(), ALIGNMENT).map(|pages| (covered, pages))
-            };
-            self.0.push([MARGIN, MARGIN >> 8, 0].into_iter().find_map(reserve)?);
-        }
-        let (pages, span) = self.find(addresses)?;
-        pages.open(&span).then_some(pages.start + span.start)
-    }
-}
+use crate::memory::spans::{Span, Spans, moved, overlap, pages_around};
 
 /// Some bytes of a new import are those of an allocation that exists.
 pub struct Alias {
@@ -75,15 +44,8 @@ impl Tracker {
     }
 
     /// The driver has imported `stand_in` for the program's `addresses`.
-    pub fn import(
-        &mut self,
-        capture: &Capture,
-        id: Id,
-        device: u32,
-        addresses: &Span,
-        stand_in: usize,
-    ) -> (Vec<Piece>, Vec<Alias>) {
-        let (all, faults) = (pages_around(addresses), self.scanner.method(capture).faults());
+    pub fn import(&mut self, id: Id, device: u32, addresses: &Span, stand_in: usize) -> (Vec<Piece>, Vec<Alias>) {
+        let (all, faults) = (pages_around(addresses), self.scanner.method().faults());
         let known: Spans = self.views_in(&all).into_iter().map(|(_, part)| part).collect();
         for pages in known.gaps(all.clone()) {
             // Another mapping of shared memory can be written to unseen.
@@ -122,7 +84,7 @@ impl Tracker {
     }
 
     /// The program may give back the pages that no other import holds, so they are left alone from now on.
-    pub(super) fn release_import(&mut self, id: Id, key: Key) {
+    pub fn release_import(&mut self, id: Id, key: Key) {
         let Some(shadow) = self.shadows.get_mut(&key) else { return };
         shadow.holders.retain(|holder| holder.id != id);
         let Some(Backing::Imported { start, is_watched }) = shadow.contents.as_ref().map(|it| &it.backing) else {

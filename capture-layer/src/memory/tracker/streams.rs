@@ -6,30 +6,24 @@
 
 use vkreplay_formats::pages;
 
-use super::Tracker;
+use super::state::{Tracker, Window};
 use crate::memory::arena::table_span;
-use crate::memory::kernel::{Method, pages_around};
-use crate::memory::spans::{Span, Spans, overlap};
+use crate::memory::spans::{Span, Spans, overlap, pages_around};
 
 /// Moving fewer pages between the views costs more than their faults.
 pub const SHORTEST_RUN: usize = 32;
 const LARGEST_WINDOW: usize = 1 << 20;
 const MOST_WINDOWS: usize = 8;
 /// A window is opened again after this many pushes that find nothing in it.
-const PATIENCE: u32 = 1;
-
-pub struct Window {
-    pub addresses: Span,
-    idle: u32,
-}
+const MOST_IDLE_PUSHES: u32 = 1;
 
 impl Tracker {
     /// Takes the windows that meet `addresses` out of the program's page tables. Their pages are then due.
-    pub(super) fn close_windows(&mut self, addresses: &Span, method: Method) -> Vec<Window> {
+    pub(super) fn close_windows(&mut self, addresses: &Span) -> Vec<Window> {
         let closed: Vec<Window> =
             self.windows.extract_if(.., |it| !overlap(&it.addresses, addresses).is_empty()).collect();
         for Window { addresses, .. } in &closed {
-            self.arena.slot(addresses).inspect(|slot| _ = slot.withdraw(method));
+            self.arena.slot(addresses).inspect(|slot| _ = slot.withdraw(self.scanner.method()));
             self.doubt(addresses);
         }
         closed
@@ -77,7 +71,7 @@ impl Tracker {
         // A stream that has begun elsewhere is most likely the one that has left its window.
         let has_jumped = touched.iter().any(|pages| pages.len() >= SHORTEST_RUN * page);
         for Window { addresses, idle } in closed.into_iter().filter(|_| !has_jumped) {
-            if idle < PATIENCE && !runs.meets(&addresses) {
+            if idle < MOST_IDLE_PUSHES && !runs.meets(&addresses) {
                 self.open_window(addresses, idle + 1);
             }
         }

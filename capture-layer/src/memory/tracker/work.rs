@@ -3,26 +3,24 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Key, Piece, Tracker};
-use crate::capture::{Capture, lock, say};
-use crate::memory::compare::copy_uncached;
-use crate::memory::demand;
-use crate::memory::kernel::{Faults, Method};
+use super::demand;
+use super::piece::{Key, Piece};
+use super::state::{SharedTracker, Tracker};
+use crate::log::say;
+use crate::memory::method::Method;
 use crate::memory::results::{Results, Writes};
 use crate::memory::shadow::{Publish, Shadow};
-use crate::memory::spans::{Span, Spans, cut};
+use crate::memory::spans::{Span, Spans};
 use crate::settings::Tracking;
 
 /// Reading back costs this many times as much where the memory is uncached, at the least.
 const UNCACHED: usize = 8;
 /// What may be read back on the chance that a shader wrote it, in bytes of cached memory. More is read on demand.
 const WORTH_READING: usize = 8 << 20;
-/// Less is no dearer to read than to trap.
+/// Less is no slower to read than to trap.
 const WORTH_TRAPPING: usize = 256 << 10;
 /// A wait that reads this much is felt.
 const SLOW: usize = 128 << 20;
-/// Merging this much is as long as a submission can be held up.
-const SLICE: usize = 128 << 10;
 
 /// What a submission can write.
 #[derive(Default)]
@@ -47,12 +45,12 @@ fn cost_of_mapped(shadow: &Shadow, spans: impl Iterator<Item = Span>) -> usize {
 
 impl Tracker {
     /// Has a shadow read back on demand from now on, if that can be done.
-    fn trap(&mut self, capture: &'static Capture, key: Key, publish: Publish<'_>) {
-        let Method::Protect(faults, pagemap) = self.scanner.method(capture) else { return };
-        let is_allowed = faults.traps_system_calls || capture.settings.tracking == Tracking::Demand;
-        let is_served = is_allowed && *self.serves_faults.get_or_insert_with(|| demand::start(capture, faults));
+    fn trap(&mut self, shared: &'static SharedTracker, key: Key, publish: Publish<'_>) {
+        let Method::Protect(faults, pagemap) = self.scanner.method() else { return };
+        let is_allowed = faults.traps_system_calls || shared.capture.settings.tracking == Tracking::Demand;
+        let is_served = is_allowed && *self.serves_faults.get_or_insert_with(|| demand::start(shared, faults));
         let Some(view) = self.view_of(key).filter(|_| is_served) else { return };
-        self.close_windows(&view, self.scanner.chosen());
+        self.close_windows(&view);
         if let Some(shadow) = self.shadows.get_mut(&key)
             && shadow.trap(&view, faults, pagemap)
         {
@@ -62,8 +60,8 @@ impl Tracker {
         }
     }
 
-    /// Traps the shadows that would make a wait dear, and says so if that does not help.
-    fn spare_reads(&mut self, capture: &'static Capture, plan: &Plan, publish: Publish<'_>) {
+    /// Traps the shadows that would make a wait slow, and says so if that does not help.
+    fn spare_reads(&mut self, shared: &'static SharedTracker, plan: &Plan, publish: Publish<'_>) {
         let possible = |(key, writes): (&Key, &Writes), shadow: &Shadow| {
             (*key, cost_of_mapped(shadow, writes.possible.iter().chain(writes.aliased.iter())))
         };
@@ -71,8 +69,8 @@ impl Tracker {
             plan.writes.iter().filter_map(|each| Some(possible(each, self.shadows.get(each.0)?))).collect();
         let certainly_read = costs.len();
         let beyond = |(key, spans): (&Key, &Spans)| Some((*key, cost_of_mapped(self.shadows.get(key)?, spans.iter())));
-        // Trapping has every write read the page first, which is too dear for what no shading language allows.
-        if capture.settings.tracking == Tracking::Demand {
+        // Trapping has every write read the page first, which is too slow for what no shading language allows.
+        if shared.capture.settings.tracking == Tracking::Demand {
             costs.extend(plan.beyond.iter().filter_map(beyond));
         }
         if costs.iter().map(|(_, cost)| cost).sum::<usize>() <= WORTH_READING {
@@ -81,7 +79,7 @@ impl Tracker {
         let is_trapped = |tracker: &Self, key| tracker.shadows.get(&key).is_none_or(Shadow::is_trapped);
         for (key, cost) in &costs {
             if *cost >= WORTH_TRAPPING && !is_trapped(self, *key) {
-                self.trap(capture, *key, publish);
+                self.trap(shared, *key, publish);
             }
         }
         let left = costs[..certainly_read].iter().filter(|(key, _)| !is_trapped(self, *key)).map(|(_, cost)| cost);
@@ -98,7 +96,7 @@ impl Tracker {
     /// Comes after the push for a submission, and before the driver gets it. Gives the shadows that it can write.
     pub fn begin(
         &mut self,
-        capture: &'static Capture,
+        shared: &'static SharedTracker,
         device: u32,
         serial: u64,
         mut plan: Plan,
@@ -108,13 +106,13 @@ impl Tracker {
         for (key, shadow) in self.aliased.iter().filter_map(|key| self.shadows.get_key_value(key)).filter(own) {
             plan.writes.entry(*key).or_default().aliased = shadow.aliased.clone();
         }
-        if capture.has_panicked() {
+        if shared.capture.has_panicked() {
             for (key, shadow) in self.shadows.iter().filter(own) {
                 let whole = shadow.holders.iter().map(|holder| holder.span.clone()).collect();
                 plan.writes.insert(*key, Writes { possible: whole, is_narrow: true, ..Writes::default() });
             }
         }
-        self.spare_reads(capture, &plan, publish);
+        self.spare_reads(shared, &plan, publish);
         let beyond = || plan.beyond.iter().filter_map(|(key, spans)| Some((key, spans, self.shadows.get(key)?)));
         let is_cheap = beyond().map(|(_, spans, shadow)| cost(shadow, spans.bytes())).sum::<usize>() <= WORTH_READING;
         for (key, spans, _) in beyond().filter(|(.., shadow)| is_cheap || shadow.is_trapped()) {
@@ -130,36 +128,42 @@ impl Tracker {
     }
 
     /// Gives what is to be pulled now that a submission's writes may be there.
-    pub fn expect(&mut self, capture: &Capture, key: Key, serial: u64) -> Spans {
+    pub fn expect(&mut self, key: Key, serial: u64) -> Spans {
         let writes = self.shadows.get(&key).and_then(|shadow| shadow.results.of(serial));
-        writes.map_or_else(Spans::default, |writes| self.expect_writes(capture, key, &writes))
+        writes.map_or_else(Spans::default, |writes| self.expect_writes(key, &writes))
     }
 
     /// The same for a copy that the host has made to an image.
-    pub fn expect_copy(&mut self, capture: &Capture, image: &Piece) -> Spans {
+    pub fn expect_copy(&mut self, image: &Piece) -> Spans {
         let Some(shadow) = self.shadows.get_mut(&image.shadow) else { return Spans::default() };
         let writes = shadow.overwrite_image(&image.span);
-        self.expect_writes(capture, image.shadow, &writes)
+        self.expect_writes(image.shadow, &writes)
     }
 
-    fn expect_writes(&mut self, capture: &Capture, key: Key, writes: &Writes) -> Spans {
+    fn expect_writes(&mut self, key: Key, writes: &Writes) -> Spans {
         let Some(shadow) = self.shadows.get_mut(&key) else { return Spans::default() };
         shadow.results.expect(writes);
         if !shadow.is_trapped() {
             return writes.all().flat_map(|span| shadow.mapped.within(span)).collect();
         }
-        writes.all().for_each(|span| shadow.evict(&span, self.scanner.method(capture)));
+        writes.all().for_each(|span| shadow.evict(&span, self.scanner.method()));
         Spans::default()
     }
 
     /// Gives what is to be pulled for the program to see all that is stale in `span`.
-    pub(super) fn catch_up(&mut self, capture: &'static Capture, key: Key, span: Span, publish: Publish<'_>) -> Spans {
+    pub(super) fn catch_up(
+        &mut self,
+        shared: &'static SharedTracker,
+        key: Key,
+        span: Span,
+        publish: Publish<'_>,
+    ) -> Spans {
         let stale = self.stale(key, span);
         if self.shadows.get(&key).is_some_and(|shadow| cost(shadow, stale.bytes()) > WORTH_READING) {
-            self.trap(capture, key, publish);
+            self.trap(shared, key, publish);
         }
         let Some(shadow) = self.shadows.get_mut(&key).filter(|shadow| shadow.is_trapped()) else { return stale };
-        stale.iter().for_each(|span| shadow.evict(&span, self.scanner.method(capture)));
+        stale.iter().for_each(|span| shadow.evict(&span, self.scanner.method()));
         Spans::default()
     }
 
@@ -172,56 +176,9 @@ impl Tracker {
         pending.within(span).flat_map(|span| shadow.mapped.within(span)).collect()
     }
 
-    pub fn stale(&self, key: Key, span: Span) -> Spans {
-        let Some(shadow) = self.shadows.get(&key) else { return Spans::default() };
-        shadow.mapped.within(span).flat_map(|span| shadow.results.stale.within(span)).collect()
-    }
-
     pub fn with_results(&mut self, key: Key, step: impl FnOnce(&mut Results)) {
         if let Some(shadow) = self.shadows.get_mut(&key) {
             step(&mut shadow.results);
         }
-    }
-
-    /// The trapped shadow that the first of `addresses` is in, with the pages that it has of them.
-    pub fn trapped_at(&self, addresses: &Span) -> Option<(Key, Span)> {
-        let (key, part) = self.views_in(addresses).pop().filter(|(_, part)| part.start == addresses.start)?;
-        let shadow = self.shadows.get(&key).filter(|shadow| shadow.is_trapped())?;
-        Some((key, shadow.contents.as_ref()?.offsets(&part)))
-    }
-
-    pub fn admit(&mut self, key: Key, pages: &Span, is_write: bool, faults: Faults) -> Result<bool, String> {
-        self.shadows.get_mut(&key).map_or(Ok(true), |shadow| shadow.admit(pages, is_write, faults))
-    }
-
-    /// Brings the driver's bytes in `spans` to the program. The tracker must not be locked.
-    pub fn pull(capture: &Capture, key: Key, spans: &Spans) -> Result<(), String> {
-        if spans.is_empty() {
-            return Ok(());
-        }
-        let Some(reader) = lock(&capture.tracker).shadows.get(&key).map(|it| it.reader.clone()) else { return Ok(()) };
-        let mut copy = vec![0u64; spans.bytes().min(SLICE) / 8 + 2];
-        for slice in spans.iter().flat_map(|span| cut(span, SLICE)) {
-            let _only_reader = lock(&reader);
-            let source = lock(&capture.tracker).shadows.get_mut(&key).and_then(|shadow| shadow.begin_pull(&slice));
-            let Some(source) = source else { continue };
-            // SAFETY: the allocation cannot be freed while its reader is held, and the copy has room.
-            unsafe { copy_uncached(source as _, copy.as_mut_ptr().cast::<u8>().add(slice.start % 8), slice.len()) };
-            let tracker = &mut *lock(&capture.tracker);
-            if let Some(addresses) = tracker.contents(key).map(|contents| contents.addresses(&slice)) {
-                tracker.close_windows(&addresses, tracker.scanner.chosen());
-            }
-            let Some(shadow) = tracker.shadows.get_mut(&key) else { continue };
-            tracker.due.insert(key);
-            if shadow.end_pull(&slice, &copy, tracker.scanner.method(capture))?
-                && !std::mem::replace(&mut tracker.has_warned_of_mixing, true)
-            {
-                say(
-                    "warning: the program and a shader wrote to neighbouring bytes at once, and the trace cannot tell \
-                     whose they were; check the replay of this frame",
-                );
-            }
-        }
-        Ok(())
     }
 }

@@ -215,11 +215,16 @@ fn memory_tracking() -> Check {
     let name = "memory tracking";
     match (
         variable("VKREPLAY_MEMORY_TRACKING").as_ref().map(|mode| mode.to_string_lossy()).as_deref().map(str::trim),
-        probe::write_tracking(),
+        vkreplay_kernel::open_write_tracking(),
     ) {
         (Some("compare"), _) => Check::ok(name, "by comparing, as VKREPLAY_MEMORY_TRACKING asks"),
-        (None | Some("auto" | "shadow" | "demand"), Ok(())) => {
-            Check::ok(name, "the kernel tells which pages were written")
+        (mode @ (None | Some("auto" | "shadow" | "demand")), Ok((faults, _))) => {
+            let on_demand = match (faults.traps_system_calls, mode) {
+                (true, _) => "reading on demand is allowed",
+                (false, Some("demand")) => "reading on demand is on, but a system call on an unread page fails",
+                (false, _) => "reading on demand takes vm.unprivileged_userfaultfd=1 or access to /dev/userfaultfd",
+            };
+            Check::ok(name, format_args!("the kernel tells which pages were written; {on_demand}"))
         }
         (None | Some("auto" | "shadow" | "demand"), Err(error)) => Check::note(
             name,

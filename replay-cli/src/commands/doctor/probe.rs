@@ -1,8 +1,4 @@
-//! What `doctor` asks of the machine. The Vulkan part runs in a process of its own, which a broken driver may kill.
-
-use std::fs::File;
-use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+//! What `doctor` asks of Vulkan. It runs in a process of its own, which a broken driver may kill.
 
 use ash::vk;
 use serde::{Deserialize, Serialize};
@@ -60,20 +56,4 @@ pub fn vulkan() -> Vulkan {
         instance.destroy_instance(None);
         found
     }
-}
-
-/// Whether the kernel can tell a process which of its pages were written, with no signal.
-pub fn write_tracking() -> io::Result<()> {
-    const USER_MODE_ONLY: libc::c_int = 1;
-    const UFFDIO_API: libc::Ioctl = 0xC018_AA3Fu32 as _;
-    const API: u64 = 0xAA;
-    const WRITE_PROTECT_ASYNC: u64 = 1 << 15;
-    let checked = |returned: libc::c_int| if returned < 0 { Err(io::Error::last_os_error()) } else { Ok(returned) };
-    // SAFETY: the new descriptor is ours alone, and the request's argument is three words.
-    unsafe {
-        let opened = checked(libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | USER_MODE_ONLY) as libc::c_int)?;
-        let (faults, mut request) = (OwnedFd::from_raw_fd(opened), [API, WRITE_PROTECT_ASYNC, 0]);
-        checked(libc::ioctl(faults.as_raw_fd(), UFFDIO_API, request.as_mut_ptr()))?;
-    }
-    File::open("/proc/self/pagemap").map(drop)
 }

@@ -59,7 +59,6 @@ fn the_direct3d_9_sample_replays_identically() {
 
 /// Its mappings must lie below 4 GiB.
 #[test]
-#[cfg_attr(debug_assertions, ignore = "use --release: a debug build of the layer aborts at handles aligned to 4 bytes")]
 fn a_32_bit_sample_under_wow64_replays_identically() {
     replays_identically(Program::windows_32(D3D9));
 }

@@ -167,7 +167,12 @@ fn a_packaged_layer_is_found_under_its_prefix() {
 #[test]
 fn doctor_names_what_is_wrong_and_the_way_out() {
     let lab = Lab::new();
-    lab.vkreplay(&["doctor"]).succeeds().prints("llvmpipe").prints("a trial capture works").prints("install-layer");
+    lab.vkreplay(&["doctor"])
+        .succeeds()
+        .prints("llvmpipe")
+        .prints("a trial capture works")
+        .prints("install-layer")
+        .prints("reading on demand");
     lab.env("VK_DRIVER_FILES", "/none.json").vkreplay(&["doctor"]).exits_with(1).prints("VK_DRIVER_FILES");
     lab.fault("crash:vkQueueSubmit:1").vkreplay(&["doctor"]).exits_with(1).prints("ended with signal");
     lab.vkreplay(&["install-layer"]).succeeds();

@@ -13,14 +13,17 @@ use vkreplay_formats::record::{Parser, kind};
 use vkreplay_formats::{Header, Record, Trace};
 use vkreplay_snapshot::{Plan, Tracker, later_range_path, prune, take};
 
-use super::driver::Next;
+use super::control::{Ranges, Request, WriterParts};
+use super::driver::NextLayer;
 use super::presented::Presented;
-use super::{Ranges, Request};
-use crate::capture::{Capture, lock, say, spawn};
 use crate::drain::{IDLE, STRAGGLERS, cannot_write};
+use crate::locks::lock;
+use crate::log::say;
 use crate::output::{self, Output};
+use crate::worker::spawn;
 
-pub struct Cutter {
+pub struct RangeWriter {
+    ranges: &'static Ranges,
     /// `None` once no snapshot can come any more.
     tracker: Option<Tracker>,
     parser: Parser,
@@ -46,58 +49,54 @@ struct Range {
     is_new: bool,
 }
 
-impl Cutter {
-    pub(super) fn new(tracker: Tracker, requests: Receiver<Request>) -> Self {
+impl RangeWriter {
+    pub fn new(ranges: &'static Ranges, WriterParts { tracker, requests }: WriterParts) -> Self {
         let (parser, range, first_path, pruners) = Default::default();
-        Self { tracker: Some(tracker), parser, thread: 0, frames: 0, requests, range, first_path, pruners }
+        Self { ranges, tracker: Some(tracker), parser, thread: 0, frames: 0, requests, range, first_path, pruners }
     }
 
     /// Opens the file of a range from frame 1, before the first call is recorded.
-    pub fn start(&mut self, capture: &Capture, ranges: &Ranges) -> Result<(), String> {
-        let mut schedule = lock(&ranges.schedule);
+    pub fn start(&mut self) -> Result<(), String> {
+        let mut schedule = lock(&self.ranges.schedule);
         let due = schedule.due();
         if schedule.is_spent() {
-            ranges.escort.is_off_duty.store(true, Ordering::Relaxed);
+            self.ranges.hooks.is_past_last_snapshot.store(true, Ordering::Relaxed);
             self.tracker = None;
         }
-        due.map_or(Ok(()), |last_frame| self.begin(capture, ranges, last_frame))
+        due.map_or(Ok(()), |last_frame| self.begin(last_frame))
     }
 
     /// Runs until the capture ends.
-    pub fn drain(mut self, capture: &'static Capture, ranges: &Ranges, mut consumer: Consumer) -> Result<(), String> {
-        let drained = self.until_the_end(capture, ranges, &mut consumer);
+    pub fn drain(mut self, mut consumer: Consumer) -> Result<(), String> {
+        let drained = self.until_the_end(&mut consumer);
         // A thread that is waiting for an answer goes on.
         self.requests = std::sync::mpsc::channel().1;
-        let is_whole = drained.is_ok() && !capture.has_failed();
+        let is_whole = drained.is_ok() && !self.ranges.capture.has_failed();
         if is_whole {
-            self.report_missed_frames(capture, ranges);
+            self.report_missed_frames();
         }
-        let ended = self.end(capture, if is_whole { Ending::Complete } else { Ending::CutShort });
+        let ended = self.end(if is_whole { Ending::Complete } else { Ending::CutShort });
         self.pruners.into_iter().for_each(|pruner| _ = pruner.join());
         drained.and(ended)
     }
 
-    fn until_the_end(
-        &mut self,
-        capture: &'static Capture,
-        ranges: &Ranges,
-        consumer: &mut Consumer,
-    ) -> Result<(), String> {
+    fn until_the_end(&mut self, consumer: &mut Consumer) -> Result<(), String> {
+        let (ranges, capture) = (self.ranges, self.ranges.capture);
         while capture.is_recording() {
             if let Ok(request) = self.requests.try_recv() {
                 while consumer.step() < request.step && capture.is_recording() {
-                    self.take_in(capture, consumer, request.step)?;
+                    self.take_in(consumer, request.step)?;
                 }
                 // The commands that were recorded after the last step.
-                while self.take_in(capture, consumer, request.step)? {}
+                while self.take_in(consumer, request.step)? {}
                 let is_possible = self.tracker.as_ref().is_some_and(|tracker| !tracker.is_blocked());
                 if let Some(last_frame) = request.last_frame.filter(|_| is_possible && capture.is_recording()) {
-                    self.end(capture, Ending::Complete)?;
-                    self.begin(capture, ranges, last_frame)?;
+                    self.end(Ending::Complete)?;
+                    self.begin(last_frame)?;
                     self.tracker.take_if(|_| lock(&ranges.schedule).is_spent());
                 }
                 let _ = request.reply.send(is_possible);
-            } else if !self.take_in(capture, consumer, u64::MAX)? {
+            } else if !self.take_in(consumer, u64::MAX)? {
                 consumer.wait(IDLE);
             }
             if self.tracker.is_none() && self.range.is_none() {
@@ -105,14 +104,12 @@ impl Cutter {
             }
         }
         let (last_step, since) = (capture.journal.step(), Instant::now());
-        while self.take_in(capture, consumer, last_step)? || consumer.step() < last_step && since.elapsed() < STRAGGLERS
-        {
-        }
+        while self.take_in(consumer, last_step)? || consumer.step() < last_step && since.elapsed() < STRAGGLERS {}
         Ok(())
     }
 
     /// Takes in a block's worth of what is due, and says whether there may be more.
-    fn take_in(&mut self, capture: &'static Capture, consumer: &mut Consumer, last_step: u64) -> Result<bool, String> {
+    fn take_in(&mut self, consumer: &mut Consumer, last_step: u64) -> Result<bool, String> {
         /// So that a thread which records without pause is given room again, and cannot hold a snapshot up.
         const MOST_WORDS: usize = 128 << 10;
         let (is_stalled, mut words, mut problem) = (consumer.take_stalled(), 0, None);
@@ -136,7 +133,7 @@ impl Cutter {
             released.map_err(|error| cannot_write(&range.output, &error))?;
         }
         if is_over {
-            self.end(capture, Ending::Complete)?;
+            self.end(Ending::Complete)?;
         }
         Ok(is_over || words >= MOST_WORDS)
     }
@@ -162,16 +159,17 @@ impl Cutter {
         }
     }
 
-    fn begin(&mut self, capture: &Capture, ranges: &Ranges, last_frame: u64) -> Result<(), String> {
+    fn begin(&mut self, last_frame: u64) -> Result<(), String> {
+        let (ranges, capture) = (self.ranges, self.ranges.capture);
         let (settings, first_frame, since) = (&capture.settings, self.frames + 1, Instant::now());
-        ranges.is_waiting.store(false, Ordering::SeqCst);
+        ranges.gates.is_in_range.store(true, Ordering::SeqCst);
         let path = self.first_path.as_ref().map(|first| later_range_path(first, first_frame));
         let output = capture.open_output(&path.unwrap_or_else(|| output::wanted_path(settings)))?;
         let header = Header { first_frame, has_snapshot: first_frame > 1, ..Header::new(&settings.program) };
         let started = Writer::new(output.file.clone(), &header).and_then(Writer::hurried).map_err(Into::into).and_then(
             |mut writer| {
                 let reads_swapchains = ranges.reads_swapchains.load(Ordering::Relaxed);
-                let mut next = Next { objects: &capture.objects, reads_swapchains };
+                let mut next = NextLayer { objects: &capture.objects, reads_swapchains };
                 let tracker = self.tracker.as_mut().filter(|_| header.has_snapshot);
                 let plan = tracker.map(|tracker| take(tracker, &mut next, &mut writer)).transpose()?;
                 self.parser.prefixes().try_for_each(|(thread, words)| writer.write_prefix(thread, words))?;
@@ -204,13 +202,14 @@ impl Cutter {
         }
     }
 
-    fn end(&mut self, capture: &'static Capture, ending: Ending) -> Result<(), String> {
+    fn end(&mut self, ending: Ending) -> Result<(), String> {
+        let (ranges, capture) = (self.ranges, self.ranges.capture);
         let Some(Range { output, writer, mut plan, frames, .. }) = self.range.take() else { return Ok(()) };
-        if let Some((plan, ranges)) = plan.as_mut().zip(capture.ranges.as_ref()) {
+        if let Some(plan) = &mut plan {
             std::mem::take(&mut *lock(&ranges.presented)).complete(plan);
         }
         capture.journal.keep_rings_in(None);
-        capture.ranges.iter().for_each(|ranges| ranges.is_waiting.store(true, Ordering::SeqCst));
+        ranges.gates.is_in_range.store(false, Ordering::SeqCst);
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;
         if is_past_the_end || !capture.has_submitted() {
@@ -235,7 +234,8 @@ impl Cutter {
         Ok(())
     }
 
-    fn report_missed_frames(&self, capture: &Capture, ranges: &Ranges) {
+    fn report_missed_frames(&self) {
+        let (ranges, capture) = (self.ranges, self.ranges.capture);
         let unfinished = self.range.as_ref().map(|range| range.frames.clone());
         let frames = self.frames.max(1);
         let missed = unfinished.as_ref().map(|range| *range.start()).filter(|first| *first > frames);

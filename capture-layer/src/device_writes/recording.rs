@@ -1,14 +1,17 @@
 //! What a command buffer can write to host-visible memory, gathered as it is recorded.
+//!
+//! `vkreplay_state::recording` finds a command buffer in a map, which would need a lock that all recording threads
+//! share. Here each recording lies in its command buffer's slot, and only `vkBeginCommandBuffer` discards it.
 
 use std::cell::UnsafeCell;
 use std::ops::Range;
 
 use ash::vk::{self, ShaderStageFlags as Stage};
 use vkreplay_formats::{Command, Id};
+use vkreplay_state::effects;
 
 use super::pointers::PUSH_BYTES;
 use super::stores::{self, Stores};
-use crate::objects::Objects;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
@@ -39,6 +42,7 @@ pub enum BindPoint {
 impl BindPoint {
     const ALL: [Self; 3] = [Self::Graphics, Self::Compute, Self::RayTracing];
 
+    #[inline(always)]
     pub fn named(point: vk::PipelineBindPoint) -> Self {
         match point {
             vk::PipelineBindPoint::GRAPHICS => Self::Graphics,
@@ -61,33 +65,7 @@ impl BindPoint {
     /// Whose shaders a command runs.
     #[inline(always)]
     pub fn of(command: Command) -> Option<Self> {
-        use Command::*;
-        match command {
-            CmdDraw
-            | CmdDrawIndexed
-            | CmdDrawIndirect
-            | CmdDrawIndexedIndirect
-            | CmdDrawIndirectCount
-            | CmdDrawIndexedIndirectCount
-            | CmdDrawIndirectByteCountEXT
-            | CmdDrawMultiEXT
-            | CmdDrawMultiIndexedEXT
-            | CmdDrawMeshTasksEXT
-            | CmdDrawMeshTasksIndirectEXT
-            | CmdDrawMeshTasksIndirectCountEXT
-            | CmdDrawMeshTasksNV
-            | CmdDrawMeshTasksIndirectNV
-            | CmdDrawMeshTasksIndirectCountNV
-            | CmdDrawClusterHUAWEI
-            | CmdDrawClusterIndirectHUAWEI => Some(Self::Graphics),
-            CmdDispatch | CmdDispatchBase | CmdDispatchIndirect | CmdDispatchTileQCOM | CmdSubpassShadingHUAWEI => {
-                Some(Self::Compute)
-            }
-            CmdTraceRaysKHR | CmdTraceRaysIndirectKHR | CmdTraceRaysIndirect2KHR | CmdTraceRaysNV => {
-                Some(Self::RayTracing)
-            }
-            _ => None,
-        }
+        effects::draw_bind_point(command).map(Self::named)
     }
 }
 
@@ -156,10 +134,15 @@ impl Recording {
         BindPoint::ALL.into_iter().for_each(|point| self.bind(point, self.bound[point as usize]));
     }
 
+    /// Its markers, for work that has made this many writes before it.
+    pub fn markers_after(&self, progress: u32) -> impl Iterator<Item = Marker> {
+        let shift =
+            move |marker: &Marker| Marker { progress: progress.saturating_add(marker.progress), ..marker.clone() };
+        self.markers.iter().map(shift)
+    }
+
     pub fn execute(&mut self, secondary: &Self) {
-        let later =
-            |marker: &Marker| Marker { progress: self.progress.saturating_add(marker.progress), ..marker.clone() };
-        self.markers.extend(Vec::from_iter(secondary.markers.iter().map(later)));
+        self.markers.extend(secondary.markers_after(self.progress));
         self.targets.extend(&secondary.targets);
         self.ways |= secondary.ways;
         self.progress = self.progress.saturating_add(secondary.progress);
@@ -230,21 +213,6 @@ impl Recording {
             self.write(pushed.reach.map_or(Target::Indexed { address }, |size| Target::Address { address, size }));
         }
     }
-
-    /// Takes in a hot command, given as the words of its record after the command buffer.
-    #[inline(always)]
-    pub fn note_hot(&mut self, objects: &Objects, command: Command, words: &[u32]) {
-        match (command, words) {
-            (Command::CmdBindPipeline, &[point, pipeline]) => {
-                let point = BindPoint::named(vk::PipelineBindPoint::from_raw(point as i32));
-                self.bind(point, Stores::of(objects, Id(pipeline)));
-            }
-            (Command::CmdPushConstants, [_, stages, offset, _, _, values @ ..]) => {
-                self.push_constants(Stage::from_raw(*stages), *offset, bytemuck::cast_slice(values));
-            }
-            _ => BindPoint::of(command).into_iter().for_each(|point| self.draw(point)),
-        }
-    }
 }
 
 #[cfg(test)]
@@ -271,6 +239,7 @@ mod tests {
             let only_reads = ["DescriptorSets", "IndexBuffer", "VertexBuffers"].iter().any(|it| def.name.contains(it));
             let is_noted = matches!(def.command, Command::CmdBindPipeline | Command::CmdPushConstants);
             assert!(sets_state || only_reads || is_noted, "{}", def.name);
+            assert!(!effects::kinds(def.command).intersects(effects::Kinds::EFFECTS), "{}", def.name);
         }
     }
 }

@@ -5,15 +5,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
-use std::sync::atomic::Ordering;
 
-use vkreplay_formats::Id;
 use vkreplay_spirv::operands::{BINDING, DIM_BUFFER, PHYSICAL_STORAGE_BUFFER, STORAGE_BUFFER, UNIFORM};
 use vkreplay_spirv::{Access, Capability, Module, Op};
 
 use super::pointers::{Pointers, Pushed};
-use crate::capture::lock;
-use crate::objects::Objects;
+use crate::locks::lock;
 
 /// A bit for each binding number of a storage buffer, modulo their count.
 pub const BINDINGS: u64 = (1 << 58) - 1;
@@ -47,7 +44,8 @@ impl Stores {
         self.pushed.extend(&other.pushed);
     }
 
-    /// Each distinct one is kept for good, so that the slot of a shader or a pipeline can point to it.
+    /// Each distinct one is kept for good, so that the slot of a shader or a pipeline can point to it. `None` for one that
+    /// stores nothing.
     pub fn intern(self) -> Option<&'static Self> {
         static KNOWN: Mutex<BTreeSet<&Stores>> = Mutex::new(BTreeSet::new());
         (self != Self::default()).then(|| {
@@ -56,20 +54,6 @@ impl Stores {
             known.insert(kept);
             kept
         })
-    }
-
-    /// Makes these the stores of a shader module, a shader object or a pipeline.
-    pub fn attach(self, objects: &Objects, id: Id) {
-        if let Some((stores, slot)) = self.intern().zip(objects.slot(id)) {
-            slot.word.store(std::ptr::from_ref(stores) as u64, Ordering::Release);
-        }
-    }
-
-    /// `None` for one that stores nothing.
-    #[inline]
-    pub fn of(objects: &Objects, id: Id) -> Option<&'static Self> {
-        // SAFETY: the word of such an object is zero unless `attach` has stored an address that is never freed.
-        unsafe { (objects.slot(id)?.word.load(Ordering::Acquire) as *const Self).as_ref() }
     }
 
     pub fn of_code(code: &[u32]) -> Self {
@@ -151,11 +135,13 @@ fn of_module(module: Module<'_>) -> Stores {
 }
 
 #[cfg(test)]
-pub mod tests {
+mod tests {
+    use vkreplay_spirv::operands::{ARRAY_STRIDE, FUNCTION, OFFSET, PUSH_CONSTANT};
+
     use super::*;
 
     /// Each instruction is its opcode and its operands.
-    pub fn assemble<'a>(instructions: impl IntoIterator<Item = &'a &'a [u32]>) -> Vec<u32> {
+    fn assemble<'a>(instructions: impl IntoIterator<Item = &'a &'a [u32]>) -> Vec<u32> {
         let mut code = vec![0x0723_0203, 0x10300, 0, 99, 0];
         for instruction in instructions {
             code.push((instruction.len() as u32) << 16 | instruction[0]);
@@ -191,5 +177,68 @@ pub mod tests {
     #[test]
     fn a_store_through_a_chosen_pointer_reaches_every_binding() {
         assert_eq!(ways_with(&[&[169, 5, 30, 9, 20, 21], &[62, 30, 7]]), BINDINGS);
+    }
+
+    /// Push constants 20 hold two numbers of 64 bits, which are loaded as 31 and 33. 34 is an index that can be anything.
+    /// The last instruction makes 40, and a word is stored to the element `index` of the array at that address.
+    fn stores_with(last: &[&[u32]], index: u32) -> Stores {
+        let first: [&[u32]; 22] = [
+            &[72, 3, 0, OFFSET, 0],
+            &[72, 3, 1, OFFSET, 8],
+            &[71, 6, ARRAY_STRIDE, 4],
+            &[21, 1, 32, 0],
+            &[21, 2, 64, 0],
+            &[30, 3, 2, 2],
+            &[32, 4, PUSH_CONSTANT, 3],
+            &[32, 5, PUSH_CONSTANT, 2],
+            &[29, 6, 1],
+            &[32, 7, 5349, 6],
+            &[32, 8, 5349, 1],
+            &[32, 9, FUNCTION, 2],
+            &[43, 1, 10, 0],
+            &[43, 1, 11, 1],
+            &[43, 1, 12, 1024],
+            &[59, 4, 20, PUSH_CONSTANT],
+            &[65, 5, 30, 20, 10],
+            &[61, 2, 31, 30],
+            &[65, 5, 32, 20, 11],
+            &[61, 2, 33, 32],
+            &[1, 1, 34],
+            &[137, 1, 35, 34, 12],
+        ];
+        let store: [&[u32]; 3] = [&[120, 7, 41, 40], &[65, 8, 42, 41, index], &[62, 42, 10]];
+        Stores::of_code(&assemble(first.iter().chain(last).chain(&store)))
+    }
+
+    fn pushed(offset: u32, reach: Option<u64>) -> Stores {
+        Stores { ways: 0, pushed: [Pushed { offset, reach }].into() }
+    }
+
+    #[test]
+    fn a_pushed_address_reaches_as_far_as_its_index_can() {
+        assert_eq!(stores_with(&[&[83, 2, 40, 33]], 35), pushed(8, Some(4096)));
+        assert_eq!(stores_with(&[&[83, 2, 40, 31]], 34), pushed(0, None));
+        assert_eq!(stores_with(&[&[113, 2, 36, 34], &[128, 2, 40, 36, 33]], 10), pushed(8, None));
+        let through_variable: [&[u32]; 3] = [&[59, 9, 21, FUNCTION], &[62, 21, 33], &[61, 2, 40, 21]];
+        assert_eq!(stores_with(&through_variable, 11), pushed(8, Some(8)));
+    }
+
+    #[test]
+    fn any_other_address_can_be_anywhere() {
+        let sum_of_two: &[&[u32]] = &[&[128, 2, 40, 31, 33]];
+        let loaded_from_memory: &[&[u32]] = &[&[120, 8, 36, 31], &[61, 2, 40, 36]];
+        let in_a_loop: &[&[u32]] = &[&[245, 2, 40, 31, 90, 40, 91]];
+        let set_by_a_callee: &[&[u32]] = &[
+            &[54, 1, 50, 0, 0],
+            &[55, 9, 51],
+            &[62, 51, 34],
+            &[59, 9, 21, FUNCTION],
+            &[62, 21, 33],
+            &[57, 1, 52, 50, 21],
+            &[61, 2, 40, 21],
+        ];
+        for last in [sum_of_two, loaded_from_memory, in_a_loop, set_by_a_callee] {
+            assert_eq!(stores_with(last, 10).ways, ADDRESS, "{last:?}");
+        }
     }
 }
