@@ -16,12 +16,12 @@
 //! - Objects that the program left alive are destroyed through the chain, with ordinary calls, before
 //!   [`Pass::teardown`].
 
-use ash::vk::{self, Handle};
+use ash::vk;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::native::NativeCall;
-use vkreplay_formats::dispatch::{self, Args};
+use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::{Level, Returns};
-use vkreplay_formats::typed::{self, Decoded, InMemory};
+use vkreplay_formats::typed::{self, Decoded};
 pub use vkreplay_formats::typed::{Issuer, Outgoing, Structure, view};
 use vkreplay_formats::{Command, Malformed};
 
@@ -44,32 +44,12 @@ pub trait Pass {
     }
 
     /// Carries out a call, and gives its return value as a slot. [`Below::forward`] sends it on.
-    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
-        below.forward(call)
-    }
-
-    /// [`Pass::call`] with untyped arguments.
-    ///
-    /// # Safety
-    /// `args` must be the command's, with every pointer null or leading to as much writable memory as its count says.
-    unsafe fn call_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<u64> {
-        // SAFETY: the arguments are the command's, and writable.
-        self.call(unsafe { Call::decoded(command, args) }, below)
-    }
+    fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64>;
 
     /// What the capturing device answered to one of the layer's own queries, in the call's outputs. Every pass gets
     /// these, whatever it claims, and none reaches the driver.
     fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
         below.implied(call)
-    }
-
-    /// [`Pass::implied`] with untyped arguments.
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    unsafe fn implied_raw(&mut self, command: Command, args: &mut Args, below: &mut Below<'_>) -> Result<()> {
-        // SAFETY: the arguments are the command's, and writable.
-        self.implied(unsafe { Call::decoded(command, args) }, below)
     }
 
     /// The host wrote these bytes of an allocation. Nobody above has checked the range.
@@ -225,8 +205,15 @@ impl<'a> Below<'a> {
     #[inline]
     pub fn forward<'c>(&mut self, call: impl Into<Call<'c>>) -> Result<u64> {
         let call = call.into();
-        // SAFETY: a decoded call is a row of writable slots that are valid for its command.
-        unsafe { self.forward_raw(call.command(), &mut *call.source().as_ptr().cast()) }
+        let route = self.shared.routes[call.command() as usize] >> self.depth;
+        match self.descend(route.trailing_zeros() as usize) {
+            Some((pass, mut below)) => pass.call(call, &mut below),
+            None => {
+                // SAFETY: a decoded call's slots are valid for its command.
+                let returned = unsafe { self.shared.driver.table.call(call.command(), &call.args()) };
+                returned.ok_or_else(|| missing(call.command()))
+            }
+        }
     }
 
     /// Makes a call of the pass's own, such as one that it has held back, and leaves `call` as it is.
@@ -246,74 +233,7 @@ impl<'a> Below<'a> {
 
     /// See [`Pass::implied`].
     pub fn implied(&mut self, call: Call<'_>) -> Result<()> {
-        // SAFETY: a decoded call is a row of writable slots that are valid for its command.
-        unsafe { self.implied_raw(call.command(), &mut *call.source().as_ptr().cast()) }
-    }
-
-    /// [`Below::forward`] with untyped arguments.
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    #[inline]
-    pub unsafe fn forward_raw(&mut self, command: Command, args: &mut Args) -> Result<u64> {
-        let route = self.shared.routes[command as usize] >> self.depth;
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self.descend(route.trailing_zeros() as usize) {
-                Some((pass, mut below)) => pass.call_raw(command, args, &mut below),
-                None => self.shared.driver.table.call(command, args).ok_or_else(|| missing(command)),
-            }
-        }
-    }
-
-    /// Makes a call of the pass's own, and gives its return value. [`slots!`](crate::slots) makes the arguments.
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    pub unsafe fn call(&mut self, command: Command, args: &[u64]) -> Result<u64> {
-        let captured = self.captured.take();
-        // SAFETY: the caller's promise.
-        let returned = unsafe { self.forward_raw(command, &mut dispatch::args(args)) };
-        self.captured = captured;
-        returned
-    }
-
-    /// As [`Below::call`], for a command that returns a `VkResult` or nothing. An error from the driver is an error.
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    pub unsafe fn run(&mut self, command: Command, args: &[u64]) -> Result<()> {
-        // SAFETY: the caller's promise.
-        check(command, unsafe { self.call(command, args) }?)
-    }
-
-    /// Calls a command of the form `vkCreateX(device, pCreateInfo, pAllocator, pX)`.
-    ///
-    /// # Safety
-    /// `info` must be the command's create info, and `H` its handle.
-    pub unsafe fn create<H: Handle, T>(&mut self, command: Command, mut info: T) -> Result<H> {
-        let mut handle = 0u64;
-        // SAFETY: the caller's promise.
-        unsafe { self.run(command, &crate::slots![self.device(), &raw mut info, 0, &raw mut handle]) }?;
-        Ok(H::from_raw(handle))
-    }
-
-    /// Calls a command of the form `vkDestroyX(device, x, pAllocator)`.
-    ///
-    /// # Safety
-    /// `handle` must be null or a live object of the command's type that nothing uses.
-    pub unsafe fn destroy_raw(&mut self, command: Command, handle: impl Handle) -> Result<()> {
-        // SAFETY: the caller's promise.
-        unsafe { self.call(command, &[self.device().as_raw(), handle.as_raw()]) }.map(drop)
-    }
-
-    /// See [`Pass::implied`].
-    ///
-    /// # Safety
-    /// As [`Pass::call`].
-    pub unsafe fn implied_raw(&mut self, command: Command, args: &mut Args) -> Result<()> {
-        // SAFETY: the caller's promise.
-        self.descend(0).map_or(Ok(()), |(pass, mut below)| unsafe { pass.implied_raw(command, args, &mut below) })
+        self.descend(0).map_or(Ok(()), |(pass, mut below)| pass.implied(call, &mut below))
     }
 
     /// See [`Pass::write_memory`].
@@ -413,53 +333,4 @@ pub fn check(command: Command, returned: u64) -> Result<()> {
         error if error.as_raw() < 0 => Err(Cause::Driver(command, error).into()),
         _ => Ok(()),
     }
-}
-
-/// What a pointer argument leads to, or an error if it is null.
-///
-/// # Safety
-/// The slot must be null or lead to a writable `T` that is not otherwise in use for `'a`.
-pub unsafe fn pointee<'a, T>(slot: u64) -> Result<&'a mut T> {
-    // SAFETY: the caller's promise.
-    unsafe { (slot as *mut T).as_mut() }.ok_or_else(|| Error::invalid("an argument that is needed is null"))
-}
-
-/// An array of argument slots from handles, unsigned numbers and raw pointers: `slots![device, 1, &raw mut info]`.
-#[macro_export]
-macro_rules! slots {
-    ($($argument:expr),* $(,)?) => { [$($crate::pass::Argument::slot($argument)),*] };
-}
-
-/// Something that goes into an argument slot. `Kind` only keeps the implementations apart.
-pub trait Argument<Kind> {
-    fn slot(self) -> u64;
-}
-
-impl<H: Handle> Argument<vk::ObjectType> for H {
-    fn slot(self) -> u64 {
-        self.as_raw()
-    }
-}
-
-impl<T> Argument<*mut ()> for *mut T {
-    fn slot(self) -> u64 {
-        self as u64
-    }
-}
-
-macro_rules! number_arguments {
-    ($($ty:ty: $widen:expr;)*) => {$(
-        impl Argument<u64> for $ty {
-            fn slot(self) -> u64 {
-                $widen(self)
-            }
-        }
-    )*};
-}
-
-number_arguments! {
-    i32: |value| u64::from(value as u32);
-    u32: u64::from;
-    u64: u64::from;
-    usize: |value| value as u64;
 }

@@ -84,7 +84,7 @@ fn resources_move_to_other_types_alignments_and_row_pitches() {
         ("inherited-memory", "memory: resources are placed"),
         ("many-allocations", "memory: resources are placed"),
         ("linear-image", "row pitch"),
-        ("aliased-buffers", "synchronized by copies"),
+        ("aliased-buffers", "kept alike"),
         ("aliased-images", "memory: resources are placed"),
     ];
     adapts(Lab::discrete, &samples);
@@ -127,7 +127,7 @@ fn an_old_lavapipe_gets_older_calls_and_plain_sets() {
         ("update-after-bind", "UPDATE_AFTER_BIND"),
         ("partially-bound", "PARTIALLY_BOUND"),
         ("variable-count", "VARIABLE_DESCRIPTOR_COUNT"),
-        ("copy-unwritten-and-stale", "destroyed objects"),
+        ("copy-unwritten-and-stale", "objects that are gone"),
         ("host-image-copy", "host image copies:"),
         ("inline-rollover", "are split"),
     ];

@@ -50,7 +50,7 @@ impl Indexing {
     /// Says what is adapted, and what the device lacks for it.
     pub fn report(self, plan: &mut DevicePlan<'_>) {
         if self.rebuilds_all {
-            plan.report.adapt("descriptors of destroyed objects: they are left out of the sets that draws use");
+            plan.report.adapt("descriptors of objects that are gone: they are left out of the sets that draws use");
         }
         if self.is_lowered() {
             plan.report.adapt(format_args!(

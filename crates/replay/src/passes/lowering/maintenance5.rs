@@ -15,7 +15,7 @@ use crate::setup::{DevicePlan, Lowered};
 const EXTENSION: &str = "VK_KHR_maintenance5";
 const ADAPTED: &str = "maintenance5: its commands, structures and special values are replaced by the older ones";
 const POINTS: &str =
-    "maintenance5: points whose shader does not write PointSize may not be one pixel wide on this device";
+    "maintenance5: points whose shader sets no size (PointSize) may not be one pixel wide on this device";
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let is_named = plan.captured_extensions.iter().any(|name| name == EXTENSION) || plan.fit.needs.mentions(EXTENSION);

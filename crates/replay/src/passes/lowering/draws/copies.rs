@@ -118,7 +118,7 @@ impl Copier<'_, '_> {
             copied = true;
         }
         if copied {
-            self.below.report.adapt("memory: aliased buffers that cannot overlap here are synchronized by copies");
+            self.below.report.adapt("memory: aliased buffers that cannot overlap here are kept alike by copies");
             self.barrier(&[])?;
         }
         Ok(copied)
