@@ -10,7 +10,7 @@ use vkreplay_formats::dispatch::returned;
 use vkreplay_formats::schema::{Field, Ty};
 use vkreplay_formats::typed::{Call, Issuer, Native};
 use vkreplay_formats::{Command, Id};
-use vkreplay_snapshot::{Escort, InputCopies, OwnedCall, Tracker, call_of, is_submission, usage};
+use vkreplay_snapshot::{InputCopies, OwnedCall, SnapshotHooks, Tracker, call_of, is_submission, usage};
 
 use super::driver::NextLayer;
 use crate::arguments::{Arguments, dispatchable};
@@ -25,7 +25,7 @@ const POLL: Duration = Duration::from_micros(100);
 
 pub struct SharedHooks {
     /// Submissions are made under this lock, so that released work keeps its place.
-    hooks: Mutex<Escort>,
+    hooks: Mutex<SnapshotHooks>,
     /// No submission needs this lock.
     inputs: Mutex<InputCopies>,
     /// Whether inputs were copied since the last frame ended.
@@ -60,7 +60,7 @@ impl SharedHooks {
     /// Sees a call as it is published. Signals are left to [`SharedHooks::call`], which outlasts the recording.
     #[inline]
     pub fn observe(&self, command: Command, words: &[u32]) {
-        if Escort::observes(command) && command != Command::SignalSemaphore {
+        if SnapshotHooks::observes(command) && command != Command::SignalSemaphore {
             lock(&self.hooks).observe(&call_of(command, words));
         }
         if InputCopies::observes(command) {

@@ -24,11 +24,9 @@ mod budget;
 mod check;
 mod device;
 mod inspect;
-pub mod layout;
 mod object;
 mod objects;
 mod recording;
-pub mod set;
 mod state;
 pub mod text;
 

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use ash::vk;
+use ash::vk::{self, AccelerationStructureBuildRangeInfoKHR as BuildRange};
 use rustc_hash::FxHashMap;
+use vkreplay_formats::typed::{List, view};
 use vkreplay_formats::{Id, Value};
 
 pub const INSTANCE_BYTES: u64 = size_of::<vk::AccelerationStructureInstanceKHR>() as u64;
@@ -28,7 +29,7 @@ pub struct Geometry {
     pub index_type: vk::IndexType,
     pub is_pointers: bool,
     /// Its byte offsets are zero: they are added to the inputs' addresses.
-    pub range: vk::AccelerationStructureBuildRangeInfoKHR,
+    pub range: BuildRange,
     /// The vertices, boxes or instances; the indices; the transform.
     pub inputs: [Input; 3],
     /// The buffers that an array of pointers may lead into.
@@ -41,14 +42,14 @@ pub struct Input {
     pub size: u64,
     /// A buffer's handle and the offset of a copy that the device made just before the build. The copy is kept for as
     /// long as the handle is shared.
-    pub copy: Option<(Arc<u64>, u64)>,
+    pub copy: Option<(Arc<vk::Buffer>, u64)>,
 }
 
 impl Input {
-    fn new(address: Value<'_>, offset: u64, size: u64) -> Self {
-        match address.bool() {
-            true => Self { address: address.u64().wrapping_add(offset), size, copy: None },
-            false => Self::default(),
+    fn new(address: u64, offset: u64, size: u64) -> Self {
+        match address {
+            0 => Self::default(),
+            _ => Self { address: address.wrapping_add(offset), size, copy: None },
         }
     }
 }
@@ -59,66 +60,75 @@ impl Build {
         used.flat_map(|geometry| &geometry.inputs).all(|input| input.size == 0 || input.copy.is_some())
     }
 
-    /// From a `VkAccelerationStructureBuildGeometryInfoKHR` and its ranges.
-    pub fn parse(info: Value<'_>, ranges: Value<'_>) -> Option<Self> {
-        let geometries = info.get("pGeometries").iter().chain(info.get("ppGeometries").iter());
-        Some(Self {
-            ty: vk::AccelerationStructureTypeKHR::from_raw(info.get("type").i32()),
-            flags: vk::BuildAccelerationStructureFlagsKHR::from_raw(info.get("flags").u32()),
-            geometries: geometries.zip(ranges.iter()).map(Geometry::parse).collect::<Option<_>>()?,
-        })
+    /// The build of these geometries, which are its own at some addresses.
+    pub fn info<'a>(
+        &self,
+        geometries: &'a [vk::AccelerationStructureGeometryKHR<'a>],
+    ) -> vk::AccelerationStructureBuildGeometryInfoKHR<'a> {
+        vk::AccelerationStructureBuildGeometryInfoKHR::default().ty(self.ty).flags(self.flags).geometries(geometries)
+    }
+
+    pub fn primitive_counts(&self) -> Vec<u32> {
+        self.geometries.iter().map(|geometry| geometry.range.primitive_count).collect()
+    }
+
+    pub fn parse(
+        info: view::AccelerationStructureBuildGeometryInfoKHR<Value<'_>>,
+        ranges: List<Value<'_>, BuildRange>,
+    ) -> Option<Self> {
+        let geometries = info.geometries().iter().chain(info.pp_geometries());
+        let geometries = geometries.zip(ranges).map(Geometry::parse).collect::<Option<_>>()?;
+        Some(Self { ty: info.ty(), flags: info.flags(), geometries })
     }
 }
 
 impl Geometry {
-    fn parse((geometry, range): (Value<'_>, Value<'_>)) -> Option<Self> {
-        let (count, offset) = (range.get("primitiveCount").u64(), range.get("primitiveOffset").u64());
+    fn parse((geometry, range): (view::AccelerationStructureGeometryKHR<Value<'_>>, BuildRange)) -> Option<Self> {
+        let (count, offset) = (u64::from(range.primitive_count), u64::from(range.primitive_offset));
         let mut parsed = Self {
-            ty: vk::GeometryTypeKHR::from_raw(geometry.get("geometryType").i32()),
-            flags: vk::GeometryFlagsKHR::from_raw(geometry.get("flags").u32()),
-            range: vk::AccelerationStructureBuildRangeInfoKHR::default().primitive_count(count as u32),
+            ty: geometry.geometry_type(),
+            flags: geometry.flags(),
+            range: BuildRange::default().primitive_count(range.primitive_count),
             ..Self::default()
         };
-        match parsed.ty {
-            vk::GeometryTypeKHR::TRIANGLES => parsed.read_triangles(geometry.get("triangles"), range),
-            vk::GeometryTypeKHR::AABBS => {
-                let boxes = geometry.get("aabbs");
-                parsed.stride = boxes.get("stride").u64();
-                let size = count.saturating_mul(parsed.stride).max(size_of::<vk::AabbPositionsKHR>() as u64);
-                parsed.inputs[0] = Input::new(boxes.get("data"), offset, size);
-            }
-            vk::GeometryTypeKHR::INSTANCES => {
-                let instances = geometry.get("instances");
-                parsed.is_pointers = instances.get("arrayOfPointers").bool();
-                let size = count * if parsed.is_pointers { 8 } else { INSTANCE_BYTES };
-                parsed.inputs[0] = Input::new(instances.get("data"), offset, size);
-            }
-            _ => return None,
+        if let Some(triangles) = geometry.triangles() {
+            parsed.read_triangles(triangles, range);
+        } else if let Some(boxes) = geometry.aabbs() {
+            parsed.stride = boxes.stride();
+            let size = count.saturating_mul(parsed.stride).max(size_of::<vk::AabbPositionsKHR>() as u64);
+            parsed.inputs[0] = Input::new(boxes.data(), offset, size);
+        } else {
+            let instances = geometry.instances()?;
+            parsed.is_pointers = instances.array_of_pointers();
+            let size = count * if parsed.is_pointers { 8 } else { INSTANCE_BYTES };
+            parsed.inputs[0] = Input::new(instances.data(), offset, size);
         }
         Some(parsed)
     }
 
-    fn read_triangles(&mut self, triangles: Value<'_>, range: Value<'_>) {
+    fn read_triangles(
+        &mut self,
+        triangles: view::AccelerationStructureGeometryTrianglesDataKHR<Value<'_>>,
+        range: BuildRange,
+    ) {
         /// The widest vertex format, for a stride that is shorter.
         const VERTEX_BYTES: u64 = 32;
-        let (offset, first) = (range.get("primitiveOffset").u64(), range.get("firstVertex").u64());
-        let corners = 3 * u64::from(self.range.primitive_count);
-        self.vertex_format = vk::Format::from_raw(triangles.get("vertexFormat").i32());
-        (self.stride, self.max_vertex) = (triangles.get("vertexStride").u64(), triangles.get("maxVertex").u32());
-        self.index_type = vk::IndexType::from_raw(triangles.get("indexType").i32());
-        let (vertices, stride) = (triangles.get("vertexData"), self.stride);
+        let (offset, first) = (u64::from(range.primitive_offset), u64::from(range.first_vertex));
+        let corners = 3 * u64::from(range.primitive_count);
+        (self.vertex_format, self.index_type) = (triangles.vertex_format(), triangles.index_type());
+        (self.stride, self.max_vertex) = (triangles.vertex_stride(), triangles.max_vertex());
+        let (vertices, stride) = (triangles.vertex_data(), self.stride);
         let bytes = |count: u64| count.saturating_mul(stride).max(VERTEX_BYTES);
         if self.index_type == vk::IndexType::NONE_KHR {
             self.inputs[0] = Input::new(vertices, offset.wrapping_add(first.wrapping_mul(stride)), bytes(corners));
         } else {
             let index_bytes = if self.index_type == vk::IndexType::UINT16 { 2 } else { 4 };
-            self.range.first_vertex = first as u32;
+            self.range.first_vertex = range.first_vertex;
             self.inputs[0] = Input::new(vertices, 0, bytes(first + u64::from(self.max_vertex) + 1));
-            self.inputs[1] = Input::new(triangles.get("indexData"), offset, corners * index_bytes);
+            self.inputs[1] = Input::new(triangles.index_data(), offset, corners * index_bytes);
         }
         let transform_bytes = size_of::<vk::TransformMatrixKHR>() as u64;
-        self.inputs[2] =
-            Input::new(triangles.get("transformData"), range.get("transformOffset").u64(), transform_bytes);
+        self.inputs[2] = Input::new(triangles.transform_data(), range.transform_offset.into(), transform_bytes);
     }
 
     /// The geometry with its inputs at these addresses, and its instances in a row.
@@ -152,15 +162,15 @@ impl Geometry {
 
 /// Carries builds from the thread that records them to the tracker, which meets the same commands in the same order.
 #[derive(Clone, Default)]
-pub struct BuildMail(Arc<Mutex<FxHashMap<Id, VecDeque<Builds>>>>);
+pub struct BuildChannel(Arc<Mutex<FxHashMap<Id, VecDeque<Builds>>>>);
 
-impl BuildMail {
+impl BuildChannel {
     pub fn send(&self, command_buffer: Id, builds: Builds) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).entry(command_buffer).or_default().push_back(builds);
     }
 
     pub fn receive(&self, command_buffer: Id) -> Builds {
-        let mut boxes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        boxes.get_mut(&command_buffer).and_then(VecDeque::pop_front).unwrap_or_default()
+        let mut queues = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        queues.get_mut(&command_buffer).and_then(VecDeque::pop_front).unwrap_or_default()
     }
 }

@@ -2,6 +2,7 @@
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
 use rustc_hash::FxHashMap;
+use vkreplay_formats::typed::{Call, view};
 use vkreplay_formats::{Command, Id, Value};
 
 #[derive(Clone, Default)]
@@ -12,6 +13,18 @@ pub struct DeviceFacts {
 }
 
 impl DeviceFacts {
+    fn note_memory(&mut self, memory: view::PhysicalDeviceMemoryProperties<Value<'_>>) {
+        let types = memory.memory_types().iter().take(memory.memory_type_count() as usize);
+        self.memory_types = types.map(|ty| ty.property_flags).collect();
+    }
+
+    /// A program may ask for only the count, or only the first few.
+    fn note_families(&mut self, families: impl ExactSizeIterator<Item = vk::QueueFamilyProperties>) {
+        if families.len() >= self.families.len() {
+            self.families = families.map(|family| family.queue_flags).collect();
+        }
+    }
+
     pub fn memory_flags(&self, type_index: u32) -> Flags {
         self.memory_types.get(type_index as usize).copied().unwrap_or_default()
     }
@@ -46,39 +59,37 @@ impl Devices {
         Command::GetPhysicalDeviceQueueFamilyProperties2,
     ];
 
-    /// Takes in one of [`Devices::COMMANDS`].
-    pub fn observe(&mut self, command: Command, call: Value<'_>) {
-        let physical = call.get("physicalDevice").id();
+    /// Takes in a call that has succeeded. Only [`Devices::COMMANDS`] matter.
+    pub fn observe(&mut self, call: Call<Value<'_>>) {
+        match call {
+            Call::CreateDevice(call) => {
+                let facts = self.physical(call.physical_device()).clone();
+                self.0.insert(call.device(), facts);
+            }
+            Call::GetPhysicalDeviceMemoryProperties(call) => {
+                self.physical(call.physical_device()).note_memory(call.memory_properties());
+            }
+            Call::GetPhysicalDeviceMemoryProperties2(call) => {
+                self.physical(call.physical_device()).note_memory(call.memory_properties().memory_properties());
+            }
+            Call::GetPhysicalDeviceQueueFamilyProperties(call) => {
+                self.physical(call.physical_device()).note_families(call.queue_family_properties().iter());
+            }
+            Call::GetPhysicalDeviceQueueFamilyProperties2(call) => {
+                let families = call.queue_family_properties().iter().map(|family| family.queue_family_properties());
+                self.physical(call.physical_device()).note_families(families);
+            }
+            _ => {}
+        }
+    }
+
+    fn physical(&mut self, physical: Id) -> &mut DeviceFacts {
         let facts = self.0.entry(physical).or_default();
         facts.physical = physical;
-        match command {
-            Command::CreateDevice if call.failed() => {}
-            Command::CreateDevice => {
-                let facts = facts.clone();
-                self.0.insert(call.get("pDevice").id(), facts);
-            }
-            Command::GetPhysicalDeviceMemoryProperties | Command::GetPhysicalDeviceMemoryProperties2 => {
-                let memory = unwrapped(call.get("pMemoryProperties"), "memoryProperties");
-                let types = memory.get("memoryTypes").iter().take(memory.get("memoryTypeCount").u32() as usize);
-                facts.memory_types = types.map(|ty| Flags::from_raw(ty.get("propertyFlags").u32())).collect();
-            }
-            _ => {
-                let families = call.get("pQueueFamilyProperties").iter();
-                let flags = |family| unwrapped(family, "queueFamilyProperties").get("queueFlags").u32();
-                // A program may ask for only the count, or only the first few.
-                if families.len() >= facts.families.len() {
-                    facts.families = families.map(flags).map(vk::QueueFlags::from_raw).collect();
-                }
-            }
-        }
+        facts
     }
 
     pub fn get(&self, device: Id) -> Option<&DeviceFacts> {
         self.0.get(&device)
     }
-}
-
-/// The Vulkan 1.0 structure, whether or not `value` is the extensible one that holds it as `member`.
-pub fn unwrapped<'a>(value: Value<'a>, member: &str) -> Value<'a> {
-    value.try_get(member).unwrap_or(value)
 }

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use ash::vk::{self, BufferUsageFlags as Usage, Handle};
+use ash::vk::{self, BufferUsageFlags as Usage};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::{Call, Command, Decoder, Id};
+use vkreplay_formats::typed::Call;
+use vkreplay_formats::{Call as EncodedCall, Command, Decoder, Id};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
-use crate::build::{Build, BuildMail, Input};
+use crate::build::{Build, BuildChannel, Input};
 use crate::devices::Devices;
 use crate::driver::Driver;
-use crate::shelf::Shelf;
+use crate::input_pool::InputPool;
 use crate::tracker::Tracker;
-use crate::vulkan::{Live, Vk};
+use crate::usage;
+use crate::vulkan::device::{Device, Live};
 
 #[derive(Default)]
 pub struct InputCopies {
@@ -23,14 +25,14 @@ pub struct InputCopies {
     /// The address of each of those that builds may read, or zero before it is known.
     inputs: FxHashMap<Id, u64>,
     /// By device.
-    shelves: FxHashMap<Id, Shelf>,
-    mail: BuildMail,
+    pools: FxHashMap<Id, InputPool>,
+    builds: BuildChannel,
 }
 
 impl InputCopies {
     /// For the same calls that `tracker` will see.
     pub fn new(tracker: &Tracker) -> Self {
-        Self { mail: tracker.mail.clone(), ..Self::default() }
+        Self { builds: tracker.builds.clone(), ..Self::default() }
     }
 
     /// Whether [`InputCopies::observe`] has any use for a command.
@@ -41,58 +43,54 @@ impl InputCopies {
     }
 
     /// Takes in a call that has been made.
-    pub fn observe(&mut self, call: &Call<'_>) {
+    pub fn observe(&mut self, call: &EncodedCall<'_>) {
         let mut decoder = Decoder::default();
-        let Ok(value) = decoder.decode(call) else { return };
-        match call.command {
-            _ if value.failed() => {}
-            Command::CreateBuffer => {
-                let info = value.get("pCreateInfo");
-                let usage = crate::tracker::state::buffer_usage(info).u32();
-                if Usage::from_raw(usage).contains(Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR) {
-                    self.inputs.insert(value.get("pBuffer").id(), 0);
+        let Some(call) = decoder.typed(call).ok().filter(|call| !call.value().failed()) else { return };
+        match call {
+            Call::CreateBuffer(call) => {
+                let usage = Usage::from_raw(usage::of_buffer(call.create_info()) as u32);
+                if usage.contains(Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR) {
+                    self.inputs.insert(call.buffer(), 0);
                 }
-                if Usage::from_raw(usage).contains(Usage::SHADER_DEVICE_ADDRESS) {
-                    self.buffers.insert(value.get("pBuffer").id(), (value.get("device").id(), info.get("size").u64()));
+                if usage.contains(Usage::SHADER_DEVICE_ADDRESS) {
+                    self.buffers.insert(call.buffer(), (call.device(), call.create_info().size()));
                 }
             }
-            Command::DestroyBuffer => {
-                let buffer = value.get("buffer").id();
-                self.inputs.remove(&buffer);
-                if let Some((device, _)) = self.buffers.remove(&buffer) {
-                    self.addresses.entry(device).or_default().remove(buffer);
+            Call::DestroyBuffer(call) => {
+                self.inputs.remove(&call.buffer());
+                if let Some((device, _)) = self.buffers.remove(&call.buffer()) {
+                    self.addresses.entry(device).or_default().remove(call.buffer());
                 }
             }
-            Command::GetBufferDeviceAddress => {
-                let buffer = value.get("pInfo").get("buffer").id();
-                self.inputs.entry(buffer).and_modify(|address| *address = value.result().u64());
+            Call::GetBufferDeviceAddress(query) => {
+                let (buffer, address) = (query.info().buffer(), call.value().result().u64());
+                self.inputs.entry(buffer).and_modify(|known| *known = address);
                 if let Some(&(device, size)) = self.buffers.get(&buffer) {
-                    self.addresses.entry(device).or_default().insert(buffer, sized(value.result().u64(), size));
+                    self.addresses.entry(device).or_default().insert(buffer, sized(address, size));
                 }
             }
-            command => self.devices.observe(command, value),
+            _ => self.devices.observe(call),
         }
     }
 
     /// Records copies of the inputs of a `vkCmdBuildAccelerationStructuresKHR`. It must come before the driver and the
     /// tracker see the command.
-    pub fn copy(&mut self, call: &Call<'_>, device: Id, driver: &mut dyn Driver) {
+    pub fn copy(&mut self, call: &EncodedCall<'_>, device: Id, driver: &mut dyn Driver) {
         let mut decoder = Decoder::default();
-        let Ok(value) = decoder.decode(call) else { return };
-        let command_buffer = value.get("commandBuffer").id();
-        let mut live = Vk::new(Live(driver), device, self.devices.get(device).cloned().unwrap_or_default());
-        let commands = live.handle::<vk::CommandBuffer>(command_buffer).as_raw();
-        let mut builds = Vec::new();
+        let Ok(Call::CmdBuildAccelerationStructuresKHR(call)) = decoder.typed(call) else { return };
+        let mut live = Device::new(driver, device, self.devices.get(device).cloned().unwrap_or_default());
+        let (commands, mut builds) = (live.handle(call.command_buffer()), Vec::new());
         live.barrier(commands);
-        for (info, ranges) in value.get("pInfos").iter().zip(value.get("ppBuildRangeInfos").iter()) {
-            builds.push(Build::parse(info, ranges).map(|build| Arc::new(self.copied(build, &mut live, commands))));
+        for (index, info) in call.infos().iter().enumerate() {
+            let build = Build::parse(info, call.build_range_infos(index));
+            builds.push(build.map(|build| Arc::new(self.copied(build, &mut live, commands))));
         }
         live.barrier(commands);
-        self.mail.send(command_buffer, builds);
+        self.builds.send(call.command_buffer(), builds);
     }
 
     /// An input that cannot be copied is left as it is, and the snapshot warns of it.
-    fn copied(&mut self, mut build: Build, live: &mut Vk<Live<'_>>, commands: u64) -> Build {
+    fn copied(&mut self, mut build: Build, live: &mut Live<'_>, commands: vk::CommandBuffer) -> Build {
         for geometry in build.geometries.iter_mut().filter(|geometry| geometry.is_pointers) {
             geometry.pointees = self.pointees(live.id);
         }
@@ -102,7 +100,7 @@ impl InputCopies {
             for input in geometry.inputs.iter_mut().chain(&mut geometry.pointees).filter(|input| input.size > 0) {
                 if let Some(holder) = addresses.furthest(input.address) {
                     input.size = input.size.min(holder.room);
-                    sources.push((input, live.handle::<vk::Buffer>(holder.key).as_raw(), holder.offset));
+                    sources.push((input, live.handle::<vk::Buffer>(holder.key), holder.offset));
                 }
             }
         }
@@ -110,7 +108,7 @@ impl InputCopies {
         if size == 0 {
             return build;
         }
-        if let Some((buffer, mut at)) = self.shelves.entry(live.id).or_default().place(size, live) {
+        if let Some((buffer, mut at)) = self.pools.entry(live.id).or_default().allocate(size, live) {
             for (input, source, offset) in sources {
                 live.copy(commands, (source, offset), (*buffer, at), input.size);
                 input.copy = Some((buffer.clone(), at));
@@ -138,8 +136,8 @@ impl InputCopies {
 
     /// Frees what was made on a device, which is about to be destroyed.
     pub fn leave(&mut self, device: Id, driver: &mut dyn Driver) {
-        if let Some(shelf) = self.shelves.remove(&device) {
-            shelf.destroy(&mut Vk::new(Live(driver), device, Default::default()));
+        if let Some(pool) = self.pools.remove(&device) {
+            pool.destroy(&mut Device::new(driver, device, Default::default()));
         }
         self.addresses.remove(&device);
         self.buffers.retain(|_, (owner, _)| *owner != device);

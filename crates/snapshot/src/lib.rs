@@ -7,7 +7,7 @@
 //!
 //! 1. A [`Tracker`] follows the records and keeps what it takes to make the live objects again. It calls no driver,
 //!    so it may lag behind on another thread.
-//! 2. An [`Escort`] sees a few calls just before the driver does. It holds back work that waits for a later signal,
+//! 2. [`SnapshotHooks`] see a few calls just before the driver does. They hold back work that waits for a later signal,
 //!    which would block the queue that a snapshot reads through. [`InputCopies`] keeps the inputs of acceleration
 //!    structures.
 //! 3. [`take()`] reads the devices and writes everything that is live into a draft, and the frames follow it there.
@@ -15,36 +15,39 @@
 //! 4. [`prune()`] copies the draft without what the frames cannot reach, and with identical contents stored once. The
 //!    [`Plan`] tells it what each part of the snapshot is needed for.
 //!
+//! Imports run one way, in this order: `prune` and `take`; `plan`; `tracker`; `vulkan`, which makes calls on a device or
+//! into the trace; `objects`; and the small modules beside them. What a call means comes from `vkreplay-state`.
+//!
 //! # Safety
 //!
 //! The tracker and the pruning are safe code. The calls that read a device take their handles and sizes from the
 //! records, which the same driver has already been given.
 
-mod arguments;
 mod backlog;
+mod binds;
 mod build;
 mod copier;
 mod devices;
 mod driver;
-mod escort;
 mod generated;
+mod hooks;
+mod input_pool;
 mod inputs;
-mod mentions;
+mod need;
+mod objects;
 mod plan;
 mod prune;
-mod script;
-mod shelf;
+mod references;
 mod take;
 mod tracker;
 pub mod usage;
 mod vulkan;
 mod words;
 
-pub use arguments::with_copied_inputs;
 pub use backlog::is_submission;
 pub use copier::Copier;
 pub use driver::{Driver, Error, Reading};
-pub use escort::Escort;
+pub use hooks::SnapshotHooks;
 pub use inputs::InputCopies;
 pub use plan::{Plan, UnreadImage};
 pub use prune::prune;

@@ -4,64 +4,13 @@ use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::Id;
-use vkreplay_state::ranges::RangeIndex;
+use vkreplay_state::ranges::{RangeIndex, RangeSet};
 
 use crate::devices::Devices;
-use crate::take::upload::{Piece, Staging, Target};
-use crate::tracker::objects::Key;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Need {
-    Always,
-    /// The object, with its memory, its layouts and its signal state.
-    Exists(Key),
-    /// What it holds too: texels, bytes, descriptors or commands.
-    Contents(Key),
-    /// The bytes of an allocation from one offset to another.
-    Bytes(Key, u64, u64),
-    /// The stored stretch of an allocation that starts at this offset.
-    Chunk(Key, u64),
-    /// A buffer over all of an allocation, to fill the parts that no buffer of the program covers.
-    Window(Key),
-    /// Every buffer that has a device address.
-    Pointers,
-    /// Every acceleration structure.
-    Structures,
-    /// A descriptor buffer is bound.
-    DescriptorBuffers,
-    /// One result of `vkGetDescriptorEXT`, by its index in [`Plan::descriptors`].
-    Descriptor(usize),
-    /// Something that could not be saved, which is worth a warning only if the frames reach it.
-    Loss(Loss),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Loss {
-    Bytes,
-    LastWriter,
-}
-
-impl Loss {
-    pub const ALL: [Self; 2] = [Self::Bytes, Self::LastWriter];
-
-    pub fn warning(self) -> &'static str {
-        match self {
-            Self::Bytes => "the frames use memory whose contents were not saved, because no buffer can be bound to it",
-            Self::LastWriter => {
-                "an image shares memory with another resource, and this device cannot tell which wrote it last; \
-                 trim on the capturing device"
-            }
-        }
-    }
-}
-
-/// A run of records in the snapshot.
-pub struct Section {
-    pub need: Need,
-    pub records: usize,
-    /// Set where the records upload these pieces, and do nothing else.
-    pub upload: Option<(Staging, Vec<Piece>)>,
-}
+use crate::need::{Loss, Need, Section};
+use crate::objects::Key;
+use crate::vulkan::trace::id_of;
+use crate::vulkan::upload::{Piece, Staging, Target};
 
 /// The results of a query pool at the start of the frames.
 pub struct QueryResults {
@@ -81,12 +30,17 @@ pub struct UnreadImage {
 #[derive(Default)]
 pub struct Plan {
     pub(crate) sections: Vec<Section>,
+    pub(crate) uploads: Vec<(Staging, Vec<Piece>)>,
     /// What each need brings with it.
     pub(crate) edges: FxHashMap<Need, Vec<Need>>,
-    /// The stored stretches of each allocation, in order.
+    /// The stored ranges of each allocation, in order.
     pub(crate) chunks: FxHashMap<Key, Vec<Range<u64>>>,
     /// The images that another one may share contents with, by their allocation.
     pub(crate) aliases: FxHashMap<Key, Vec<(Range<u64>, Key)>>,
+    /// The stored bytes of each allocation that may be the only copy of some texels.
+    pub(crate) raw_texels: FxHashMap<Key, RangeSet<u64>>,
+    /// Each acceleration structure with a chunk that something else may have written over it. Only one of them can be right.
+    pub(crate) conflicts: Vec<[Need; 2]>,
     /// The texels in a tile of each sparse image.
     pub(crate) tiles: FxHashMap<Key, [u32; 3]>,
     pub(crate) live: FxHashMap<Id, Key>,
@@ -117,7 +71,7 @@ impl Plan {
     pub(crate) fn supplied(&self, piece: &Piece) -> Option<&[u8]> {
         let Target::Image(image, region) = piece.target else { return None };
         let row_bytes = piece.size as usize / region.image_extent.height as usize;
-        let rows = self.supplied.get(&Id(image as u32))?.get(row_bytes * region.image_offset.y as usize..)?;
+        let rows = self.supplied.get(&id_of(image))?.get(row_bytes * region.image_offset.y as usize..)?;
         rows.get(..piece.size as usize)
     }
 
@@ -144,9 +98,15 @@ impl Plan {
             if !reached.insert(need) {
                 continue;
             }
-            open.extend(self.edges.get(&need).into_iter().flatten());
+            // What only pointers reach is added last: see [`Plan::finish_reach`].
+            open.extend(self.edges.get(&need).filter(|_| need != Need::Pointers).into_iter().flatten());
             match need {
                 Need::Contents(key) | Need::Chunk(key, _) => open.push(Need::Exists(key)),
+                Need::Texels(memory, start, end) => {
+                    open.push(Need::Bytes(memory, start, end));
+                    let is_raw = self.raw_texels.get(&memory).is_some_and(|raw| raw.overlaps(&(start..end)));
+                    open.extend(is_raw.then_some(Need::RawTexels(memory)));
+                }
                 Need::Bytes(memory, start, end) => {
                     let chunks = self.chunks.get(&memory).map_or(&[][..], Vec::as_slice);
                     let met = chunks[chunks.partition_point(|chunk| chunk.end <= start)..].iter();
@@ -158,6 +118,24 @@ impl Plan {
                     open.extend(met.map(|(_, image)| Need::Contents(*image)));
                 }
                 _ => {}
+            }
+        }
+    }
+
+    /// Adds what pointers can reach, and settles the conflicts in favour of the acceleration structures.
+    ///
+    /// Pointers reach nearly every buffer, so a chunk that only they reach is no sign that it was written.
+    pub(crate) fn finish_reach(&self, reached: &mut FxHashSet<Need>) {
+        if self.conflicts.iter().any(|both| both.iter().all(|need| reached.contains(need))) {
+            reached.insert(Need::Loss(Loss::Structure));
+        }
+        for need in self.edges.get(&Need::Pointers).filter(|_| reached.contains(&Need::Pointers)).into_iter().flatten()
+        {
+            self.reach(*need, reached);
+        }
+        for [structure, chunk] in &self.conflicts {
+            if reached.contains(structure) {
+                reached.remove(chunk);
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Keeping and editing calls in their encoded form.
 
+use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::record::halves;
 use vkreplay_formats::{Call, Command, Value};
 
@@ -52,13 +53,17 @@ pub fn set_long(words: &mut [u32], field: Value<'_>, value: u64) {
     }
 }
 
-/// A successful call with these arguments, whose handles are ids.
-#[cfg(test)]
-pub fn encoded(command: Command, given: &[u64]) -> OwnedCall {
-    use vkreplay_formats::codec::encode::{self, HandlesAreIds};
-    let mut words = Vec::new();
-    // SAFETY: each test gives the command's arguments, whose pointers are to locals that outlive this call.
-    unsafe { encode::call(command, &vkreplay_formats::dispatch::args(given), 0, &mut HandlesAreIds, &mut words) }
-        .unwrap();
-    OwnedCall { command, implied: false, words }
+/// Calls `visit` with every structure in `value`, at any depth and in chains too.
+pub fn each_structure<'a>(value: Value<'a>, visit: &mut impl FnMut(Value<'a>)) {
+    match value.kind() {
+        Kind::List => value.iter().for_each(|element| each_structure(element, visit)),
+        Kind::Call(_) => value.fields().for_each(|(_, argument)| each_structure(argument, visit)),
+        Kind::Struct(_) => {
+            for structure in std::iter::once(value).chain(value.chain()) {
+                visit(structure);
+                structure.fields().for_each(|(_, member)| each_structure(member, visit));
+            }
+        }
+        _ => {}
+    }
 }

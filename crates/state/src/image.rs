@@ -6,6 +6,11 @@ use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::{Source, view};
 
+use crate::effects::OwnershipTransfer;
+
+/// The `tagName` with which a snapshot marks an allocation that has texels in the capturing driver's own layout.
+pub const RAW_TEXELS_TAG: u64 = u64::from_be_bytes(*b"vkrTEXEL");
+
 /// More than any driver allows.
 const MOST_LEVELS: u32 = 32;
 const MOST_LAYERS: u32 = 1 << 16;
@@ -79,11 +84,6 @@ pub(crate) fn aspects_of(format: vk::Format) -> &'static [Aspect] {
 pub(crate) fn aspect_mask(aspects: &[Aspect]) -> Aspect {
     let all = aspects.iter().fold(Aspect::empty(), |all, aspect| all | *aspect);
     if all.contains(Aspect::PLANE_0) { Aspect::COLOR } else { all }
-}
-
-/// The source and the destination of a barrier's queue families, if it moves ownership inside the device.
-pub fn ownership_transfer([from, to]: [u32; 2]) -> Option<(u32, u32)> {
-    (from != to && from.max(to) < vk::QUEUE_FAMILY_FOREIGN_EXT).then_some((from, to))
 }
 
 /// The state of one subresource.
@@ -162,21 +162,21 @@ impl ImageLayouts {
         });
     }
 
-    /// Takes in a barrier, given by its old and new layout and by its source and destination family.
+    /// Takes in a barrier, given by its old and its new layout.
     pub fn barrier(
         &mut self,
         range: vk::ImageSubresourceRange,
         [old, new]: [Layout; 2],
-        families: [u32; 2],
+        transfer: Option<OwnershipTransfer>,
         family: u32,
     ) {
         let owner = self.owner(family);
-        let release = ownership_transfer(families).filter(|(from, _)| *from == owner);
+        let release = transfer.filter(|transfer| transfer.from == owner);
         self.change(range, |state| {
             // Equal layouts mean no transition, and then they may be anything.
             let (old, new) = if old == new && state.is_defined() { (state.layout, state.layout) } else { (old, new) };
             *state = match release {
-                Some((_, to)) => SubresourceState { layout: old, family, released: Some((new, to)) },
+                Some(release) => SubresourceState { layout: old, family, released: Some((new, release.to)) },
                 None => SubresourceState::new(new, owner),
             };
         });
@@ -300,12 +300,13 @@ mod tests {
     fn a_released_image_keeps_its_old_layout_until_it_is_acquired() {
         let (info, change) = (info(vk::Format::R8_UNORM), [Layout::GENERAL, Layout::TRANSFER_SRC_OPTIMAL]);
         let mut layouts = ImageLayouts::new(&info);
-        layouts.barrier(info.whole(), change, [0, 1], 0);
+        let transfer = Some(OwnershipTransfer { from: 0, to: 1 });
+        layouts.barrier(info.whole(), change, transfer, 0);
         let released = SubresourceState { layout: change[0], family: 0, released: Some((change[1], 1)) };
         assert_eq!(layouts.get(0, 2, 3), released);
-        layouts.barrier(info.whole(), change, [0, 1], 1);
+        layouts.barrier(info.whole(), change, transfer, 1);
         assert_eq!(layouts.get(0, 2, 3), SubresourceState::new(change[1], 1));
-        layouts.barrier(info.whole(), [Layout::UNDEFINED; 2], [IGNORED; 2], 1);
+        layouts.barrier(info.whole(), [Layout::UNDEFINED; 2], None, 1);
         assert_eq!(layouts.layout_of_level(1), Some(change[1]), "equal layouts are no transition");
     }
 }

@@ -160,9 +160,8 @@ mod tests {
 
     #[test]
     fn imports_run_one_way_inside_each_crate() {
-        const NOT_YET: &[&str] = &["snapshot"];
         let mut found = Vec::new();
-        for folder in crate::product_crates().iter().filter(|folder| !NOT_YET.iter().any(|it| folder.ends_with(it))) {
+        for folder in &crate::product_crates() {
             found.extend(cycles(&Sources::of_crate(folder)).iter().map(|it| format!("{}: {it}", folder.display())));
         }
         // These two are one floor, with no cycle among their files: the views read what the decoders give, and the

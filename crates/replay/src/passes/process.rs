@@ -4,6 +4,7 @@
 use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::typed::{Decoded, List};
+use vkreplay_state::image::RAW_TEXELS_TAG;
 
 use crate::pass::{Below, Call, Issuer, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
@@ -52,6 +53,19 @@ fn treatment(command: Command) -> Option<Treatment> {
 impl Pass for Process {
     fn claims(&self, command: Command) -> bool {
         treatment(command).is_some()
+    }
+
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        if let Call::SetDebugUtilsObjectTagEXT(tag) = call
+            && tag.tag_info().tag_name() == RAW_TEXELS_TAG
+            && !self.same_device
+        {
+            below.report.warn(
+                "the snapshot holds some texels only in the capturing driver's own layout (unbound or shared sparse \
+                 tiles, or what an aliased image left), so frames that read them may be wrong on this device",
+            );
+        }
+        below.implied(call)
     }
 
     fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {

@@ -111,10 +111,9 @@ impl Tracker {
 }
 
 fn apply(images: &mut FxHashMap<vk::Image, ImageLayouts>, transitions: &[Transition]) {
-    const NO_FAMILY: u32 = vk::QUEUE_FAMILY_IGNORED;
     for transition in transitions {
         if let Some(image) = images.get_mut(&transition.image) {
-            image.barrier(transition.range, transition.layouts, [NO_FAMILY; 2], NO_FAMILY);
+            image.barrier(transition.range, transition.layouts, None, vk::QUEUE_FAMILY_IGNORED);
         }
     }
 }

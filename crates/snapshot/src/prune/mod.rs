@@ -15,15 +15,16 @@ use self::queries::{Corrections, QueryCopies};
 use self::reach::Reach;
 use crate::copier::Copier;
 use crate::driver::Error;
-use crate::plan::{Loss, Need, Plan, Section};
-use crate::script::Script;
-use crate::take::upload::{Piece, Staging, Target, Uploader};
+use crate::need::{Loss, Need, Section};
+use crate::plan::Plan;
 use crate::usage;
-use crate::vulkan::Vk;
+use crate::vulkan::device::Device;
+use crate::vulkan::trace::CallWriter;
+use crate::vulkan::upload::{Piece, Staging, Target, Uploader};
 
 /// Writes the finished trace to `path`, which may be the draft's own. Nothing appears there unless all goes well.
 pub fn prune(draft: &Trace, plan: &mut Plan, path: &Path) -> Result<Summary, Error> {
-    let (reached, corrections) = survey(draft, plan)?;
+    let (reached, corrections) = prescan(draft, plan)?;
     let mut temporary = tempfile::Builder::new();
     temporary.prefix(".vkreplay").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
     let temporary = temporary.tempfile_in(path.with_file_name("."))?;
@@ -38,7 +39,7 @@ pub fn prune(draft: &Trace, plan: &mut Plan, path: &Path) -> Result<Summary, Err
     Ok(summary)
 }
 
-fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Corrections), Error> {
+fn prescan(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Corrections), Error> {
     let snapshot_records: usize = plan.sections.iter().map(|section| section.records).sum();
     let (mut reach, mut copies) = (Reach::new(plan), QueryCopies::new(plan));
     let (mut records, mut decoder, mut position) = (draft.records(), Decoder::default(), 0);
@@ -46,10 +47,10 @@ fn survey(draft: &Trace, plan: &mut Plan) -> Result<(FxHashSet<Need>, Correction
         let is_in_frames = position >= snapshot_records;
         match record {
             Record::Call(call) if is_in_frames || QueryCopies::follows(call.command) => {
-                if let Ok(value) = decoder.decode(&call) {
-                    copies.observe(position, call.command, value, is_in_frames);
+                if let Ok(call) = decoder.typed(&call) {
+                    copies.observe(position, call, is_in_frames);
                     if is_in_frames {
-                        reach.call(call.command, value);
+                        reach.call(call);
                     }
                 }
             }
@@ -82,7 +83,7 @@ impl Pruner<'_> {
 
     fn section(&mut self, section: &Section, reached: &FxHashSet<Need>, writer: &mut Writer) -> Result<(), Error> {
         let end = self.position + section.records;
-        if let Some((staging, pieces)) = &section.upload {
+        if let Some((staging, pieces)) = section.upload.map(|index| &self.plan.uploads[index]) {
             self.upload(*staging, pieces, reached, writer)?;
         }
         let is_kept = section.upload.is_none() && reached.contains(&section.need);
@@ -110,8 +111,8 @@ impl Pruner<'_> {
         for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)) {
             targets.entry(hash(piece)).or_default().push(piece.target);
         }
-        let mut script = Script::new(writer, 0);
-        let mut out = Vk::new(&mut script, staging.device, Default::default());
+        let mut trace = CallWriter::new(writer, 0);
+        let mut out = Device::new(&mut trace, staging.device, Default::default());
         let (mut uploader, mut bytes) = (Uploader::new(staging), Vec::new());
         for piece in pieces {
             bytes.clear();
@@ -133,8 +134,7 @@ impl Pruner<'_> {
         self.position += 1;
         match record {
             Record::Call(call) => {
-                let widened = || usage::widened(&call, Decoder::default().decode(&call).ok()?, &self.plan.devices);
-                let words = usage::COMMANDS.contains(&call.command).then(widened).flatten();
+                let words = usage::widened(&call, &self.plan.devices);
                 let call = Call { words: words.as_deref().unwrap_or(call.words), ..call };
                 self.corrections.copy(self.position - 1, call, &mut self.copier, writer)?;
             }

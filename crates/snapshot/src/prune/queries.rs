@@ -3,53 +3,36 @@
 //! No call puts a number into a query, so each copy of such a result is followed by an update that writes it. A command
 //! buffer that copies an old result in one run and a newer one in the next is recorded once for each kind of run.
 
+use std::ops::Range;
+
 use ash::vk::{self, QueryResultFlags as Flags};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::container::Writer;
 use vkreplay_formats::schema::Class;
+use vkreplay_formats::typed::{self, Outgoing, View};
 use vkreplay_formats::{Call, Command, Id, Record, Value};
+use vkreplay_state::effects::{self, BufferWrite, Contents, Effect, Kinds};
+use vkreplay_state::objects::dispatched_on;
 use vkreplay_state::order::Submission;
 
 use crate::copier::Copier;
 use crate::driver::Error;
 use crate::plan::Plan;
-use crate::script::Script;
-use crate::tracker::MOST_NESTING;
-use crate::vulkan::{Vk, call, typed};
+use crate::tracker::recording::MOST_NESTING;
+use crate::vulkan::device::{Answer, Destination, Device};
+use crate::vulkan::trace::CallWriter;
 
-#[derive(Clone, Copy)]
-struct Queries {
-    pool: Id,
-    first: u32,
-    count: u32,
-}
-
-impl Queries {
-    fn of(call: Value<'_>) -> Self {
-        Self {
-            pool: call.get("queryPool").id(),
-            first: call.get("firstQuery").u32(),
-            count: call.get("queryCount").u32(),
-        }
-    }
-
-    fn place_of(self, index: u32) -> Option<u64> {
-        index.checked_sub(self.first).filter(|place| *place < self.count).map(u64::from)
-    }
-}
-
-#[derive(Clone, Copy)]
 struct ResultCopy {
-    queries: Queries,
+    pool: Id,
+    queries: Range<u32>,
     buffer: Id,
     offset: u64,
     stride: u64,
     flags: Flags,
 }
 
-#[derive(Clone, Copy)]
 enum Step {
-    Reset(Queries),
+    Reset(Id, Range<u32>),
     Copy(ResultCopy),
     /// With the word of the call that names it.
     Execute(Id, usize),
@@ -77,6 +60,8 @@ struct Allocation {
 }
 
 /// What a command buffer holds from one `vkBeginCommandBuffer` on.
+///
+/// These are not kept in `state`'s `Recordings`, because each has to outlast the next: the draft is read twice.
 #[derive(Default)]
 struct Recording {
     allocation: Allocation,
@@ -146,11 +131,12 @@ impl Corrections {
         copier.copy(Record::Call(Call { words: &words, ..call }), to)?;
         for edit in edits {
             let Edit::Update(buffer, updates) = edit else { continue };
-            let mut script = Script::new(to, 0);
-            let (mut out, commands) = (Vk::new(&mut script, Id::NULL, Default::default()), words[0].into());
+            let mut trace = CallWriter::new(to, 0);
+            let mut out = Device::new(&mut trace, Id::NULL, Default::default());
+            let commands = out.handle(Id(words[0]));
             out.barrier_between_transfers(commands);
             for (offset, bytes) in updates {
-                call!(out, CmdUpdateBuffer, commands, buffer.0, *offset, bytes.len() as u64, &bytes[..]);
+                out.cmd_update_buffer(commands, out.handle(*buffer), *offset, bytes);
             }
             out.check()?;
         }
@@ -159,13 +145,10 @@ impl Corrections {
 }
 
 fn allocate(Allocation { device, pool, is_secondary }: Allocation, id: Id, writer: &mut Writer) -> Result<(), Error> {
-    let mut script = Script::new(writer, 0);
-    let mut out = Vk::new(&mut script, device, Default::default());
-    let info = vk::CommandBufferAllocateInfo::default()
-        .command_pool(typed(pool.0.into()))
-        .level(vk::CommandBufferLevel::from_raw(is_secondary.into()))
-        .command_buffer_count(1);
-    call!(out, AllocateCommandBuffers, device.0, &info, &mut u64::from(id.0));
+    let mut trace = CallWriter::new(writer, 0);
+    let mut out = Device::new(&mut trace, device, Default::default());
+    out.destination.answer(Answer::Object(id));
+    out.command_buffer(out.handle(pool), is_secondary);
     out.check()
 }
 
@@ -188,80 +171,83 @@ impl<'a> QueryCopies<'a> {
 
     /// Whether a command matters inside the snapshot too.
     pub fn follows(command: Command) -> bool {
-        use Command::*;
-        matches!(command, CmdResetQueryPool | CmdCopyQueryPoolResults | CmdExecuteCommands | QueueSubmit | QueueSubmit2)
-            || matches!(command, AllocateCommandBuffers | BeginCommandBuffer)
+        let recorded = Kinds::RESETS_QUERIES | Kinds::EXECUTES | Kinds::WRITES_BUFFER;
+        effects::kinds(command).intersects(recorded)
+            || Submission::COMMANDS.contains(&command)
+            || matches!(command, Command::AllocateCommandBuffers | Command::BeginCommandBuffer)
     }
 
-    pub fn observe(&mut self, position: usize, command: Command, call: Value<'_>, is_in_frames: bool) {
+    pub fn observe(&mut self, position: usize, call: typed::Call<Value<'_>>, is_in_frames: bool) {
         if self.results.is_empty() {
             return;
         }
         let Corrections { recordings, begun, first_id, .. } = &mut self.corrections;
-        call.each_handle(&mut |handle| {
+        call.value().each_handle(&mut |handle| {
             *first_id = handle.ids().filter(|id| id.is_object()).fold(*first_id, |limit, id| limit.max(id.0 + 1));
         });
-        let command_buffer = call.try_get("commandBuffer").map_or(Id::NULL, Value::id);
-        let mut record = |step| {
-            let recording = begun.get(&command_buffer).and_then(|begun| recordings.get_mut(begun));
-            recording.into_iter().for_each(|recording| recording.steps.push((position, step)));
-        };
         let execute = |handle: Value<'_>| Some(Step::Execute(handle.id(), handle.position()?));
-        match command {
-            Command::AllocateCommandBuffers => {
-                let (info, device) = (call.get("pAllocateInfo"), call.get("device").id());
-                let allocation =
-                    Allocation { device, pool: info.get("commandPool").id(), is_secondary: info.get("level").bool() };
-                self.allocations.extend(call.get("pCommandBuffers").ids().map(|id| (id, allocation)));
+        let mut steps = Vec::new();
+        match call {
+            typed::Call::AllocateCommandBuffers(call) => {
+                let (info, device) = (call.allocate_info(), call.device());
+                let is_secondary = info.level() == vk::CommandBufferLevel::SECONDARY;
+                let allocation = Allocation { device, pool: info.command_pool(), is_secondary };
+                self.allocations.extend(call.command_buffers().iter().map(|id| (id, allocation)));
             }
             // The snapshot's own command buffers only make the queries available.
-            Command::BeginCommandBuffer if is_in_frames || self.plan.live.contains_key(&command_buffer) => {
-                let allocation = self.allocations.get(&command_buffer).copied().unwrap_or_default();
-                let usage_word = call.get("pBeginInfo").get("flags").position();
+            typed::Call::BeginCommandBuffer(call)
+                if is_in_frames || self.plan.live.contains_key(&call.command_buffer()) =>
+            {
+                let allocation = self.allocations.get(&call.command_buffer()).copied().unwrap_or_default();
+                let usage_word = call.begin_info().place_of(|it| it.flags()).position();
                 recordings.insert(position, Recording { allocation, usage_word, ..Default::default() });
-                begun.insert(command_buffer, position);
+                begun.insert(call.command_buffer(), position);
             }
-            Command::CmdResetQueryPool => record(Step::Reset(Queries::of(call))),
-            Command::CmdExecuteCommands => call.get("pCommandBuffers").iter().filter_map(execute).for_each(record),
-            Command::CmdCopyQueryPoolResults => record(Step::Copy(ResultCopy {
-                queries: Queries::of(call),
-                buffer: call.get("dstBuffer").id(),
-                offset: call.get("dstOffset").u64(),
-                stride: call.get("stride").u64(),
-                flags: Flags::from_raw(call.get("flags").u32()),
-            })),
-            Command::ResetQueryPool => _ = self.run(Step::Reset(Queries::of(call)), 0),
-            Command::DestroyQueryPool => self.results.entry(call.get("queryPool").id()).or_default().clear(),
-            Command::QueueSubmit | Command::QueueSubmit2 => {
-                let batches = call.call().and_then(Submission::of).into_iter().flat_map(Submission::batches);
-                for step in batches.flat_map(|batch| batch.command_buffer_places()).filter_map(execute) {
-                    let edit = self.run(step, 0);
-                    self.corrections.submissions.extend(edit.map(|edit| (position, edit)));
-                }
+            typed::Call::DestroyQueryPool(call) => steps.push(Step::Reset(call.query_pool(), 0..u32::MAX)),
+            typed::Call::CmdExecuteCommands(call) => {
+                steps.extend(call.command_buffers().value().iter().filter_map(execute))
             }
             _ => {}
+        }
+        let batches = Submission::of(call).into_iter().flat_map(Submission::batches);
+        steps.extend(batches.flat_map(|batch| batch.command_buffer_places()).filter_map(execute));
+        effects::each(call, |effect| match effect {
+            Effect::ResetQueries(queries) => steps.push(Step::Reset(queries.pool, queries.range)),
+            Effect::WriteBuffer(BufferWrite { buffer, offset, contents: Contents::QueryResults(copy), .. }) => {
+                let (pool, queries, stride, flags) = (copy.queries.pool, copy.queries.range, copy.stride, copy.flags);
+                steps.push(Step::Copy(ResultCopy { pool, queries, buffer, offset, stride, flags }));
+            }
+            _ => {}
+        });
+        if call.command().def().class != Class::Record {
+            for step in steps {
+                let edit = self.run(&step, 0);
+                self.corrections.submissions.extend(edit.map(|edit| (position, edit)));
+            }
+        } else if let Some(recording) = dispatched_on(call).and_then(|(_, id)| recordings.get_mut(begun.get(&id)?)) {
+            recording.steps.extend(steps.into_iter().map(|step| (position, step)));
         }
     }
 
     /// Gives what the step's call needs to be right this time.
-    fn run(&mut self, step: Step, depth: usize) -> Option<Edit> {
+    fn run(&mut self, step: &Step, depth: usize) -> Option<Edit> {
         match step {
-            Step::Reset(queries) => {
-                self.results.entry(queries.pool).or_default().retain(|index, _| queries.place_of(*index).is_none());
+            Step::Reset(pool, queries) => {
+                self.results.entry(*pool).or_default().retain(|index, _| !queries.contains(index));
                 None
             }
             Step::Copy(copy) => self.copy(copy),
-            Step::Execute(command_buffer, word) => Some(Edit::Rename(word, self.execute(command_buffer, depth)?)),
+            Step::Execute(command_buffer, word) => Some(Edit::Rename(*word, self.execute(*command_buffer, depth)?)),
         }
     }
 
-    /// Gives the duplicate that has to run in its stead, if any.
+    /// Gives the duplicate that has to run in its place, if any.
     fn execute(&mut self, command_buffer: Id, depth: usize) -> Option<u32> {
         let begun = *self.corrections.begun.get(&command_buffer).filter(|_| depth < MOST_NESTING)?;
         // Taking it out also stops one that executes itself.
         let mut recording = self.corrections.recordings.remove(&begun)?;
         let edits: Edits =
-            recording.steps.iter().filter_map(|(at, step)| Some((*at, self.run(*step, depth + 1)?))).collect();
+            recording.steps.iter().filter_map(|(at, step)| Some((*at, self.run(step, depth + 1)?))).collect();
         let known = recording.versions.iter().find(|(_, known)| *known == edits).map(|(duplicate, _)| *duplicate);
         let duplicate = known.unwrap_or_else(|| {
             let duplicate = (!recording.versions.is_empty()).then_some(self.duplicates);
@@ -278,14 +264,14 @@ impl<'a> QueryCopies<'a> {
         duplicate
     }
 
-    fn copy(&self, copy: ResultCopy) -> Option<Edit> {
+    fn copy(&self, copy: &ResultCopy) -> Option<Edit> {
         let width = if copy.flags.contains(Flags::TYPE_64) { 8 } else { 4 };
         let update = |(index, numbers): (&u32, &Vec<u64>)| {
-            let offset = copy.offset.wrapping_add(copy.queries.place_of(*index)?.wrapping_mul(copy.stride));
+            let nth = copy.queries.contains(index).then(|| index - copy.queries.start)?;
+            let offset = copy.offset.wrapping_add(u64::from(nth).wrapping_mul(copy.stride));
             Some((offset, numbers.iter().flat_map(|number| number.to_le_bytes().into_iter().take(width)).collect()))
         };
-        let mut updates: Updates =
-            self.results.get(&copy.queries.pool).into_iter().flatten().filter_map(update).collect();
+        let mut updates: Updates = self.results.get(&copy.pool).into_iter().flatten().filter_map(update).collect();
         updates.sort_unstable();
         (!updates.is_empty()).then_some(Edit::Update(copy.buffer, updates))
     }

@@ -2,15 +2,17 @@
 
 use ash::vk;
 use rustc_hash::{FxHashMap, FxHashSet};
-use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Command, Id, MemoryAlias, StructId, Value};
+use vkreplay_formats::typed::{Call, view};
+use vkreplay_formats::{Id, MemoryAlias, Value};
+use vkreplay_state::objects::{destroyed, made};
 
-use crate::devices::unwrapped;
-use crate::mentions::needs_of;
-use crate::plan::{Need, Plan};
-use crate::tracker::objects::Key;
-use crate::tracker::sparse::TILE_BYTES;
+use crate::binds::binds_of;
+use crate::need::Need;
+use crate::objects::Key;
+use crate::objects::sparse::bytes_of_tiles;
+use crate::plan::Plan;
+use crate::references::needs_of;
 
 pub struct Reach<'a> {
     plan: &'a Plan,
@@ -37,49 +39,31 @@ impl<'a> Reach<'a> {
     /// A new allocation finds what an older one holds.
     pub fn alias(&mut self, MemoryAlias { other, other_offset: start, size, .. }: MemoryAlias) {
         self.exists(other);
-        if let Some(memory) = self.live.get(&other) {
-            self.plan.reach(Need::Bytes(*memory, start, start.saturating_add(size)), &mut self.reached);
-        }
+        self.memory(Need::Bytes, other, start, size);
     }
 
-    pub fn call(&mut self, command: Command, call: Value<'_>) {
-        if command.def().class == Class::Create {
-            for (_, output) in call.fields().skip(command.def().inputs.len()) {
-                output.each_handle(&mut |handle| self.forget(handle.id()));
-            }
+    pub fn call(&mut self, call: Call<Value<'_>>) {
+        if call.command().def().class == Class::Create {
+            made(call, |_, _| false).into_iter().for_each(|new| self.forget(new.id));
         }
         let (plan, live, reached) = (self.plan, &self.live, &mut self.reached);
-        needs_of(command, call, &plan.buffers, |id| live.get(&id).copied(), |need| plan.reach(need, reached));
-        match command {
-            Command::CreateBuffer => {
-                self.sizes.insert(call.get("pBuffer").id(), call.get("pCreateInfo").get("size").u64());
+        needs_of(call, &plan.buffers, |id| live.get(&id).copied(), |need| plan.reach(need, reached));
+        match call {
+            Call::CreateBuffer(call) => _ = self.sizes.insert(call.buffer(), call.create_info().size()),
+            Call::CreateImage(call) if !inherits_contents(call.create_info()) => _ = self.sizes.insert(call.image(), 0),
+            Call::GetImageMemoryRequirements(call) => {
+                self.sizes.entry(call.image()).or_insert(call.memory_requirements().size);
             }
-            Command::CreateImage if !inherits_contents(call.get("pCreateInfo")) => {
-                self.sizes.insert(call.get("pImage").id(), 0);
-            }
-            Command::GetImageMemoryRequirements => {
-                let size = unwrapped(call.get("pMemoryRequirements"), "memoryRequirements").get("size").u64();
-                self.sizes.entry(call.get("image").id()).or_insert(size);
-            }
-            Command::BindBufferMemory | Command::BindImageMemory => self.bind(call),
-            Command::BindBufferMemory2 | Command::BindImageMemory2 => {
-                call.get("pBindInfos").iter().for_each(|info| self.bind(info));
-            }
-            Command::QueueBindSparse => call.walk(&mut |bind, field, _| {
-                if bind.kind() == Kind::Struct(StructId::SparseMemoryBind) && field.name == "memory" {
-                    self.bytes(bind, bind.get("size").u64());
-                } else if bind.kind() == Kind::Struct(StructId::SparseImageMemoryBindInfo) && field.name == "image" {
-                    bind.get("pBinds").iter().for_each(|tiles| self.tiles(bind.get("image").id(), tiles));
-                }
-            }),
+            Call::QueueBindSparse(call) => call.bind_info().iter().for_each(|info| self.bind_sparse(info)),
             // What it held is gone before anything can run it.
-            Command::BeginCommandBuffer => _ = self.live.remove(&call.get("commandBuffer").id()),
-            _ if command.def().class == Class::Destroy => {
-                let ended = command.def().destroyed().into_iter().flat_map(|field| call.get(field.name).ids());
-                ended.for_each(|id| self.forget(id));
-            }
+            Call::BeginCommandBuffer(call) => _ = self.live.remove(&call.command_buffer()),
             _ => {}
         }
+        for bind in binds_of(call).0 {
+            let size = self.sizes.get(&bind.resource).copied().unwrap_or(u64::MAX);
+            self.memory(if bind.is_image { Need::Texels } else { Need::Bytes }, bind.memory, bind.offset, size);
+        }
+        destroyed(call).for_each(|(_, id)| self.forget(id));
     }
 
     fn forget(&mut self, id: Id) {
@@ -87,35 +71,36 @@ impl<'a> Reach<'a> {
         self.sizes.remove(&id);
     }
 
-    fn bind(&mut self, info: Value<'_>) {
-        let resource = info.try_get("buffer").unwrap_or_else(|| info.get("image")).id();
-        self.bytes(info, self.sizes.get(&resource).copied().unwrap_or(u64::MAX));
-    }
-
-    /// Takes in a `VkSparseImageMemoryBind`. That of a new image may reach to the end of the allocation.
-    fn tiles(&mut self, image: Id, bind: Value<'_>) {
-        let size = self.live.get(&image).and_then(|key| self.plan.tiles.get(key)).map_or(u64::MAX, |tile| {
-            let sides = ["width", "height", "depth"].map(|side| bind.get("extent").get(side).u32());
-            let counts = sides.iter().zip(tile).map(|(side, tile)| u64::from(side.div_ceil(*tile)));
-            counts.fold(TILE_BYTES, u64::saturating_mul)
-        });
-        self.bytes(bind, size);
-    }
-
-    fn bytes(&mut self, binding: Value<'_>, size: u64) {
-        if let Some(memory) = self.live.get(&binding.get("memory").id()).filter(|_| size > 0) {
-            let start = binding.get("memoryOffset").u64();
-            self.plan.reach(Need::Bytes(*memory, start, start.saturating_add(size)), &mut self.reached);
+    fn bind_sparse(&mut self, info: view::BindSparseInfo<Value<'_>>) {
+        for bind in info.buffer_binds().iter().flat_map(|all| all.binds()) {
+            self.memory(Need::Bytes, bind.memory(), bind.memory_offset(), bind.size());
+        }
+        for bind in info.image_opaque_binds().iter().flat_map(|all| all.binds()) {
+            self.memory(Need::Texels, bind.memory(), bind.memory_offset(), bind.size());
+        }
+        for all in info.image_binds() {
+            // The tiles of a new image may reach to the end of the allocation.
+            let tile = self.live.get(&all.image()).and_then(|key| self.plan.tiles.get(key));
+            for bind in all.binds() {
+                let size = tile.map_or(u64::MAX, |tile| bytes_of_tiles(bind.extent(), *tile));
+                self.memory(Need::Texels, bind.memory(), bind.memory_offset(), size);
+            }
         }
     }
 
-    pub fn finish(self) -> FxHashSet<Need> {
+    fn memory(&mut self, need: fn(Key, u64, u64) -> Need, memory: Id, start: u64, size: u64) {
+        if let Some(memory) = self.live.get(&memory).filter(|_| size > 0) {
+            self.plan.reach(need(*memory, start, start.saturating_add(size)), &mut self.reached);
+        }
+    }
+
+    pub fn finish(mut self) -> FxHashSet<Need> {
+        self.plan.finish_reach(&mut self.reached);
         self.reached
     }
 }
 
 /// Whether Vulkan lets a new image show what its memory already holds.
-fn inherits_contents(info: Value<'_>) -> bool {
-    info.get("tiling").i32() != vk::ImageTiling::OPTIMAL.as_raw()
-        || vk::ImageCreateFlags::from_raw(info.get("flags").u32()).contains(vk::ImageCreateFlags::ALIAS)
+fn inherits_contents(info: view::ImageCreateInfo<Value<'_>>) -> bool {
+    info.tiling() != vk::ImageTiling::OPTIMAL || info.flags().contains(vk::ImageCreateFlags::ALIAS)
 }

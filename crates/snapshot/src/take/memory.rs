@@ -3,33 +3,37 @@
 //! They are stored by allocation, so that buffers which share memory are stored once, and a buffer that the frames
 //! create finds what was there before it.
 
-use ash::vk::{self, BufferUsageFlags as Usage, Handle, ImageLayout as Layout};
+use ash::vk::{self, BufferUsageFlags as Usage, ImageLayout as Layout};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::{Decoder, Id, StructId};
+use vkreplay_formats::Id;
+use vkreplay_formats::typed::Outgoing;
+use vkreplay_state::image::{RAW_TEXELS_TAG, SubresourceState};
+use vkreplay_state::ranges::common;
 
-use super::Restorer;
-use super::moves::{Move, Resource};
-use super::sharing::{Cover, Covers, Stretch, stored_stretches};
-use super::upload::{PIECE_BYTES, Piece, Source, Target};
-use crate::plan::{Loss, Need};
-use crate::tracker::image::Image;
-use crate::tracker::image::Place;
-use crate::tracker::objects::{Key, Object};
-use crate::tracker::state::{Backing, Memory, State};
-use crate::vulkan::{Created, NONE, Port, call};
+use super::reading::Source;
+use super::restorer::Restorer;
+use super::sharing::{Cover, Covers, StoredRange, stored_ranges};
+use crate::need::{Loss, Need};
+use crate::objects::Key;
+use crate::objects::image::Image;
+use crate::objects::memory::{Backing, Memory};
+use crate::objects::state::{Built, State};
+use crate::vulkan::device::{Created, PIECE_BYTES};
+use crate::vulkan::transitions::{Resource, Transition};
+use crate::vulkan::upload::{Piece, Target};
 
-const WINDOW_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
+const WHOLE_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
 const DESCRIPTOR_USAGE: u64 =
     (Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw() | Usage::SAMPLER_DESCRIPTOR_BUFFER_EXT.as_raw()) as u64;
 
 /// Bytes on the device that were copied aside: the buffer over them, the buffer that has the copy, and the two places.
-pub(super) type Backup = Vec<(u64, u64, vk::BufferCopy)>;
+pub(super) type Backup = Vec<(vk::Buffer, vk::Buffer, vk::BufferCopy)>;
 
 impl Restorer<'_, '_> {
     /// Whether the trace can write to an allocation.
     pub(super) fn is_mapped(&self, memory: Key) -> bool {
-        matches!(self.tracker.objects.get(memory), Some(Object { state: State::Memory(memory), .. })
-            if memory.is_mapped && self.out.facts.memory_flags(memory.type_index).contains(vk::MemoryPropertyFlags::HOST_VISIBLE))
+        let is_visible = |index| self.out.facts.memory_flags(index).contains(vk::MemoryPropertyFlags::HOST_VISIBLE);
+        self.tracker.objects.memory(memory).is_some_and(|memory| memory.is_mapped && is_visible(memory.type_index))
     }
 
     fn covers(&mut self) -> FxHashMap<Key, Covers> {
@@ -42,7 +46,7 @@ impl Restorer<'_, '_> {
                         self.plan.link(Need::Pointers, Need::Contents(key));
                     }
                     for Backing { memory, bytes: range, at } in buffer.backing(0..buffer.size) {
-                        if buffer.is_written_unseen() {
+                        if buffer.has_untracked_writes() {
                             cover(memory, range.clone(), Cover::Doubt);
                         }
                         self.plan.link(Need::Contents(key), Need::Bytes(memory, range.start, range.end));
@@ -56,14 +60,15 @@ impl Restorer<'_, '_> {
                 State::Image(image) => {
                     let is_raw = self.is_stored_as_bytes(image);
                     let is_saved =
-                        !self.lanes.is_empty() && self.cast.is_intact(key) && self.has_texels_to_save(key, image);
-                    let inherits = image.flags.contains(vk::ImageCreateFlags::ALIAS);
+                        !self.queues.is_empty() && self.selection.is_intact(key) && self.has_texels_to_save(key, image);
+                    let inherits = image.may_alias();
                     if image.sparse.is_some() {
                         self.plan.tiles.insert(key, image.tile());
                     }
                     for Backing { memory, bytes, .. } in image.backing() {
                         if inherits || !(is_saved || image.is_one_piece()) {
-                            self.plan.link(Need::Contents(key), Need::Bytes(memory, bytes.start, bytes.end));
+                            let need = if image.info.is_linear { Need::Bytes } else { Need::Texels };
+                            self.plan.link(Need::Contents(key), need(memory, bytes.start, bytes.end));
                         }
                         if inherits || image.sparse.is_some() {
                             self.plan.aliases.entry(memory).or_default().push((bytes.clone(), key));
@@ -77,17 +82,21 @@ impl Restorer<'_, '_> {
                         }
                     }
                 }
-                State::Structure(structure) => {
-                    if let Some(Object { state: State::Buffer(buffer), .. }) =
-                        self.tracker.objects.get(structure.buffer)
-                        && let Some(binding) = buffer.binding.filter(|_| structure.is_built())
-                    {
-                        let start = binding.offset.saturating_add(structure.offset);
-                        cover(binding.memory, start..start.saturating_add(structure.size), Cover::Unreadable);
-                    }
-                }
                 _ => {}
             }
+        }
+        let doubtful = self.structures_in_doubt();
+        for (key, Backing { memory, bytes, .. }) in
+            self.structures.iter().filter_map(|(key, it)| Some((key, it.clone()?)))
+        {
+            let is_rebuilt =
+                self.tracker.objects.structure(*key).is_some_and(|it| matches!(it.contents, Built::From { .. }));
+            let cover = if doubtful.contains(key) {
+                is_rebuilt.then_some(Cover::Structure(*key))
+            } else {
+                Some(Cover::Unreadable)
+            };
+            covers.entry(memory).or_default().extend(cover.map(|cover| (bytes, cover)));
         }
         covers
     }
@@ -96,15 +105,15 @@ impl Restorer<'_, '_> {
         let mut covers = self.covers();
         for (key, object) in self.objects() {
             if let State::Memory(memory) = &object.state {
-                self.stored.insert(key, stored_stretches(memory, covers.remove(&key).unwrap_or_default()));
+                self.stored.insert(key, stored_ranges(memory, covers.remove(&key).unwrap_or_default()));
             }
         }
     }
 
     /// What a stored piece under images has to come with, and what has to come with it.
-    fn link_shared_chunk(&mut self, chunk: Need, images: &[Key], keeps_places: bool) {
+    fn link_shared_chunk(&mut self, chunk: Need, memory: Key, images: &[Key]) {
         for key in images {
-            let Some(Object { state: State::Image(image), .. }) = self.tracker.objects.get(*key) else { continue };
+            let Some(image) = self.tracker.objects.image(*key) else { continue };
             // Of two images, neither is known to be the one to restore last.
             if images.len() > 1 {
                 self.plan.link(Need::Contents(*key), chunk);
@@ -112,7 +121,11 @@ impl Restorer<'_, '_> {
             if let Some(Backing { memory, bytes, .. }) = image.planes.first().filter(|_| image.is_one_piece()) {
                 self.plan.link(chunk, Need::Bytes(*memory, bytes.start, bytes.end));
             }
-            if !keeps_places {
+            // Its tiles are in this memory on any driver, so the bytes replace its texels.
+            if image.sparse.is_some() {
+                self.plan.link(chunk, Need::RawTexels(memory));
+            }
+            if !self.keeps_places {
                 self.plan.link(chunk, Need::Loss(Loss::LastWriter));
             }
         }
@@ -122,20 +135,20 @@ impl Restorer<'_, '_> {
     pub(super) fn bytes_in_doubt(&self, image: &Image) -> Vec<Backing> {
         let is_stored = |backing: &Backing| {
             let stored = self.stored.get(&backing.memory).map_or(&[][..], Vec::as_slice);
-            let next = stored.get(stored.partition_point(|stretch| stretch.bytes.end <= backing.bytes.start));
-            next.is_some_and(|stretch| stretch.bytes.start < backing.bytes.end)
+            let next = stored.get(stored.partition_point(|range| range.bytes.end <= backing.bytes.start));
+            next.is_some_and(|range| range.bytes.start < backing.bytes.end)
         };
         image.backing().into_iter().filter(is_stored).collect()
     }
 
     /// Copies bytes aside on the device, before a change of layout that may write over them.
-    pub(super) fn back_up(&mut self, stretches: &[Backing]) -> Backup {
+    pub(super) fn back_up(&mut self, ranges: &[Backing]) -> Backup {
         let (mut copies, mut total) = (Vec::new(), 0);
-        for Backing { memory, bytes, .. } in stretches {
-            let (id, end) = (self.cast.id(*memory), self.stored_end(*memory));
-            if let Some(window) = self.reading_window(id).filter(|_| bytes.start < end) {
+        for Backing { memory, bytes, .. } in ranges {
+            let (id, end) = (self.selection.id(*memory), self.stored_end(*memory));
+            if let Some(whole_buffer) = self.reading_whole_buffer(id).filter(|_| bytes.start < end) {
                 let size = bytes.end.min(end) - bytes.start;
-                copies.push((window, vk::BufferCopy { src_offset: bytes.start, dst_offset: total, size }));
+                copies.push((whole_buffer, vk::BufferCopy { src_offset: bytes.start, dst_offset: total, size }));
                 total += size;
             }
         }
@@ -143,57 +156,54 @@ impl Restorer<'_, '_> {
             return Vec::new();
         }
         let host = vk::MemoryPropertyFlags::HOST_VISIBLE | vk::MemoryPropertyFlags::HOST_CACHED;
-        let aside = self.live.buffer(total, WINDOW_USAGE, host, &mut Default::default()).handle;
-        let lane = self.live_lanes[0];
-        self.live.begin(lane);
-        for (window, copy) in &copies {
-            self.live.copy(lane.commands, (*window, copy.src_offset), (aside, copy.dst_offset), copy.size);
+        let aside = self.live.buffer(total, WHOLE_USAGE, host, &mut Default::default()).handle;
+        let queue = self.live_queues[0];
+        self.live.begin(queue);
+        for (whole_buffer, copy) in &copies {
+            self.live.copy(queue.commands, (*whole_buffer, copy.src_offset), (aside, copy.dst_offset), copy.size);
         }
-        self.live.run(lane);
-        copies.into_iter().map(|(window, copy)| (window, aside, copy)).collect()
+        self.live.run(queue);
+        copies.into_iter().map(|(whole_buffer, copy)| (whole_buffer, aside, copy)).collect()
     }
 
     pub(super) fn put_back(&mut self, backup: Backup) {
-        let Some(&lane) = self.live_lanes.first().filter(|_| !backup.is_empty()) else { return };
-        self.live.begin(lane);
-        for (window, aside, copy) in backup {
-            self.live.copy(lane.commands, (aside, copy.dst_offset), (window, copy.src_offset), copy.size);
-            self.live.barrier_between_transfers(lane.commands);
+        let Some(&queue) = self.live_queues.first().filter(|_| !backup.is_empty()) else { return };
+        self.live.begin(queue);
+        for (whole_buffer, aside, copy) in backup {
+            self.live.copy(queue.commands, (aside, copy.dst_offset), (whole_buffer, copy.src_offset), copy.size);
+            self.live.barrier_between_transfers(queue.commands);
         }
-        self.live.run(lane);
+        self.live.run(queue);
     }
 
-    /// How far a window has to reach.
+    /// How far a buffer over the allocation has to reach.
     fn stored_end(&self, memory: Key) -> u64 {
-        let Some(Object { state: State::Memory(allocation), .. }) = self.tracker.objects.get(memory) else { return 0 };
-        let last = self.stored.get(&memory).and_then(|stretches| stretches.last());
-        last.map_or(0, |stretch| stretch.bytes.end).max(allocation.used.end).min(allocation.size)
+        let Some(allocation) = self.tracker.objects.memory(memory) else { return 0 };
+        let last = self.stored.get(&memory).and_then(|ranges| ranges.last());
+        last.map_or(0, |range| range.bytes.end).max(allocation.used.end).min(allocation.size)
     }
 
     pub(super) fn restore_memory(&mut self) {
-        let (mut pieces, mut windows) = (Vec::new(), Vec::new());
-        let keeps_places = self.live.port.0.keeps_places(self.live.id);
+        let (mut pieces, mut whole_buffers) = (Vec::new(), Vec::new());
         for (key, object) in self.objects() {
             let State::Memory(memory) = &object.state else { continue };
-            let (is_mapped, mut window) = (self.is_mapped(key), None);
-            for Stretch { bytes: range, cover, images } in self.stored.get(&key).cloned().unwrap_or_default() {
+            self.tag_raw_texels(key, memory);
+            let (is_mapped, mut whole_buffer) = (self.is_mapped(key), None);
+            for StoredRange { bytes: range, cover, images, structure } in
+                self.stored.get(&key).cloned().unwrap_or_default()
+            {
                 // The buffer to copy through: on the device, in the trace, what that needs, and the offset in it.
                 let through = match cover {
-                    _ if self.lanes.is_empty() => None,
+                    _ if self.queues.is_empty() => None,
                     Cover::Buffer(buffer, offset) => {
-                        let id = self.cast.id(buffer);
-                        Some((
-                            self.live.handle::<vk::Buffer>(id).as_raw(),
-                            u64::from(id.0),
-                            Need::Exists(buffer),
-                            offset,
-                        ))
+                        let id = self.selection.id(buffer);
+                        Some((self.live.handle(id), self.out.handle(id), Need::Exists(buffer), offset))
                     }
                     _ if is_mapped => None,
                     _ => {
-                        let opened =
-                            *window.get_or_insert_with(|| self.open_window(key, object.id, memory, &mut windows));
-                        opened.map(|(live, out)| (live, out, Need::Window(key), range.start))
+                        let opened = *whole_buffer
+                            .get_or_insert_with(|| self.open_whole_buffer(key, object.id, memory, &mut whole_buffers));
+                        opened.map(|(live, out)| (live, out, Need::WholeBuffer(key), range.start))
                     }
                 };
                 // Replay translates descriptors best where it sees the host write them.
@@ -203,18 +213,19 @@ impl Restorer<'_, '_> {
                     let ends = through
                         .map(|(live, out, _, at)| [live, out].map(|buffer| (buffer, at + (start - range.start))));
                     self.plan.chunks.entry(key).or_default().push(start..start + size);
-                    self.link_shared_chunk(need, &images, keeps_places);
+                    self.link_shared_chunk(need, key, &images);
+                    self.plan.conflicts.extend(structure.map(|structure| [Need::Contents(structure), need]));
                     let (source, target) = match ends {
                         _ if is_mapped => {
                             let shared = ends.filter(|_| is_shareable).map(|[_, out]| out);
                             (
                                 Source::Mapped(object.id, start, ends.map(|[live, _]| live)),
-                                Target::Mapped(object.id.0.into(), start, shared),
+                                Target::Mapped(self.out.handle(object.id), start, shared),
                             )
                         }
-                        Some([live, out]) => (Source::Buffer(live.0, live.1), Target::Buffer(out.0, out.1)),
+                        Some([live, out]) => (Source::Buffer(live), Target::Buffer(out)),
                         // Nothing has run, or nothing else can be bound there.
-                        None if self.lanes.is_empty() || memory.is_dedicated => break,
+                        None if self.queues.is_empty() || memory.is_dedicated => break,
                         None => {
                             self.plan.link(need, Need::Loss(Loss::Bytes));
                             continue;
@@ -226,85 +237,102 @@ impl Restorer<'_, '_> {
             }
         }
         self.transfer(pieces);
-        self.windows.clear();
+        self.whole_buffers.clear();
         self.live.destroy_created();
-        for (memory, window) in windows {
-            self.section(Need::Window(memory));
-            self.out.destroy(window);
+        for (memory, whole_buffer) in whole_buffers {
+            self.section(Need::WholeBuffer(memory));
+            self.out.destroy_all(whole_buffer);
         }
     }
 
+    /// Notes the stored bytes that an image may take for texels, which only a driver with the same layout can read.
+    fn tag_raw_texels(&mut self, key: Key, memory: &Memory) {
+        let is_sparse = |image: &Key| self.tracker.objects.image(*image).is_some_and(|image| image.sparse.is_some());
+        let stored = self.stored.get(&key).into_iter().flatten();
+        for StoredRange { bytes, .. } in stored.filter(|it| it.images.is_empty() || it.images.iter().any(is_sparse)) {
+            for raw in memory.held_texels.overlapping(bytes).filter_map(|held| common(held, bytes)) {
+                self.plan.raw_texels.entry(key).or_default().insert(raw);
+            }
+        }
+        if !self.plan.raw_texels.contains_key(&key) {
+            return;
+        }
+        self.plan.link(Need::RawTexels(key), Need::Exists(key));
+        if !self.keeps_places {
+            self.plan.link(Need::RawTexels(key), Need::Loss(Loss::RawTexels));
+        }
+        let handle: vk::DeviceMemory = self.out.handle(self.selection.id(key));
+        let tag = vk::DebugUtilsObjectTagInfoEXT::default().object_handle(handle).tag_name(RAW_TEXELS_TAG);
+        self.section(Need::RawTexels(key));
+        self.out.set_debug_utils_object_tag_ext(&tag.tag(b"raw texels"));
+    }
+
     fn holds_descriptors(&self, buffer: Key) -> bool {
-        matches!(self.tracker.objects.get(buffer), Some(Object { state: State::Buffer(buffer), .. }) if buffer.usage & DESCRIPTOR_USAGE != 0)
+        self.tracker.objects.buffer(buffer).is_some_and(|buffer| buffer.usage & DESCRIPTOR_USAGE != 0)
     }
 
     /// A buffer over the used part of an allocation, on the device and in the trace, if such memory can hold one.
-    fn open_window(
+    fn open_whole_buffer(
         &mut self,
         key: Key,
         id: Id,
         memory: &Memory,
-        windows: &mut Vec<(Key, Created)>,
-    ) -> Option<(u64, u64)> {
-        let (live, mut needs) = self.live_window(id, memory)?;
-        self.section(Need::Window(key));
-        let out = self.out.unbound_buffer(self.stored_end(key), WINDOW_USAGE, &mut needs);
-        call!(self.out, BindBufferMemory, self.out.device, out, id.0, NONE);
-        windows.push((key, self.out.take_created()));
+        whole_buffers: &mut Vec<(Key, Created)>,
+    ) -> Option<(vk::Buffer, vk::Buffer)> {
+        let (live, mut needs) = self.live_whole_buffer(id, memory)?;
+        self.section(Need::WholeBuffer(key));
+        let out = self.out.unbound_buffer(self.stored_end(key), WHOLE_USAGE, &mut needs);
+        self.out.bind_buffer_memory(out, self.out.handle(id), 0);
+        whole_buffers.push((key, self.out.take_created()));
         Some((live, out))
     }
 
-    /// A window on the device alone, for mapped memory that the host does not read.
-    pub(super) fn reading_window(&mut self, id: Id) -> Option<u64> {
-        if let Some(known) = self.windows.get(&id) {
+    /// Such a buffer on the device alone, for mapped memory that the host does not read.
+    pub(super) fn reading_whole_buffer(&mut self, id: Id) -> Option<vk::Buffer> {
+        if let Some(known) = self.whole_buffers.get(&id) {
             return *known;
         }
-        let Some(Object { state: State::Memory(memory), calls, .. }) = self.tracker.objects.live(id) else {
-            return None;
-        };
-        // Only a buffer that is made for it may be bound to an import.
-        let mut decoder = Decoder::default();
-        let allocation = calls.first().and_then(|saved| decoder.decode(&saved.call.call()).ok())?;
-        let is_import = !allocation.get("pAllocateInfo").chained(StructId::ImportMemoryHostPointerInfoEXT).is_null();
-        let window = if is_import || self.lanes.is_empty() { None } else { self.live_window(id, memory) };
-        *self.windows.entry(id).or_insert(window.map(|(buffer, _)| buffer))
+        let memory = self.tracker.objects.memory(self.tracker.objects.key(id)?)?;
+        let whole_buffer =
+            if memory.is_imported || self.queues.is_empty() { None } else { self.live_whole_buffer(id, memory) };
+        *self.whole_buffers.entry(id).or_insert(whole_buffer.map(|(buffer, _)| buffer))
     }
 
-    fn live_window(&mut self, id: Id, memory: &Memory) -> Option<(u64, vk::MemoryRequirements)> {
+    fn live_whole_buffer(&mut self, id: Id, memory: &Memory) -> Option<(vk::Buffer, vk::MemoryRequirements)> {
         let size = self.stored_end(self.tracker.objects.key(id)?);
-        let mut needs = self.live.buffer_needs(size, WINDOW_USAGE);
+        let mut needs = self.live.buffer_needs(size, WHOLE_USAGE);
         let is_allowed = needs.memory_type_bits.checked_shr(memory.type_index).is_some_and(|bits| bits & 1 == 1);
         let is_protected = self.out.facts.memory_flags(memory.type_index).contains(vk::MemoryPropertyFlags::PROTECTED);
         if memory.is_dedicated || !is_allowed || is_protected || needs.size > memory.size {
             return None;
         }
-        let live = self.live.unbound_buffer(size, WINDOW_USAGE, &mut needs);
-        call!(
-            self.live,
-            BindBufferMemory,
-            self.live.device,
-            live,
-            self.live.port.handle(vk::ObjectType::DEVICE_MEMORY, id),
-            NONE
-        );
+        let live = self.live.unbound_buffer(size, WHOLE_USAGE, &mut needs);
+        self.live.bind_buffer_memory(live, self.live.handle(id), 0);
         Some((live, needs))
     }
 
     /// Hands each buffer from the family that filled it to the one that owned it.
     pub(super) fn restore_buffer_owners(&mut self) {
-        let mut moves = Vec::new();
-        for (key, object) in self.objects().filter(|(key, _)| self.cast.is_intact(*key)) {
+        let mut transitions = Vec::new();
+        for (key, object) in self.objects().filter(|(key, _)| self.selection.is_intact(*key)) {
             let State::Buffer(buffer) = &object.state else { continue };
             let (handle, need) = (self.out.handle(object.id), Need::Exists(key));
-            let (main, owner) =
-                (Place::new(Layout::GENERAL, vk::QUEUE_FAMILY_IGNORED), Place::new(Layout::GENERAL, buffer.family));
-            moves.push(Move { need, resource: Resource::Buffer(handle, 0, vk::WHOLE_SIZE), from: main, to: owner });
-            moves.extend(buffer.released.iter().map(|release| {
-                let from = Place::new(Layout::GENERAL, release.from);
-                let to = Place { released: Some((Layout::GENERAL, release.to)), ..from };
-                Move { need, resource: Resource::Buffer(handle, release.offset, release.size), from, to }
+            let (main, owner) = (
+                SubresourceState::new(Layout::GENERAL, vk::QUEUE_FAMILY_IGNORED),
+                SubresourceState::new(Layout::GENERAL, buffer.family),
+            );
+            transitions.push(Transition {
+                need,
+                resource: Resource::Buffer(handle, 0, vk::WHOLE_SIZE),
+                from: main,
+                to: owner,
+            });
+            transitions.extend(buffer.released.iter().map(|release| {
+                let from = SubresourceState::new(Layout::GENERAL, release.transfer.from);
+                let to = SubresourceState { released: Some((Layout::GENERAL, release.transfer.to)), ..from };
+                Transition { need, resource: Resource::Buffer(handle, release.offset, release.size), from, to }
             }));
         }
-        self.out.perform(&self.lanes, &moves, Need::Exists(self.device));
+        self.out.perform(&self.queues, &transitions, Need::Exists(self.device));
     }
 }

@@ -3,15 +3,16 @@
 //! No call puts a number into a query. Here each is made available again, with any result; `prune::queries` then
 //! corrects the copies that the frames make of them.
 
-use ash::vk::{self, Handle, QueryResultFlags as ResultFlags, QueryType as Type};
+use ash::vk::{self, QueryResultFlags as ResultFlags, QueryType as Type};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Id;
+use vkreplay_formats::typed::Outgoing;
 
-use super::Restorer;
-use crate::plan::{Need, QueryResults};
-use crate::tracker::objects::Key;
-use crate::tracker::state::{Built, QueryPool, State};
-use crate::vulkan::{NONE, call};
+use super::restorer::Restorer;
+use crate::need::Need;
+use crate::objects::Key;
+use crate::objects::state::{Built, QueryPool, State};
+use crate::plan::QueryResults;
 
 const STRUCTURE_QUERIES: [Type; 4] = [
     Type::ACCELERATION_STRUCTURE_COMPACTED_SIZE_KHR,
@@ -20,87 +21,70 @@ const STRUCTURE_QUERIES: [Type; 4] = [
     Type::ACCELERATION_STRUCTURE_SIZE_KHR,
 ];
 
-/// The first and the count of each run of queries that have been reset at some time.
-fn readable_runs(pool: &QueryPool) -> Vec<(u32, u32)> {
-    let mut first = 0;
-    let runs = pool.was_reset.chunk_by(|one, other| one == other).map(|run| {
-        first += run.len() as u32;
-        (run[0], first - run.len() as u32, run.len() as u32)
-    });
-    runs.filter(|(was_reset, ..)| *was_reset).map(|(_, first, count)| (first, count)).collect()
-}
-
 impl Restorer<'_, '_> {
     pub(super) fn restore_queries(&mut self) {
-        let lane = self.lanes[0];
+        let queue = self.queues[0];
         for (key, object) in self.objects() {
             let State::QueryPool(pool) = &object.state else { continue };
-            let runs = readable_runs(pool);
-            if runs.is_empty() {
+            if pool.ever_reset.is_empty() {
                 continue;
             }
-            let available = self.read_queries(object.id, pool, &runs);
+            let available = self.read_queries(object.id, pool);
             self.section(Need::Exists(key));
-            self.out.begin(lane);
-            for (first, count) in runs {
-                call!(self.out, CmdResetQueryPool, lane.commands, object.id.0, first, count);
+            self.out.begin(queue);
+            let handle = self.out.handle(object.id);
+            for queries in pool.ever_reset.iter() {
+                self.out.cmd_reset_query_pool(queue.commands, handle, queries.start, queries.len() as u32);
             }
             let mut indices: Vec<u32> = available.keys().copied().collect();
             indices.sort_unstable();
-            indices.into_iter().for_each(|index| self.make_available(key, object.id, pool.ty, index));
-            self.out.run(lane);
+            indices.into_iter().for_each(|index| self.make_available(key, handle, pool.ty, index));
+            self.out.run(queue);
             if !available.is_empty() {
                 self.plan.queries.insert(object.id, QueryResults { available });
             }
         }
     }
 
-    fn read_queries(&mut self, id: Id, pool: &QueryPool, runs: &[(u32, u32)]) -> FxHashMap<u32, Vec<u64>> {
+    fn read_queries(&mut self, id: Id, pool: &QueryPool) -> FxHashMap<u32, Vec<u64>> {
         let mut available = FxHashMap::default();
-        if [Type::PERFORMANCE_QUERY_KHR, Type::ACCELERATION_STRUCTURE_COMPACTED_SIZE_NV].contains(&pool.ty) {
-            return available;
-        }
-        let (handle, stride) = (self.live.handle::<vk::QueryPool>(id).as_raw(), pool.values + 1);
-        let flags = (ResultFlags::TYPE_64 | ResultFlags::WITH_AVAILABILITY).as_raw();
-        for &(first, count) in runs {
-            let mut results = vec![0u64; stride * count as usize];
-            let (size, device) = (size_of_val(&results[..]) as u64, self.live.device);
-            call!(
-                self.live,
-                GetQueryPoolResults,
-                device,
+        let values = pool.values.filter(|_| pool.ty != Type::ACCELERATION_STRUCTURE_COMPACTED_SIZE_NV);
+        let Some(values) = values.map(|values| values as usize) else { return available };
+        let (handle, stride, flags) =
+            (self.live.handle(id), values + 1, ResultFlags::TYPE_64 | ResultFlags::WITH_AVAILABILITY);
+        for queries in pool.ever_reset.iter() {
+            let mut results = vec![0u64; stride * queries.len()];
+            let bytes = bytemuck::cast_slice_mut(&mut results);
+            _ = self.live.get_query_pool_results(
                 handle,
-                first,
-                count,
-                size,
-                &mut results[..],
+                queries.start,
+                queries.len() as u32,
+                bytes,
                 stride as u64 * 8,
-                flags
+                flags,
             );
-            let results = (first..).zip(results.chunks(stride)).filter(|(_, result)| result[pool.values] != 0);
-            available.extend(results.map(|(index, result)| (index, result[..pool.values].to_vec())));
+            let results = queries.clone().zip(results.chunks(stride)).filter(|(_, result)| result[values] != 0);
+            available.extend(results.map(|(index, result)| (index, result[..values].to_vec())));
         }
         available
     }
 
-    fn make_available(&mut self, key: Key, pool: Id, ty: Type, index: u32) {
-        let commands = self.lanes[0].commands;
+    fn make_available(&mut self, key: Key, pool: vk::QueryPool, ty: Type, index: u32) {
+        let commands = self.queues[0].commands;
         if ty == Type::TIMESTAMP {
-            call!(
-                self.out,
-                CmdWriteTimestamp,
-                commands,
-                vk::PipelineStageFlags::BOTTOM_OF_PIPE.as_raw(),
-                pool.0,
-                index
-            );
+            self.out.cmd_write_timestamp(commands, vk::PipelineStageFlags::BOTTOM_OF_PIPE, pool, index);
         } else if !STRUCTURE_QUERIES.contains(&ty) {
-            call!(self.out, CmdBeginQuery, commands, pool.0, index, NONE);
-            call!(self.out, CmdEndQuery, commands, pool.0, index);
+            self.out.cmd_begin_query(commands, pool, index, vk::QueryControlFlags::empty());
+            self.out.cmd_end_query(commands, pool, index);
         } else if let Some((structure, id)) = self.structure_to_measure(ty) {
             self.plan.link(Need::Exists(key), Need::Contents(structure));
-            let (handle, ty) = (u64::from(id.0), ty.as_raw() as u32);
-            call!(self.out, CmdWriteAccelerationStructuresPropertiesKHR, commands, 1u32, &handle, ty, pool.0, index);
+            self.out.cmd_write_acceleration_structures_properties_khr(
+                commands,
+                &[self.out.handle(id)],
+                ty,
+                pool,
+                index,
+            );
         }
     }
 
@@ -110,7 +94,7 @@ impl Restorer<'_, '_> {
             matches!(built, Built::From { build, .. }
                 if ty != Type::ACCELERATION_STRUCTURE_COMPACTED_SIZE_KHR || build.flags.contains(compactable))
         };
-        let mut objects = self.objects().filter(|(key, _)| self.cast.is_intact(*key));
+        let mut objects = self.objects().filter(|(key, _)| self.structures.contains_key(key));
         let found = objects.find(|(_, it)| matches!(&it.state, State::Structure(it) if is_measurable(&it.contents)));
         found.map(|(key, object)| (key, object.id))
     }

@@ -1,17 +1,18 @@
 //! Descriptor sets, and the descriptors that the program has as bytes.
 
-use ash::vk::{self, DescriptorType as Type, Handle};
+use ash::vk::{self, DescriptorType as Type};
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::template::write_of;
+use vkreplay_formats::typed::{self, Outgoing};
 use vkreplay_formats::{Call, Command, Decoder, Id, Record};
-use vkreplay_model::layout::Binding;
-use vkreplay_model::set::{Content, Descriptor, DescriptorSet, step};
+use vkreplay_state::layout::Binding;
+use vkreplay_state::set::{Content, Descriptor, DescriptorSet, step};
 
-use super::Restorer;
-use crate::plan::Need;
-use crate::tracker::objects::{Key, Object};
-use crate::tracker::state::State;
-use crate::vulkan::{NONE, call};
+use super::restorer::Restorer;
+use crate::need::Need;
+use crate::objects::state::State;
+use crate::objects::{Key, Object};
+use crate::vulkan::device::{Answer, Destination};
 use crate::words::call_of;
 
 /// Consecutive descriptors of one type, laid out as a write takes them.
@@ -24,16 +25,16 @@ struct Run {
 impl Restorer<'_, '_> {
     pub(super) fn repeat_descriptor_calls(&mut self) {
         let (tracker, mut decoder) = (self.tracker, Decoder::default());
-        for (words, described) in tracker.descriptors.current(&tracker.objects) {
-            let call = call_of(Command::GetDescriptorEXT, words);
+        for described in tracker.descriptors.current(&tracker.objects) {
+            let call = call_of(Command::GetDescriptorEXT, &described.data);
             let is_usable = described.objects.first() == Some(&self.device);
-            let (true, Ok(value)) =
-                (is_usable && described.objects.iter().all(|key| self.cast.is_intact(*key)), decoder.decode(&call))
+            let (true, Ok(typed::Call::GetDescriptorEXT(decoded))) =
+                (is_usable && described.objects.iter().all(|key| self.selection.is_intact(*key)), decoder.typed(&call))
             else {
                 continue;
             };
             let need = Need::Descriptor(self.plan.descriptors.len());
-            self.plan.descriptors.push(value.get("pDescriptor").bytes().into());
+            self.plan.descriptors.push(decoded.descriptor().into());
             self.plan.link(Need::DescriptorBuffers, need);
             described.objects.iter().for_each(|key| self.plan.link(need, Need::Contents(*key)));
             self.section(need);
@@ -55,7 +56,7 @@ impl Restorer<'_, '_> {
                         .dst_set(self.out.handle(object.id))
                         .dst_binding(binding.number)
                         .dst_array_element(run.elements.start);
-                    call!(self.out, UpdateDescriptorSets, self.out.device, 1u32, &write, NONE, NONE);
+                    self.out.update_descriptor_sets(&[write], &[]);
                 }
             }
         }
@@ -63,16 +64,18 @@ impl Restorer<'_, '_> {
 
     fn allocate_set(&mut self, object: &Object, set: &DescriptorSet<Id, u64>) {
         let Some((allocation, names)) = object.calls.split_first() else { return };
-        let layouts: Vec<_> = allocation.handles.iter().map(|(_, key)| self.out.handle(self.cast.id(*key))).collect();
+        let layouts: Vec<_> =
+            allocation.handles.iter().map(|(_, key)| self.out.handle(self.selection.id(*key))).collect();
         let counts = [set.variable_count];
         let mut variable = vk::DescriptorSetVariableDescriptorCountAllocateInfo::default().descriptor_counts(&counts);
-        let pool = self.out.handle(self.cast.id(object.owner));
+        let pool = self.out.handle(self.selection.id(object.owner));
         let info = vk::DescriptorSetAllocateInfo::default().descriptor_pool(pool).set_layouts(&layouts);
         let info =
             if set.layout.bindings().iter().any(Binding::is_variable) { info.push_next(&mut variable) } else { info };
-        call!(self.out, AllocateDescriptorSets, self.out.device, &info, &mut u64::from(object.id.0));
+        self.out.destination.answer(Answer::Object(object.id));
+        _ = self.out.allocate_descriptor_sets(&info);
         for name in names {
-            self.out.write(Record::Call(Call { words: &self.cast.renamed(name), ..name.call.call() }));
+            self.out.write(Record::Call(Call { words: &self.selection.renamed(name), ..name.call.call() }));
         }
     }
 
@@ -97,8 +100,10 @@ impl Restorer<'_, '_> {
         let mut named = Vec::new();
         let mut handle = |id: Option<Id>| {
             let Some(id) = id else { return Some(0) };
-            named.push(self.tracker.objects.key_since(id, descriptor.stamp).filter(|key| self.cast.is_intact(*key))?);
-            Some(self.out.handle::<vk::Buffer>(id).as_raw())
+            named.push(
+                self.tracker.objects.key_since(id, descriptor.stamp).filter(|key| self.selection.is_intact(*key))?,
+            );
+            Some(u64::from(id.0))
         };
         let slots = match descriptor.content {
             Content::Word(word) => return Some(word.to_vec()),

@@ -6,22 +6,24 @@
 
 use std::ops::Range;
 
-use crate::tracker::objects::Key;
-use crate::tracker::state::Memory;
+use crate::objects::Key;
+use crate::objects::memory::Memory;
 
-/// What lies over a stretch of an allocation. Where several do, the earliest kind here is read through.
+/// What lies over a part of an allocation. Where several do, the earliest kind here is read through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cover {
     /// An acceleration structure or protected memory.
     Unreadable,
     /// A linear image that the host writes.
     Texels,
-    /// A buffer, and the offset in it of the stretch's start.
+    /// A buffer, and the offset in it of the part's start.
     Buffer(Key, u64),
     /// Something was there once, or may come.
     Nothing,
     /// A resource that may have written at any time.
     Doubt,
+    /// An acceleration structure that something else may have written over.
+    Structure(Key),
     /// An image whose texels are stored.
     Image { key: Key, is_one_piece: bool },
 }
@@ -30,20 +32,22 @@ pub type Covers = Vec<(Range<u64>, Cover)>;
 
 /// Bytes to store.
 #[derive(Clone)]
-pub struct Stretch {
+pub struct StoredRange {
     pub bytes: Range<u64>,
     pub cover: Cover,
     /// The stored images that lie over them.
     pub images: Vec<Key>,
+    /// The acceleration structure that may have them instead.
+    pub structure: Option<Key>,
 }
 
-/// Cuts the covers into stretches that do not overlap, in order, each with all its covers, in order.
+/// Cuts the covers into parts that do not overlap, in order, each with all its covers, in order.
 fn cut(mut covers: Covers) -> Vec<(Range<u64>, Vec<Cover>)> {
     let mut cuts: Vec<u64> = covers.iter().flat_map(|(range, _)| [range.start, range.end]).collect();
     cuts.sort_unstable();
     cuts.dedup();
     covers.sort_by_key(|(range, _)| std::cmp::Reverse(range.start));
-    let (mut open, mut stretches) = (Covers::new(), Vec::new());
+    let (mut open, mut parts) = (Covers::new(), Vec::new());
     for (&start, &end) in cuts.iter().zip(&cuts[cuts.len().min(1)..]) {
         open.extend(std::iter::from_fn(|| covers.pop_if(|(range, _)| range.start <= start)));
         open.retain(|(range, _)| range.end > start);
@@ -53,12 +57,12 @@ fn cut(mut covers: Covers) -> Vec<(Range<u64>, Vec<Cover>)> {
         };
         let mut here: Vec<Cover> = open.iter().map(from_here).collect();
         here.sort_unstable();
-        stretches.extend((!here.is_empty()).then_some((start..end, here)));
+        parts.extend((!here.is_empty()).then_some((start..end, here)));
     }
-    stretches
+    parts
 }
 
-/// Whether the texels of one image are all that there is to store of a stretch.
+/// Whether the texels of one image are all that there is to store of a part.
 fn is_an_images_alone(memory: &Memory, bytes: &Range<u64>, covers: &[Cover]) -> bool {
     let Some((&Cover::Image { key, is_one_piece }, others)) = covers.split_last() else { return false };
     let was_linear = memory.used.start < bytes.end && bytes.start < memory.used.end;
@@ -71,26 +75,32 @@ fn is_an_images_alone(memory: &Memory, bytes: &Range<u64>, covers: &[Cover]) -> 
     }
 }
 
-pub fn stored_stretches(memory: &Memory, mut covers: Covers) -> Vec<Stretch> {
+pub fn stored_ranges(memory: &Memory, mut covers: Covers) -> Vec<StoredRange> {
     covers.extend([&memory.used, &memory.inheritable].map(|bytes| (bytes.clone(), Cover::Nothing)));
-    let stretches = cut(covers);
+    let parts = cut(covers);
     let is_alone = |(bytes, covers): &(Range<u64>, Vec<Cover>)| is_an_images_alone(memory, bytes, covers);
     // A driver may compress the same texels in another way when they are restored, so it is all the bytes or none.
-    let in_doubt: rustc_hash::FxHashSet<Key> = (stretches.iter().filter(|stretch| !is_alone(stretch)))
+    let in_doubt: rustc_hash::FxHashSet<Key> = (parts.iter().filter(|part| !is_alone(part)))
         .flat_map(|(_, covers)| covers)
         .filter_map(|cover| if let Cover::Image { key, is_one_piece: true } = cover { Some(*key) } else { None })
         .collect();
-    let stored = |stretch @ (bytes, covers): &(Range<u64>, Vec<Cover>)| {
+    let stored = |part @ (bytes, covers): &(Range<u64>, Vec<Cover>)| {
         let key = |cover: &Cover| if let Cover::Image { key, .. } = cover { Some(*key) } else { None };
         let images: Vec<Key> = covers.iter().filter_map(key).collect();
         let is_stored = match images.is_empty() {
             true => covers[0] <= Cover::Nothing,
-            false => !is_alone(stretch) || images.iter().any(|image| in_doubt.contains(image)),
+            false => !is_alone(part) || images.iter().any(|image| in_doubt.contains(image)),
         };
+        let structure = covers.iter().find_map(|it| if let Cover::Structure(key) = it { Some(*key) } else { None });
         let cover = covers[0].min(Cover::Nothing);
-        (is_stored && cover != Cover::Unreadable).then(|| Stretch { bytes: bytes.clone(), cover, images })
+        (is_stored && cover != Cover::Unreadable).then(|| StoredRange {
+            bytes: bytes.clone(),
+            cover,
+            images,
+            structure,
+        })
     };
-    stretches.iter().filter_map(stored).collect()
+    parts.iter().filter_map(stored).collect()
 }
 
 #[cfg(test)]
@@ -101,11 +111,11 @@ mod tests {
     const TILE: Cover = Cover::Image { key: 8, is_one_piece: false };
 
     fn stored(memory: &Memory, covers: &[(Range<u64>, Cover)]) -> Covers {
-        stored_stretches(memory, covers.to_vec()).into_iter().map(|it| (it.bytes, it.cover)).collect()
+        stored_ranges(memory, covers.to_vec()).into_iter().map(|it| (it.bytes, it.cover)).collect()
     }
 
     #[test]
-    fn overlapping_covers_become_stretches_with_the_right_offsets() {
+    fn overlapping_covers_become_parts_with_the_right_offsets() {
         let covers = vec![
             (0..100, Cover::Nothing),
             (10..50, Cover::Buffer(1, 0)),

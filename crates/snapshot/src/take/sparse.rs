@@ -1,18 +1,19 @@
 //! The memory of sparse resources.
 
 use ash::vk::{self, ObjectType};
+use vkreplay_formats::typed::Outgoing;
 
-use super::Restorer;
-use crate::plan::Need;
-use crate::tracker::objects::Key;
-use crate::tracker::sparse::SparseBinds;
-use crate::tracker::state::State;
-use crate::vulkan::{Lane, call};
+use super::restorer::Restorer;
+use crate::need::Need;
+use crate::objects::Key;
+use crate::objects::sparse::SparseBinds;
+use crate::objects::state::State;
+use crate::vulkan::device::Queue;
 
 impl Restorer<'_, '_> {
     pub(super) fn bind_sparse_memory(&mut self) {
-        let can_bind = |lane: &Lane| self.family_flags(lane.family).contains(vk::QueueFlags::SPARSE_BINDING);
-        let Some(lane) = self.lanes.iter().copied().find(can_bind) else { return };
+        let can_bind = |queue: &Queue| self.family_flags(queue.family).contains(vk::QueueFlags::SPARSE_BINDING);
+        let Some(queue) = self.queues.iter().copied().find(can_bind) else { return };
         for (key, object) in self.objects() {
             let binds = match &object.state {
                 State::Buffer(buffer) => &buffer.sparse,
@@ -20,21 +21,20 @@ impl Restorer<'_, '_> {
                 _ => continue,
             };
             let Some(binds) = binds else { continue };
-            let (stretches, regions) = self.sparse_binds(key, binds);
-            let buffer =
-                [vk::SparseBufferMemoryBindInfo::default().buffer(self.out.handle(object.id)).binds(&stretches)];
+            let (ranges, regions) = self.sparse_binds(key, binds);
+            let buffer = [vk::SparseBufferMemoryBindInfo::default().buffer(self.out.handle(object.id)).binds(&ranges)];
             let opaque =
-                [vk::SparseImageOpaqueMemoryBindInfo::default().image(self.out.handle(object.id)).binds(&stretches)];
+                [vk::SparseImageOpaqueMemoryBindInfo::default().image(self.out.handle(object.id)).binds(&ranges)];
             let boxes = [vk::SparseImageMemoryBindInfo::default().image(self.out.handle(object.id)).binds(&regions)];
             let info = match vk::BindSparseInfo::default() {
-                info if stretches.is_empty() => info,
+                info if ranges.is_empty() => info,
                 info if object.ty == ObjectType::BUFFER => info.buffer_binds(&buffer),
                 info => info.image_opaque_binds(&opaque),
             };
             let info = if regions.is_empty() { info } else { info.image_binds(&boxes) };
             self.section(Need::Exists(key));
-            call!(self.out, QueueBindSparse, lane.queue, 1u32, &info, lane.fence);
-            self.out.wait(lane);
+            self.out.queue_bind_sparse(queue.handle, &[info], queue.fence);
+            self.out.wait(queue);
         }
     }
 
@@ -47,15 +47,15 @@ impl Restorer<'_, '_> {
         let mut memory = |memory: Key| {
             let is_alive = self.tracker.objects.is_alive(memory);
             self.plan.link(Need::Exists(key), Need::Exists(if is_alive { memory } else { key }));
-            if is_alive { self.out.handle(self.cast.id(memory)) } else { vk::DeviceMemory::null() }
+            if is_alive { self.out.handle(self.selection.id(memory)) } else { vk::DeviceMemory::null() }
         };
-        let stretches = binds.bound(0..u64::MAX).map(|(part, binding, flags)| vk::SparseMemoryBind {
+        let ranges = binds.bound(0..u64::MAX).map(|(part, binding, flags)| vk::SparseMemoryBind {
             resource_offset: part.start,
             size: part.end - part.start,
             memory: memory(binding.memory),
             memory_offset: binding.offset,
             flags,
         });
-        (stretches.collect(), binds.regions.iter().map(|region| region.bind.memory(memory(region.memory))).collect())
+        (ranges.collect(), binds.regions.iter().map(|region| region.bind.memory(memory(region.memory))).collect())
     }
 }

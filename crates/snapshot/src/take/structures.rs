@@ -1,20 +1,28 @@
 //! Acceleration structures, built again from copies of their inputs.
 
-use ash::vk::{self, AccelerationStructureTypeKHR as Level, BufferUsageFlags as Usage, Handle};
+use ash::vk::{
+    self, AccelerationStructureBuildTypeKHR as BuildType, AccelerationStructureTypeKHR as Level,
+    BufferUsageFlags as Usage,
+};
 use rustc_hash::FxHashMap;
+use vkreplay_formats::typed::Outgoing;
 
-use super::Restorer;
-use super::upload::{PIECE_BYTES, Source};
+use super::reading::Source;
+use super::restorer::Restorer;
 use crate::build::{Build, Geometry, INSTANCE_BYTES, Input};
-use crate::plan::Need;
-use crate::tracker::objects::Key;
-use crate::tracker::state::{Built, State};
-use crate::vulkan::{Bound, call, create, typed};
+use crate::need::Need;
+use crate::objects::Key;
+use crate::objects::state::{Built, State};
+use crate::vulkan::device::{Answer, Destination, OwnBuffer, PIECE_BYTES};
 
 /// Enough for every input and for scratch memory.
 const ALIGNMENT: u64 = 256;
 /// Where the search for unused addresses starts.
 const FIRST_ADDRESS: u64 = 1 << 46;
+
+const UNREPEATABLE: &str =
+    "an acceleration structure that was deserialised, or built indirectly or on the host, was not saved";
+const NO_INPUTS: &str = "an acceleration structure was not saved, as its inputs could not be copied";
 
 /// The structures that an instance may refer to, by address.
 type Bottoms = FxHashMap<u64, Key>;
@@ -22,16 +30,12 @@ type Bottoms = FxHashMap<u64, Key>;
 impl Restorer<'_, '_> {
     pub(super) fn rebuild_structures(&mut self) {
         let mut built = Vec::new();
-        for (key, object) in self.objects().filter(|(key, _)| self.cast.is_intact(*key)) {
+        for (key, object) in self.objects().filter(|(key, _)| self.structures.contains_key(key)) {
             let State::Structure(structure) = &object.state else { continue };
             match &structure.contents {
                 Built::Never => {}
-                Built::Unrepeatable => self.plan.warn(
-                    "an acceleration structure that was deserialised, or built indirectly or on the host, was not saved",
-                ),
-                Built::From { build, .. } if !build.has_its_inputs() => {
- self.plan.warn("an acceleration structure was not saved, as its inputs could not be copied");
-}
+                Built::Unrepeatable => self.plan.warn(UNREPEATABLE),
+                Built::From { build, .. } if !build.has_its_inputs() => self.plan.warn(NO_INPUTS),
                 Built::From { build, is_compacted } => built.push((key, structure.address, build, *is_compacted)),
             }
         }
@@ -50,7 +54,7 @@ impl Restorer<'_, '_> {
     }
 
     /// A buffer in the trace, with an address from `next` on that no buffer of the program has.
-    fn addressed_buffer(&mut self, size: u64, usage: Usage, is_mapped: bool, next: &mut u64) -> (Bound, u64) {
+    fn addressed_buffer(&mut self, size: u64, usage: Usage, is_mapped: bool, next: &mut u64) -> (OwnBuffer, u64) {
         let (size, usage) = (size.max(ALIGNMENT), usage | Usage::SHADER_DEVICE_ADDRESS);
         let mut needs = self.live.buffer_needs(size, usage);
         let buffer = match is_mapped {
@@ -59,80 +63,51 @@ impl Restorer<'_, '_> {
         };
         let address = self.plan.buffers.free_place(*next, size, ALIGNMENT).unwrap_or(*next);
         *next = address.saturating_add(size.next_multiple_of(ALIGNMENT));
-        self.out.port.answer = address;
-        call!(
-            self.out,
-            GetBufferDeviceAddress,
-            self.out.device,
-            &vk::BufferDeviceAddressInfo::default().buffer(typed(buffer.handle))
-        );
+        self.out.destination.answer(Answer::Address(address));
+        _ = self.out.get_buffer_device_address(&vk::BufferDeviceAddressInfo::default().buffer(buffer.handle));
         (buffer, address)
     }
 
     fn rebuild(&mut self, key: Key, build: &Build, is_compacted: bool, bottoms: &Bottoms) {
-        let (lane, mut next) = (self.lanes[0], FIRST_ADDRESS);
+        let (queue, mut next) = (self.queues[0], FIRST_ADDRESS);
         let geometries = self.upload_inputs(key, build, bottoms, &mut next);
         let ranges: Vec<_> = build.geometries.iter().map(|geometry| geometry.range).collect();
-        let counts: Vec<u32> = ranges.iter().map(|range| range.primitive_count).collect();
-        let info = vk::AccelerationStructureBuildGeometryInfoKHR::default()
-            .ty(build.ty)
-            .flags(build.flags)
-            .geometries(&geometries);
-        let mut sizes = vk::AccelerationStructureBuildSizesInfoKHR::default();
-        let on_device = vk::AccelerationStructureBuildTypeKHR::DEVICE.as_raw() as u32;
-        call!(
-            self.live,
-            GetAccelerationStructureBuildSizesKHR,
-            self.live.device,
-            on_device,
-            &info,
-            &counts[..],
-            &mut sizes
-        );
-        call!(
-            self.out,
-            GetAccelerationStructureBuildSizesKHR,
-            self.out.device,
-            on_device,
-            &info,
-            &counts[..],
-            &mut sizes
-        );
+        let (info, counts, mut sizes) = (build.info(&geometries), build.primitive_counts(), Default::default());
+        self.live.get_acceleration_structure_build_sizes_khr(BuildType::DEVICE, &info, &counts, &mut sizes);
+        self.out.get_acceleration_structure_build_sizes_khr(BuildType::DEVICE, &info, &counts, &mut sizes);
         let (_, device_address) =
             self.addressed_buffer(sizes.build_scratch_size, Usage::STORAGE_BUFFER, false, &mut next);
-        let structure: vk::AccelerationStructureKHR = self.out.handle(self.cast.id(key));
+        let structure: vk::AccelerationStructureKHR = self.out.handle(self.selection.id(key));
         // A compacted structure has no room to be built in.
-        let site = if is_compacted {
-            self.roomy_structure(build.ty, sizes.acceleration_structure_size, &mut next)
+        let target = if is_compacted {
+            self.full_size_structure(build.ty, sizes.acceleration_structure_size, &mut next)
         } else {
             structure
         };
-        let info = info.dst_acceleration_structure(site).scratch_data(vk::DeviceOrHostAddressKHR { device_address });
-        self.out.begin(lane);
-        call!(self.out, CmdBuildAccelerationStructuresKHR, lane.commands, 1u32, &info, &ranges.as_ptr());
+        let info = info.dst_acceleration_structure(target).scratch_data(vk::DeviceOrHostAddressKHR { device_address });
+        self.out.begin(queue);
+        self.out.cmd_build_acceleration_structures_khr(queue.commands, &[info], &[ranges.as_ptr()]);
         if is_compacted {
-            let copy = vk::CopyAccelerationStructureInfoKHR::default().src(site).dst(structure);
-            self.out.barrier(lane.commands);
-            call!(
-                self.out,
-                CmdCopyAccelerationStructureKHR,
-                lane.commands,
-                &copy.mode(vk::CopyAccelerationStructureModeKHR::COMPACT)
+            let copy = vk::CopyAccelerationStructureInfoKHR::default().src(target).dst(structure);
+            self.out.barrier(queue.commands);
+            self.out.cmd_copy_acceleration_structure_khr(
+                queue.commands,
+                &copy.mode(vk::CopyAccelerationStructureModeKHR::COMPACT),
             );
         }
-        self.out.run(lane);
+        self.out.run(queue);
     }
 
-    fn roomy_structure(&mut self, ty: Level, size: u64, next: &mut u64) -> vk::AccelerationStructureKHR {
+    fn full_size_structure(&mut self, ty: Level, size: u64, next: &mut u64) -> vk::AccelerationStructureKHR {
         let (buffer, _) = self.addressed_buffer(size, Usage::ACCELERATION_STRUCTURE_STORAGE_KHR, false, next);
-        let info = vk::AccelerationStructureCreateInfoKHR::default().buffer(typed(buffer.handle)).size(size).ty(ty);
-        Handle::from_raw(create!(self.out, CreateAccelerationStructureKHR, &info))
+        let info = vk::AccelerationStructureCreateInfoKHR::default().buffer(buffer.handle).size(size).ty(ty);
+        self.out.create(|it| it.create_acceleration_structure_khr(&info))
     }
 
     fn read_input(&mut self, input: &Input) -> Vec<u8> {
         let (Some((copy, start)), mut bytes) = (&input.copy, Vec::new()) else { return Vec::new() };
         let starts = (0..input.size).step_by(PIECE_BYTES as usize);
-        let pieces = starts.map(|at| (Source::Buffer(**copy, start + at), PIECE_BYTES.min(input.size - at)));
+        let pieces = starts.map(|at| (Source::Buffer((**copy, start + at)), PIECE_BYTES.min(input.size - at)));
         let (sources, sizes): (Vec<_>, Vec<_>) = pieces.unzip();
         self.read(&sources, &sizes, |_, piece| bytes.extend_from_slice(piece));
         bytes

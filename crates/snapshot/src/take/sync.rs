@@ -1,13 +1,15 @@
 //! Waiting for the device, and restoring semaphores, events and acquired images.
 
-use ash::vk::{self, Handle, PipelineStageFlags as Stage};
+use ash::vk::{self, PipelineStageFlags as Stage};
+use vkreplay_formats::typed::Outgoing;
 use vkreplay_formats::{Call, Id, Record};
 
-use super::Restorer;
-use crate::plan::Need;
-use crate::tracker::objects::Saved;
-use crate::tracker::state::{Event, State};
-use crate::vulkan::{Lane, NONE, PATIENCE_NANOSECONDS, call};
+use super::restorer::Restorer;
+use crate::need::Need;
+use crate::objects::saved::Saved;
+use crate::objects::state::{Event, State};
+use crate::vulkan::device::{Answer, Destination, Queue, TIMEOUT_NANOSECONDS};
+use crate::vulkan::trace::id_of;
 
 impl Restorer<'_, '_> {
     fn is_signalled(&self, id: Id) -> bool {
@@ -15,11 +17,11 @@ impl Restorer<'_, '_> {
     }
 
     /// Waits until the device has done all that was submitted, and has the images that were acquired.
-    pub(super) fn settle(&mut self) {
-        let Some(&main) = self.live_lanes.first() else { return };
-        for (_, queue, _) in self.queues() {
-            let lane = Lane { queue: self.live.handle::<vk::Queue>(queue).as_raw(), ..main };
-            self.live.submit(lane, &vk::SubmitInfo::default());
+    pub(super) fn wait_for_device(&mut self) {
+        let Some(&main) = self.live_queues.first() else { return };
+        for (_, id, _) in self.program_queues() {
+            let queue = Queue { handle: self.live.handle(id), ..main };
+            self.live.submit(queue, vk::SubmitInfo::default());
         }
         for (_, object) in self.objects() {
             let State::Image(image) = &object.state else { continue };
@@ -32,36 +34,31 @@ impl Restorer<'_, '_> {
                 let semaphores = [self.live.handle(semaphore)];
                 let stages = [Stage::ALL_COMMANDS];
                 self.live
-                    .submit(main, &vk::SubmitInfo::default().wait_semaphores(&semaphores).wait_dst_stage_mask(&stages));
-                self.live.submit(main, &vk::SubmitInfo::default().signal_semaphores(&semaphores));
+                    .submit(main, vk::SubmitInfo::default().wait_semaphores(&semaphores).wait_dst_stage_mask(&stages));
+                self.live.submit(main, vk::SubmitInfo::default().signal_semaphores(&semaphores));
             } else if has_fence {
-                let fence: vk::Fence = self.live.handle(fence);
-                call!(self.live, WaitForFences, self.live.device, 1u32, &fence, vk::TRUE, PATIENCE_NANOSECONDS);
+                _ = self.live.wait_for_fences(&[self.live.handle(fence)], true, TIMEOUT_NANOSECONDS);
             }
         }
     }
 
     pub(super) fn acquire_images(&mut self) {
-        let lane = self.lanes[0];
+        let queue = self.queues[0];
         for (key, swapchain) in self.objects() {
             let State::Pool(pool) = &swapchain.state else { continue };
-            for (mut index, image) in (0u32..).zip(&pool.images) {
-                let state = self.tracker.objects.get(*image).map(|image| &image.state);
-                if matches!(state, Some(State::Image(image)) if image.is_acquired == Some(true)) {
+            for (index, image) in (0u32..).zip(&pool.images) {
+                if self.tracker.objects.image(*image).is_some_and(|image| image.is_acquired == Some(true)) {
                     // It may be presented with no further mention.
                     self.plan.link(Need::Contents(key), Need::Contents(*image));
                     self.section(Need::Exists(key));
-                    call!(
-                        self.out,
-                        AcquireNextImageKHR,
-                        self.out.device,
-                        swapchain.id.0,
+                    self.out.destination.answer(Answer::ImageIndex(index));
+                    _ = self.out.acquire_next_image_khr(
+                        self.out.handle(swapchain.id),
                         u64::MAX,
-                        NONE,
-                        lane.fence,
-                        &mut index
+                        vk::Semaphore::null(),
+                        queue.fence,
                     );
-                    self.out.wait(lane);
+                    self.out.wait(queue);
                 }
             }
         }
@@ -72,40 +69,40 @@ impl Restorer<'_, '_> {
             if self.is_signalled(object.id) && self.tracker.backlog.timeline_value(object.id).is_none() {
                 self.section(Need::Exists(key));
                 let semaphores = [self.out.handle(object.id)];
-                self.out.submit(self.lanes[0], &vk::SubmitInfo::default().signal_semaphores(&semaphores));
+                self.out.submit(self.queues[0], vk::SubmitInfo::default().signal_semaphores(&semaphores));
             }
         }
     }
 
     pub(super) fn set_events(&mut self) {
         for (key, object) in self.objects() {
-            match (&object.state, self.lanes.first().copied()) {
+            match (&object.state, self.queues.first().copied()) {
                 (State::Event(Event::SetByHost), _) => {
                     self.section(Need::Exists(key));
-                    call!(self.out, SetEvent, self.out.device, object.id.0);
+                    self.out.set_event(self.out.handle(object.id));
                 }
-                (State::Event(Event::SetBy(command)), Some(lane)) => {
+                (State::Event(Event::SetBy(command)), Some(queue)) => {
                     self.section(Need::Exists(key));
-                    self.out.begin(lane);
-                    if !self.repeat_command(Need::Exists(key), command, lane) {
-                        call!(self.out, CmdSetEvent, lane.commands, object.id.0, Stage::ALL_COMMANDS.as_raw());
+                    self.out.begin(queue);
+                    if !self.repeat_command(Need::Exists(key), command, queue) {
+                        self.out.cmd_set_event(queue.commands, self.out.handle(object.id), Stage::ALL_COMMANDS);
                     }
-                    self.out.run(lane);
+                    self.out.run(queue);
                 }
                 _ => {}
             }
         }
     }
 
-    /// Records a saved command into the lane, unless it names something that is gone.
-    fn repeat_command(&mut self, need: Need, saved: &Saved, lane: Lane) -> bool {
+    /// Records a saved command into the queue, unless it names something that is gone.
+    fn repeat_command(&mut self, need: Need, saved: &Saved, queue: Queue) -> bool {
         let named = || saved.handles.iter().filter(|(position, _)| *position != 0).map(|(_, key)| *key);
-        if !named().all(|key| self.cast.is_intact(key)) {
+        if !named().all(|key| self.selection.is_intact(key)) {
             return false;
         }
         named().for_each(|key| self.plan.link(need, Need::Exists(key)));
         let mut words = saved.call.words.clone();
-        words[0] = lane.commands as u32;
+        words[0] = id_of(queue.commands).0;
         self.out.write(Record::Call(Call { words: &words, ..saved.call.call() }));
         true
     }

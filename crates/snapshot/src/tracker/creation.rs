@@ -1,127 +1,120 @@
 //! New objects, and the later calls that belong with them.
 
 use ash::vk::{self, ObjectType as Type};
-use vkreplay_formats::codec::value::Kind;
-use vkreplay_formats::schema::{Class, Ty};
-use vkreplay_formats::{Call, Command, Decoder, Id, StructId, Value};
+use vkreplay_formats::typed::{Call, Structure, View, view};
+use vkreplay_formats::{Call as EncodedCall, Command, Decoder, Id, Value};
+use vkreplay_state::objects::{dispatched_on, made, owner};
 
-use super::Tracker;
-use super::image::Image;
-use super::objects::{Key, Object, Saved};
-use super::recording::Recording;
-use super::state::State;
+use super::tracked::Tracker;
+use crate::objects::image::Image;
+use crate::objects::saved::Saved;
+use crate::objects::state::State;
+use crate::objects::{Key, Object};
 use crate::words::{OwnedCall, set, set_long, some_elements};
 
-/// The handles that a call gives, in order.
-fn outputs<'a>(command: Command, call: Value<'a>) -> Vec<Value<'a>> {
-    let mut handles = Vec::new();
-    for (_, output) in call.fields().skip(command.def().inputs.len()) {
-        output.each_handle(&mut |handle| handles.push(handle));
-    }
-    handles
+/// The members of a call that creates pipelines of any kind, as places in its words.
+struct Pipelines<'a> {
+    infos: Value<'a>,
+    /// The handles of objects that only make the first creation quicker.
+    hints: Vec<Value<'a>>,
+    base_index: Value<'a>,
+    flags: Value<'a>,
+    wide_flags: Option<Value<'a>>,
 }
 
-fn makes_pipelines(command: Command) -> bool {
-    command.def().outputs.first().is_some_and(|output| output.ty == Ty::Handle(Type::PIPELINE))
+impl<'a> Pipelines<'a> {
+    fn of(call: Call<Value<'a>>) -> Option<Self> {
+        macro_rules! read {
+            ($call:ident $(, $hint:ident)?) => {{
+                let first = $call.create_infos().at(0);
+                let wide = first.chained::<view::PipelineCreateFlags2CreateInfo>();
+                Self {
+                    infos: $call.create_infos().value(),
+                    hints: vec![
+                        first.place_of(|it| it.base_pipeline_handle()),
+                        $call.place_of(|it| it.pipeline_cache()),
+                        $($call.place_of(|it| it.$hint()))?
+                    ],
+                    base_index: first.place_of(|it| it.base_pipeline_index()),
+                    flags: first.place_of(|it| it.flags()),
+                    wide_flags: wide.map(|wide| wide.place_of(|it| it.flags())),
+                }
+            }};
+        }
+        Some(match call {
+            Call::CreateGraphicsPipelines(call) => read!(call),
+            Call::CreateComputePipelines(call) => read!(call),
+            Call::CreateRayTracingPipelinesKHR(call) => read!(call, deferred_operation),
+            Call::CreateRayTracingPipelinesNV(call) => read!(call),
+            _ => return None,
+        })
+    }
 }
 
 impl Tracker {
     /// Takes in the objects that a call has created, or has handed out for the first time.
-    pub(super) fn create(&mut self, call: &Call<'_>, value: Value<'_>) {
-        match call.command {
-            Command::AllocateDescriptorSets => self.allocate_sets(value),
-            Command::AllocateCommandBuffers => self.allocate_command_buffers(value),
-            command if makes_pipelines(command) => self.create_pipelines(call, value),
-            command if matches!(command.def().class, Class::Create | Class::Query) => self.create_together(call, value),
-            _ => {}
-        }
-    }
-
-    /// Adds an object that a snapshot makes from its state alone.
-    pub(super) fn add(&mut self, ty: Type, id: Id, owner: Key, state: State) -> Key {
-        if let Some(earlier) = self.objects.key(id) {
-            self.end(earlier);
-        }
-        self.clock += 1;
-        let key = self.clock;
-        let mut device = key * u64::from(ty == Type::DEVICE);
-        if let Some(owner) = self.objects.get_mut(owner) {
-            device = device.max(owner.device);
-            if let State::Pool(pool) = &mut owner.state {
-                pool.members.insert(key);
+    pub(super) fn create(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
+        match call {
+            Call::AllocateDescriptorSets(call) => self.allocate_sets(call),
+            Call::AllocateCommandBuffers(call) => {
+                let pool = self.key(call.allocate_info().command_pool());
+                for id in call.command_buffers().iter().filter(|id| id.is_object()) {
+                    self.add(Type::COMMAND_BUFFER, id, pool, State::None);
+                }
             }
-        }
-        self.objects.insert(key, Object { ty, id, died: None, owner, device, maker: key, calls: Vec::new(), state });
-        key
-    }
-
-    fn allocate_command_buffers(&mut self, call: Value<'_>) {
-        let info = call.get("pAllocateInfo");
-        let is_secondary = info.get("level").i32() == vk::CommandBufferLevel::SECONDARY.as_raw();
-        for id in call.get("pCommandBuffers").ids().filter(|id| id.is_object()) {
-            self.add(Type::COMMAND_BUFFER, id, self.key(info.get("commandPool")), State::None);
-            self.recordings.entry(id).insert_entry(Recording::default()).into_mut().is_secondary = is_secondary;
+            _ => match Pipelines::of(call) {
+                Some(pipelines) => self.create_pipelines(encoded, call, pipelines.infos),
+                None => self.create_together(encoded, call),
+            },
         }
     }
 
     /// Gives each pipeline a call of its own, so that one can be made without the rest of its batch.
-    fn create_pipelines(&mut self, call: &Call<'_>, value: Value<'_>) {
-        let (infos, Some(end)) = (value.get("pCreateInfos"), value.result().position()) else { return };
-        let mut decoder = Decoder::default();
-        for (index, id) in value.get("pPipelines").ids().enumerate().filter(|(_, id)| id.is_object()) {
-            let mut words = some_elements(call.words, infos, &[index], end);
-            words.extend([vk::Result::SUCCESS.as_raw() as u32, 2, id.0]);
-            let single = Call { words: &words, ..*call };
-            if let Ok(value) = decoder.decode(&single) {
-                self.create_together(&single, value);
+    fn create_pipelines(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>, infos: Value<'_>) {
+        let (Some(end), mut decoder) = (call.value().result().position(), Decoder::default()) else { return };
+        for pipeline in made(call, |_, _| false) {
+            let mut words = some_elements(encoded.words, infos, &[pipeline.index], end);
+            // The result, and an array of one handle.
+            words.extend([vk::Result::SUCCESS.as_raw() as u32, 2, pipeline.id.0]);
+            let single = EncodedCall { words: &words, ..*encoded };
+            if let Ok(call) = decoder.typed(&single) {
+                self.create_together(&single, call);
             }
         }
     }
 
-    fn create_together(&mut self, call: &Call<'_>, value: Value<'_>) {
-        let (command, mut made) = (call.command, outputs(call.command, value));
-        made.retain(|handle| command.def().class == Class::Create || self.objects.key(handle.id()).is_none());
+    fn create_together(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
+        let made = made(call, |_, id| self.objects.key(id).is_some());
         if made.is_empty() {
             return;
         }
-        let owner = match command {
-            Command::GetSwapchainImagesKHR => self.key(value.get("swapchain")),
-            Command::CreateInstance => 0,
-            _ => value.fields().next().map_or(0, |(_, first)| self.key(first)),
-        };
+        let owner = owner(call).or_else(|| dispatched_on(call)).map_or(0, |(_, id)| self.key(id));
         let mut keys = Vec::new();
-        for handle in made {
-            let state = match command {
-                Command::GetSwapchainImagesKHR => self.swapchain_image(owner),
-                _ => State::new(command, value, |handle| self.key(handle)),
+        for new in made {
+            let state = match call {
+                Call::GetSwapchainImagesKHR(_) => self.swapchain_image(owner).unwrap_or_default(),
+                _ => State::new(call, new.index, |id| self.key(id)),
             };
-            keys.push(self.add(handle.object_type().unwrap_or_default(), handle.id(), owner, state));
+            keys.push(self.add(new.ty, new.id, owner, state));
         }
-        let mut calls = if command == Command::CreateDevice { self.take_description(owner) } else { Vec::new() };
-        calls.push(self.objects.save(keys[0], without_hints(call, value), value));
+        let mut calls = if let Call::CreateDevice(_) = call { self.take_description(owner) } else { Vec::new() };
+        calls.push(self.objects.save(keys[0], without_hints(encoded, call), call.value()));
         for key in &keys {
             if let Some(object) = self.objects.get_mut(*key) {
                 (object.maker, object.calls) = (keys[0], std::mem::take(&mut calls));
             }
         }
-        if command == Command::GetSwapchainImagesKHR {
-            let images = value.get("pSwapchainImages").iter().map(|image| self.key(image)).collect();
+        if let Call::GetSwapchainImagesKHR(call) = call {
+            let images = call.swapchain_images().iter().map(|image| self.key(image)).collect();
             if let Some(Object { state: State::Pool(swapchain), .. }) = self.objects.get_mut(owner) {
                 swapchain.images = images;
             }
         }
     }
 
-    fn swapchain_image(&self, swapchain: Key) -> State {
-        let mut decoder = Decoder::default();
-        let image = self.objects.get(swapchain).and_then(|object| {
-            let creation = decoder.decode(&self.objects.get(object.maker)?.calls.first()?.call.call()).ok()?;
-            let index = creation.try_get("pSwapchains").and_then(|all| all.ids().position(|id| id == object.id));
-            let infos = creation.try_get("pCreateInfo").or(creation.try_get("pCreateInfos"))?;
-            let info = infos.at(index.unwrap_or(0));
-            (info.kind() == Kind::Struct(StructId::SwapchainCreateInfoKHR)).then(|| Image::of_swapchain(info))
-        });
-        image.map_or(State::None, |image| State::Image(Box::new(image)))
+    fn swapchain_image(&self, swapchain: Key) -> Option<State> {
+        let State::Pool(swapchain) = &self.objects.get(swapchain)?.state else { return None };
+        Some(State::Image(Box::new(Image { is_acquired: Some(false), ..Image::new(swapchain.image_info?) })))
     }
 
     /// The implied calls that describe a physical device just before a device is created on it.
@@ -135,18 +128,18 @@ impl Tracker {
     }
 
     /// Keeps a call with the object that it is about, if a snapshot has to repeat it.
-    pub(super) fn attach(&mut self, call: &Call<'_>, value: Value<'_>) {
+    pub(super) fn attach(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
         use Command::*;
-        let command = call.command;
+        let command = call.command();
         let is_repeated = match command {
             UnmapMemory | UnmapMemory2 => false,
             MapMemory | MapMemory2 | SetDebugUtilsObjectNameEXT | SetDeviceMemoryPriorityEXT => true,
             GetBufferDeviceAddress | GetAccelerationStructureDeviceAddressKHR => true,
             GetRayTracingShaderGroupHandlesKHR | GetAccelerationStructureHandleNV => true,
-            _ if call.implied && outputs(command, value).is_empty() => true,
+            _ if encoded.implied && made(call, |_, _| false).is_empty() => true,
             _ => return,
         };
-        let saved = self.objects.save(self.clock, call.into(), value);
+        let saved = self.objects.save(self.clock, encoded.into(), call.value());
         let Some(subject) = saved.handles.last().and_then(|(_, key)| self.objects.get_mut(*key)) else { return };
         let is_same = |earlier: &Saved| earlier.call.command == command && earlier.call.words == saved.call.words;
         if subject.calls.iter().any(is_same) {
@@ -164,25 +157,21 @@ impl Tracker {
 }
 
 /// A creation without the objects that only make it quicker, which would otherwise have to be kept for it.
-fn without_hints(call: &Call<'_>, value: Value<'_>) -> OwnedCall {
-    let mut owned = OwnedCall::from(call);
+fn without_hints(encoded: &EncodedCall<'_>, call: Call<Value<'_>>) -> OwnedCall {
+    let mut owned = OwnedCall::from(encoded);
     let words = &mut owned.words;
-    if makes_pipelines(call.command) {
-        let info = value.get("pCreateInfos").at(0);
-        let hints = [value.try_get("pipelineCache"), value.try_get("deferredOperation")];
-        hints.into_iter().flatten().for_each(|hint| set(words, hint, Id::NULL.0));
-        set(words, info.get("basePipelineHandle"), Id::NULL.0);
-        set(words, info.get("basePipelineIndex"), u32::MAX);
+    if let Some(Pipelines { hints, base_index, flags, wide_flags, .. }) = Pipelines::of(call) {
+        hints.into_iter().for_each(|hint| set(words, hint, Id::NULL.0));
+        set(words, base_index, u32::MAX);
         let dropped = vk::PipelineCreateFlags::DERIVATIVE | vk::PipelineCreateFlags::FAIL_ON_PIPELINE_COMPILE_REQUIRED;
-        let wide = info.chained(StructId::PipelineCreateFlags2CreateInfo).get("flags");
-        set(words, info.get("flags"), info.get("flags").u32() & !dropped.as_raw());
-        set_long(words, wide, wide.u64() & !u64::from(dropped.as_raw()));
-    } else if matches!(call.command, Command::CreateSwapchainKHR | Command::CreateSharedSwapchainsKHR) {
-        value.walk(&mut |_, field, old| {
-            if field.name == "oldSwapchain" {
-                set(words, old, Id::NULL.0);
-            }
-        });
+        set(words, flags, flags.u32() & !dropped.as_raw());
+        wide_flags.into_iter().for_each(|wide| set_long(words, wide, wide.u64() & !u64::from(dropped.as_raw())));
     }
+    let swapchains = match call {
+        Call::CreateSwapchainKHR(call) => vec![call.create_info()],
+        Call::CreateSharedSwapchainsKHR(call) => call.create_infos().to_vec(),
+        _ => Vec::new(),
+    };
+    swapchains.into_iter().for_each(|info| set(words, info.place_of(|it| it.old_swapchain()), Id::NULL.0));
     owned
 }

@@ -1,56 +1,31 @@
 //! Follows a stream of records, and keeps what it takes to make the live objects again.
+//!
+//! [`Tracker`] is declared in `tracked`. This file hands each call to the modules that it concerns.
 
-mod aliases;
 mod creation;
 mod effects;
-pub mod image;
-pub mod objects;
-pub mod opaque;
+mod opaque;
+mod pending_writes;
 mod queues;
 pub mod recording;
 mod resources;
 mod sets;
-pub mod sparse;
-pub mod state;
-pub mod writers;
-mod writes;
+#[cfg(test)]
+mod tests;
+mod tracked;
+mod writers;
 
-use ash::vk::{self, ObjectType};
-use rustc_hash::FxHashMap;
 use vkreplay_formats::record::{kind, length};
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::{Call, Command, Decoder, Id, Malformed, Record, Value};
+use vkreplay_formats::typed::Call;
+use vkreplay_formats::{Call as EncodedCall, Command, Id, Malformed, Record, Value};
+use vkreplay_state::objects::destroyed;
+use vkreplay_state::recording::{Stage, follows};
 
-pub(crate) use self::effects::MOST_NESTING;
-use self::objects::{Key, Object, Objects, may_die_after_recording};
-use self::opaque::OpaqueDescriptors;
-use self::recording::{Recording, Role, Stage};
-use self::state::State;
-use self::writes::KeptWrites;
-use crate::backlog::{Backlog, is_submission};
-use crate::build::BuildMail;
-use crate::devices::Devices;
+use self::recording::Role;
+pub use self::tracked::Tracker;
+use crate::backlog::is_submission;
 use crate::words::call_of;
-
-/// The state of a program's Vulkan objects after the records so far. It never calls a driver.
-///
-/// Submitted work counts as done as soon as all that it waits for has been submitted.
-#[derive(Default)]
-pub struct Tracker {
-    pub(crate) objects: Objects,
-    pub(crate) devices: Devices,
-    pub(crate) recordings: FxHashMap<Id, Recording>,
-    pub(crate) backlog: Backlog,
-    pub(crate) descriptors: OpaqueDescriptors,
-    /// Events that submitted work waits for and that the host has yet to set.
-    pub(crate) awaited_events: Vec<Id>,
-    pub(crate) mail: BuildMail,
-    /// Goes up with every call that does not record a command, every new object and every kept write.
-    clock: u64,
-    decoder: Decoder,
-    effect_decoders: Vec<Decoder>,
-    kept_writes: KeptWrites,
-}
 
 impl Tracker {
     #[inline]
@@ -60,7 +35,7 @@ impl Tracker {
             Record::Call(call) if call.command.def().class == Class::Record => self.record(&call),
             Record::Call(call) => return self.decode(&call),
             Record::MemoryWrite { memory, offset, bytes } => {
-                if let Some(State::Memory(memory)) = self.objects.state_mut(memory) {
+                if let Some(memory) = self.objects.memory_mut(self.key(memory)) {
                     memory.is_mapped = true;
                     memory.mark_used(offset, bytes.len() as u64);
                 }
@@ -74,7 +49,7 @@ impl Tracker {
     /// Takes commands and the usual descriptor updates off the front of whole records that this version wrote.
     ///
     /// It does what [`Tracker::observe`] would do with each. They are nearly all of a game's calls, and most are never
-    /// looked at again.
+    /// looked at again, so this reads words and decodes nothing.
     #[inline]
     pub fn observe_commands(&mut self, records: &mut &[u32]) {
         const UPDATE: Command = Command::UpdateDescriptorSets;
@@ -85,7 +60,7 @@ impl Tracker {
             {
                 *records = rest;
             } else if Role::of(head) != Role::Other
-                && let Some(recording) = self.recordings.get_mut(&Id(id)).filter(|it| it.stage == Stage::Recording)
+                && let Some(recording) = self.recordings.open(Id(id))
             {
                 recording.push_run(id, records, self.clock);
             } else {
@@ -94,158 +69,73 @@ impl Tracker {
         }
     }
 
-    /// Whether submitted work waits for the host to set an event, so that its queue cannot be read through.
-    pub fn is_blocked(&self) -> bool {
-        !self.awaited_events.is_empty()
-    }
-
-    /// The device that a live object belongs to.
-    pub fn device_of(&self, id: Id) -> Option<Id> {
-        Some(self.objects.get(self.objects.live(id)?.device)?.id)
-    }
-
+    /// Keeps a command undecoded. Its first word is its command buffer.
     #[inline]
-    fn record(&mut self, call: &Call<'_>) {
+    fn record(&mut self, call: &EncodedCall<'_>) {
         let id = Id(call.words.first().copied().unwrap_or_default());
-        let builds = (call.command == Command::CmdBuildAccelerationStructuresKHR).then(|| self.mail.receive(id));
-        if let Some(recording) = self.recordings.get_mut(&id).filter(|recording| recording.stage == Stage::Recording) {
+        let builds = (call.command == Command::CmdBuildAccelerationStructuresKHR).then(|| self.builds.receive(id));
+        if let Some(recording) = self.recordings.open(id) {
             recording.push(call, self.clock);
             recording.builds.extend(builds);
         }
     }
 
-    fn decode(&mut self, call: &Call<'_>) -> Result<(), Malformed> {
+    fn decode(&mut self, encoded: &EncodedCall<'_>) -> Result<(), Malformed> {
         use Command::*;
         if matches!(
-            call.command,
+            encoded.command,
             WaitForFences | GetFenceStatus | WaitSemaphores | GetSemaphoreCounterValue | GetQueryPoolResults
         ) {
             return Ok(());
         }
         self.clock += 1;
-        if self.apply_plain_set_call(call).is_some() {
+        if self.apply_plain_set_call(encoded).is_some() {
             return Ok(());
         }
         let mut decoder = std::mem::take(&mut self.decoder);
-        let outcome = decoder.decode(call).map(|value| self.apply(call, value));
+        let outcome = decoder.typed(encoded).map(|call| self.apply(encoded, call));
         self.decoder = decoder;
         outcome
     }
 
-    fn apply(&mut self, call: &Call<'_>, value: Value<'_>) {
-        use Command::*;
-        let (command, def) = (call.command, call.command.def());
-        if value.failed() && !def.outputs_survive_errors {
+    fn apply(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
+        let (command, def) = (call.command(), call.command().def());
+        if call.value().failed() && !def.outputs_survive_errors {
             return;
         }
-        if Devices::COMMANDS.contains(&command) {
-            self.devices.observe(command, value);
-        }
-        let Some(typed) = value.call() else { return };
-        self.backlog.observe(typed);
-        match command {
-            UpdateDescriptorSets | UpdateDescriptorSetWithTemplate => self.update_sets(command, value),
-            BeginCommandBuffer | EndCommandBuffer | ResetCommandBuffer => self.change_stage(call, value),
-            ResetCommandPool => self.reset_command_pool(value.get("commandPool").id()),
-            ResetDescriptorPool => self.empty_pool(self.key(value.get("descriptorPool"))),
-            GetDescriptorEXT => self.descriptors.observe(call, value, &self.objects, self.clock),
-            BindBufferMemory | BindImageMemory | BindBufferMemory2 | BindImageMemory2 => self.bind(call, value),
-            BindTensorMemoryARM | BindAccelerationStructureMemoryNV => self.bind(call, value),
-            _ if is_submission(command) => self.submit(call, typed),
-            _ if def.class == Class::Destroy => self.destroy(command, value),
+        self.devices.observe(call);
+        self.backlog.observe(call);
+        self.render_passes.observe(call);
+        match call {
+            Call::UpdateDescriptorSets(_) | Call::UpdateDescriptorSetWithTemplate(_) => self.update_sets(call),
+            Call::BeginCommandBuffer(it) => self.begin_or_end(it.command_buffer(), encoded, call),
+            Call::EndCommandBuffer(it) => self.begin_or_end(it.command_buffer(), encoded, call),
+            Call::ResetDescriptorPool(call) => self.empty_pool(self.key(call.descriptor_pool())),
+            Call::GetDescriptorEXT(call) => self.descriptors.observe(encoded, call, &self.objects),
+            _ if is_submission(command) => self.submit(encoded, call),
+            _ if def.class == Class::Destroy => {
+                self.recordings.observe_with(call, |_, _| ());
+                destroyed(call).for_each(|(ty, id)| self.destroy(ty, id));
+            }
             _ => {
-                self.create(call, value);
-                self.attach(call, value);
-                self.note_resource(command, value);
-                self.synchronise(typed);
+                self.create(encoded, call);
+                if follows(command) {
+                    self.recordings.observe_with(call, |_, recording| recording.clear());
+                }
+                self.attach(encoded, call);
+                self.bind(encoded, call);
+                self.note_resource(call);
+                self.synchronise(call);
+                self.take_host_effects(call);
             }
         }
     }
 
-    /// The key of a live object, or zero.
-    fn key(&self, handle: Value<'_>) -> Key {
-        self.objects.key(handle.id()).unwrap_or(0)
-    }
-
-    fn change_stage(&mut self, call: &Call<'_>, value: Value<'_>) {
-        let Some(recording) = self.recordings.get_mut(&value.get("commandBuffer").id()) else { return };
-        match call.command {
-            Command::BeginCommandBuffer => {
-                recording.reset();
-                recording.stage = Stage::Recording;
-                recording.usage = vk::CommandBufferUsageFlags::from_raw(value.get("pBeginInfo").get("flags").u32());
-                recording.push(call, self.clock);
-            }
-            Command::EndCommandBuffer if recording.stage == Stage::Recording => {
-                recording.stage = Stage::Executable;
-                recording.push(call, self.clock);
-            }
-            _ => recording.reset(),
+    /// These two calls are kept with the commands between them.
+    fn begin_or_end(&mut self, id: Id, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
+        self.recordings.observe_with(call, |_, recording| recording.clear());
+        if self.recordings.get(id).is_some_and(|it| matches!(it.stage, Stage::Recording | Stage::Executable)) {
+            self.recordings.of(id).push(encoded, self.clock);
         }
-    }
-
-    fn reset_command_pool(&mut self, pool: Id) {
-        let Some(State::Pool(pool)) = self.objects.state(pool) else { return };
-        for member in pool.members.iter().filter_map(|key| self.objects.get(*key)) {
-            self.recordings.get_mut(&member.id).into_iter().for_each(Recording::reset);
-        }
-    }
-
-    fn destroy(&mut self, command: Command, call: Value<'_>) {
-        let Some(field) = command.def().destroyed() else { return };
-        for id in call.get(field.name).ids() {
-            let Some(key) = self.objects.key(id) else { continue };
-            self.empty_pool(key);
-            if matches!(command, Command::DestroyDevice | Command::DestroyInstance) {
-                self.end_descendants(key);
-            }
-            self.end(key);
-        }
-        if self.objects.is_sweep_due() {
-            let needed = self.needed_objects();
-            self.objects.keep_only(&needed);
-        }
-    }
-
-    fn empty_pool(&mut self, pool: Key) {
-        if let Some(Object { state: State::Pool(pool), .. }) = self.objects.get_mut(pool) {
-            std::mem::take(&mut pool.members).into_iter().for_each(|member| self.end(member));
-        }
-    }
-
-    fn end_descendants(&mut self, ancestor: Key) {
-        let owner = |key: &Key| self.objects.get(*key).map(|object| object.owner);
-        let descends = |key: &Key| std::iter::successors(owner(key), owner).any(|owner| owner == ancestor);
-        let descendants: Vec<Key> = self.objects.iter().map(|(key, _)| key).filter(descends).collect();
-        descendants.into_iter().for_each(|key| self.end(key));
-    }
-
-    fn end(&mut self, key: Key) {
-        let Some(&Object { ty, id, owner, died: None, .. }) = self.objects.get(key) else { return };
-        if matches!(ty, ObjectType::BUFFER | ObjectType::IMAGE) {
-            self.note_end_of_resource(key);
-        }
-        match ty {
-            ObjectType::COMMAND_BUFFER => _ = self.recordings.remove(&id),
-            ObjectType::BUFFER | ObjectType::ACCELERATION_STRUCTURE_KHR => self.descriptors.forget_address(key),
-            ObjectType::EVENT => self.awaited_events.retain(|awaited| *awaited != id),
-            _ => {}
-        }
-        if let Some(Object { state: State::Pool(pool), .. }) = self.objects.get_mut(owner) {
-            pool.members.remove(&key);
-        }
-        self.objects.kill(key, self.clock);
-    }
-
-    /// The live objects, and the dead ones that they or a command buffer may be made from.
-    pub(crate) fn needed_objects(&self) -> rustc_hash::FxHashSet<Key> {
-        let mut spans: Vec<(u64, u64)> = self.recordings.values().filter_map(Recording::span).collect();
-        spans.sort_unstable();
-        // Each end becomes the latest so far, so that one search tells whether any span meets a lifetime.
-        (1..spans.len()).for_each(|index| spans[index].1 = spans[index].1.max(spans[index - 1].1));
-        self.objects.needed(|born, object| {
-            let begun = spans.partition_point(|(start, _)| Some(*start) < object.died);
-            may_die_after_recording(object.ty) && spans[..begun].last().is_some_and(|(_, end)| *end >= born)
-        })
     }
 }

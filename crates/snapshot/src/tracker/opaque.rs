@@ -3,27 +3,25 @@
 //! The program may copy such bytes into a descriptor buffer at any later time, and replay knows them only from the
 //! call. So each distinct call is kept for as long as what it describes lives.
 
-use rustc_hash::FxHashMap;
-use vkreplay_formats::codec::value::Kind;
-use vkreplay_formats::schema::Ty;
-use vkreplay_formats::{Call, Value};
+use std::convert::Infallible;
+
+use ash::vk::ObjectType;
+use vkreplay_formats::typed::view;
+use vkreplay_formats::{Call, Id, Value};
+use vkreplay_state::opaque::{Dictionary, Meaning, Request};
 use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 
-use super::objects::{Key, Objects};
+use crate::objects::{Key, Objects};
 
 /// How many descriptors there may be before the first look for stale ones.
 const FIRST_SWEEP: usize = 256;
 
-pub struct Described {
-    pub at: u64,
-    /// The device, and then what the descriptor points to.
-    pub objects: Vec<Key>,
-}
+/// Its objects are the device and then what it points to. Its data are the words of the call.
+pub type Described = Meaning<Vec<Key>, Box<[u32]>>;
 
 #[derive(Default)]
 pub struct OpaqueDescriptors {
-    /// By the words of the call.
-    calls: FxHashMap<Box<[u32]>, Described>,
+    dictionary: Dictionary<Vec<Key>, Box<[u32]>>,
     sweep_at: usize,
     pub buffers: RangeIndex<Key>,
     structures: RangeIndex<Key>,
@@ -43,36 +41,30 @@ impl OpaqueDescriptors {
         self.structures.remove(key);
     }
 
-    pub fn observe(&mut self, call: &Call<'_>, value: Value<'_>, objects: &Objects, now: u64) {
-        let is_current = |described: &Described| described.objects.iter().all(|key| objects.is_alive(*key));
-        if self.calls.get(call.words).is_some_and(is_current) {
-            return;
-        }
-        // Key zero is never alive, so a descriptor of something unknown counts as stale.
-        let mut keys = Vec::new();
-        value.each_handle(&mut |handle| keys.push(objects.key(handle.id()).unwrap_or(0)));
-        value.walk(&mut |owner, _, address| {
-            if address.kind() == Kind::Scalar(Ty::Address) && address.bool() {
-                let found = match owner.try_get("range") {
-                    Some(range) => Holder::nearest(self.buffers.holding(address.u64(), range.u64())),
-                    None => Holder::nearest(self.structures.holding(address.u64(), 1)),
-                };
-                keys.push(found.map_or(0, |holder| holder.key));
-            }
+    pub fn observe(&mut self, encoded: &Call<'_>, call: view::GetDescriptorEXT<Value<'_>>, objects: &Objects) {
+        let request = Request::parse(call.descriptor_info());
+        let handles = request.handles().map(|(_, key)| Id(key as u32));
+        let named = [call.device()].into_iter().chain(handles).filter(|id| *id != Id::NULL).map(|id| objects.key(id));
+        let addressed = request.addressed_type().filter(|_| request.address != 0).map(|ty| match ty {
+            ObjectType::BUFFER => Holder::nearest(self.buffers.holding(request.address, request.range)),
+            _ => Holder::nearest(self.structures.holding(request.address, 1)),
         });
-        self.calls.insert(call.words.into(), Described { at: now, objects: keys });
-        if self.calls.len() > self.sweep_at {
-            self.calls.retain(|_, described| is_current(described));
-            self.sweep_at = FIRST_SWEEP.max(self.calls.len() * 2);
+        // Key zero is never alive, so a descriptor of something unknown counts as stale.
+        let keys = named.chain(addressed.map(|holder| Some(holder?.key))).map(Option::unwrap_or_default).collect();
+        let words = || Ok::<_, Infallible>(encoded.words.into());
+        _ = self.dictionary.learn(call.descriptor(), request, keys, |it| is_current(it, objects), words);
+        if self.dictionary.len() > self.sweep_at {
+            self.dictionary.sweep(|it| is_current(it, objects));
+            self.sweep_at = FIRST_SWEEP.max(self.dictionary.len() * 2);
         }
     }
 
-    /// The words of the calls whose objects all live, oldest first.
-    pub fn current<'a>(&'a self, objects: &Objects) -> Vec<(&'a [u32], &'a Described)> {
-        let calls = self.calls.iter().map(|(words, described)| (&**words, described));
-        let mut current: Vec<_> =
-            calls.filter(|(_, described)| described.objects.iter().all(|key| objects.is_alive(*key))).collect();
-        current.sort_unstable_by_key(|(_, described)| described.at);
-        current
+    /// Those whose objects all live, in the order in which the program last asked for them.
+    pub fn current(&self, objects: &Objects) -> Vec<&Described> {
+        self.dictionary.meanings().into_iter().filter(|it| is_current(it, objects)).collect()
     }
+}
+
+fn is_current(described: &Described, objects: &Objects) -> bool {
+    described.objects.iter().all(|key| objects.is_alive(*key))
 }

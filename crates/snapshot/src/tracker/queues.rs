@@ -4,10 +4,9 @@ use vkreplay_formats::typed::{Call, Structure, View, view};
 use vkreplay_formats::{Decoder, Id, Value};
 use vkreplay_state::order::{BatchInfo, Submission};
 
-use super::Tracker;
-use super::objects::Object;
-use super::state::{Event, State};
+use super::tracked::Tracker;
 use crate::backlog;
+use crate::objects::state::State;
 
 impl Tracker {
     pub(super) fn submit(&mut self, encoded: &vkreplay_formats::Call<'_>, call: Call<Value<'_>>) {
@@ -32,7 +31,7 @@ impl Tracker {
         for batch in submission.batches() {
             batch.waits().for_each(|wait| self.set_flag(wait.semaphore, false));
             if let BatchInfo::BindSparse(info) = batch.info {
-                self.bind_sparse(info.value());
+                self.bind_sparse(info);
             }
             batch.command_buffers().for_each(|command_buffer| self.execute(command_buffer, family, 0));
             for signal in batch.signals().filter(|signal| !presented.contains(&signal.semaphore)) {
@@ -48,16 +47,10 @@ impl Tracker {
         }
     }
 
-    pub(super) fn set_event(&mut self, id: Id, to: Event) {
-        if let Some(State::Event(event)) = self.objects.state_mut(id) {
-            *event = to;
-        }
-    }
-
     fn set_acquired(&mut self, swapchain: Id, index: u32, with: Option<[Id; 2]>) {
         let Some(State::Pool(swapchain)) = self.objects.state(swapchain) else { return };
         let image = swapchain.images.get(index as usize).copied().unwrap_or(0);
-        if let Some(Object { state: State::Image(image), .. }) = self.objects.get_mut(image) {
+        if let Some(image) = self.objects.image_mut(image) {
             (image.is_acquired, image.acquired_with) = (Some(with.is_some()), with.unwrap_or_default());
         }
     }
@@ -70,16 +63,11 @@ impl Tracker {
         }
     }
 
-    /// Takes in what a call on the host does to fences, semaphores, events and swapchain images.
+    /// Takes in what a call on the host does to fences, semaphores and swapchain images.
     pub(super) fn synchronise(&mut self, call: Call<Value<'_>>) {
         match call {
             Call::SignalSemaphore(_) => self.run_ready(),
             Call::ResetFences(call) => call.fences().iter().for_each(|fence| self.set_flag(fence, false)),
-            Call::ResetEvent(call) => self.set_event(call.event(), Event::Unset),
-            Call::SetEvent(call) => {
-                self.awaited_events.retain(|awaited| *awaited != call.event());
-                self.set_event(call.event(), Event::SetByHost);
-            }
             Call::AcquireNextImageKHR(call) => {
                 self.acquire(call.swapchain(), call.place_of(|it| it.image_index()), [call.semaphore(), call.fence()]);
             }

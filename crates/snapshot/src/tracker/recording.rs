@@ -1,28 +1,19 @@
 //! What was recorded into a command buffer, kept as it was encoded.
 
-use ash::vk;
 use vkreplay_formats::record::{head, kind, length};
 use vkreplay_formats::schema::{COMMANDS, Class};
 use vkreplay_formats::{Call, Command};
+use vkreplay_state::effects::{Kinds, kinds};
 
 use crate::build::Builds;
 use crate::words::call_of;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Stage {
-    /// Never begun, reset, or used up by its one submission.
-    #[default]
-    Empty,
-    Recording,
-    Executable,
-}
+/// How deep command buffers may execute each other.
+pub const MOST_NESTING: usize = 8;
 
 /// The calls from `vkBeginCommandBuffer` on. Nothing is decoded until it is submitted, and then only the effects.
 #[derive(Default)]
 pub struct Recording {
-    pub stage: Stage,
-    pub is_secondary: bool,
-    pub usage: vk::CommandBufferUsageFlags,
     /// Records as a trace has them. One that is flagged as continued has its length in a word after the head.
     words: Vec<u32>,
     /// Where the tracker's clock changed, and to what. That tells which object an id stood for.
@@ -63,52 +54,20 @@ impl Role {
     }
 }
 
+/// Whether running a command changes anything that the tracker follows.
 const fn has_effect(command: Command) -> bool {
-    use Command::*;
-    matches!(
-        command,
-        CmdBeginRenderPass
-            | CmdBeginRenderPass2
-            | CmdBeginRendering
-            | CmdBlitImage
-            | CmdBlitImage2
-            | CmdBuildAccelerationStructuresIndirectKHR
-            | CmdBuildAccelerationStructuresKHR
-            | CmdClearColorImage
-            | CmdClearDepthStencilImage
-            | CmdCopyAccelerationStructureKHR
-            | CmdCopyBuffer
-            | CmdCopyBuffer2
-            | CmdCopyBufferToImage
-            | CmdCopyBufferToImage2
-            | CmdCopyImage
-            | CmdCopyImage2
-            | CmdCopyImageToBuffer
-            | CmdCopyImageToBuffer2
-            | CmdCopyMemoryToAccelerationStructureKHR
-            | CmdCopyQueryPoolResults
-            | CmdExecuteCommands
-            | CmdPipelineBarrier
-            | CmdPipelineBarrier2
-            | CmdFillBuffer
-            | CmdUpdateBuffer
-            | CmdResetEvent
-            | CmdResetEvent2
-            | CmdResetQueryPool
-            | CmdResolveImage
-            | CmdResolveImage2
-            | CmdSetEvent
-            | CmdSetEvent2
-            | CmdWaitEvents
-            | CmdWaitEvents2
-            | CmdWriteBufferMarker2AMD
-            | CmdWriteBufferMarkerAMD
-    )
+    const IGNORED: Kinds = Kinds::RUNS_SHADERS
+        .union(Kinds::WRITES_ADDRESS)
+        .union(Kinds::BEGINS_QUERY)
+        .union(Kinds::WRITES_QUERIES)
+        .union(Kinds::NEXT_SUBPASS)
+        .union(Kinds::CLEARS_ATTACHMENTS)
+        .union(Kinds::ENDS_PASS);
+    kinds(command).intersects(Kinds::EFFECTS.difference(IGNORED))
 }
 
 impl Recording {
-    pub fn reset(&mut self) {
-        self.stage = Stage::Empty;
+    pub fn clear(&mut self) {
         self.words.clear();
         self.times.clear();
         self.effects.clear();

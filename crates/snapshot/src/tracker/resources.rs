@@ -1,177 +1,167 @@
 //! Memory, and what is bound to it.
 
 use ash::vk;
-use vkreplay_formats::{Call, Command, Decoder, Id, StructId, Value};
+use vkreplay_formats::schema::PLANE_ASPECTS;
+use vkreplay_formats::typed::{Call, Structure, view};
+use vkreplay_formats::{Call as EncodedCall, Decoder, Id, MemoryAlias, Value};
+use vkreplay_state::ranges::sized;
 
-use super::Tracker;
-use super::objects::Key;
-use super::sparse::SparseBinds;
-use super::state::{Binding, State, layout, subresource_range};
-use super::writers::Write;
-use crate::devices::unwrapped;
+use super::tracked::Tracker;
+use crate::binds::{Bind, binds_of};
+use crate::objects::Key;
+use crate::objects::memory::{Alias, Binding};
+use crate::objects::sparse::bytes_of_tiles;
+use crate::objects::state::State;
 use crate::words::some_elements;
 
-/// The resource of a call or a structure that binds memory.
-fn bound(info: Value<'_>) -> Id {
-    info.fields().find(|(field, _)| field.name != "device").map_or(Id::NULL, |(_, first)| first.id())
-}
-
-/// The index of the plane that a chained structure names, or zero.
-fn plane(info: Value<'_>, link: StructId) -> usize {
-    let aspect = info.chained(link).get("planeAspect").u32();
-    [vk::ImageAspectFlags::PLANE_1, vk::ImageAspectFlags::PLANE_2]
-        .iter()
-        .position(|plane| plane.as_raw() == aspect)
-        .map_or(0, |index| index + 1)
+/// The index of a plane, or zero for an image that is not disjoint.
+fn plane_index(aspect: Option<vk::ImageAspectFlags>) -> usize {
+    PLANE_ASPECTS.iter().position(|plane| Some(*plane) == aspect).unwrap_or(0)
 }
 
 impl Tracker {
     /// Keeps the bindings of each resource as a call of its own. The planes of an image have to stay in one.
-    pub(super) fn bind(&mut self, call: &Call<'_>, value: Value<'_>) {
-        let (Some(infos), Some(end)) = (value.try_get("pBindInfos"), value.result().position()) else {
-            self.keep_binding(call, value, bound(value));
-            return self.note_binding(value);
-        };
-        let (mut decoder, mut indices) = (Decoder::default(), Vec::from_iter(0..infos.len()));
-        indices.sort_by_key(|index| bound(infos.at(*index)));
-        for group in indices.chunk_by(|one, other| bound(infos.at(*one)) == bound(infos.at(*other))) {
-            let mut words = some_elements(call.words, infos, group, end);
-            words.push(vk::Result::SUCCESS.as_raw() as u32);
-            let single = Call { words: &words, ..*call };
-            if let Ok(value) = decoder.decode(&single) {
-                self.keep_binding(&single, value, bound(infos.at(group[0])));
+    pub(super) fn bind(&mut self, encoded: &EncodedCall<'_>, call: Call<Value<'_>>) {
+        let (binds, infos) = binds_of(call);
+        let mut indices = Vec::from_iter(0..binds.len());
+        indices.sort_by_key(|index| binds[*index].resource);
+        for group in indices.chunk_by(|one, other| binds[*one].resource == binds[*other].resource) {
+            let mut words = encoded.words.to_vec();
+            if let Some((infos, end)) = infos.zip(call.value().result().position()) {
+                words = some_elements(encoded.words, infos, group, end);
+                words.push(vk::Result::SUCCESS.as_raw() as u32);
+            }
+            let single = EncodedCall { words: &words, ..*encoded };
+            let saved =
+                Decoder::default().decode(&single).map(|it| self.objects.save(self.clock, (&single).into(), it));
+            if let Some(resource) = self.objects.get_mut(self.key(binds[group[0]].resource)) {
+                resource.calls.extend(saved);
             }
         }
-        infos.iter().for_each(|info| self.note_binding(info));
+        binds.into_iter().for_each(|bind| self.note_binding(bind));
     }
 
-    fn keep_binding(&mut self, call: &Call<'_>, value: Value<'_>, resource: Id) {
-        let saved = self.objects.save(self.clock, call.into(), value);
-        if let Some(resource) = self.objects.key(resource).and_then(|key| self.objects.get_mut(key)) {
-            resource.calls.push(saved);
-        }
-    }
-
-    fn note_binding(&mut self, info: Value<'_>) {
-        let binding = Binding { memory: self.key(info.get("memory")), offset: info.get("memoryOffset").u64() };
-        let (size, is_linear) = match self.objects.state_mut(bound(info)) {
+    fn note_binding(&mut self, bind: Bind) {
+        let binding = Binding { memory: self.key(bind.memory), offset: bind.offset };
+        let (size, is_linear) = match self.objects.state_mut(bind.resource) {
             Some(State::Buffer(buffer)) => {
                 buffer.binding = Some(binding);
                 (buffer.size, true)
             }
             Some(State::Image(image)) => {
-                let size = image.sizes[plane(info, StructId::BindImagePlaneMemoryInfo)];
+                let size = image.sizes[plane_index(bind.plane)];
                 image.planes.push(binding.backing(size));
-                // It shows a swapchain's memory, and may be touched only while that image is acquired.
-                if info.chained(StructId::BindImageMemorySwapchainInfoKHR).get("swapchain").bool() {
+                // It may be touched only while the swapchain's image is acquired.
+                if bind.is_to_swapchain {
                     image.is_acquired = Some(false);
                 }
-                if !image.is_linear && !image.flags.contains(vk::ImageCreateFlags::ALIAS) {
+                if !image.info.is_linear && !image.may_alias() {
                     return;
                 }
-                (size, image.is_linear)
+                (size, image.info.is_linear)
             }
             _ => return,
         };
-        match self.memory_mut(binding.memory) {
+        match self.objects.memory_mut(binding.memory) {
             Some(memory) if is_linear => memory.mark_used(binding.offset, size),
             Some(memory) => memory.mark_inheritable(binding.backing(size).bytes),
             None => {}
         }
     }
 
-    /// Takes in a `VkBindSparseInfo`.
-    pub(super) fn bind_sparse(&mut self, info: Value<'_>) {
-        type Apply = fn(&mut SparseBinds, Value<'_>, Option<u64>);
-        let kinds: [(&str, &str, Apply); 3] = [
-            ("pBufferBinds", "buffer", SparseBinds::bind_stretch),
-            ("pImageOpaqueBinds", "image", SparseBinds::bind_stretch),
-            ("pImageBinds", "image", SparseBinds::bind_region),
-        ];
-        for (array, resource, apply) in kinds {
-            for group in info.get(array).iter() {
-                for bind in group.get("pBinds").iter() {
-                    let memory = self.objects.key(bind.get("memory").id());
-                    let (binds, is_written_unseen) = match self.objects.state_mut(group.get(resource).id()) {
-                        Some(State::Buffer(buffer)) => {
-                            let is_written_unseen = buffer.is_written_unseen();
-                            (buffer.sparse.as_mut(), is_written_unseen)
-                        }
-                        Some(State::Image(image)) => (image.sparse.as_mut(), true),
-                        _ => continue,
-                    };
-                    binds.into_iter().for_each(|binds| apply(binds, bind, memory));
-                    let Some(memory) = memory.and_then(|memory| self.memory_mut(memory)) else { continue };
-                    memory.is_bound_sparsely |= is_written_unseen;
-                    match resource {
-                        "buffer" => memory.mark_used(bind.get("memoryOffset").u64(), bind.get("size").u64()),
-                        _ => memory.mark_inheritable(0..memory.size),
-                    }
-                }
+    pub(super) fn bind_sparse(&mut self, info: view::BindSparseInfo<Value<'_>>) {
+        for (buffer, bind) in
+            info.buffer_binds().iter().flat_map(|all| all.binds().iter().map(move |it| (all.buffer(), it)))
+        {
+            let memory = self.objects.key(bind.memory());
+            let Some(buffer) = self.objects.buffer_mut(self.key(buffer)) else { continue };
+            buffer.sparse.iter_mut().for_each(|binds| binds.bind_range(bind, memory));
+            let has_untracked_writes = buffer.has_untracked_writes();
+            if let Some(memory) = memory.and_then(|memory| self.objects.memory_mut(memory)) {
+                memory.is_bound_sparsely |= has_untracked_writes;
+                memory.mark_used(bind.memory_offset(), bind.size());
             }
+        }
+        for (image, bind) in
+            info.image_opaque_binds().iter().flat_map(|all| all.binds().iter().map(move |it| (all.image(), it)))
+        {
+            let memory = self.objects.key(bind.memory());
+            let Some(image) = self.objects.image_mut(self.key(image)) else { continue };
+            image.sparse.iter_mut().for_each(|binds| binds.bind_range(bind, memory));
+            self.note_sparse_texels(memory, bind.memory_offset(), bind.size());
+        }
+        for (image, bind) in
+            info.image_binds().iter().flat_map(|all| all.binds().iter().map(move |it| (all.image(), it)))
+        {
+            let memory = self.objects.key(bind.memory());
+            let Some(image) = self.objects.image_mut(self.key(image)) else { continue };
+            image.sparse.iter_mut().for_each(|binds| binds.bind_region(bind, memory));
+            let size = bytes_of_tiles(bind.extent(), image.tile());
+            self.note_sparse_texels(memory, bind.memory_offset(), size);
         }
     }
 
-    /// Takes in what a call on the host does to a resource, or tells of it.
-    pub(super) fn note_resource(&mut self, command: Command, call: Value<'_>) {
-        let argument = |info: &str, name: &str| call.try_get(info).unwrap_or(call).get(name);
-        match command {
-            Command::MapMemory | Command::MapMemory2 => {
-                if let Some(State::Memory(memory)) = self.objects.state_mut(argument("pMemoryMapInfo", "memory").id()) {
-                    memory.is_mapped = true;
+    fn note_sparse_texels(&mut self, memory: Option<Key>, offset: u64, size: u64) {
+        if let Some(memory) = memory.and_then(|memory| self.objects.memory_mut(memory)) {
+            memory.is_bound_sparsely = true;
+            // `size` is right only for tiles of a standard shape.
+            memory.mark_inheritable(0..memory.size);
+            memory.held_texels.insert(sized(offset, size));
+        }
+    }
+
+    /// Takes in what a call on the host tells of a resource.
+    pub(super) fn note_resource(&mut self, call: Call<Value<'_>>) {
+        let returned = call.value().result().u64();
+        match call {
+            Call::MapMemory(call) => self.note_mapping(call.memory()),
+            Call::MapMemory2(call) => self.note_mapping(call.memory_map_info().memory()),
+            Call::GetImageMemoryRequirements(call) => self.note_size(call.image(), None, call.memory_requirements()),
+            Call::GetImageMemoryRequirements2(call) => {
+                let plane = call.info().chained::<view::ImagePlaneMemoryRequirementsInfo>().map(|it| it.plane_aspect());
+                self.note_size(call.info().image(), plane, call.memory_requirements().memory_requirements());
+            }
+            Call::GetBufferDeviceAddress(call) => {
+                let key = self.key(call.info().buffer());
+                if let Some(buffer) = self.objects.buffer(key) {
+                    self.descriptors.note_address(key, returned, buffer.size);
                 }
             }
-            Command::GetImageMemoryRequirements | Command::GetImageMemoryRequirements2 => {
-                if let Some(State::Image(image)) = self.objects.state_mut(argument("pInfo", "image").id()) {
-                    let size = unwrapped(call.get("pMemoryRequirements"), "memoryRequirements").get("size").u64();
-                    let link = StructId::ImagePlaneMemoryRequirementsInfo;
-                    let known = &mut image.sizes[call.try_get("pInfo").map_or(0, |info| plane(info, link))];
-                    *known = size.max(*known);
+            Call::GetAccelerationStructureDeviceAddressKHR(call) => {
+                let key = self.key(call.info().acceleration_structure());
+                if let Some(structure) = self.objects.structure_mut(key) {
+                    structure.address = returned;
+                    self.descriptors.note_structure(key, returned);
                 }
             }
-            Command::GetBufferDeviceAddress => {
-                let id = call.get("pInfo").get("buffer").id();
-                if let (Some(key), Some(State::Buffer(buffer))) = (self.objects.key(id), self.objects.state(id)) {
-                    self.descriptors.note_address(key, call.result().u64(), buffer.size);
-                }
-            }
-            Command::GetAccelerationStructureDeviceAddressKHR => {
-                let handle = call.get("pInfo").get("accelerationStructure");
-                if let Some(State::Structure(structure)) = self.objects.state_mut(handle.id()) {
-                    structure.address = call.result().u64();
-                    self.descriptors.note_structure(self.key(handle), call.result().u64());
-                }
-            }
-            Command::TransitionImageLayout => {
-                for transition in call.get("pTransitions").iter() {
-                    if let Some(State::Image(image)) = self.objects.state_mut(transition.get("image").id()) {
-                        let range = subresource_range(transition.get("subresourceRange"));
-                        image.change(range, |place| place.layout = layout(transition.get("newLayout")));
-                    }
-                    let [old, new] = ["oldLayout", "newLayout"].map(|name| layout(transition.get(name)));
-                    self.note_transition(self.key(transition.get("image")), old, new);
-                }
-            }
-            Command::CopyMemoryToImage | Command::CopyImageToImage => {
-                if let Some((_, info)) = call.fields().nth(1) {
-                    self.note_image_write(self.key(info.get("dstImage")), Write::Sure);
-                }
-            }
-            Command::ResetQueryPool => self.reset_queries(call),
             _ => {}
         }
     }
 
-    /// A barrier is no write. A change of layout may be, and one that discards the texels takes the memory over.
-    pub(super) fn note_transition(&mut self, image: Key, old: vk::ImageLayout, new: vk::ImageLayout) {
-        if old != new {
-            self.note_image_write(image, Write::sure_if(old == vk::ImageLayout::UNDEFINED));
+    fn note_mapping(&mut self, memory: Id) {
+        self.objects.memory_mut(self.key(memory)).into_iter().for_each(|memory| memory.is_mapped = true);
+    }
+
+    fn note_size(&mut self, image: Id, plane: Option<vk::ImageAspectFlags>, needs: vk::MemoryRequirements) {
+        if let Some(image) = self.objects.image_mut(self.key(image)) {
+            let known = &mut image.sizes[plane_index(plane)];
+            *known = needs.size.max(*known);
         }
     }
 
-    pub(super) fn reset_queries(&mut self, call: Value<'_>) {
-        if let Some(State::QueryPool(pool)) = self.objects.state_mut(call.get("queryPool").id()) {
-            pool.reset(call.get("firstQuery").u32(), call.get("queryCount").u32());
+    /// Each of the two counts the shared bytes as used, and so stores them: either may outlive the other.
+    pub(super) fn note_alias(&mut self, MemoryAlias { memory, offset, other, other_offset, size }: MemoryAlias) {
+        let Some((memory, other)) = self.objects.key(memory).zip(self.objects.key(other)) else { return };
+        let back = Alias { offset: other_offset, other: memory, other_offset: offset, size };
+        for (key, alias) in [(memory, Alias { offset, other, other_offset, size }), (other, back)] {
+            let mut aliases =
+                self.objects.memory_mut(key).map(|it| std::mem::take(&mut it.aliases)).unwrap_or_default();
+            aliases.retain(|earlier| self.objects.is_alive(earlier.other));
+            aliases.push(alias);
+            if let Some(allocation) = self.objects.memory_mut(key) {
+                allocation.aliases = aliases;
+                allocation.mark_used(alias.offset, size);
+            }
         }
     }
 }

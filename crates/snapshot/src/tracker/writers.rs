@@ -1,39 +1,22 @@
 //! Who last wrote each byte of memory that resources share.
 //!
-//! Bytes can always be stored as they are, so only one thing has to be known for sure: where an image of opaque tiling
-//! wrote last. A write by anything else takes the bytes from that image. What may write without a command that names
-//! it, such as a shader or the host, leaves them in doubt for as long as it lies over them.
+//! Bytes can always be stored as they are, so only two things have to be known for sure: where an image of opaque tiling
+//! wrote last, and where an acceleration structure did. A write by anything else takes the bytes from them. What may
+//! write without a command that names it, such as a shader or the host, leaves them in doubt for as long as it lies
+//! over them.
 
 use std::ops::Range;
 
 use ash::vk;
-use vkreplay_formats::{Id, Value};
-use vkreplay_state::ranges::{RangeMap, sized};
+use vkreplay_formats::Value;
+use vkreplay_state::effects::{BufferWrite, Contents, result_size};
+use vkreplay_state::ranges::sized;
 
-use super::Tracker;
-use super::objects::{Key, Object};
-use super::state::{Backing, State};
-
-/// The stretches of an allocation that an image is known to have written last.
-#[derive(Default)]
-pub struct LastWriters(RangeMap<u64, Key>);
-
-impl LastWriters {
-    /// Whether `image` wrote all of `range` last.
-    pub fn is_by(&self, range: &Range<u64>, image: Key) -> bool {
-        self.0.get_key_value(&range.start).is_some_and(|(written, by)| *by == image && range.end <= written.end)
-    }
-
-    /// Gives `range` to an image or to none, and returns the images that had parts of it.
-    pub fn replace(&mut self, range: &Range<u64>, image: Option<Key>) -> Vec<Key> {
-        let earlier = self.0.overlapping(range).map(|(_, by)| *by).collect();
-        match image {
-            Some(image) => self.0.insert(range.clone(), image),
-            None => self.0.remove(range.clone()),
-        }
-        earlier
-    }
-}
+use super::tracked::Tracker;
+use crate::objects::Key;
+use crate::objects::image::Image;
+use crate::objects::memory::{Backing, Memory};
+use crate::objects::state::{Built, State};
 
 /// What a command does to the memory of a resource.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,92 +32,148 @@ impl Write {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writer {
+    /// One that is [in one piece](Image::is_one_piece).
+    Image(Key),
+    Structure,
+    Other,
+}
+
 impl Tracker {
-    pub(super) fn note_buffer_write(&mut self, buffer: Value<'_>, offset: u64, size: u64, write: Write) {
-        let Some(State::Buffer(buffer)) = self.objects.state(buffer.id()) else { return };
-        let is_shared = |backing: &Backing| {
-            matches!(self.objects.get(backing.memory), Some(Object { state: State::Memory(memory), .. })
-                if !memory.last_writers.0.is_empty() || !memory.aliases.is_empty())
+    pub(super) fn note_buffer_write(&mut self, write: &BufferWrite<'_, Value<'_>>) {
+        let Some(buffer) = self.objects.buffer(self.key(write.buffer)) else { return };
+        let is_contested = |backing: &Backing| self.objects.memory(backing.memory).is_some_and(Memory::is_contested);
+        let backing = |size| buffer.backing(sized(write.offset, size)).filter(is_contested);
+        if backing(write.size).next().is_none() {
+            return;
+        }
+        let (sure, possible) = self.sizes_of(write);
+        let writes = backing(sure).map(|backing| (backing, Write::Sure));
+        let writes = writes.chain(backing(if possible > sure { possible } else { 0 }).map(|it| (it, Write::Possible)));
+        for (backing, write) in Vec::from_iter(writes) {
+            self.note_write(backing, Writer::Other, write);
+        }
+    }
+
+    /// How many bytes are surely written, and how far the write can reach. Rows and strides may leave gaps.
+    fn sizes_of(&self, write: &BufferWrite<'_, Value<'_>>) -> (u64, u64) {
+        let exact = match &write.contents {
+            Contents::Texels(copy) => self.objects.image(self.key(copy.image)).and_then(|image| {
+                let (format, layers) = (image.info.format, image.info.layers);
+                Some((copy.size(format, layers)?, !copy.has_gaps(format, layers)))
+            }),
+            Contents::QueryResults(copy) => match self.objects.state(copy.queries.pool) {
+                Some(State::QueryPool(pool)) => pool.values.map(|values| {
+                    let (each, others) =
+                        (result_size(values, copy.flags), copy.queries.range.len().saturating_sub(1) as u64);
+                    let is_whole = write.certain_size() > 0 && (others == 0 || copy.stride == each);
+                    (copy.stride.saturating_mul(others).saturating_add(each), is_whole)
+                }),
+                _ => None,
+            },
+            _ => None,
         };
-        let shared: Vec<_> = buffer.backing(sized(offset, size)).filter(is_shared).collect();
-        shared.into_iter().for_each(|backing| self.note_write(backing.memory, backing.bytes, None, write));
+        match exact {
+            Some((size, true)) => (size, size),
+            Some((size, false)) => (write.certain_size(), size),
+            None => (write.certain_size(), write.size),
+        }
     }
 
     pub(super) fn note_image_write(&mut self, key: Key, write: Write) {
-        let Some(Object { state: State::Image(image), .. }) = self.objects.get_mut(key) else { return };
+        let Some(image) = self.objects.image_mut(key) else { return };
         image.written = self.clock;
         // The others may write at any time, so there is nothing to note.
         if let Some(backing) = image.planes.first().filter(|_| image.is_one_piece()).cloned() {
-            self.note_write(backing.memory, backing.bytes, Some(key), write);
+            self.note_write(backing, Writer::Image(key), write);
         }
     }
 
-    pub(super) fn note_view_write(&mut self, view: Id, write: Write) {
-        if let Some(&State::View { image, .. }) = self.objects.state(view) {
-            self.note_image_write(image, write);
+    /// A barrier is no write. A change of layout may be, and one that discards the texels takes the memory over.
+    pub(super) fn note_transition(&mut self, image: Key, old: vk::ImageLayout, new: vk::ImageLayout) {
+        if old != new {
+            self.note_image_write(image, Write::sure_if(old == vk::ImageLayout::UNDEFINED));
         }
     }
 
-    /// The doubt that a resource casts on its memory outlasts it.
+    /// Only the driver knows how much of its room a structure takes, so only the first byte is surely written.
+    pub(super) fn note_structure_write(&mut self, key: Key, contents: Built) {
+        if let Some(Backing { memory, bytes, .. }) = self.objects.memory_of_structure(key) {
+            self.objects.memory_mut(memory).into_iter().for_each(|it| it.structures.remove(key));
+            self.note_write(Backing { memory, bytes: sized(bytes.start, 1), at: 0 }, Writer::Structure, Write::Sure);
+            if let Some(memory) = self.objects.memory_mut(memory) {
+                memory.structures.insert(key, bytes);
+                memory.has_had_structures = true;
+            }
+        }
+        if let Some(structure) = self.objects.structure_mut(key) {
+            (structure.contents, structure.built_at, structure.intact) = (contents, self.clock, structure.size);
+            (structure.is_cut_by_data, structure.is_in_doubt) = (false, false);
+        }
+    }
+
+    /// The doubt that a resource casts on its memory outlasts it, and so may an image's texels.
     pub(super) fn note_end_of_resource(&mut self, key: Key) {
-        let backing: Vec<Backing> = match self.objects.get(key).map(|object| &object.state) {
-            Some(State::Buffer(buffer)) if buffer.is_written_unseen() => buffer.backing(0..buffer.size).collect(),
-            Some(State::Image(image)) if image.is_written_unseen() => image.planes.clone(),
-            _ => return,
+        let (doubtful, writer): (Vec<Backing>, _) = match self.objects.get(key).map(|object| &object.state) {
+            Some(State::Buffer(buffer)) if buffer.has_untracked_writes() => {
+                let writer = if buffer.is_only_for_structures() { Writer::Structure } else { Writer::Other };
+                (buffer.backing(0..buffer.size).collect(), writer)
+            }
+            Some(State::Image(image)) if image.has_untracked_writes() => (image.planes.clone(), Writer::Other),
+            _ => (Vec::new(), Writer::Other),
         };
-        backing.into_iter().for_each(|backing| self.note_write(backing.memory, backing.bytes, None, Write::Possible));
+        doubtful.into_iter().for_each(|backing| self.note_write(backing, writer, Write::Possible));
+        let leaves_texels = |image: &&Image| image.may_alias() && !image.info.is_linear && image.written != 0;
+        for left in self.objects.image(key).filter(leaves_texels).map(|image| image.planes.clone()).unwrap_or_default()
+        {
+            self.objects.memory_mut(left.memory).into_iter().for_each(|it| it.held_texels.insert(left.bytes.clone()));
+        }
+        if let Some(backing) = self.objects.memory_of_structure(key) {
+            self.objects.memory_mut(backing.memory).into_iter().for_each(|it| it.structures.remove(key));
+        }
     }
 
-    /// `image` is the writer, if that is an image in one piece.
-    fn note_write(&mut self, memory: Key, bytes: Range<u64>, image: Option<Key>, write: Write) {
-        let Some(allocation) = self.memory_mut(memory) else { return };
-        if image.is_some_and(|image| allocation.last_writers.is_by(&bytes, image)) && allocation.aliases.is_empty() {
+    fn note_write(&mut self, Backing { memory, bytes, .. }: Backing, writer: Writer, write: Write) {
+        let Some(allocation) = self.objects.memory_mut(memory) else { return };
+        let image = if let Writer::Image(image) = writer { Some(image) } else { None };
+        let is_simple = allocation.aliases.is_empty() && !allocation.has_had_structures;
+        if is_simple && image.is_some_and(|image| allocation.last_writers.is_by(&bytes, image)) {
             return;
         }
         let mut earlier = allocation.last_writers.replace(&bytes, image.filter(|_| write == Write::Sure));
         for alias in allocation.aliases.clone() {
-            if let Some((other, bytes)) = self.memory_mut(alias.other).zip(alias.across(&bytes)) {
+            if let Some((other, bytes)) = self.objects.memory_mut(alias.other).zip(alias.across(&bytes)) {
                 earlier.extend(other.last_writers.replace(&bytes, None));
+                self.overwrite_structures(alias.other, bytes, writer, write);
             }
         }
-        let may_share_texels =
-            |state: &State| matches!(state, State::Image(image) if image.flags.contains(vk::ImageCreateFlags::ALIAS));
-        let shares = image.and_then(|image| self.objects.get(image)).is_some_and(|it| may_share_texels(&it.state));
+        self.overwrite_structures(memory, bytes, writer, write);
+        let shares_texels = image.and_then(|image| self.objects.image(image)).is_some_and(Image::may_alias);
         for loser in earlier.into_iter().filter(|loser| write == Write::Sure && Some(*loser) != image) {
-            if let Some(Object { state, .. }) = self.objects.get_mut(loser)
-                && !(shares && may_share_texels(state))
-                && let State::Image(loser) = state
-            {
+            if let Some(loser) = self.objects.image_mut(loser).filter(|loser| !(shares_texels && loser.may_alias())) {
                 loser.overwritten = self.clock;
             }
         }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_byte_has_the_image_that_wrote_it_last() {
-        let (mut writers, mut bytes, mut state) = (LastWriters::default(), [None; 24], 1u64);
-        let mut below = |limit: u64| {
-            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            (state >> 33) % limit
-        };
-        for _ in 0..2000 {
-            let (range, image) = (below(25)..below(25), Some(below(4)).filter(|key| *key != 0));
-            let mut expected: Vec<Key> = range.clone().filter_map(|at| bytes[at as usize]).collect();
-            range.clone().for_each(|at| bytes[at as usize] = image);
-            let mut earlier = writers.replace(&range, image);
-            for keys in [&mut earlier, &mut expected] {
-                keys.sort_unstable();
-                keys.dedup();
+    fn overwrite_structures(&mut self, memory: Key, bytes: Range<u64>, writer: Writer, write: Write) {
+        let Some(allocation) = self.objects.memory(memory) else { return };
+        for (key, held) in Vec::from_iter(allocation.structures.overlapping(bytes.clone())) {
+            let Some(structure) = self.objects.structure_mut(key) else { continue };
+            if write == Write::Possible {
+                structure.is_in_doubt |= writer != Writer::Structure;
+                continue;
             }
-            assert_eq!(earlier, expected);
-            for (at, writer) in (0..).zip(bytes) {
-                assert_eq!((1..4).find(|key| writers.is_by(&(at..at + 1), *key)), writer);
+            let intact = bytes.start.saturating_sub(held.start);
+            (structure.intact, structure.is_cut_by_data) = (intact, writer != Writer::Structure);
+            if intact == 0 {
+                structure.contents = Built::Never;
             }
+            self.objects
+                .memory_mut(memory)
+                .into_iter()
+                .for_each(|it| it.structures.insert(key, sized(held.start, intact)));
         }
     }
 }

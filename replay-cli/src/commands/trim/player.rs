@@ -7,12 +7,12 @@ use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
 use vkreplay_replay::pass::{self, Below};
 use vkreplay_replay::{Error, Replayer, Result};
-use vkreplay_snapshot::{Driver, Escort, InputCopies, Plan, Reading, Tracker, is_submission, usage};
+use vkreplay_snapshot::{Driver, InputCopies, Plan, Reading, SnapshotHooks, Tracker, is_submission};
 
 pub struct Player {
     devices: Devices,
     tracker: Tracker,
-    escort: Escort,
+    hooks: SnapshotHooks,
     inputs: InputCopies,
 }
 
@@ -26,8 +26,8 @@ struct Devices {
 impl Player {
     pub fn new(replayer: Replayer) -> Self {
         let tracker = Tracker::default();
-        let (escort, inputs) = (Escort::default(), InputCopies::new(&tracker));
-        Self { devices: Devices { replayer, error: None }, escort, inputs, tracker }
+        let (hooks, inputs) = (SnapshotHooks::default(), InputCopies::new(&tracker));
+        Self { devices: Devices { replayer, error: None }, hooks, inputs, tracker }
     }
 
     pub fn play(&mut self, record: Record<'_>) -> Result<()> {
@@ -50,19 +50,19 @@ impl Player {
             }
             _ => {}
         }
-        if !is_submission(command) || self.escort.admit(call) {
-            let widened = usage::COMMANDS.contains(&command).then(|| self.escort.widened(call)).flatten();
+        if !is_submission(command) || self.hooks.admit(call) {
+            let widened = self.hooks.widened(call);
             self.devices
                 .replayer
                 .play(&Record::Call(Call { words: widened.as_deref().unwrap_or(call.words), ..*call }))?;
         }
-        if Escort::observes(command) {
-            self.escort.observe(call);
+        if SnapshotHooks::observes(command) {
+            self.hooks.observe(call);
         }
         if InputCopies::observes(command) {
             self.inputs.observe(call);
         }
-        while let Some(released) = self.escort.release() {
+        while let Some(released) = self.hooks.release() {
             self.devices.replayer.play(&Record::Call(Call { number: call.number, ..released.call() }))?;
         }
         Ok(())

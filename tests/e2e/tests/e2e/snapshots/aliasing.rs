@@ -54,6 +54,44 @@ fn a_trim_on_another_driver_says_that_it_cannot_tell_the_last_writer() {
     assert_eq!(lab.replay(trim[5], &[]).succeeds().frames, whole.run.frames[4..]);
 }
 
+#[test]
+fn a_tile_that_is_unbound_at_the_cut_returns_with_its_texels() {
+    passes_three_ways(&Lab::new().x11(), &sample("returning-tile"));
+}
+
+#[test]
+fn texels_that_are_stored_as_bytes_give_a_warning_on_another_driver() {
+    const WARNING: &str = "in the capturing driver's own layout";
+    let (lab, program) = (Lab::new().x11(), sample("inherited-texels"));
+    let other = lab.driver(Driver::SwiftShader);
+    let (unread, read) = (lab.capture(&program, &["--frames", "2-3"]), lab.capture(&program, &["--frames", "6-8"]));
+    let again = lab.path("again.bin");
+    lab.vkreplay(&["trim", &read.trace, "--frames", "2-3", "-o", again.to_str().unwrap()]).succeeds();
+    for (trace, frames) in [(read.trace.as_str(), 5..8), (again.to_str().unwrap(), 6..8)] {
+        let same = lab.replay(trace, &[]).succeeds();
+        assert!(same.frames == read.run.frames[frames] && !same.stderr.contains(WARNING), "{same}");
+        other.replay(trace, &[]).succeeds().says(WARNING);
+    }
+    let quiet = other.replay(&unread.trace, &[]).succeeds();
+    assert!(!quiet.stderr.contains(WARNING), "{quiet}");
+    let whole = lab.capture(&program, &[]);
+    let trim = ["trim", &whole.trace, "--frames", "6", "-o", again.to_str().unwrap()];
+    other.vkreplay(&trim).succeeds().says("texels that no image holds");
+}
+
+#[test]
+fn a_structure_that_a_transfer_wrote_over_is_not_built_again() {
+    passes_three_ways(&Lab::new().x11(), &sample("transfer-over-structure"));
+}
+
+#[test]
+fn what_a_shader_wrote_over_a_structure_is_kept_unless_the_frames_reach_both() {
+    let lab = Lab::new().x11();
+    passes_three_ways(&lab, &sample("shader-over-structure"));
+    let capture = lab.capture(&Program::sample("shader-over-structure"), &["--frames", "11"]);
+    assert!(capture.run.stderr.contains("both an acceleration structure and other data"), "{}", capture.run);
+}
+
 /// `VKREPLAY_TEST_SEEDS` says how many programs.
 #[test]
 fn random_programs_that_alias_are_cut_anywhere() {

@@ -41,6 +41,14 @@ pub const SAMPLES: &[Sample] = &[
     Sample { heavy: true, ..Sample::new("shader-over-image", &[DYNAMIC_RENDERING], shared::shader_over_image) },
     Sample { heavy: true, ..Sample::new("disjoint-planes", &[PLANES], shared::disjoint_planes) },
     Sample { heavy: true, ..Sample::new("random-aliasing", &[DYNAMIC_RENDERING, SPARSE_ALIASES], random::aliasing) },
+    Sample::heavy("returning-tile", &[SPARSE_ALIASES], shared::returning_tile),
+    Sample::heavy("inherited-texels", &[], shared::inherited_texels),
+    Sample::heavy("transfer-over-structure", &[ACCELERATION_STRUCTURE], |gpu, screen| {
+        builds::overwritten(gpu, screen, false)
+    }),
+    Sample::heavy("shader-over-structure", &[ACCELERATION_STRUCTURE], |gpu, screen| {
+        builds::overwritten(gpu, screen, true)
+    }),
     Sample::new("kept-between-buffers", &[], unbound::between_buffers),
     Sample::new("kept-dedicated-linear-image", &[], unbound::dedicated_image),
     Sample::new("kept-acquired-image", &[], contents::acquired_image),

@@ -2,12 +2,14 @@
 //!
 //! It keeps track on the host of what Vulkan says that each page holds, and each frame shows only that.
 
-use super::shared::{clear_as_attachment, depth_info, heap, shader_barrier};
+use super::shared::{
+    TILE_SIDE as SIDE, bind_sparse, bind_tile, clear_as_attachment, clear_in_render_pass, depth_info, heap,
+    shader_barrier,
+};
 use crate::*;
 use vk::ImageCreateFlags as ImageFlags;
 
-/// A page is a sparse block: a square of words with this side.
-const SIDE: u32 = 128;
+/// A page is a sparse block.
 const WORDS: usize = (SIDE * SIDE) as usize;
 const PAGE: u64 = 4 * WORDS as u64;
 const PAGES: usize = 8;
@@ -73,6 +75,7 @@ struct Program<'a> {
     resources: Vec<Resource>,
     source: Buffer,
     source_image: Image,
+    multisampled: Image,
     buffer_noise: Kernel,
     image_noise: Kernel,
     queries: vk::QueryPool,
@@ -176,23 +179,11 @@ impl Program<'_> {
         let stretch = vk::SparseMemoryBind::default().resource_offset(part as u64 * PAGE).size(PAGE);
         let stretch = [stretch.memory(memory).memory_offset(offset)];
         let buffers = [vk::SparseBufferMemoryBindInfo::default().buffer(resource.buffer.raw).binds(&stretch)];
-        let tile = [vk::SparseImageMemoryBind::default()
-            .subresource(vk::ImageSubresource::default().aspect_mask(vk::ImageAspectFlags::COLOR))
-            .offset(vk::Offset3D { x: 0, y: part as i32 * SIDE as i32, z: 0 })
-            .extent(vk::Extent3D { width: SIDE, height: SIDE, depth: 1 })
-            .memory(memory)
-            .memory_offset(offset)];
-        let image = resource.image.map(|(image, _)| image.raw).unwrap_or_default();
-        let images = [vk::SparseImageMemoryBindInfo::default().image(image).binds(&tile)];
-        let info = match resource.shape {
-            Shape::SparseBuffer => vk::BindSparseInfo::default().buffer_binds(&buffers),
-            Shape::SparseImage => vk::BindSparseInfo::default().image_binds(&images),
+        match (resource.shape, &resource.image) {
+            (Shape::SparseBuffer, _) => bind_sparse(gpu, vk::BindSparseInfo::default().buffer_binds(&buffers)),
+            (Shape::SparseImage, Some((image, _))) => bind_tile(gpu, image, part, memory, offset),
             _ => return,
-        };
-        let fence = gpu.fence(false);
-        raw!(gpu.device.queue_bind_sparse(*gpu.queues[0].raw.lock().unwrap(), &[info], fence)).expect("binding");
-        gpu.finish(fence);
-        gpu.destroy(fence);
+        }
         resource.pages[part] = page;
     }
 
@@ -259,7 +250,7 @@ impl Program<'_> {
     }
 
     fn write_image(&mut self, index: usize, image: Image, view: vk::ImageView) {
-        let (way, seed, tile, rests) = (self.below(6), hash(self.state), self.below(2), self.below(2) == 0);
+        let (way, seed, tile, rests) = (self.below(9), hash(self.state), self.below(2), self.below(2) == 0);
         let (gpu, resource) = (self.gpu, &self.resources[index]);
         let (shape, reader, count) = (resource.shape, resource.reader, resource.pages.len());
         let parts = if shape == Shape::SparseImage { tile..tile + 1 } else { 0..count };
@@ -286,6 +277,53 @@ impl Program<'_> {
                 (2 | 3, Shape::Image { is_storage: true }) => {
                     gpu.write(self.image_noise.set, 0, 0, &[Source::view(Kind::STORAGE_IMAGE, view, Layout::GENERAL)]);
                     Kernel { count: words.len() as u32, ..self.image_noise }.run_with(commands, &[seed]);
+                }
+                (5, Shape::Image { .. } | Shape::AliasImage) => {
+                    words.fill(seed);
+                    clear_in_render_pass(commands, &image, view, seed);
+                }
+                (6, _) => regions.for_each(|to| {
+                    let (source, general) = (&self.source_image, Layout::GENERAL);
+                    commands.to_image(&self.source, source, general, &[to.image_offset(Default::default())]);
+                    let corners =
+                        |y| [vk::Offset3D { x: 0, y, z: 0 }, vk::Offset3D { x: SIDE as i32, y: y + SIDE as i32, z: 1 }];
+                    let blit = vk::ImageBlit::default().src_offsets(corners(0)).dst_offsets(corners(to.image_offset.y));
+                    let blits = [blit.src_subresource(to.image_subresource).dst_subresource(to.image_subresource)];
+                    raw!(gpu.device.cmd_blit_image(
+                        commands.raw,
+                        source.raw,
+                        general,
+                        image.raw,
+                        general,
+                        &blits,
+                        vk::Filter::NEAREST
+                    ));
+                    commands.barrier();
+                }),
+                (7, Shape::Image { .. } | Shape::AliasImage) => {
+                    let (source, general) = (&self.multisampled, Layout::GENERAL);
+                    words.fill(seed);
+                    let value = vk::ClearColorValue { uint32: [seed; 4] };
+                    raw!(gpu.device.cmd_clear_color_image(
+                        commands.raw,
+                        source.raw,
+                        general,
+                        &value,
+                        &[source.range()]
+                    ));
+                    commands.barrier();
+                    let resolves = Vec::from_iter(regions.map(|to| {
+                        let resolve = vk::ImageResolve::default().dst_offset(to.image_offset).extent(to.image_extent);
+                        resolve.src_subresource(to.image_subresource).dst_subresource(to.image_subresource)
+                    }));
+                    raw!(gpu.device.cmd_resolve_image(
+                        commands.raw,
+                        source.raw,
+                        general,
+                        image.raw,
+                        general,
+                        &resolves
+                    ));
                 }
                 (4, _) => regions.for_each(|to| {
                     let (source, general) = (&self.source_image, Layout::GENERAL);
@@ -357,8 +395,9 @@ pub fn aliasing(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let mapping = if is_mapped { gpu.map(memory, 0, size) } else { 0 };
     let (queries, results) =
         (gpu.queries(vk::QueryType::OCCLUSION, 1), gpu.buffer(1 + SHOWN_PAGES * WORDS, Memory::Device));
+    let multisampled = gpu.image(image_info(1, false).samples(vk::SampleCountFlags::TYPE_4));
     gpu.run(|commands| {
-        commands.transition(&source_image, Layout::UNDEFINED, Layout::GENERAL);
+        [source_image, multisampled].iter().for_each(|it| commands.transition(it, Layout::UNDEFINED, Layout::GENERAL));
         raw!(gpu.device.cmd_reset_query_pool(commands.raw, queries, 0, 1));
         raw!(gpu.device.cmd_begin_query(commands.raw, queries, 0, Default::default()));
         raw!(gpu.device.cmd_end_query(commands.raw, queries, 0));
@@ -373,6 +412,7 @@ pub fn aliasing(gpu: &Gpu, screen: &mut Screen) -> Outcome {
         resources: Vec::new(),
         source,
         source_image,
+        multisampled,
         buffer_noise: Kernel { count: WORDS as u32, ..Kernel::noise(gpu, &source) },
         image_noise: Kernel::new(gpu, shader!("noise_image.comp"), &[storage], WORDS),
         queries,

@@ -5,6 +5,8 @@ use vk::{AccessFlags as Access, Format, ImageAspectFlags as Aspect};
 
 const SIDE: u32 = 64;
 const WORDS: usize = (SIDE * SIDE) as usize;
+/// Of a sparse block of words.
+pub const TILE_SIDE: u32 = 128;
 
 /// Memory of `size` bytes that suits all of these.
 pub fn heap(gpu: &Gpu, needs: &[vk::MemoryRequirements], size: u64, memory: Memory) -> Outcome<vk::DeviceMemory> {
@@ -41,6 +43,45 @@ pub fn clear_as_attachment(commands: Commands, image: &Image, view: vk::ImageVie
     raw!(commands.gpu.device.cmd_begin_rendering(commands.raw, &info));
     raw!(commands.gpu.device.cmd_end_rendering(commands.raw));
     commands.barrier();
+}
+
+/// As [`clear_as_attachment`] for a colour image, with render pass and framebuffer objects.
+pub fn clear_in_render_pass(commands: Commands, image: &Image, view: vk::ImageView, value: u32) {
+    let (gpu, views, vk::Extent3D { width, height, .. }) = (commands.gpu, [view], image.extent);
+    let attachment = vk::AttachmentDescription::default().format(image.format).samples(vk::SampleCountFlags::TYPE_1);
+    let attachments =
+        [attachment.load_op(vk::AttachmentLoadOp::CLEAR).initial_layout(Layout::GENERAL).final_layout(Layout::GENERAL)];
+    let references = [vk::AttachmentReference { attachment: 0, layout: Layout::GENERAL }];
+    let subpasses = [vk::SubpassDescription::default().color_attachments(&references)];
+    let info = vk::RenderPassCreateInfo::default().attachments(&attachments).subpasses(&subpasses);
+    let pass = gpu.own(raw!(gpu.device.create_render_pass(&info, None)));
+    let info = vk::FramebufferCreateInfo::default().render_pass(pass).attachments(&views);
+    let framebuffer = gpu.own(raw!(gpu.device.create_framebuffer(&info.width(width).height(height).layers(1), None)));
+    let values = [vk::ClearValue { color: vk::ClearColorValue { uint32: [value; 4] } }];
+    let begin = vk::RenderPassBeginInfo::default().render_pass(pass).framebuffer(framebuffer).clear_values(&values);
+    let begin = begin.render_area(Target::rectangle(0, 0, width, height));
+    raw!(gpu.device.cmd_begin_render_pass(commands.raw, &begin, vk::SubpassContents::INLINE));
+    raw!(gpu.device.cmd_end_render_pass(commands.raw));
+    commands.barrier();
+}
+
+/// Binds a tile of 128 by 128 texels, which is the `row`th from the top, or unbinds it.
+pub fn bind_tile(gpu: &Gpu, image: &Image, row: usize, memory: vk::DeviceMemory, offset: u64) {
+    let tile = [vk::SparseImageMemoryBind::default()
+        .subresource(vk::ImageSubresource::default().aspect_mask(Aspect::COLOR))
+        .offset(vk::Offset3D { x: 0, y: row as i32 * TILE_SIDE as i32, z: 0 })
+        .extent(vk::Extent3D { width: TILE_SIDE, height: TILE_SIDE, depth: 1 })
+        .memory(memory)
+        .memory_offset(offset)];
+    let images = [vk::SparseImageMemoryBindInfo::default().image(image.raw).binds(&tile)];
+    bind_sparse(gpu, vk::BindSparseInfo::default().image_binds(&images));
+}
+
+pub fn bind_sparse(gpu: &Gpu, info: vk::BindSparseInfo) {
+    let fence = gpu.fence(false);
+    raw!(gpu.device.queue_bind_sparse(*gpu.queues[0].raw.lock().unwrap(), &[info], fence)).expect("binding");
+    gpu.finish(fence);
+    gpu.destroy(fence);
 }
 
 /// Noise does not survive a way through its texels, on any driver.
@@ -135,6 +176,47 @@ pub fn disjoint_planes(gpu: &Gpu, screen: &mut Screen) -> Outcome {
             commands.to_buffer(&plain, Layout::GENERAL, &results, &[plain.region(0, 0, VIDEO_WORDS)]);
         });
         screen.show(&results, &[noise(1, VIDEO_WORDS), noise(2, WORDS)].concat())?;
+    }
+    Ok(())
+}
+
+/// A tile that was written once is bound only within each frame.
+pub fn returning_tile(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    use vk::ImageCreateFlags as Flags;
+    require(gpu.queues[0].flags.contains(vk::QueueFlags::SPARSE_BINDING), "sparse binding on the graphics queue")?;
+    let info = Image::info(TILE_SIDE, 2 * TILE_SIDE, Image::COPIED);
+    let (image, needs) =
+        gpu.unbound_image(info.flags(Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY | Flags::SPARSE_ALIASED));
+    let (memory, results) = (gpu.allocate(needs, Memory::Device), gpu.buffer(WORDS, Memory::Device));
+    let corner = [image.region(0, 0, 0).image_extent(vk::Extent3D { width: SIDE, height: SIDE, depth: 1 })];
+    bind_tile(gpu, &image, 0, memory, needs.alignment);
+    gpu.store_regions(&image, &noise(1, WORDS), &corner, Layout::GENERAL);
+    bind_tile(gpu, &image, 0, vk::DeviceMemory::null(), 0);
+    for _ in screen.frames() {
+        bind_tile(gpu, &image, 0, memory, needs.alignment);
+        gpu.run(|commands| commands.to_buffer(&image, Layout::GENERAL, &results, &corner));
+        bind_tile(gpu, &image, 0, vk::DeviceMemory::null(), 0);
+        screen.show(&results, &noise(1, WORDS))?;
+    }
+    Ok(())
+}
+
+/// From the fifth frame on, a new image in each inherits the texels that a destroyed one has left.
+pub fn inherited_texels(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let info = Image::info(SIDE, SIDE, Image::COPIED).flags(vk::ImageCreateFlags::ALIAS);
+    let (first, needs) = gpu.unbound_image(info);
+    let (memory, results) = (gpu.allocate(needs, Memory::Device), gpu.upload(&noise(1, WORDS), Usage::empty()));
+    gpu.bind_image(&first, memory, 0);
+    gpu.store_image(&first, &noise(2, WORDS), Layout::GENERAL);
+    gpu.destroy(first.raw);
+    for frame in screen.frames() {
+        if frame >= 5 {
+            let (heir, _) = gpu.unbound_image(info);
+            gpu.bind_image(&heir, memory, 0);
+            gpu.run(|commands| commands.to_buffer(&heir, Layout::GENERAL, &results, &[heir.region(0, 0, 0)]));
+            gpu.destroy(heir.raw);
+        }
+        screen.show(&results, &noise(1 + u32::from(frame >= 5), WORDS))?;
     }
     Ok(())
 }

@@ -9,26 +9,24 @@ use crate::usage;
 use crate::words::OwnedCall;
 
 #[derive(Default)]
-pub struct Escort {
+pub struct SnapshotHooks {
     backlog: Backlog,
     devices: Devices,
     decoder: Decoder,
 }
 
-impl Escort {
-    /// Whether [`Escort::observe`] has any use for a command.
+impl SnapshotHooks {
+    /// Whether [`SnapshotHooks::observe`] has any use for a command.
     #[inline]
     pub fn observes(command: Command) -> bool {
         SEMAPHORE_COMMANDS.contains(&command) || Devices::COMMANDS.contains(&command)
     }
 
-    /// Takes in a call that has been made. After a signal, [`Escort::release`] may have something to give.
+    /// Takes in a call that has been made. After a signal, [`SnapshotHooks::release`] may have something to give.
     pub fn observe(&mut self, call: &Call<'_>) {
-        let Ok(value) = self.decoder.decode(call) else { return };
-        match call.command {
-            _ if value.failed() => {}
-            command if Devices::COMMANDS.contains(&command) => self.devices.observe(command, value),
-            _ => value.call().into_iter().for_each(|call| self.backlog.observe(call)),
+        if let Some(call) = self.decoder.typed(call).ok().filter(|call| !call.value().failed()) {
+            self.devices.observe(call);
+            self.backlog.observe(call);
         }
     }
 
@@ -39,10 +37,10 @@ impl Escort {
 
     /// The words to give the driver in place of one of [`usage::COMMANDS`], if they differ.
     pub fn widened(&self, call: &Call<'_>) -> Option<Vec<u32>> {
-        usage::widened(call, Decoder::default().decode(call).ok()?, &self.devices)
+        usage::widened(call, &self.devices)
     }
 
-    /// Whether a submission may go to the driver. If not, its batches come out of [`Escort::release`], some at once.
+    /// Whether a submission may go to the driver. If not, its batches come out of [`SnapshotHooks::release`], some at once.
     pub fn admit(&mut self, call: &Call<'_>) -> bool {
         let submission = self.decoder.typed(call).ok().and_then(Submission::of);
         submission.is_none_or(|submission| backlog::submit(&mut self.backlog, call, submission))

@@ -6,27 +6,18 @@
 use ash::vk::{self, ObjectType as Type};
 use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::{Id, Value, limits};
+use vkreplay_state::ranges::sized;
 
-use super::state::State;
+use super::image::Image;
+use super::memory::{Backing, Memory};
+use super::saved::{Key, Saved};
+use super::state::{Buffer, State, Structure};
 use crate::words::OwnedCall;
-
-/// The tracker's clock when an object was created. No two objects share it, and none has zero.
-pub type Key = u64;
 
 /// What destroyed objects may weigh, in words, beyond the live ones before a sweep is due.
 const SWEEP_SLACK: usize = 64 << 10;
 /// The weight of an object beside its calls.
 const OBJECT_WEIGHT: usize = 64;
-
-/// A call that a snapshot repeats.
-#[derive(Clone)]
-pub struct Saved {
-    /// The clock when it was made.
-    pub at: u64,
-    pub call: OwnedCall,
-    /// Where its words name an object, outputs included.
-    pub handles: Vec<(usize, Key)>,
-}
 
 pub struct Object {
     pub ty: Type,
@@ -67,6 +58,19 @@ pub struct Objects {
     live: Vec<Key>,
     /// The weight of what has died since the last sweep.
     dead_weight: usize,
+}
+
+/// Methods that give the state of a live object of one kind, by its key.
+macro_rules! accessors {
+    ($($kind:ident: $get:ident, $get_mut:ident;)*) => {$(
+        pub fn $get(&self, key: Key) -> Option<&$kind> {
+            if let State::$kind(state) = &self.get(key)?.state { Some(state) } else { None }
+        }
+
+        pub fn $get_mut(&mut self, key: Key) -> Option<&mut $kind> {
+            if let State::$kind(state) = &mut self.get_mut(key)?.state { Some(state) } else { None }
+        }
+    )*};
 }
 
 impl Objects {
@@ -111,6 +115,20 @@ impl Objects {
 
     pub fn state_mut(&mut self, id: Id) -> Option<&mut State> {
         self.get_mut(self.key(id)?).map(|object| &mut object.state)
+    }
+
+    accessors! {
+        Memory: memory, memory_mut;
+        Buffer: buffer, buffer_mut;
+        Image: image, image_mut;
+        Structure: structure, structure_mut;
+    }
+
+    /// All the room of an acceleration structure, unless its buffer is sparse or gone.
+    pub fn memory_of_structure(&self, key: Key) -> Option<Backing> {
+        let structure = self.structure(key)?;
+        let buffer = self.buffer(structure.buffer).filter(|buffer| buffer.sparse.is_none())?;
+        buffer.backing(sized(structure.offset, structure.size)).next()
     }
 
     /// Live and dead, in no order.

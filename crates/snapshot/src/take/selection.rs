@@ -1,35 +1,38 @@
 //! Creating the objects: the live ones under their own ids, and for a while the dead ones that they were made from.
 
 use ash::vk::{self, ObjectType as Type};
-use rustc_hash::FxHashMap;
-use vkreplay_formats::{Call, Command, Decoder, Id, MemoryAlias, Record, StructId, Value};
+use rustc_hash::{FxHashMap, FxHashSet};
+use vkreplay_formats::typed::{self, Structure, View, view};
+use vkreplay_formats::{Call, Command, Decoder, Id, MemoryAlias, Record, Value};
 
-use super::commands::Usable;
 use crate::driver::Error;
-use crate::mentions::shader_needs_of;
-use crate::plan::{Need, Plan};
-use crate::script::Script;
+use crate::need::Need;
+use crate::objects::saved::Saved;
+use crate::objects::state::State;
+use crate::objects::{Key, Object};
+use crate::plan::Plan;
+use crate::references::indirect_needs_of;
 use crate::tracker::Tracker;
-use crate::tracker::objects::{Key, Object, Saved};
-use crate::tracker::state::State;
 use crate::usage;
-use crate::vulkan::{Port, destroyer};
+use crate::vulkan::device::Destination;
+use crate::vulkan::trace::CallWriter;
 use crate::words::{call_of, set, set_long};
 
 /// The objects that appear in a snapshot.
-pub struct Cast<'a> {
+pub struct Selection<'a> {
     pub tracker: &'a Tracker,
     /// Oldest first.
     members: Vec<(Key, &'a Object)>,
     ids: FxHashMap<Key, Id>,
 }
 
-impl<'a> Cast<'a> {
-    pub fn new(tracker: &'a Tracker, recordings: &Usable, script: &mut Script<'_>) -> Self {
-        let needed = tracker.objects.needed(|key, _| recordings.dead.contains(&key));
+impl<'a> Selection<'a> {
+    /// `recorded` are the dead objects that command buffers name.
+    pub fn new(tracker: &'a Tracker, recorded: &FxHashSet<Key>, trace: &mut CallWriter<'_>) -> Self {
+        let needed = tracker.objects.needed(|key, _| recorded.contains(&key));
         let mut members: Vec<_> = tracker.objects.iter().filter(|(key, _)| needed.contains(key)).collect();
         members.sort_unstable_by_key(|(key, _)| *key);
-        let mut id = |object: &Object| if object.died.is_none() { object.id } else { script.fresh_id() };
+        let mut id = |object: &Object| if object.died.is_none() { object.id } else { trace.fresh_id() };
         Self { tracker, ids: members.iter().map(|(key, object)| (*key, id(object))).collect(), members }
     }
 
@@ -64,7 +67,7 @@ impl<'a> Cast<'a> {
     }
 
     /// Repeats the saved calls in the order in which they were made.
-    pub fn create(&self, mut script: &mut Script<'_>, plan: &mut Plan) -> Result<(), Error> {
+    pub fn create(&self, mut trace: &mut CallWriter<'_>, plan: &mut Plan) -> Result<(), Error> {
         let mut calls = Vec::new();
         for &(key, object) in &self.members {
             link(key, object, plan);
@@ -83,61 +86,63 @@ impl<'a> Cast<'a> {
             if (gives_address && !self.is_intact(key)) || object.ty == Type::COMMAND_BUFFER {
                 continue;
             }
-            let mut words = self.renamed(saved);
-            let call = Call { words: &words.clone(), ..saved.call.call() };
-            let Ok(value) = decoder.decode(&call) else { continue };
-            shader_needs_of(value, &mut |need| plan.link(Need::Contents(key), need));
-            if usage::COMMANDS.contains(&command) {
-                words = usage::widened(&call, value, &self.tracker.devices).unwrap_or(words);
-            }
-            self.start_in_state(object, command, value, &mut words);
-            script.section(Need::Exists(key));
-            script.write(Record::Call(Call { words: &words, ..call }))?;
+            let renamed = self.renamed(saved);
+            let call = Call { words: &renamed, ..saved.call.call() };
+            let Ok(decoded) = decoder.typed(&call) else { continue };
+            indirect_needs_of(decoded, &mut |need| plan.link(Need::Contents(key), need));
+            let mut words = usage::widened(&call, &self.tracker.devices).unwrap_or_else(|| renamed.clone());
+            self.start_in_state(object, decoded, &mut words);
+            trace.section(Need::Exists(key));
+            trace.write(Record::Call(Call { words: &words, ..call }))?;
             if command == Command::AllocateMemory {
-                self.write_aliases(key, object, script, plan)?;
+                self.write_aliases(key, object, trace, plan)?;
             }
         }
         Ok(())
     }
 
     /// Says which older allocations have bytes of one that was just made.
-    fn write_aliases(&self, key: Key, object: &Object, script: &mut Script<'_>, plan: &mut Plan) -> Result<(), Error> {
+    fn write_aliases(
+        &self,
+        key: Key,
+        object: &Object,
+        trace: &mut CallWriter<'_>,
+        plan: &mut Plan,
+    ) -> Result<(), Error> {
         let State::Memory(memory) = &object.state else { return Ok(()) };
         for alias in memory.aliases.iter().filter(|alias| alias.other < key && self.is_intact(alias.other)) {
             plan.link(Need::Exists(key), Need::Exists(alias.other));
             let (offset, other_offset, size) = (alias.offset, alias.other_offset, alias.size);
             let (memory, other) = (self.id(key), self.id(alias.other));
-            script.write(Record::MemoryAlias(MemoryAlias { memory, offset, other, other_offset, size }))?;
+            trace.write(Record::MemoryAlias(MemoryAlias { memory, offset, other, other_offset, size }))?;
         }
         Ok(())
     }
 
     /// Fences and timeline semaphores can be created in any state.
-    fn start_in_state(&self, object: &Object, command: Command, call: Value<'_>, words: &mut [u32]) {
-        match (command, &object.state) {
-            (Command::CreateFence, State::Flag { signalled }) => {
-                set(
-                    words,
-                    call.get("pCreateInfo").get("flags"),
-                    vk::FenceCreateFlags::SIGNALED.as_raw() * u32::from(*signalled),
-                );
+    fn start_in_state(&self, object: &Object, call: typed::Call<Value<'_>>, words: &mut [u32]) {
+        match (call, &object.state) {
+            (typed::Call::CreateFence(call), State::Flag { signalled }) => {
+                let flags = vk::FenceCreateFlags::SIGNALED.as_raw() * u32::from(*signalled);
+                set(words, call.create_info().place_of(|it| it.flags()), flags);
             }
-            (Command::CreateSemaphore, _) => {
-                let initial = call.get("pCreateInfo").chained(StructId::SemaphoreTypeCreateInfo).get("initialValue");
-                set_long(words, initial, self.tracker.backlog.timeline_value(object.id).unwrap_or(0));
+            (typed::Call::CreateSemaphore(call), _) => {
+                if let Some(info) = call.create_info().chained::<view::SemaphoreTypeCreateInfo>() {
+                    let value = self.tracker.backlog.timeline_value(object.id).unwrap_or(0);
+                    set_long(words, info.place_of(|it| it.initial_value()), value);
+                }
             }
             _ => {}
         }
     }
 
-    pub fn destroy_dead(&self, mut script: &mut Script<'_>) -> Result<(), Error> {
+    pub fn destroy_dead(&self, mut trace: &mut CallWriter<'_>) -> Result<(), Error> {
         for &(key, object) in self.members.iter().rev().filter(|(_, object)| object.died.is_some()) {
-            let owner = self.tracker.objects.get(object.owner);
             // A swapchain's images go with it.
-            if let Some(command) = destroyer(object.ty).filter(|_| owner.is_some_and(|it| it.ty != Type::SWAPCHAIN_KHR))
-            {
-                script.section(Need::Exists(key));
-                script.write(Record::Call(call_of(command, &[self.id(object.owner).0, self.id(key).0])))?;
+            let owner = self.tracker.objects.get(object.owner).filter(|owner| owner.ty != Type::SWAPCHAIN_KHR);
+            if let Some(command) = owner.and(Command::destroying(object.ty)) {
+                trace.section(Need::Exists(key));
+                trace.write(Record::Call(call_of(command, &[self.id(object.owner).0, self.id(key).0])))?;
             }
         }
         Ok(())

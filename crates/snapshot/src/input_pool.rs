@@ -7,30 +7,30 @@ use std::sync::Arc;
 
 use ash::vk::{self, BufferUsageFlags as Usage};
 
-use crate::vulkan::{Created, Live, Vk};
+use crate::vulkan::device::{Created, Live};
 
 /// A new buffer is half as large as the others together, within these bounds, unless one copy needs more.
 const BUFFER_BYTES: Range<u64> = 1 << 20..64 << 20;
 const ALIGNMENT: u64 = 16;
 
 #[derive(Default)]
-pub struct Shelf {
+pub struct InputPool {
     buffers: Vec<Buffer>,
-    /// The buffer and the bytes of each free stretch, as of the last sweep.
+    /// The buffer and the bytes of each free range, as of the last sweep.
     gaps: Vec<(usize, Range<u64>)>,
 }
 
 struct Buffer {
-    handle: u64,
+    handle: vk::Buffer,
     size: u64,
     /// Each is in use for as long as a build shares its copy of the handle.
-    places: Vec<(Range<u64>, Arc<u64>)>,
+    allocations: Vec<(Range<u64>, Arc<vk::Buffer>)>,
     created: Created,
 }
 
-impl Shelf {
+impl InputPool {
     /// A buffer's handle, which keeps `size` bytes from being given out again, and their offset.
-    pub fn place(&mut self, size: u64, live: &mut Vk<Live<'_>>) -> Option<(Arc<u64>, u64)> {
+    pub fn allocate(&mut self, size: u64, live: &mut Live<'_>) -> Option<(Arc<vk::Buffer>, u64)> {
         let size = size.checked_next_multiple_of(ALIGNMENT)?;
         self.take(size).or_else(|| {
             self.make_room(size, live);
@@ -38,7 +38,7 @@ impl Shelf {
         })
     }
 
-    fn take(&mut self, size: u64) -> Option<(Arc<u64>, u64)> {
+    fn take(&mut self, size: u64) -> Option<(Arc<vk::Buffer>, u64)> {
         let found = self.gaps.iter().rposition(|(_, gap)| gap.end - gap.start >= size)?;
         let (index, gap) = &mut self.gaps[found];
         let (buffer, start) = (&mut self.buffers[*index], gap.start);
@@ -47,12 +47,12 @@ impl Shelf {
             self.gaps.swap_remove(found);
         }
         let handle = Arc::new(buffer.handle);
-        buffer.places.push((start..start + size, handle.clone()));
+        buffer.allocations.push((start..start + size, handle.clone()));
         Some((handle, start))
     }
 
-    fn make_room(&mut self, size: u64, live: &mut Vk<Live<'_>>) {
-        self.buffers.iter_mut().for_each(|it| it.places.retain(|(_, handle)| Arc::strong_count(handle) > 1));
+    fn make_room(&mut self, size: u64, live: &mut Live<'_>) {
+        self.buffers.iter_mut().for_each(|it| it.allocations.retain(|(_, handle)| Arc::strong_count(handle) > 1));
         self.shrink(size, live);
         self.find_gaps();
         let total: u64 = self.buffers.iter().map(|buffer| buffer.size).sum();
@@ -67,25 +67,26 @@ impl Shelf {
         }
     }
 
-    /// Frees the empty buffers that the others can well do without, with `size` more bytes to place.
-    fn shrink(&mut self, size: u64, live: &mut Vk<Live<'_>>) {
-        let used: u64 = self.buffers.iter().flat_map(|it| &it.places).map(|(place, _)| place.end - place.start).sum();
+    /// Frees the empty buffers that the others can well do without, with `size` more bytes to allocate.
+    fn shrink(&mut self, size: u64, live: &mut Live<'_>) {
+        let used: u64 =
+            self.buffers.iter().flat_map(|it| &it.allocations).map(|(range, _)| range.end - range.start).sum();
         let needed = (used.saturating_add(size)).saturating_mul(2).max(BUFFER_BYTES.end);
         let mut total: u64 = self.buffers.iter().map(|buffer| buffer.size).sum();
         let is_spare = |buffer: &mut Buffer| {
-            let is_spare = buffer.places.is_empty() && total - buffer.size >= needed;
+            let is_spare = buffer.allocations.is_empty() && total - buffer.size >= needed;
             total -= if is_spare { buffer.size } else { 0 };
             is_spare
         };
-        self.buffers.extract_if(.., is_spare).for_each(|buffer| live.destroy(buffer.created));
+        self.buffers.extract_if(.., is_spare).for_each(|buffer| live.destroy_all(buffer.created));
     }
 
     fn find_gaps(&mut self) {
         self.gaps.clear();
         for (index, buffer) in self.buffers.iter_mut().enumerate() {
-            buffer.places.sort_by_key(|(place, _)| place.start);
-            let starts = [0].into_iter().chain(buffer.places.iter().map(|(place, _)| place.end));
-            let ends = buffer.places.iter().map(|(place, _)| place.start).chain([buffer.size]);
+            buffer.allocations.sort_by_key(|(range, _)| range.start);
+            let starts = [0].into_iter().chain(buffer.allocations.iter().map(|(range, _)| range.end));
+            let ends = buffer.allocations.iter().map(|(range, _)| range.start).chain([buffer.size]);
             self.gaps
                 .extend(starts.zip(ends).filter(|(start, end)| start < end).map(|(start, end)| (index, start..end)));
         }
@@ -93,7 +94,7 @@ impl Shelf {
         self.gaps.sort_by_key(|(_, gap)| gap.end - gap.start);
     }
 
-    fn grow(&mut self, size: u64, live: &mut Vk<Live<'_>>) -> bool {
+    fn grow(&mut self, size: u64, live: &mut Live<'_>) -> bool {
         let (usage, unmapped) = (Usage::TRANSFER_SRC | Usage::TRANSFER_DST, vk::MemoryPropertyFlags::empty());
         let size = size.next_multiple_of(ALIGNMENT);
         let handle = live.buffer(size, usage, unmapped, &mut Default::default()).handle;
@@ -102,11 +103,11 @@ impl Shelf {
             return false;
         }
         self.gaps.push((self.buffers.len(), 0..size));
-        self.buffers.push(Buffer { handle, size, places: Vec::new(), created: live.take_created() });
+        self.buffers.push(Buffer { handle, size, allocations: Vec::new(), created: live.take_created() });
         true
     }
 
-    pub fn destroy(self, live: &mut Vk<Live<'_>>) {
-        self.buffers.into_iter().for_each(|buffer| live.destroy(buffer.created));
+    pub fn destroy(self, live: &mut Live<'_>) {
+        self.buffers.into_iter().for_each(|buffer| live.destroy_all(buffer.created));
     }
 }

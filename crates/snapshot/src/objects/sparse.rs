@@ -5,13 +5,21 @@ use std::ops::Range;
 
 use ash::vk;
 use vkreplay_formats::Value;
+use vkreplay_formats::typed::view;
 use vkreplay_state::ranges::{RangeMap, sized, within};
 
-use super::objects::Key;
-use super::state::{Backing, Binding};
+use super::memory::{Backing, Binding};
+use super::saved::Key;
 
 /// What a tile of a standard shape takes.
-pub const TILE_BYTES: u64 = 1 << 16;
+const TILE_BYTES: u64 = 1 << 16;
+
+/// The memory that a box of texels takes, in tiles of this shape.
+pub fn bytes_of_tiles(extent: vk::Extent3D, tile: [u32; 3]) -> u64 {
+    let counts =
+        [extent.width, extent.height, extent.depth].into_iter().zip(tile).map(|(side, tile)| side.div_ceil(tile));
+    counts.map(u64::from).fold(TILE_BYTES, u64::saturating_mul)
+}
 
 /// In texel blocks of this many bytes.
 pub fn standard_tile(is_3d: bool, bytes: u32, samples: u32) -> [u32; 3] {
@@ -78,31 +86,21 @@ impl SparseBinds {
         self.bound(0..u64::MAX).map(|(part, binding, _)| binding.backing(part.end - part.start)).chain(tiles).collect()
     }
 
-    /// Takes in a `VkSparseMemoryBind`.
-    pub fn bind_stretch(&mut self, bind: Value<'_>, memory: Option<Key>) {
-        let bytes = sized(bind.get("resourceOffset").u64(), bind.get("size").u64());
+    pub fn bind_range(&mut self, bind: view::SparseMemoryBind<Value<'_>>, memory: Option<Key>) {
+        let bytes = sized(bind.resource_offset(), bind.size());
         let Some(memory) = memory else { return self.opaque.remove(bytes) };
-        let binding = Binding { memory, offset: bind.get("memoryOffset").u64() };
-        let flags = vk::SparseMemoryBindFlags::from_raw(bind.get("flags").u32());
-        self.opaque.insert(bytes.clone(), OpaqueBind { resource_offset: bytes.start, binding, flags });
+        let binding = Binding { memory, offset: bind.memory_offset() };
+        self.opaque.insert(bytes.clone(), OpaqueBind { resource_offset: bytes.start, binding, flags: bind.flags() });
     }
 
-    /// Takes in a `VkSparseImageMemoryBind`.
-    pub fn bind_region(&mut self, bind: Value<'_>, memory: Option<Key>) {
-        let subresource = bind.get("subresource");
-        let [x, y, z] = ["x", "y", "z"].map(|axis| bind.get("offset").get(axis).i32());
-        let [width, height, depth] = ["width", "height", "depth"].map(|side| bind.get("extent").get(side).u32());
+    pub fn bind_region(&mut self, bind: view::SparseImageMemoryBind<Value<'_>>, memory: Option<Key>) {
         let bind = vk::SparseImageMemoryBind {
-            subresource: vk::ImageSubresource {
-                aspect_mask: vk::ImageAspectFlags::from_raw(subresource.get("aspectMask").u32()),
-                mip_level: subresource.get("mipLevel").u32(),
-                array_layer: subresource.get("arrayLayer").u32(),
-            },
-            offset: vk::Offset3D { x, y, z },
-            extent: vk::Extent3D { width, height, depth },
+            subresource: bind.subresource(),
+            offset: bind.offset(),
+            extent: bind.extent(),
             memory: vk::DeviceMemory::null(),
-            memory_offset: bind.get("memoryOffset").u64(),
-            flags: vk::SparseMemoryBindFlags::from_raw(bind.get("flags").u32()),
+            memory_offset: bind.memory_offset(),
+            flags: bind.flags(),
         };
         self.regions.retain(|earlier| !covers(&bind, &earlier.bind));
         self.regions.push(Region { bind, memory: memory.unwrap_or(0) });

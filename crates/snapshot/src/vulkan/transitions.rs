@@ -1,10 +1,11 @@
 //! Taking resources from one layout and queue family to another, by the rules for transfers of ownership.
 
 use ash::vk::{self, AccessFlags as Access, ImageLayout as Layout, PipelineStageFlags as Stage};
+use vkreplay_formats::typed::Outgoing;
+use vkreplay_state::image::SubresourceState;
 
-use crate::plan::Need;
-use crate::tracker::image::Place;
-use crate::vulkan::{Lane, NONE, Port, Vk, call};
+use super::device::{Destination, Device, Queue};
+use crate::need::Need;
 
 #[derive(Clone, Copy)]
 pub enum Resource {
@@ -13,11 +14,11 @@ pub enum Resource {
     Buffer(vk::Buffer, u64, u64),
 }
 
-pub struct Move {
+pub struct Transition {
     pub need: Need,
     pub resource: Resource,
-    pub from: Place,
-    pub to: Place,
+    pub from: SubresourceState,
+    pub to: SubresourceState,
 }
 
 /// One barrier, and the family that runs it.
@@ -30,14 +31,14 @@ struct Step {
 
 const NO_TRANSFER: (u32, u32) = (vk::QUEUE_FAMILY_IGNORED, vk::QUEUE_FAMILY_IGNORED);
 
-impl Move {
+impl Transition {
     /// In order: acquire what was released; change the layout, or release; acquire; release what is to be released.
     fn steps(&self, main: u32) -> [Option<Step>; 4] {
         let known = |family| if family == vk::QUEUE_FAMILY_IGNORED { main } else { family };
-        let pending = |place: Place, on_receiver: bool| {
-            let (layout, receiver) = place.released?;
-            let on = if on_receiver { receiver } else { place.family };
-            Some(Step { on, layouts: (place.layout, layout), families: (place.family, receiver) })
+        let pending = |state: SubresourceState, on_receiver: bool| {
+            let (layout, receiver) = state.released?;
+            let on = if on_receiver { receiver } else { state.family };
+            Some(Step { on, layouts: (state.layout, layout), families: (state.family, receiver) })
         };
         let (layout, owner) = self.from.released.unwrap_or((self.from.layout, self.from.family));
         let (owner, next) = (known(owner), known(self.to.family));
@@ -54,36 +55,36 @@ impl Move {
     }
 }
 
-impl<P: Port> Vk<P> {
-    /// Runs the moves and waits. The first lane stands in where a family is not known. `always` is the lanes' need.
-    pub fn perform(&mut self, lanes: &[Lane], moves: &[Move], always: Need) {
-        let Some(main) = lanes.first().map(|lane| lane.family) else { return };
-        let steps: Vec<_> = moves.iter().map(|change| (change, change.steps(main))).collect();
-        for (stage, lane) in (0..4).flat_map(|stage| lanes.iter().map(move |lane| (stage, *lane))) {
+impl<D: Destination> Device<D> {
+    /// Runs the transitions and waits. The first queue stands in where a family is not known. `always` is the queues' need.
+    pub fn perform(&mut self, queues: &[Queue], transitions: &[Transition], always: Need) {
+        let Some(main) = queues.first().map(|queue| queue.family) else { return };
+        let steps: Vec<_> = transitions.iter().map(|change| (change, change.steps(main))).collect();
+        for (stage, queue) in (0..4).flat_map(|stage| queues.iter().map(move |queue| (stage, *queue))) {
             let due = steps.iter().filter_map(|(change, steps)| Some((*change, steps[stage]?)));
-            let due: Vec<_> = due.filter(|(_, step)| step.on == lane.family).collect();
+            let due: Vec<_> = due.filter(|(_, step)| step.on == queue.family).collect();
             if due.is_empty() {
                 continue;
             }
-            self.port.section(always);
-            self.begin(lane);
+            self.destination.section(always);
+            self.begin(queue);
             for (change, step) in due {
-                self.port.section(change.need);
-                self.step(lane.commands, change.resource, step);
+                self.destination.section(change.need);
+                self.step(queue.commands, change.resource, step);
             }
-            self.port.section(always);
-            self.run(lane);
+            self.destination.section(always);
+            self.run(queue);
         }
     }
 
     /// A transition with no change of owner.
-    pub fn transition(&mut self, commands: u64, resource: Resource, from: Layout, to: Layout) {
+    pub fn transition(&mut self, commands: vk::CommandBuffer, resource: Resource, from: Layout, to: Layout) {
         self.step(commands, resource, Step { on: 0, layouts: (from, to), families: NO_TRANSFER });
     }
 
-    fn step(&mut self, commands: u64, resource: Resource, Step { layouts, families, .. }: Step) {
+    fn step(&mut self, commands: vk::CommandBuffer, resource: Resource, Step { layouts, families, .. }: Step) {
         let (stage, written, used) =
-            (Stage::ALL_COMMANDS.as_raw(), Access::MEMORY_WRITE, Access::MEMORY_READ | Access::MEMORY_WRITE);
+            (Stage::ALL_COMMANDS, Access::MEMORY_WRITE, Access::MEMORY_READ | Access::MEMORY_WRITE);
         match resource {
             Resource::Image(image, range) => {
                 let barrier = vk::ImageMemoryBarrier::default()
@@ -95,7 +96,7 @@ impl<P: Port> Vk<P> {
                     .dst_queue_family_index(families.1)
                     .image(image)
                     .subresource_range(range);
-                call!(self, CmdPipelineBarrier, commands, stage, stage, NONE, NONE, NONE, NONE, NONE, 1u32, &barrier);
+                self.cmd_pipeline_barrier(commands, stage, stage, Default::default(), &[], &[], &[barrier]);
             }
             Resource::Buffer(buffer, offset, size) => {
                 let barrier = vk::BufferMemoryBarrier::default()
@@ -106,7 +107,7 @@ impl<P: Port> Vk<P> {
                     .buffer(buffer)
                     .offset(offset)
                     .size(size);
-                call!(self, CmdPipelineBarrier, commands, stage, stage, NONE, NONE, NONE, 1u32, &barrier);
+                self.cmd_pipeline_barrier(commands, stage, stage, Default::default(), &[], &[barrier], &[]);
             }
         }
     }
