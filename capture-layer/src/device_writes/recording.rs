@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use ash::vk::{self, ShaderStageFlags as Stage};
 use vkreplay_formats::{Command, Id};
-use vkreplay_state::effects;
+use vkreplay_state::{effects, layout};
 
 use super::pointers::PUSH_BYTES;
 use super::stores::{self, Stores};
@@ -48,17 +48,6 @@ impl BindPoint {
             vk::PipelineBindPoint::GRAPHICS => Self::Graphics,
             vk::PipelineBindPoint::RAY_TRACING_KHR => Self::RayTracing,
             _ => Self::Compute,
-        }
-    }
-
-    pub fn stages(self) -> Stage {
-        let rays = Stage::RAYGEN_KHR | Stage::ANY_HIT_KHR | Stage::CLOSEST_HIT_KHR | Stage::MISS_KHR;
-        let rays = rays | Stage::INTERSECTION_KHR | Stage::CALLABLE_KHR;
-        let compute = Stage::COMPUTE | Stage::SUBPASS_SHADING_HUAWEI;
-        match self {
-            Self::Graphics => Stage::ALL & !(rays | compute),
-            Self::Compute => compute,
-            Self::RayTracing => rays,
         }
     }
 
@@ -177,7 +166,7 @@ impl Recording {
 
     fn keep_constants(&mut self, stages: Stage, first: usize, bytes: &[u8]) {
         let Some(all) = &mut self.constants else { return };
-        for point in BindPoint::ALL.into_iter().filter(|point| stages.intersects(point.stages())) {
+        for point in layout::bind_points(stages).map(BindPoint::named) {
             let constants = &mut all[point as usize];
             for (index, word) in (first..PUSH_BYTES / 4).zip(bytes.as_chunks().0) {
                 constants.words[index] = u32::from_ne_bytes(*word);

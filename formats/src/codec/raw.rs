@@ -32,31 +32,6 @@ pub unsafe fn slice<'a, T>(items: *const T, count: u32) -> &'a [T] {
     if items.is_null() || count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(items, count as usize) } }
 }
 
-/// A C array as a mutable slice; null gives an empty one.
-///
-/// # Safety
-/// As [`slice`], and the elements must be writable and not otherwise in use.
-#[inline(always)]
-pub unsafe fn slice_mut<'a, T>(items: *const T, count: u32) -> &'a mut [T] {
-    if items.is_null() || count == 0 {
-        return &mut [];
-    }
-    // SAFETY: the array has `count` aligned elements, which nothing else uses.
-    unsafe { std::slice::from_raw_parts_mut(items.cast_mut(), count as usize) }
-}
-
-/// A C array of strings.
-///
-/// # Safety
-/// `names` must be null or lead to `count` strings.
-pub unsafe fn strings(names: *const *const std::ffi::c_char, count: u32) -> Vec<String> {
-    // SAFETY: the array has `count` pointers, and each that is not null leads to a string that ends.
-    unsafe {
-        let names = slice(names, count).iter().filter(|name| !name.is_null());
-        names.map(|name| std::ffi::CStr::from_ptr(*name).to_string_lossy().into_owned()).collect()
-    }
-}
-
 /// The structures of a `pNext` chain, from `next` on.
 ///
 /// # Safety
