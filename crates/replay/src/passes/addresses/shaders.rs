@@ -7,6 +7,7 @@ use vkreplay_spirv::{Capability, Module, Uses};
 
 use super::space::Space;
 use crate::pass::{Below, Call, Structure, view};
+use crate::passes::pipelines;
 use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
@@ -26,15 +27,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
 }
 
 pub fn follows(command: Command) -> bool {
-    use Command::*;
-    matches!(
-        command,
-        CreateShaderModule
-            | CreateShadersEXT
-            | CreateGraphicsPipelines
-            | CreateComputePipelines
-            | CreateRayTracingPipelinesKHR
-    )
+    matches!(command, Command::CreateShaderModule | Command::CreateShadersEXT) || pipelines::is_creation(command)
 }
 
 struct Rewriter<'a, 'b> {
@@ -44,8 +37,8 @@ struct Rewriter<'a, 'b> {
 }
 
 impl Rewriter<'_, '_> {
-    /// The code to use in place of this, if it needs any, with its size in bytes.
-    fn code(&mut self, code: &[u32]) -> Result<Option<(*const u32, usize)>> {
+    /// The code to use in place of this, if it needs any.
+    fn code(&mut self, code: &[u32]) -> Result<Option<Vec<u32>>> {
         let Ok(module) = Module::parse(code) else { return Ok(None) };
         let uses = Uses::of(module);
         if uses.structures == 0 && (uses.accesses == 0 || self.space.keeps_addresses) {
@@ -60,30 +53,20 @@ impl Rewriter<'_, '_> {
             return Err(Error::lacking(format_args!("{INT64}, to relocate the addresses of 8-bit or 16-bit numbers")));
         }
         self.below.report.count("shaders rewritten to relocate device addresses", 1);
-        Ok(Some((self.below.arena().keep(&words), size_of_val(&words[..]))))
+        Ok(Some(words))
     }
 
     fn module(&mut self, info: view::ShaderModuleCreateInfo<Decoded<'_>>) -> Result<()> {
         if let Some(code) = self.code(info.code())? {
-            info.edit(|info| (info.p_code, info.code_size) = code);
+            info.edit(|info| (info.p_code, info.code_size) = (self.below.arena().copy(&code), size_of_val(&code[..])));
         }
         Ok(())
     }
 
-    fn stages<'a>(
-        &mut self,
-        stages: impl Iterator<Item = view::PipelineShaderStageCreateInfo<Decoded<'a>>>,
-    ) -> Result<()> {
-        stages
-            .filter_map(|stage| stage.chained::<view::ShaderModuleCreateInfo>())
-            .try_for_each(|info| self.module(info))
-    }
-
     fn object(&mut self, info: view::ShaderCreateInfoEXT<Decoded<'_>>) -> Result<()> {
         if info.code_type() == vk::ShaderCodeTypeEXT::SPIRV {
-            let words: Vec<u32> = info.code().as_chunks().0.iter().copied().map(u32::from_ne_bytes).collect();
-            if let Some((code, size)) = self.code(&words)? {
-                info.edit(|info| (info.p_code, info.code_size) = (code.cast(), size));
+            if let Some(code) = self.code(pipelines::shader_object_code(info))? {
+                pipelines::set_shader_object_code(info, &code, self.below);
             }
         } else if !self.space.keeps_addresses {
             self.below
@@ -99,11 +82,10 @@ pub fn rewrite(call: Call<'_>, space: &mut Space, has_int64: bool, below: &mut B
     match call {
         Call::CreateShaderModule(call) => rewriter.module(call.create_info()),
         Call::CreateShadersEXT(call) => call.create_infos().iter().try_for_each(|info| rewriter.object(info)),
-        Call::CreateGraphicsPipelines(call) => rewriter.stages(call.create_infos().iter().flat_map(|it| it.stages())),
-        Call::CreateComputePipelines(call) => rewriter.stages(call.create_infos().iter().map(|it| it.stage())),
-        Call::CreateRayTracingPipelinesKHR(call) => {
-            rewriter.stages(call.create_infos().iter().flat_map(|it| it.stages()))
+        _ => {
+            let stages = pipelines::infos(call).into_iter().flat_map(|info| info.stages);
+            let mut modules = stages.filter_map(|stage| stage.chained::<view::ShaderModuleCreateInfo>());
+            modules.try_for_each(|info| rewriter.module(info))
         }
-        _ => Ok(()),
     }
 }

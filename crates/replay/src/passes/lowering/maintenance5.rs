@@ -6,10 +6,10 @@ use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::StructId;
 use vkreplay_formats::typed::Decoded;
 
-use super::pipelines;
 use super::support::lacks;
 use crate::Result;
 use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::passes::pipelines;
 use crate::setup::{DevicePlan, Lowered};
 
 const EXTENSION: &str = "VK_KHR_maintenance5";

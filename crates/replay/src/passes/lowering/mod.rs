@@ -25,7 +25,6 @@ pub mod maintenance5;
 pub mod multi_draw;
 pub mod mutable;
 pub mod older_commands;
-mod pipelines;
 pub mod rollover;
 pub mod shader_objects;
 mod shaders;

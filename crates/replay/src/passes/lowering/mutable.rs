@@ -15,8 +15,9 @@ use vkreplay_state::set::allocations;
 use super::catalog::{self, Binding, Catalog, Definition, SetLayout};
 use super::decisions::Lowering;
 use super::indexing::PARTIALLY_BOUND;
-use super::{pipelines, rollover, shaders};
+use super::{rollover, shaders};
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
+use crate::passes::pipelines;
 use crate::passes::prescan;
 use crate::setup::DevicePlan;
 use crate::{Error, Result};
@@ -191,9 +192,8 @@ impl Pass for Mutable {
             Call::CreateShadersEXT(call) => {
                 for info in call.create_infos() {
                     let sets = self.catalog.layouts_of(info.set_layouts());
-                    if let Some(code) = renumbered(&pipelines::shader_object_code(info), &sets) {
-                        let copy = below.arena().copy(&code).cast();
-                        info.edit(|info| (info.p_code, info.code_size) = (copy, size_of_val(&code[..])));
+                    if let Some(code) = renumbered(pipelines::shader_object_code(info), &sets) {
+                        pipelines::set_shader_object_code(info, &code, below);
                     }
                 }
             }

@@ -48,6 +48,17 @@ struct OlderCommands {
     /// The pipeline layouts that were created for commands that describe one in their chains.
     layouts: ByCommandBuffer<Vec<vk::PipelineLayout>>,
     zeros: Zeros,
+    /// Room for the arrays of the call in hand, since these commands may come with each draw.
+    sets: Vec<vk::DescriptorSet>,
+    words: Vec<u32>,
+    offsets: Vec<u64>,
+    writes: Vec<vk::WriteDescriptorSet<'static>>,
+}
+
+fn refill<T>(room: &mut Vec<T>, items: impl IntoIterator<Item = T>) -> &[T] {
+    room.clear();
+    room.extend(items);
+    room
 }
 
 impl OlderCommands {
@@ -82,13 +93,18 @@ impl OlderCommands {
             };
             match command.supply {
                 _ if !exists => Ok(()),
-                Supply::Sets { sets, dynamic_offsets: offsets } => {
-                    below.cmd_bind_descriptor_sets(commands, point, layout, first, &sets.to_vec(), &offsets.to_vec())
+                Supply::Sets { sets, dynamic_offsets } => {
+                    let (sets, offsets) = (refill(&mut self.sets, sets), refill(&mut self.words, dynamic_offsets));
+                    below.cmd_bind_descriptor_sets(commands, point, layout, first, sets, offsets)
                 }
-                Supply::Push(writes) => below.cmd_push_descriptor_set(commands, point, layout, first, &writes.to_raw()),
+                Supply::Push(writes) => {
+                    let writes = refill(&mut self.writes, writes.iter().map(Structure::raw));
+                    below.cmd_push_descriptor_set(commands, point, layout, first, writes)
+                }
                 Supply::Offsets { buffer_indices, offsets } => {
-                    let (indices, offsets) = (buffer_indices.to_vec(), offsets.to_vec());
-                    below.cmd_set_descriptor_buffer_offsets_ext(commands, point, layout, first, &indices, &offsets)
+                    let (indices, offsets) =
+                        (refill(&mut self.words, buffer_indices), refill(&mut self.offsets, offsets));
+                    below.cmd_set_descriptor_buffer_offsets_ext(commands, point, layout, first, indices, offsets)
                 }
                 Supply::EmbeddedSamplers => {
                     below.cmd_bind_descriptor_buffer_embedded_samplers_ext(commands, point, layout, first)
@@ -125,9 +141,8 @@ impl Pass for OlderCommands {
                 self.templates.remove(&call.descriptor_update_template());
             }
             Call::UpdateDescriptorSetWithTemplate(call) => {
-                let mut writes = call.data().to_raw();
-                writes.iter_mut().for_each(|write| write.dst_set = call.descriptor_set());
-                below.update_descriptor_sets(&writes, &[])?;
+                let writes = call.data().iter().map(|write| write.raw().dst_set(call.descriptor_set()));
+                below.update_descriptor_sets(refill(&mut self.writes, writes), &[])?;
             }
             Call::CmdPushConstants2(call) => {
                 let (commands, info) = (call.command_buffer(), call.push_constants_info());

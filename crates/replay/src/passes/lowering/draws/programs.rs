@@ -10,8 +10,8 @@ use vkreplay_formats::Command;
 use crate::Result;
 use crate::pass::{Below, Call};
 use crate::passes::lowering::catalog::PipelineLayout;
-use crate::passes::lowering::pipelines;
 use crate::passes::lowering::shaders::{self, Shape};
+use crate::passes::pipelines;
 
 #[derive(Clone, Copy)]
 pub struct Use {
@@ -83,7 +83,7 @@ impl Programs {
                 return Ok(returned);
             }
             Call::CreateShadersEXT(call) => {
-                let programs = call.create_infos().iter().map(|info| Program::of(&pipelines::shader_object_code(info)));
+                let programs = call.create_infos().iter().map(|info| Program::of(pipelines::shader_object_code(info)));
                 let (programs, returned) = (Vec::from_iter(programs), below.forward(call)?);
                 self.shaders.extend(call.shaders().iter().zip(programs));
                 return Ok(returned);

@@ -1,4 +1,4 @@
-//! One view of the create infos of the three kinds of pipeline.
+//! One view of the create infos of the three kinds of pipeline, and of the code of their shaders.
 
 use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
@@ -56,9 +56,14 @@ pub fn inline_code(stage: Stage<'_>) -> Option<&[u32]> {
     stage.chained::<view::ShaderModuleCreateInfo>().filter(|_| stage.module().is_null()).map(|module| module.code())
 }
 
-/// The code of a shader object, which Vulkan passes as bytes.
-pub fn shader_object_code(info: view::ShaderCreateInfoEXT<Decoded<'_>>) -> Vec<u32> {
-    info.code().as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word)).collect()
+/// The code of a shader object. Vulkan passes it as bytes, which the decoder aligns.
+pub fn shader_object_code(info: view::ShaderCreateInfoEXT<Decoded<'_>>) -> &[u32] {
+    let bytes = info.code();
+    bytemuck::try_cast_slice(&bytes[..bytes.len() / 4 * 4]).unwrap_or_default()
+}
+
+pub fn set_shader_object_code(info: view::ShaderCreateInfoEXT<Decoded<'_>>, code: &[u32], below: &mut Below<'_>) {
+    info.edit(|info| (info.p_code, info.code_size) = (below.arena().copy(code).cast(), size_of_val(code)));
 }
 
 /// Forwards the call, with a temporary module in each stage for which `new_code` gives code.
