@@ -14,6 +14,7 @@ mod host_copies;
 mod idle_states;
 mod lowering;
 mod memory;
+mod own_pipeline;
 mod pipelines;
 mod pools;
 mod prescan;

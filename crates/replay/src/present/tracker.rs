@@ -27,30 +27,12 @@ pub struct Tracker {
     recordings: ByCommandBuffer<Vec<Transition>>,
 }
 
-/// Declares the recorded commands that can change a layout.
-macro_rules! recorded {
-    ($($command:ident),*) => {
-        const RECORDED: &[Command] = &[$(Command::$command),*];
-
-        fn recorded_into(call: Call<'_>) -> Option<vk::CommandBuffer> {
-            match call {
-                $(Call::$command(call) => Some(call.command_buffer()),)*
-                _ => None,
-            }
-        }
-    };
-}
-
-recorded! {
-    CmdPipelineBarrier, CmdPipelineBarrier2, CmdWaitEvents, CmdWaitEvents2,
-    CmdBeginRenderPass, CmdBeginRenderPass2, CmdExecuteCommands
-}
-
 /// The commands for [`Tracker::observe`].
 pub fn follows(command: Command) -> bool {
     use Command::*;
     matches!(command, DestroyImage | CreateImageView | DestroyImageView | TransitionImageLayout)
-        || RECORDED.contains(&command)
+        || matches!(command, CmdPipelineBarrier | CmdPipelineBarrier2 | CmdWaitEvents | CmdWaitEvents2)
+        || matches!(command, CmdBeginRenderPass | CmdBeginRenderPass2 | CmdExecuteCommands)
         || render_pass::follows(command)
         || recording::follows(command)
 }
@@ -78,7 +60,7 @@ impl Tracker {
             Call::DestroyImage(call) => _ = self.images.remove(&call.image()),
             _ => {
                 let transitions = self.transitions(call);
-                match recorded_into(call) {
+                match call.command_buffer() {
                     Some(commands) => self.recordings.of(commands).extend(transitions),
                     None => apply(&mut self.images, &transitions),
                 }

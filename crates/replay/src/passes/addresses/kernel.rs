@@ -8,6 +8,7 @@ use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
 use crate::driver::Driver;
 use crate::host_buffer::HostBuffer;
 use crate::pass::{Below, Issuer, Outgoing};
+use crate::passes::own_pipeline;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
@@ -60,23 +61,15 @@ impl Kernel {
     pub fn new(driver: &Driver) -> Result<Self> {
         let usage = vk::BufferUsageFlags::STORAGE_BUFFER | vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS;
         let jobs = HostBuffer::new(driver, u64::from(MOST_JOBS) * size_of::<Job>() as u64, usage)?;
-        let data = jobs.address(driver)?.to_le_bytes();
-        let entries = [0, 1].map(|id| vk::SpecializationMapEntry { constant_id: id, offset: 4 * id, size: 4 });
-        let constants = vk::SpecializationInfo::default().map_entries(&entries).data(&data);
         let size = driver.physical.properties.limits.max_push_constants_size;
         let room = [vk::PushConstantRange { stage_flags: vk::ShaderStageFlags::COMPUTE, offset: 0, size }];
         let room: &[_] = if Workaround::ReservePushConstants.applies_everywhere() { &room } else { &[] };
         let layout =
             driver.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().push_constant_ranges(room))?;
-        let module = driver.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE))?;
-        let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE).module(module);
-        let info = vk::ComputePipelineCreateInfo::default()
-            .flags(vk::PipelineCreateFlags::DISPATCH_BASE)
-            .stage(stage.name(c"main").specialization_info(&constants))
-            .layout(layout);
-        let made = driver.create_compute_pipelines(vk::PipelineCache::null(), &[info]);
-        driver.destroy(module)?;
-        Ok(Self { layout, pipeline: made?[0], jobs, free: (0..MOST_JOBS).rev().collect() })
+        let address = jobs.address(driver)?;
+        let (constants, flags) = ([address as u32, (address >> 32) as u32], vk::PipelineCreateFlags::DISPATCH_BASE);
+        let pipeline = own_pipeline::create(driver, CODE, &constants, layout, flags)?;
+        Ok(Self { layout, pipeline, jobs, free: (0..MOST_JOBS).rev().collect() })
     }
 
     fn place(&mut self, index: u32) -> &mut [u8; size_of::<Job>()] {

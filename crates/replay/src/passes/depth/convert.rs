@@ -9,6 +9,7 @@ use crate::Result;
 use crate::driver::Driver;
 use crate::host_buffer::HostBuffer;
 use crate::pass::{Issuer, Outgoing};
+use crate::passes::own_pipeline;
 
 const CODE: &[u32] = &include!("generated/convert.rs");
 
@@ -51,23 +52,14 @@ impl Converter {
         }
         let binding = vk::DescriptorSetLayoutBinding::default().descriptor_type(STORAGE).descriptor_count(1);
         let bindings = [0, 1].map(|index| binding.binding(index).stage_flags(vk::ShaderStageFlags::COMPUTE));
-        let entries = [0, 1].map(|index| vk::SpecializationMapEntry { constant_id: index, offset: 4 * index, size: 4 });
-        let data = direction.0.map(u32::to_le_bytes);
-        let constants = vk::SpecializationInfo::default().map_entries(&entries).data(data.as_flattened());
         if self.layout == vk::PipelineLayout::null() {
             let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
             self.set_layout = driver.create_descriptor_set_layout(&info)?;
             let info = vk::PipelineLayoutCreateInfo::default().set_layouts(std::slice::from_ref(&self.set_layout));
             self.layout = driver.create_pipeline_layout(&info)?;
         }
-        let info = vk::ShaderModuleCreateInfo::default().code(CODE);
-        let module = driver.create_shader_module(&info)?;
-        let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE);
-        let stage = stage.module(module).name(c"main").specialization_info(&constants);
-        let info = vk::ComputePipelineCreateInfo::default().stage(stage).layout(self.layout);
-        let made = driver.create_compute_pipelines(vk::PipelineCache::null(), &[info]);
-        driver.destroy(module)?;
-        Ok(*self.pipelines.entry(direction).or_insert(made?[0]))
+        let pipeline = own_pipeline::create(driver, CODE, &direction.0, self.layout, Default::default())?;
+        Ok(*self.pipelines.entry(direction).or_insert(pipeline))
     }
 
     /// Fills an empty job for this many texels. One that is left half filled can still be destroyed.

@@ -7,6 +7,7 @@ use vkreplay_formats::schema::COMMANDS;
 use vkreplay_formats::typed::{Decoded, HeldCalls, List};
 use vkreplay_needs::Needs;
 use vkreplay_state::effects::{self, Kinds};
+use vkreplay_state::set::{BindPoints, SetCommand};
 
 use super::convert::{Converter, Direction, Job};
 use crate::driver::Driver;
@@ -116,7 +117,7 @@ impl Copies {
     }
 
     pub fn watches(&self, command: Command) -> bool {
-        recordings::follows(command) || (self.restores && SETS_STATE.contains(&command))
+        recordings::follows(command) || (self.restores && sets_state(command))
     }
 
     /// Sends a call down, and notes what it does to a recording.
@@ -126,7 +127,10 @@ impl Copies {
             discarded.into_iter().flat_map(|it| it.jobs).try_for_each(|job| job.destroy(below.driver()))?;
             return Ok(SUCCESS);
         }
-        if let Some(commands) = sets_compute_state(call).filter(|_| self.restores) {
+        if self.restores
+            && may_set_compute_state(call)
+            && let Some(commands) = call.command_buffer()
+        {
             self.recordings.of(commands).state.push(call);
         }
         below.forward(call)
@@ -208,28 +212,19 @@ impl Copies {
     }
 }
 
-/// Lists the commands that can set what a conversion disturbs: first those that take a bind point, then the others.
-macro_rules! state_commands {
-    ($($at_point:ident),*; $($other:ident),*) => {
-        const SETS_STATE: &[Command] = &[$($at_point,)* $($other),*];
-
-        /// The command buffer of a call that may set compute state.
-        fn sets_compute_state(call: Call<'_>) -> Option<vk::CommandBuffer> {
-            match call {
-                $(Call::$at_point(call) => {
-                    (call.pipeline_bind_point() == vk::PipelineBindPoint::COMPUTE).then(|| call.command_buffer())
-                })*
-                $(Call::$other(call) => Some(call.command_buffer()),)*
-                _ => None,
-            }
-        }
-    };
+/// Whether a command can set what a conversion disturbs.
+fn sets_state(command: Command) -> bool {
+    matches!(command, CmdBindPipeline | CmdBindShadersEXT | CmdBindDescriptorSets | CmdBindDescriptorSets2)
+        || matches!(command, CmdPushDescriptorSet | CmdPushDescriptorSet2 | CmdBindDescriptorBuffersEXT)
+        || matches!(command, CmdPushDescriptorSetWithTemplate | CmdPushDescriptorSetWithTemplate2)
+        || matches!(command, CmdSetDescriptorBufferOffsetsEXT | CmdSetDescriptorBufferOffsets2EXT)
+        || matches!(command, CmdBindDescriptorBufferEmbeddedSamplersEXT | CmdBindDescriptorBufferEmbeddedSamplers2EXT)
 }
 
-state_commands! {
-    CmdBindPipeline, CmdBindDescriptorSets, CmdPushDescriptorSet, CmdSetDescriptorBufferOffsetsEXT,
-    CmdBindDescriptorBufferEmbeddedSamplersEXT;
-    CmdBindDescriptorSets2, CmdPushDescriptorSet2, CmdSetDescriptorBufferOffsets2EXT, CmdPushDescriptorSetWithTemplate,
-    CmdPushDescriptorSetWithTemplate2, CmdBindShadersEXT, CmdBindDescriptorBuffersEXT,
-    CmdBindDescriptorBufferEmbeddedSamplers2EXT
+fn may_set_compute_state(call: Call<'_>) -> bool {
+    match (call, SetCommand::of(call).map(|command| command.points)) {
+        (Call::CmdBindPipeline(bind), _) => bind.pipeline_bind_point() == vk::PipelineBindPoint::COMPUTE,
+        (_, Some(BindPoints::One(point))) => point == vk::PipelineBindPoint::COMPUTE,
+        _ => sets_state(call.command()),
+    }
 }

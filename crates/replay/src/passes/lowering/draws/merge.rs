@@ -8,6 +8,7 @@ use crate::Result;
 use crate::driver::Driver;
 use crate::pass::{Below, Issuer, Outgoing, view};
 use crate::passes::lowering::catalog::{self, SetLayout};
+use crate::passes::own_pipeline;
 
 const CODE: &[u32] = &include!("generated/merge.rs");
 const GROUP_BYTES: u64 = 64 * 4;
@@ -29,12 +30,8 @@ impl Merge {
         let definition = catalog::define(view_of::<view::DescriptorSetLayoutCreateInfo, _>(&info));
         let handle = driver.create_descriptor_set_layout(&info)?;
         let layout = driver.create_pipeline_layout(&vk::PipelineLayoutCreateInfo::default().set_layouts(&[handle]))?;
-        let module = driver.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(CODE))?;
-        let stage = vk::PipelineShaderStageCreateInfo::default().stage(stages).module(module).name(c"main");
-        let create = vk::ComputePipelineCreateInfo::default().stage(stage).layout(layout);
-        let pipelines = driver.create_compute_pipelines(vk::PipelineCache::null(), &[create]);
-        driver.destroy(module)?;
-        Ok(Self { set_layout: SetLayout { handle, definition }, layout, pipeline: pipelines?[0] })
+        let pipeline = own_pipeline::create(driver, CODE, &[], layout, Default::default())?;
+        Ok(Self { set_layout: SetLayout { handle, definition }, layout, pipeline })
     }
 
     /// Records a merge of `size` bytes, outside a render pass. The locations are those of the shader's three bindings,
