@@ -98,7 +98,8 @@ impl Placement for Memory {
     }
 
     fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
-        self.find_aliased_buffers(buffer)
+        // Draws ask this of each buffer that they write, and in most traces none is ever aliased.
+        if self.alias_changes == 0 { Vec::new() } else { self.find_aliased_buffers(buffer) }
     }
 
     fn alias_changes(&self) -> u64 {
@@ -180,7 +181,6 @@ impl Memory {
 
     fn destroy(&mut self, call: Call<'_>, owner: Owner, below: &mut Below<'_>) -> Result<()> {
         if let Owner::Buffer(buffer) = owner
-            && self.alias_changes > 0
             && !self.aliased_buffers(buffer).is_empty()
         {
             // The program does not know that work on its aliased buffers also writes to this buffer.
