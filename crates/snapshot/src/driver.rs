@@ -22,7 +22,8 @@ pub trait Driver {
     /// As [`Driver::read_mapped`] but however slowly, for memory that the device has no way to copy from.
     fn read_uncached(&mut self, device: Id, memory: Id, offset: u64, bytes: &mut [u8]) -> bool;
 
-    /// Reads the start of memory that was allocated through [`Driver::call`] and is not mapped. It need not be coherent.
+    /// Reads the start of memory that was allocated through [`Driver::call`] and is not mapped. It need not be
+    /// coherent.
     ///
     /// # Safety
     /// `memory` must be such an allocation of `device`, and no shorter than `bytes`.

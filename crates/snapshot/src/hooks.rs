@@ -40,7 +40,8 @@ impl SnapshotHooks {
         usage::widened(call, &self.devices)
     }
 
-    /// Whether a submission may go to the driver. If not, its batches come out of [`SnapshotHooks::release`], some at once.
+    /// Whether a submission may go to the driver. If not, its batches come out of [`SnapshotHooks::release`], some at
+    /// once.
     pub fn admit(&mut self, call: &Call<'_>) -> bool {
         let submission = self.decoder.typed(call).ok().and_then(Submission::of);
         submission.is_none_or(|submission| backlog::submit(&mut self.backlog, call, submission))

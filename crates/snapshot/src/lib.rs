@@ -15,8 +15,8 @@
 //! 4. [`prune()`] copies the draft without what the frames cannot reach, and with identical contents stored once. The
 //!    [`Plan`] tells it what each part of the snapshot is needed for.
 //!
-//! Imports run one way, in this order: `prune` and `take`; `plan`; `tracker`; `vulkan`, which makes calls on a device or
-//! into the trace; `objects`; and the small modules beside them. What a call means comes from `vkreplay-state`.
+//! Imports run one way, in this order: `prune` and `take`; `plan`; `tracker`; `vulkan`, which makes calls on a device
+//! or into the trace; `objects`; and the small modules beside them. What a call means comes from `vkreplay-state`.
 //!
 //! # Safety
 //!

@@ -39,7 +39,8 @@ pub struct Plan {
     pub(crate) aliases: FxHashMap<Key, Vec<(Range<u64>, Key)>>,
     /// The stored bytes of each allocation that may be the only copy of some texels.
     pub(crate) raw_texels: FxHashMap<Key, RangeSet<u64>>,
-    /// Each acceleration structure with a chunk that something else may have written over it. Only one of them can be right.
+    /// Each acceleration structure with a chunk that something else may have written over it. Only one of them can be
+    /// right.
     pub(crate) conflicts: Vec<[Need; 2]>,
     /// The texels in a tile of each sparse image.
     pub(crate) tiles: FxHashMap<Key, [u32; 3]>,

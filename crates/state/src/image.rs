@@ -109,8 +109,8 @@ impl SubresourceState {
 
 /// The state of each subresource of an image.
 ///
-/// A method that takes the `family` of the queue which runs a command also takes `QUEUE_FAMILY_IGNORED`, from a user that
-/// does not follow ownership.
+/// A method that takes the `family` of the queue which runs a command also takes `QUEUE_FAMILY_IGNORED`, from a user
+/// that does not follow ownership.
 #[derive(Clone, Debug)]
 pub struct ImageLayouts {
     aspects: &'static [Aspect],

@@ -141,8 +141,8 @@ pub struct Structure {
     pub contents: Built,
     /// The clock when it got them.
     pub built_at: u64,
-    /// The bytes from its start that nothing has surely overwritten since. A program may give a structure more room than
-    /// it takes, even all the rest of its buffer, so losing some of them need not harm it.
+    /// The bytes from its start that nothing has surely overwritten since. A program may give a structure more room
+    /// than it takes, even all the rest of its buffer, so losing some of them need not harm it.
     pub intact: u64,
     /// Whether what ends those is anything but another structure.
     pub is_cut_by_data: bool,

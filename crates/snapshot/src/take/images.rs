@@ -25,7 +25,8 @@ use crate::vulkan::upload::{Piece, Target};
 /// How many bytes are copied aside at a time, unless one image has more.
 const BACKUP_BYTES: u64 = 256 << 20;
 
-/// The layout that the device is read in. The general one is left alone: the less is done to a program's images the better.
+/// The layout that the device is read in. The general one is left alone: the less is done to a program's images the
+/// better.
 fn reading_layout(state: SubresourceState) -> Layout {
     if state.layout == Layout::GENERAL && state.released.is_none() {
         Layout::GENERAL

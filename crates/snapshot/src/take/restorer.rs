@@ -34,7 +34,8 @@ pub struct Restorer<'a, 'w> {
     pub whole_buffers: FxHashMap<Id, Option<vk::Buffer>>,
     /// The ranges of each allocation that are stored as bytes, in order.
     pub stored: FxHashMap<Key, Vec<StoredRange>>,
-    /// The acceleration structures that still have their contents, each with the bytes that it takes if those are known.
+    /// The acceleration structures that still have their contents, each with the bytes that it takes if those are
+    /// known.
     pub structures: FxHashMap<Key, Option<Backing>>,
     /// Whether images lie where the program bound them: see `Driver::keeps_places`.
     pub keeps_places: bool,

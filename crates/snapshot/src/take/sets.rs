@@ -79,7 +79,8 @@ impl Restorer<'_, '_> {
         }
     }
 
-    /// The written descriptors of a binding. One whose resource is gone is left unwritten, which is all that it is good for.
+    /// The written descriptors of a binding. One whose resource is gone is left unwritten, which is all that it is good
+    /// for.
     fn runs(&mut self, key: Key, set: &DescriptorSet<Id, u64>, binding: &Binding) -> Vec<Run> {
         let mut runs = Vec::<Run>::new();
         for (element, descriptor) in set.written(binding.number) {

@@ -43,6 +43,17 @@ impl OpaqueDescriptors {
 
     pub fn observe(&mut self, encoded: &Call<'_>, call: view::GetDescriptorEXT<Value<'_>>, objects: &Objects) {
         let request = Request::parse(call.descriptor_info());
+        // A game asks for the same descriptors again and again.
+        let device = objects.key(call.device());
+        let is_same = |it: &Described| it.request == request && it.objects.first().copied() == device;
+        if self
+            .dictionary
+            .get(request.ty, call.descriptor())
+            .last()
+            .is_some_and(|it| is_same(it) && is_current(it, objects))
+        {
+            return;
+        }
         let handles = request.handles().map(|(_, key)| Id(key as u32));
         let named = [call.device()].into_iter().chain(handles).filter(|id| *id != Id::NULL).map(|id| objects.key(id));
         let addressed = request.addressed_type().filter(|_| request.address != 0).map(|ty| match ty {

@@ -116,12 +116,12 @@ impl PendingWrites {
 
     /// Takes writes off the front of `words` while each has one descriptor, and is to the place that its set has next.
     ///
-    /// That is how a game rewrites a set that it has used before. Every size is then known, and nothing is searched for.
-    /// `named` is the set that the writes name, which with a template is none. `from` is as for
+    /// That is how a game rewrites a set that it has used before. Every size is then known, and nothing is searched
+    /// for. `named` is the set that the writes name, which with a template is none. `from` is as for
     /// [`PendingWrites::keep`]. It gives the number of writes.
     #[inline(always)]
     pub fn overwrite_run(&mut self, set: Id, named: u32, words: &mut &[u32], clock: &mut u64, from: &mut usize) -> u32 {
-        let Some(slab) = self.slabs.get(set.0 as usize) else { return 0 };
+        let Some(slab) = self.slabs.get(set.0 as usize).filter(|slab| *from < slab.used as usize) else { return 0 };
         let (kept, mut count) = (&mut self.words[slab.used()], 0);
         while let Some(next) = kept.get_mut(*from..) {
             let (length, rest) = match (*words, next) {
@@ -168,7 +168,12 @@ impl PendingWrites {
         let (head, descriptors) = self.words[slab.start + at..slab.start + end].split_at_mut(HEAD_WORDS);
         head[..4].copy_from_slice(&write.place);
         head[4..].copy_from_slice(&halves(clock));
-        descriptors.copy_from_slice(write.descriptors);
+        // A copy of a known length needs no call.
+        match (descriptors, write.descriptors) {
+            ([a, b, c], &[x, y, z]) => (*a, *b, *c) = (x, y, z),
+            (to, from @ [_, _, _, _, _]) => to[..5].copy_from_slice(from),
+            (to, from) => to.copy_from_slice(from),
+        }
         *from = end;
         true
     }

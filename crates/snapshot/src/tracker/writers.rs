@@ -1,8 +1,8 @@
 //! Who last wrote each byte of memory that resources share.
 //!
-//! Bytes can always be stored as they are, so only two things have to be known for sure: where an image of opaque tiling
-//! wrote last, and where an acceleration structure did. A write by anything else takes the bytes from them. What may
-//! write without a command that names it, such as a shader or the host, leaves them in doubt for as long as it lies
+//! Bytes can always be stored as they are, so only two things have to be known for sure: where an image of opaque
+//! tiling wrote last, and where an acceleration structure did. A write by anything else takes the bytes from them. What
+//! may write without a command that names it, such as a shader or the host, leaves them in doubt for as long as it lies
 //! over them.
 
 use std::ops::Range;

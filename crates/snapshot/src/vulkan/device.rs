@@ -206,8 +206,8 @@ impl<D: Destination> Device<D> {
         buffer
     }
 
-    /// A buffer in memory that the host can map if `preferred` is host-visible. That is coherent too, unless `preferred`
-    /// is cached: some devices have no type that is both, and reading uncached memory is slow.
+    /// A buffer in memory that the host can map if `preferred` is host-visible. That is coherent too, unless
+    /// `preferred` is cached: some devices have no type that is both, and reading uncached memory is slow.
     pub fn buffer(
         &mut self,
         size: u64,

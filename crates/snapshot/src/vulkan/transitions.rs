@@ -56,7 +56,8 @@ impl Transition {
 }
 
 impl<D: Destination> Device<D> {
-    /// Runs the transitions and waits. The first queue stands in where a family is not known. `always` is the queues' need.
+    /// Runs the transitions and waits. The first queue stands in where a family is not known. `always` is the queues'
+    /// need.
     pub fn perform(&mut self, queues: &[Queue], transitions: &[Transition], always: Need) {
         let Some(main) = queues.first().map(|queue| queue.family) else { return };
         let steps: Vec<_> = transitions.iter().map(|change| (change, change.steps(main))).collect();

@@ -1,5 +1,5 @@
-//! Acceleration structures that are built by the hundred, as a game builds those of its animated meshes, or whose memory
-//! is used for something else while they live.
+//! Acceleration structures that are built by the hundred, as a game builds those of its animated meshes, or whose
+//! memory is used for something else while they live.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -70,7 +70,8 @@ fn builder(gpu: &Gpu) -> impl Fn(Commands) {
 /// The picture comes from words that were written over a live structure: by a shader, or by a transfer that spares
 /// its start.
 ///
-/// The frames build a top level, whose instances could name any structure. After a shader they do so from the eleventh on.
+/// The frames build a top level, whose instances could name any structure. After a shader they do so from the eleventh
+/// on.
 pub fn overwritten(gpu: &Gpu, screen: &mut Screen, by_shader: bool) -> Outcome {
     const WORDS: usize = 8;
     let first = if by_shader { 0 } else { 4 };
