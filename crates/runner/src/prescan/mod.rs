@@ -24,7 +24,7 @@ use vkreplay_state::recording::Recordings;
 use crate::probe::{Plan, Span, Target};
 use objects::Objects;
 use recording::{Recording, Step};
-use resource::{Resource, Resources, Shape};
+use resource::{Resource, Resources, Shape, is_defined};
 
 const MOST_STEPS: usize = 1 << 24;
 /// How much a replay copies of what the device wrote, before it starts to leave out submissions.
@@ -220,7 +220,7 @@ impl Reader {
         for step in recording.steps.iter().chain([&Step::EndPass]) {
             let ends_run = match step {
                 Step::BeginPass(_) | Step::EndPass => true,
-                Step::Layout(..) | Step::Transfer(_) => pass.is_none(),
+                Step::Layout(..) | Step::Transfer(_) | Step::Report => pass.is_none(),
                 _ => false,
             };
             if ends_run && !run.is_empty() {
@@ -256,11 +256,11 @@ impl Reader {
                 Step::Set(set) if sets.insert(*set) => {
                     storage.extend(self.objects.sets.get(set).cloned().unwrap_or_default())
                 }
-                Step::Set(_) => {}
+                Step::Set(_) | Step::Report => {}
                 Step::DescriptorBuffers => has_descriptor_buffers = true,
             }
         }
-        (runs, targets(&written, |layout| ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&layout)))
+        (runs, targets(&written, is_defined))
     }
 }
 

@@ -70,10 +70,10 @@ impl Objects {
             _ => {
                 self.passes.observe(call);
                 set::updates(call).for_each(|update| self.update_set(update));
-                // The host's own transitions.
+                // A stored baseline has no image that only the host has given a layout, so that one stays without.
                 effects::each(call, |effect| {
                     if let Effect::ImageBarrier(barrier) = effect
-                        && let Some(view) = self.transitioned(&barrier)
+                        && let Some(view) = self.transitioned(&barrier).filter(View::has_layout)
                     {
                         view.set_layout(barrier.new_layout);
                     }

@@ -23,6 +23,8 @@ pub(super) enum Step {
     Layout(View, Layout),
     /// A buffer that a transfer writes.
     Transfer(Rc<Resource>),
+    /// The device writes a marker, a counter or query results. No stored baseline has such a buffer, so it is not judged.
+    Report,
     /// Later draws may write this.
     Storage(Rc<Resource>),
     Set(Id),
@@ -64,8 +66,13 @@ impl Recording {
                 self.draws.push(number);
             }
             Effect::WriteBuffer(write) => {
-                let step = if matches!(write.contents, Contents::Feedback) { Step::Storage } else { Step::Transfer };
-                self.steps.extend(objects.resource(write.buffer).map(step));
+                let is_marker = matches!(call, Call::CmdWriteBufferMarkerAMD(_) | Call::CmdWriteBufferMarker2AMD(_));
+                self.steps.extend(objects.resource(write.buffer).map(|buffer| match write.contents {
+                    Contents::Feedback => Step::Storage(buffer),
+                    Contents::QueryResults(_) | Contents::Unknown => Step::Report,
+                    _ if is_marker => Step::Report,
+                    _ => Step::Transfer(buffer),
+                }));
             }
             Effect::ImageBarrier(barrier) => {
                 self.steps.extend(objects.transitioned(&barrier).map(|view| Step::Layout(view, barrier.new_layout)));

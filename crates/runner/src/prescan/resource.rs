@@ -50,6 +50,10 @@ pub(super) struct View {
     pub range: vk::ImageSubresourceRange,
 }
 
+pub(super) fn is_defined(layout: Layout) -> bool {
+    ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&layout)
+}
+
 impl Resource {
     /// All of a buffer, or each level of a colour image that is in one layout which `accepts` takes.
     pub fn targets(self: &Rc<Self>, accepts: impl Fn(Layout) -> bool) -> Vec<Target> {
@@ -99,6 +103,12 @@ impl View {
             is_volume,
             is_multisampled,
         }))
+    }
+
+    /// Whether its first level has been given a layout.
+    pub fn has_layout(&self) -> bool {
+        let Shape::Image { layouts, .. } = &self.image.shape else { return false };
+        layouts.borrow().layout_of_level(self.range.base_mip_level).is_none_or(is_defined)
     }
 
     pub fn set_layout(&self, layout: Layout) {

@@ -29,7 +29,7 @@ fn written(
 }
 
 #[test]
-fn markers_and_query_results_are_writes() -> Outcome {
+fn a_fill_is_judged_and_markers_and_query_results_are_not_as_in_stored_baselines() -> Outcome {
     let recorder = &mut Recorder::new(Id(1));
     let mut buffers = [vk::Buffer::null(); 3];
     for buffer in &mut buffers {
@@ -39,10 +39,11 @@ fn markers_and_query_results_are_writes() -> Outcome {
     }
     let targets = written(recorder, |recorder, commands| {
         recorder.cmd_write_buffer_marker_amd(commands, vk::PipelineStageFlags::TRANSFER, buffers[0], 0, 7)?;
+        recorder.cmd_fill_buffer(commands, buffers[1], 0, 4, 7)?;
         let pool = vk::QueryPool::from_raw(92);
         recorder.cmd_copy_query_pool_results(commands, pool, 0, 1, buffers[2], 0, 4, Default::default())
     })?;
-    assert_eq!(targets, [(2, 1), (4, 5)].map(|(id, created)| Target::Buffer { id, created, size: 64 }));
+    assert_eq!(targets, [Target::Buffer { id: 3, created: 3, size: 64 }]);
     Ok(())
 }
 
@@ -56,14 +57,22 @@ fn an_image_is_copied_in_the_layout_that_the_host_gave_it() -> Outcome {
     let range = range.level_count(1).layer_count(1);
     let view = recorder.create_image_view(&vk::ImageViewCreateInfo::default().image(image).subresource_range(range))?;
     let transition = vk::HostImageLayoutTransitionInfoEXT::default().image(image).subresource_range(range);
-    recorder.transition_image_layout(&[transition.new_layout(Layout::GENERAL)])?;
-    let targets = written(recorder, |recorder, commands| {
+    let store = |recorder: &mut Recorder, commands| {
         let images = [vk::DescriptorImageInfo::default().image_view(view)];
         let write = vk::WriteDescriptorSet::default().descriptor_type(vk::DescriptorType::STORAGE_IMAGE);
         let (point, layout) = (vk::PipelineBindPoint::COMPUTE, vk::PipelineLayout::from_raw(92));
         recorder.cmd_push_descriptor_set(commands, point, layout, 0, &[write.image_info(&images)])?;
         recorder.cmd_dispatch(commands, 1, 1, 1)
-    })?;
+    };
+    recorder.transition_image_layout(&[transition.new_layout(Layout::GENERAL)])?;
+    assert_eq!(written(recorder, store)?, [], "stored baselines do not have it");
+
+    let barrier = vk::ImageMemoryBarrier2::default().image(image).subresource_range(range);
+    let barriers = [barrier.old_layout(Layout::GENERAL).new_layout(Layout::TRANSFER_DST_OPTIMAL)];
+    let dependency = vk::DependencyInfo::default().image_memory_barriers(&barriers);
+    written(recorder, |recorder, commands| recorder.cmd_pipeline_barrier2(commands, &dependency))?;
+    recorder.transition_image_layout(&[transition.new_layout(Layout::GENERAL)])?;
+    let targets = written(recorder, store)?;
     assert!(matches!(targets[..], [Target::Image(image)] if image.layout == Layout::GENERAL.as_raw()), "{targets:?}");
     Ok(())
 }
