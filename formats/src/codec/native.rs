@@ -110,6 +110,11 @@ impl NativeCall {
         slot.map_or(Id::NULL, |slot| slot.id)
     }
 
+    /// The id of the handle that is argument `index`.
+    pub fn id_of_arg(&self, index: usize) -> Id {
+        self.id_at(&raw const self.args[index])
+    }
+
     /// The id of an object that the call names.
     pub fn id_of<H: vk::Handle>(&self, handle: H) -> Id {
         let handle = handle.as_raw();
@@ -120,7 +125,7 @@ impl NativeCall {
 
     /// The id of the object that the call is made on: its first argument.
     pub fn dispatched_on(&self) -> Id {
-        self.id_at(self.args.as_ptr())
+        self.id_of_arg(0)
     }
 
     /// Each of the [`outputs`](Self::outputs), with the handle that a driver or a pass has put there.
