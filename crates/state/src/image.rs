@@ -135,11 +135,15 @@ impl ImageLayouts {
         (aspect as u32 * self.levels + level) * self.layers + layer
     }
 
-    /// `aspect` is an index into [`ImageInfo::aspects`]. An index past the end stands for the last.
-    pub fn get(&self, aspect: usize, level: u32, layer: u32) -> SubresourceState {
+    fn run_of(&self, aspect: usize, level: u32, layer: u32) -> usize {
         let number =
             self.number(aspect.min(self.aspects.len() - 1), level.min(self.levels - 1), layer.min(self.layers - 1));
-        self.runs[self.runs.partition_point(|(end, _)| *end <= number)].1
+        self.runs.partition_point(|(end, _)| *end <= number)
+    }
+
+    /// `aspect` is an index into [`ImageInfo::aspects`]. An index past the end stands for the last.
+    pub fn get(&self, aspect: usize, level: u32, layer: u32) -> SubresourceState {
+        self.runs[self.run_of(aspect, level, layer)].1
     }
 
     /// The states that occur.
@@ -149,8 +153,11 @@ impl ImageLayouts {
 
     /// The layout that all layers of a level's first aspect are in, if there is one.
     pub fn layout_of_level(&self, level: u32) -> Option<Layout> {
-        let first = self.get(0, level, 0).layout;
-        (1..self.layers).all(|layer| self.get(0, level, layer).layout == first).then_some(first)
+        // By runs, as a trace may claim any number of layers.
+        let run_of = |layer| self.run_of(0, level, layer);
+        let runs = &self.runs[run_of(0)..=run_of(u32::MAX)];
+        let first = runs[0].1.layout;
+        runs.iter().all(|(_, state)| state.layout == first).then_some(first)
     }
 
     /// Takes in a transition that is no barrier: by a render pass, or on the host.
@@ -291,6 +298,10 @@ mod tests {
                 numbers(range).for_each(|at| assert!(listed[at].replace(state.layout).is_none()));
             }
             assert_eq!(listed, expected.map(Some));
+            for (level, layers) in (0..3).zip(expected.chunks(4)) {
+                let common = layers.iter().all(|layout| *layout == layers[0]).then_some(layers[0]);
+                assert_eq!(layouts.layout_of_level(level), common);
+            }
         }
         layouts.set_layout(info.whole(), Layout::GENERAL, IGNORED);
         assert_eq!(layouts.ranges().len(), 1);

@@ -95,8 +95,11 @@ impl Recording {
                 let target = view.target(aspect, attachment.final_layout, sharing_layout(&attachment, view, aspect));
                 targets.extend(target.map(|target| (view.image.clone(), target)));
             }
-            let changed = View { image: view.image.clone(), range: attachment.subresources(view.range) };
-            self.final_layouts.push(Step::Layout(changed, attachment.final_layout));
+            // Dynamic rendering changes no layout, and may have another name for the one that a barrier gave.
+            if !matches!(call, Call::CmdBeginRendering(_)) {
+                let changed = View { image: view.image.clone(), range: attachment.subresources(view.range) };
+                self.final_layouts.push(Step::Layout(changed, attachment.final_layout));
+            }
         }
         self.steps.push(Step::BeginPass(targets.into()));
     }

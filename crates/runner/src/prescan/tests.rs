@@ -78,6 +78,29 @@ fn an_image_is_copied_in_the_layout_that_the_host_gave_it() -> Outcome {
 }
 
 #[test]
+fn dynamic_rendering_changes_no_layout() -> Outcome {
+    let recorder = &mut Recorder::new(Id(1));
+    let info = vk::ImageCreateInfo::default().format(vk::Format::R8_UNORM).array_layers(2);
+    let image = recorder.create_image(&info.usage(ImageUsageFlags::COLOR_ATTACHMENT))?;
+    recorder.bind_image_memory(image, vk::DeviceMemory::from_raw(91), 0)?;
+    let range = vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1);
+    let info = vk::ImageViewCreateInfo::default().image(image).subresource_range(range.layer_count(1));
+    let view = recorder.create_image_view(&info)?;
+    let targets = written(recorder, |recorder, commands| {
+        let barrier = vk::ImageMemoryBarrier2::default().image(image).subresource_range(range.layer_count(2));
+        let barriers = [barrier.new_layout(Layout::ATTACHMENT_OPTIMAL)];
+        recorder.cmd_pipeline_barrier2(commands, &vk::DependencyInfo::default().image_memory_barriers(&barriers))?;
+        // Another name for the same layout, and for only one of the layers.
+        let attachment = vk::RenderingAttachmentInfo::default().image_view(view);
+        let attachments = [attachment.image_layout(Layout::COLOR_ATTACHMENT_OPTIMAL)];
+        recorder.cmd_begin_rendering(commands, &vk::RenderingInfo::default().color_attachments(&attachments))?;
+        recorder.cmd_end_rendering(commands)
+    })?;
+    assert!(matches!(targets[..], [Target::Image(image)] if image.layers == 2), "{targets:?}");
+    Ok(())
+}
+
+#[test]
 fn a_sparse_binding_can_wait_for_a_later_call() -> Outcome {
     let recorder = &mut Recorder::new(Id(1));
     let mut ty = vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
