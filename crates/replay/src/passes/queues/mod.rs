@@ -175,9 +175,8 @@ impl Queues {
         Ok(SUCCESS)
     }
 
-    /// `recording` is the command buffer that the call records into, or null.
-    fn rewrite_families(&self, call: Call<'_>, recording: vk::CommandBuffer, below: &mut Below<'_>) -> Result<u64> {
-        let recording = self.buffers.get(&recording).copied();
+    fn rewrite_families(&self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let recording = call.command_buffer().and_then(|commands| self.buffers.get(&commands)).copied();
         let mut rewrite = families::Rewrite { mapping: &self.mapping, recording, merged: false };
         walk::inputs(call, &mut rewrite);
         if let (Call::CmdPipelineBarrier(call), true) = (call, rewrite.merged) {
@@ -235,14 +234,9 @@ impl Pass for Queues {
                 self.buffers.extend(call.command_buffers().iter().map(|buffer| (buffer, family)));
                 Ok(returned)
             }
-            Call::CmdPipelineBarrier(it) => self.rewrite_families(call, it.command_buffer(), below),
-            Call::CmdPipelineBarrier2(it) => self.rewrite_families(call, it.command_buffer(), below),
-            Call::CmdSetEvent2(it) => self.rewrite_families(call, it.command_buffer(), below),
-            Call::CmdWaitEvents(it) => self.rewrite_families(call, it.command_buffer(), below),
-            Call::CmdWaitEvents2(it) => self.rewrite_families(call, it.command_buffer(), below),
             _ if SEMAPHORE_COMMANDS.contains(&call.command()) => self.on_semaphore(call, below),
             _ if takes_queue(call.command()) => self.on_queue(call, below),
-            _ => self.rewrite_families(call, vk::CommandBuffer::null(), below),
+            _ => self.rewrite_families(call, below),
         }
     }
 }

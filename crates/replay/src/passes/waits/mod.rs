@@ -64,45 +64,6 @@ struct Waits {
 }
 
 impl Waits {
-    /// Ends the waits that the rest of the program would have ended, so that the device can go idle.
-    fn end_waits(&mut self, below: &mut Below<'_>) -> Result<()> {
-        let events: Vec<_> = self.events.keys().copied().collect();
-        self.mark_queues(below)?;
-        let start = Instant::now();
-        while !events.is_empty() && !self.have_drained(below)? {
-            // Each event may gate the next, or be reset on the way, so they are set again and again.
-            for event in events.iter().filter(|_| start.elapsed() > PATIENCE * 10) {
-                below.set_event(*event)?;
-            }
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        while let Some(BlockingWait { semaphore, value, reached }) = self.backlog.scheduler.blocking_wait() {
-            // The host may not overtake the signals that are pending.
-            let semaphore = vk::Semaphore::from_raw(semaphore);
-            wait_for_values(&[semaphore], &[reached], Default::default(), LIMIT.as_nanos() as u64, below)?;
-            below.signal_semaphore(&vk::SemaphoreSignalInfo::default().semaphore(semaphore).value(value))?;
-            self.backlog.scheduler.signal(semaphore, value);
-            self.backlog.release(below)?;
-            if !self.backlog.scheduler.is_holding() {
-                return self.release_queues(below);
-            }
-        }
-        Ok(())
-    }
-
-    /// Waits for the work that can finish.
-    fn idle(&mut self, below: &mut Below<'_>) -> Result<()> {
-        if self.backlog.scheduler.is_holding() || self.may_wait_for_events() {
-            self.mark_queues(below)?;
-            let start = Instant::now();
-            while !self.have_drained(below)? && start.elapsed() < LIMIT {
-                std::thread::sleep(Duration::from_micros(100));
-            }
-            return Ok(());
-        }
-        below.device_wait_idle()
-    }
-
     /// Whether a queue may be waiting for an event that a later call sets.
     fn may_wait_for_events(&self) -> bool {
         self.host_sets_events && !self.events.is_empty()
@@ -284,14 +245,6 @@ fn is_wait(command: Command) -> bool {
 }
 
 impl Pass for Waits {
-    fn wait_idle(&mut self, below: &mut Below<'_>) -> Result<()> {
-        self.idle(below)
-    }
-
-    fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
-        self.end_waits(below)
-    }
-
     fn claims(&self, command: Command) -> bool {
         is_wait(command)
             || Submission::COMMANDS.contains(&command)
@@ -326,6 +279,43 @@ impl Pass for Waits {
             self.observe(call);
         }
         self.backlog.release(below).map(|()| returned)
+    }
+
+    fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {
+        let events: Vec<_> = self.events.keys().copied().collect();
+        self.mark_queues(below)?;
+        let start = Instant::now();
+        while !events.is_empty() && !self.have_drained(below)? {
+            // Each event may gate the next, or be reset on the way, so they are set again and again.
+            for event in events.iter().filter(|_| start.elapsed() > PATIENCE * 10) {
+                below.set_event(*event)?;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        while let Some(BlockingWait { semaphore, value, reached }) = self.backlog.scheduler.blocking_wait() {
+            // The host may not overtake the signals that are pending.
+            let semaphore = vk::Semaphore::from_raw(semaphore);
+            wait_for_values(&[semaphore], &[reached], Default::default(), LIMIT.as_nanos() as u64, below)?;
+            below.signal_semaphore(&vk::SemaphoreSignalInfo::default().semaphore(semaphore).value(value))?;
+            self.backlog.scheduler.signal(semaphore, value);
+            self.backlog.release(below)?;
+            if !self.backlog.scheduler.is_holding() {
+                return self.release_queues(below);
+            }
+        }
+        Ok(())
+    }
+
+    fn wait_idle(&mut self, below: &mut Below<'_>) -> Result<()> {
+        if self.backlog.scheduler.is_holding() || self.may_wait_for_events() {
+            self.mark_queues(below)?;
+            let start = Instant::now();
+            while !self.have_drained(below)? && start.elapsed() < LIMIT {
+                std::thread::sleep(Duration::from_micros(100));
+            }
+            return Ok(());
+        }
+        below.device_wait_idle()
     }
 
     fn frame_end(&mut self, below: &mut Below<'_>) -> Result<()> {
