@@ -13,8 +13,8 @@
 //!
 //! | job | modules |
 //! | --- | --- |
-//! | the way in | [`loader`], [`intercept`], [`updates`], [`hot`], [`layer_chain`], [`unwinding`] |
-//! | starting and ending | [`process`] |
+//! | the way in | [`loader`], [`intercept`], [`updates`], [`hot`], [`layer_chain`] |
+//! | starting and ending | [`process`], [`unwinding`] |
 //! | hooks | [`frames`], [`implied`], [`ranges`], [`creations`], [`names`], [`capture_replay`], [`device_queries`] |
 //! | each instance and device | [`layer_data`], [`memory`], [`readback`], [`raw_texels`] |
 //! | each call and thread | [`call`], [`thread`], [`context`], [`arguments`] |

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::sync::{Mutex, Once};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use vkreplay_formats::container::journal::{Consumer, Journal};
 
@@ -12,7 +13,10 @@ use crate::locks::lock;
 use crate::memory::SharedTracker;
 use crate::ranges::{RangeWriter, Ranges, Schedule};
 use crate::settings::Settings;
-use crate::{thread_key, worker};
+use crate::{log, program, thread_key, unwinding, worker};
+
+/// Wine's server kills a process that takes about half a second to exit, and its exit code is then lost.
+const EXIT_UNDER_WINE: Duration = Duration::from_millis(400);
 
 /// It is never freed, and nor are its parts.
 pub struct Process {
@@ -21,6 +25,7 @@ pub struct Process {
     /// Set when only some frames are wanted.
     pub ranges: Option<Ranges>,
     writer: Mutex<Option<JoinHandle<()>>>,
+    is_under_wine: bool,
 }
 
 static CURRENT: AtomicPtr<Process> = AtomicPtr::new(std::ptr::null_mut());
@@ -59,10 +64,12 @@ impl Process {
         let (ranges, parts) =
             schedule.zip(capture.gates.as_ref()).map(|(schedule, gates)| Ranges::new(capture, gates, schedule)).unzip();
         let tracker = SharedTracker::new(capture);
-        let process = &*Box::leak(Box::new(Self { capture, tracker, ranges, writer: Mutex::new(None) }));
+        let is_under_wine = capture.is_recording() && program::is_under_wine();
+        let process = &*Box::leak(Box::new(Self { capture, tracker, ranges, writer: Mutex::new(None), is_under_wine }));
         if let Some(problem) = problem {
             capture.fail(problem);
         } else if capture.is_recording() {
+            unwinding::prepare();
             let range_writer =
                 process.ranges.as_ref().zip(parts).map(|(ranges, parts)| RangeWriter::new(ranges, parts));
             capture.guard(|| process.start_writing(consumer, range_writer));
@@ -92,6 +99,22 @@ impl Process {
         })?);
         Ok(())
     }
+
+    /// Waits for the trace to be finished. One that is not can still be read, like that of a killed process.
+    fn finish(&self) {
+        self.capture.exit();
+        let (Some(writer), since) = (lock(&self.writer).take(), Instant::now()) else { return };
+        while self.is_under_wine && !writer.is_finished() {
+            if since.elapsed() > EXIT_UNDER_WINE {
+                return log::say("Wine gives no more time to finish the trace; it keeps what was recorded");
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // A thread that has finished its work can still hang in `free`.
+        if !self.is_under_wine {
+            let _ = writer.join();
+        }
+    }
 }
 
 /// The child shares the parent's rings and must not touch them. An instance of its own starts a new capture.
@@ -106,11 +129,7 @@ extern "C" fn after_fork() {
 #[unsafe(link_section = ".fini_array")]
 static AT_EXIT: extern "C" fn() = {
     extern "C" fn finish() {
-        if let Some(process) = Process::current() {
-            process.capture.exit();
-            let writer = lock(&process.writer).take();
-            let _ = writer.map(JoinHandle::join);
-        }
+        Process::current().inspect(|process| process.finish());
     }
     finish
 };

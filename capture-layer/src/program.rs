@@ -21,6 +21,12 @@ pub fn names() -> Vec<String> {
     names.into_iter().filter(|name| !name.is_empty()).map(str::to_owned).collect()
 }
 
+/// Whether the process is one of Wine's, whatever it runs.
+pub fn is_under_wine() -> bool {
+    let maps = fs::read("/proc/self/maps").unwrap_or_default();
+    maps.split(|byte| *byte == b'\n').any(|line| line.ends_with(b"/ntdll.so"))
+}
+
 /// The name of the file that the first argument stands for, if the process has that mapped or it is a Windows program.
 fn loaded_name(first: &str, maps: &str) -> Option<String> {
     let name = base_name(first);

@@ -12,6 +12,14 @@ unsafe extern "C" {
     -> c_int;
 }
 
+/// Has the C library load its unwinder now. It would else do so in the first `pthread_exit`, and a thread that was ended
+/// inside the driver's `malloc` would hang there with the dynamic linker's lock, which `exit` needs.
+pub fn prepare() {
+    let mut caller = [std::ptr::null_mut()];
+    // SAFETY: there is room for one address.
+    unsafe { libc::backtrace(caller.as_mut_ptr(), 1) };
+}
+
 type Personality = unsafe extern "C" fn(c_int, c_int, u64, *mut c_void, *mut c_void) -> c_int;
 
 /// `build.rs` has the linker put this in place of the pointer by which the unwinder finds Rust's routine.

@@ -29,7 +29,8 @@ impl Method {
     pub fn take_touched(self, pages: Span, touched: impl FnMut(Span)) -> bool {
         match self {
             Self::Protect(_, pagemap) => pagemap.take_written(pages, touched),
-            Self::Presence(pagemap) => pagemap.take_present(pages, touched),
+            // SAFETY: the arena is shared memory.
+            Self::Presence(pagemap) => unsafe { pagemap.take_present(pages, touched) },
             Self::Compare => false,
         }
     }

@@ -79,9 +79,13 @@ impl Pagemap {
     }
 
     /// For shared memory, on any kernel. A read counts as a touch too.
-    pub fn take_present(self, pages: Span, mut touched: impl FnMut(Span)) -> bool {
+    ///
+    /// # Safety
+    /// As [`unmap_pages`].
+    pub unsafe fn take_present(self, pages: Span, mut touched: impl FnMut(Span)) -> bool {
         self.present(pages, |present| {
-            unmap_pages(&present);
+            // SAFETY: they are among `pages`, which are shared.
+            unsafe { unmap_pages(&present) };
             touched(present);
         })
     }
@@ -119,8 +123,11 @@ impl Pagemap {
 }
 
 /// Takes pages of shared memory out of the page tables. They keep their contents.
-pub fn unmap_pages(pages: &Span) {
-    // SAFETY: the callers pass only shared memory, for which this changes nothing that a program can see.
+///
+/// # Safety
+/// The pages must be shared memory: private ones would lose their contents.
+pub unsafe fn unmap_pages(pages: &Span) {
+    // SAFETY: for shared memory this changes nothing that a program can see.
     unsafe { libc::madvise(pages.start as *mut _, pages.len(), libc::MADV_DONTNEED) };
 }
 

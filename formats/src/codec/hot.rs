@@ -28,7 +28,7 @@ pub unsafe fn issue(
 ) -> Option<()> {
     let mut scratch = [MaybeUninit::uninit(); SCRATCH_SLOTS];
     let reader = HotReader { words: Words(words), resolver, scratch: &mut scratch };
-    // SAFETY: the caller's promise; the reader checks each array against its count.
+    // SAFETY: `function` is this command's and the command buffer is live; the reader checks each array against its count.
     unsafe { crate::generated::hot_replay::issue(command, reader, function, command_buffer) }
 }
 

@@ -384,7 +384,7 @@ impl<R: Resolver> Decoder<'_, R> {
         }
         match self.resolver.handle(ty, id) {
             Some(handle) => {
-                // SAFETY: the caller's promise.
+                // SAFETY: `place` is the room for this handle.
                 unsafe { place.write(handle) };
                 self.call.inputs.push(slot);
             }

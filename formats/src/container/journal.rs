@@ -60,8 +60,8 @@ impl Journal {
     pub fn keep_rings_in(&self, file: Option<Arc<TraceFile>>) {
         let mut rings = self.rings();
         rings.file = file;
-        let idle = std::mem::take(&mut rings.idle);
-        rings.free_threads.extend(idle.iter().map(|cursor| cursor.ring.get(Control::Thread) as u32));
+        let Rings { idle, free_threads, .. } = &mut *rings;
+        free_threads.extend(idle.drain(..).map(|cursor| cursor.ring.get(Control::Thread) as u32));
         self.generation.fetch_add(1, Ordering::SeqCst);
     }
 
@@ -102,6 +102,11 @@ impl Journal {
                     return Err(io::Error::other(format!("more than {} threads call Vulkan", limits::THREADS)));
                 }
                 rings.threads = rings.threads.max(thread + 1);
+                // A thread that was ended inside the driver's `malloc` can never allocate again, and would keep this
+                // lock if dropping its producer did.
+                let most = rings.threads as usize;
+                rings.idle.reserve(most);
+                rings.free_threads.reserve(most);
                 self.new_cursor(&mut rings, thread)?
             }
         };
@@ -428,6 +433,18 @@ impl Consumer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn dropping_a_producer_allocates_nothing() {
+        let (journal, _consumer) = Journal::new();
+        let room = |rings: &Rings| (rings.idle.capacity(), rings.free_threads.capacity());
+        let mut producers = Vec::from_iter((0..20).map(|_| journal.producer().unwrap()));
+        let before = room(&journal.rings());
+        producers.truncate(10);
+        journal.keep_rings_in(None);
+        producers.clear();
+        assert_eq!(room(&journal.rings()), before);
+    }
 
     #[test]
     fn a_step_is_awaited_while_its_thread_lives_and_left_out_once_that_is_ended() {

@@ -21,9 +21,12 @@ impl Shadow {
             return false;
         }
         pagemap.take_written(addresses.clone(), |pages| contents.report(contents.offsets(&pages), false));
-        if !pagemap.take_present(addresses.clone(), |pages| contents.doubt(contents.offsets(&pages))) {
-            unmap_pages(addresses);
-            contents.doubt(contents.offsets(addresses));
+        // SAFETY: the pages are the arena's, which is shared memory.
+        unsafe {
+            if !pagemap.take_present(addresses.clone(), |pages| contents.doubt(contents.offsets(&pages))) {
+                unmap_pages(addresses);
+                contents.doubt(contents.offsets(addresses));
+            }
         }
         (contents.resident, contents.protected) = (Some(Spans::default()), Spans::default());
         true
@@ -50,7 +53,8 @@ impl Shadow {
         let evicted: Vec<Span> = resident.within(pages_around(span)).collect();
         resident.remove(&pages_around(span));
         for pages in evicted {
-            unmap_pages(&contents.addresses(&pages));
+            // SAFETY: only pages of the arena, which is shared memory, are trapped and so resident.
+            unsafe { unmap_pages(&contents.addresses(&pages)) };
             // The program may have written since the poll.
             contents.doubt(pages);
         }

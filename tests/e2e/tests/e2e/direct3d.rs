@@ -95,3 +95,12 @@ fn the_direct3d_11_sample_captured_on_radv_and_nvk_shows_its_own_frames_on_lavap
 fn the_direct3d_9_sample_captured_on_both_radvs_shows_its_own_frames_on_lavapipe() {
     shows_its_own_frames_on_lavapipe(D3D9, &[Driver::Radv, Driver::RadvPolaris]);
 }
+
+#[test]
+fn a_game_keeps_its_exit_code_when_its_trace_cannot_be_finished_in_time() {
+    // Nobody reads the pipe, and the trace is longer than it holds.
+    let stuck = r#"mkfifo stuck && exec 9<>stuck && VKREPLAY_OUTPUT=$PWD/stuck "$@"; echo "ended with $?""#;
+    let game = Program::windows(D3D9).args(FRAMES).under(Program::new("sh").args(["-c", stuck, "sh"]));
+    let run = Lab::new().x11().run(&game.captured("unused.bin", &[]));
+    run.prints("ended with 0").says("Wine gives no more time");
+}
