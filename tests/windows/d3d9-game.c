@@ -217,7 +217,15 @@ static void read_back(unsigned number) {
     IDirect3DSurface9_Release(copy);
 }
 
-// It releases nothing at the end, like many a game: Windows ends DXVK's threads wherever they are.
+// A thread that Wine ends inside the driver's malloc can hang the driver's own exit handler.
+static void wait_until_idle(void) {
+    DWORD result;
+    CHECK(IDirect3DQuery9_Issue(events[0], D3DISSUE_END));
+    while (IDirect3DQuery9_GetData(events[0], &result, sizeof result, D3DGETDATA_FLUSH) == S_FALSE) Sleep(1);
+    Sleep(50);
+}
+
+// It releases nothing at the end, like many a game: Windows ends DXVK's threads where they wait.
 int main(int count, char **words) {
     parse_options(words);
     IDirect3D9 *direct3d = Direct3DCreate9(D3D_SDK_VERSION);
@@ -232,6 +240,7 @@ int main(int count, char **words) {
         create_images();
         create_state();
         run(show_frame, options.frames, options.frames / 4);
+        wait_until_idle();
     }
     return 0;
 }

@@ -6,6 +6,9 @@
 #![allow(unsafe_code, non_camel_case_types, clippy::undocumented_unsafe_blocks, clippy::unit_arg)]
 
 #[rustfmt::skip]
+#[allow(unused_parens, clippy::double_parens, clippy::missing_safety_doc, clippy::wrong_self_convention)]
+mod call_views;
+#[rustfmt::skip]
 pub mod commands;
 #[rustfmt::skip]
 mod elements;
@@ -28,10 +31,16 @@ pub mod spirv;
 #[rustfmt::skip]
 pub mod structs;
 #[rustfmt::skip]
-pub mod thunks;
+#[allow(unused_parens, clippy::double_parens, clippy::missing_safety_doc, clippy::wrong_self_convention)]
+mod structure_views;
 #[rustfmt::skip]
-#[allow(clippy::missing_safety_doc)]
-pub mod views;
+pub mod thunks;
+
+/// A view for each command, and for each structure that holds more than numbers.
+pub mod views {
+    pub use super::call_views::*;
+    pub use super::structure_views::*;
+}
 
 mod prelude {
     pub use std::mem::transmute;

@@ -244,22 +244,25 @@ impl Owner<'_> {
     }
 }
 
-pub fn views(rust: &Rust) -> Result<String> {
-    let api = rust.api;
+/// The enum of all calls, and a view for each command.
+pub fn calls(rust: &Rust) -> Result<String> {
     let mut text = format!(
-        "//! A view for each command, and for each structure that holds more than numbers.\n\
-         #![allow(unused_parens, clippy::double_parens, clippy::wrong_self_convention, clippy::len_without_is_empty)]\n\
-         {IMPORTS}use ash::vk::Handle as _;\nuse crate::codec::arena::Arena;\n\
+        "{IMPORTS}use ash::vk::Handle as _;\nuse crate::codec::arena::Arena;\nuse super::structure_views::*;\n\
          /// A call of any command, with the view of its arguments.\n#[derive(Clone, Copy)]\n#[repr(C, u16)]\npub enum Call<S> {{\n"
     );
-    for name in api.commands.keys().map(|name| variant(name)) {
+    for name in rust.api.commands.keys().map(|name| variant(name)) {
         writeln!(text, "  {name}({name}<S>),")?;
     }
     text += "}\n";
-    for (name, fields) in &api.commands {
+    for (name, fields) in &rust.api.commands {
         text += &Owner { rust, name, fields, is_command: true }.view()?;
     }
-    for (name, fields) in api.structs.iter().filter(|(name, _)| !rust.is_plain(name)) {
+    Ok(text)
+}
+
+pub fn structures(rust: &Rust) -> Result<String> {
+    let mut text = String::from(IMPORTS);
+    for (name, fields) in rust.api.structs.iter().filter(|(name, _)| !rust.is_plain(name)) {
         text += &Owner { rust, name, fields, is_command: false }.view()?;
     }
     Ok(text)
