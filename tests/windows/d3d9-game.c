@@ -219,9 +219,9 @@ static void read_back(unsigned number) {
 
 // A thread that Wine ends inside the driver's malloc can hang the driver's own exit handler.
 static void wait_until_idle(void) {
-    DWORD result;
-    CHECK(IDirect3DQuery9_Issue(events[0], D3DISSUE_END));
-    while (IDirect3DQuery9_GetData(events[0], &result, sizeof result, D3DGETDATA_FLUSH) == S_FALSE) Sleep(1);
+    // By a read-back, since a driver with no card under it never sets an event.
+    DO(GetRenderTargetData, small_targets[0], copies[0]);
+    first_pixel(copies[0]);
     Sleep(50);
 }
 
