@@ -89,9 +89,16 @@ impl Memory {
         let mut places = layout.map(|layout| layout.places(binding, element, count, ANY_VARIABLE_COUNT));
         let stays = count == 1 && element == 0;
         let is_dynamic = write.descriptor_type() == Type::STORAGE_BUFFER_DYNAMIC;
-        for info in write.buffer_info().iter().map(Structure::raw) {
+        let mut next_ways = || {
             let number = places.as_mut().and_then(Iterator::next).map(|(binding, _)| binding.number);
-            let ways = number.or(stays.then_some(binding)).map_or(stores::BINDINGS, stores::binding);
+            number.or(stays.then_some(binding)).map_or(stores::BINDINGS, stores::binding)
+        };
+        // A long write to a bindless array stays in one binding, which then need not be found for each descriptor.
+        let rolls_over =
+            layout.is_some_and(|it| it.spans(binding, element, count, ANY_VARIABLE_COUNT).nth(1).is_some());
+        let same_ways = (!rolls_over).then(&mut next_ways);
+        for info in write.buffer_info().iter().map(Structure::raw) {
+            let ways = same_ways.unwrap_or_else(&mut next_ways);
             self.mark(info.buffer, info.offset, if is_dynamic { u64::MAX } else { info.range }, ways);
         }
     }
