@@ -140,9 +140,7 @@ fn a_wait_reads_only_what_its_work_can_have_written() {
         ("heap-store-bounded", COMPARE),
         ("heap-store-loaded", ON_DEMAND),
     ] {
-        // On a busy machine a frame can take so long that the layer looks at the unfinished work by itself.
-        let reads = (0..3).map(|_| most_read(&lab, name, method));
-        let read = reads.enumerate().find(|(run, read)| *read <= LITTLE || *run == 2).unwrap().1;
+        let read = most_read(&lab, name, method);
         assert!(read <= LITTLE, "{name} read {read} bytes in a frame, {method:?}");
     }
     // With no way to trap system calls, all that the shader can reach has to be read. This also shows that reads count.
