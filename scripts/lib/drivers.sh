@@ -5,7 +5,7 @@
 #   drivers/NAME.env    the variables that a driver needs, if any, one NAME=VALUE to a line
 #   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
-#   wine/               see wine.sh
+#   wine/               see wine.sh                        conda/    lavapipe 26, and shader tools that know heaps
 
 # Raise this when a part's contents change, so that existing labs unpack it again.
 LAB_LAYOUT=1
@@ -40,7 +40,7 @@ fetch_package_lists() {
     mkdir -p "$archive/lists/partial" "$archive/cache/archives/partial"
     {
         echo "deb $key $main $release main"
-        [ "$release" != bookworm ] || echo "deb $key $main bookworm-backports main"
+        echo "deb $key $main $release-backports main"
         [ -z "$security" ] || echo "deb $key $security $release-security main"
     } >"$archive/sources.list"
     private_apt update
@@ -82,18 +82,32 @@ adopt_from_debian_13() {
     done
 }
 
+# manifest NAME API_VERSION PATH: the path starts from the manifest's folder.
+manifest() {
+    mkdir -p "$VKREPLAY_LAB/drivers"
+    cat >"$VKREPLAY_LAB/drivers/$1.json" <<JSON
+{"file_format_version": "1.0.0", "ICD": {"library_path": "$3", "api_version": "$2"}}
+JSON
+}
+
 # driver NAME API_VERSION LIBRARY
 driver() {
     keep "drivers/$1" "$3"
-    cat >"$VKREPLAY_LAB/drivers/$1.json" <<JSON
-{"file_format_version": "1.0.0", "ICD": {"library_path": "./$1/${3##*/}", "api_version": "$2"}}
-JSON
+    manifest "$1" "$2" "./$1/${3##*/}"
 }
 
 unpack_lavapipe() {
     extract {mesa-vulkan-drivers,libdrm2,libdrm-amdgpu1}/bookworm-backports
     driver lavapipe 1.4.305 "$downloads"/root/usr/lib/*/libvulkan_lvp.so
     keep lib "$downloads"/root/usr/lib/*/libdrm*.so.*
+}
+
+# Debian has no lavapipe with descriptor heaps, and Debian 12 no compiler or validator for shaders that index them.
+unpack_lavapipe26() {
+    rm -rf "$VKREPLAY_LAB/conda"
+    micromamba create --quiet --yes --prefix "$VKREPLAY_LAB/conda" --override-channels --channel conda-forge \
+        mesa-lavapipe=26.2.3 glslang=16.6.0 >&2 </dev/null
+    manifest lavapipe26 1.4.354 ../conda/lib/libvulkan_lvp.so
 }
 
 # shimmed NAME SHIMS VARIABLE=VALUE...: has a hardware driver run on drm-shim, which stands in for the kernel.
@@ -117,6 +131,23 @@ unpack_radv() {
         shimmed "$name" libshim_syncobj.so:libamdgpu_noop_drm_shim.so "AMDGPU_GPU_ID=${card#*=}" \
             radv_legacy_sparse_binding=true
     done
+}
+
+# Mesa 26's RADV, which has descriptor heaps. It finds the libraries that Debian 12 lacks beside itself.
+unpack_radv26() {
+    local from=$downloads/root/usr/lib
+    release=trixie extract {mesa-vulkan-drivers,mesa-drm-shim}/trixie-backports libdisplay-info2
+    adopt_from_debian_13 "$from"/*/{libvulkan_radeon.so,libamdgpu_noop_drm_shim.so,libdisplay-info.so.2}
+    # shellcheck disable=SC2016 # the dynamic linker expands it
+    patchelf --set-rpath '$ORIGIN' "$from"/*/libvulkan_radeon.so
+    driver radv26 1.4.305 "$from"/*/libvulkan_radeon.so
+    keep drivers/radv26 "$from"/*/libdisplay-info.so.*
+    mv "$from"/*/libamdgpu_noop_drm_shim.so "$downloads/libamdgpu26_drm_shim.so"
+    keep lib "$downloads/libamdgpu26_drm_shim.so"
+    extract libllvm19
+    keep drivers/radv26 "$from"/*/libLLVM.so.19.1
+    shimmed radv26 libshim_syncobj.so:libamdgpu26_drm_shim.so AMDGPU_GPU_ID=navi21 RADV_EXPERIMENTAL=heap \
+        radv_legacy_sparse_binding=true
 }
 
 # Debian 12's Mesa is built without NVK.
