@@ -1,7 +1,7 @@
 //! What a trace may hold. A reader refuses more before it allocates anything.
 
 /// The highest format version that this build reads.
-pub const VERSION: u32 = 3;
+pub const VERSION: u32 = 4;
 /// Bytes in a block, once decompressed.
 pub const BLOCK_BYTES: usize = 64 << 20;
 /// Words in one record's payload. A longer call is split into prefixes.

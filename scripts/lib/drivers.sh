@@ -6,6 +6,7 @@
 #   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
 #   wine/               see wine.sh                        conda/    lavapipe 26, and shader tools that know heaps
+#   registry/           see registry.sh
 
 # Raise this when a part's contents change, so that existing labs unpack it again.
 LAB_LAYOUT=1

@@ -51,6 +51,9 @@ unsafe extern "system" fn vkBindTensorMemoryARM(a0: u64, a1: u32, a2: u64) -> u3
 unsafe extern "system" fn vkBuildAccelerationStructuresKHR(a0: u64, a1: u64, a2: u32, a3: u64, a4: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::BuildAccelerationStructuresKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdBeginConditionalRendering2EXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBeginConditionalRendering2EXT, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdBeginConditionalRenderingEXT(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBeginConditionalRenderingEXT, &[a0.into_slot(), a1.into_slot()]))
 } }
@@ -77,6 +80,9 @@ unsafe extern "system" fn vkCmdBeginRenderPass2(a0: u64, a1: u64, a2: u64) -> ()
 } }
 unsafe extern "system" fn vkCmdBeginRendering(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBeginRendering, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdBeginTransformFeedback2EXT(a0: u64, a1: u32, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBeginTransformFeedback2EXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdBeginTransformFeedbackEXT(a0: u64, a1: u32, a2: u32, a3: u64, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBeginTransformFeedbackEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
@@ -117,6 +123,9 @@ unsafe extern "system" fn vkCmdBindIndexBuffer2(a0: u64, a1: u64, a2: u64, a3: u
   }
   Slot::from_slot(intercept(Command::CmdBindIndexBuffer2, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdBindIndexBuffer3KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBindIndexBuffer3KHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdBindInvocationMaskHUAWEI(a0: u64, a1: u64, a2: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBindInvocationMaskHUAWEI, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
@@ -128,6 +137,12 @@ unsafe extern "system" fn vkCmdBindPipeline(a0: u64, a1: u32, a2: u64) -> () { u
   }
   Slot::from_slot(intercept(Command::CmdBindPipeline, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdBindResourceHeapEXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBindResourceHeapEXT, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdBindSamplerHeapEXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBindSamplerHeapEXT, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdBindShadersEXT(a0: u64, a1: u32, a2: u64, a3: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBindShadersEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
@@ -136,6 +151,9 @@ unsafe extern "system" fn vkCmdBindShadingRateImageNV(a0: u64, a1: u64, a2: u32)
 } }
 unsafe extern "system" fn vkCmdBindTileMemoryQCOM(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBindTileMemoryQCOM, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdBindTransformFeedbackBuffers2EXT(a0: u64, a1: u32, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBindTransformFeedbackBuffers2EXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdBindTransformFeedbackBuffersEXT(a0: u64, a1: u32, a2: u32, a3: u64, a4: u64, a5: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBindTransformFeedbackBuffersEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot()]))
@@ -155,6 +173,9 @@ unsafe extern "system" fn vkCmdBindVertexBuffers2(a0: u64, a1: u32, a2: u32, a3:
     return call.end();
   }
   Slot::from_slot(intercept(Command::CmdBindVertexBuffers2, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdBindVertexBuffers3KHR(a0: u64, a1: u32, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdBindVertexBuffers3KHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdBlitImage(a0: u64, a1: u64, a2: u32, a3: u64, a4: u32, a5: u32, a6: u64, a7: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdBlitImage, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot(), a7.into_slot()]))
@@ -213,11 +234,29 @@ unsafe extern "system" fn vkCmdCopyImageToBuffer(a0: u64, a1: u64, a2: u32, a3: 
 unsafe extern "system" fn vkCmdCopyImageToBuffer2(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdCopyImageToBuffer2, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdCopyImageToMemoryKHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyImageToMemoryKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdCopyMemoryIndirectKHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyMemoryIndirectKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdCopyMemoryKHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyMemoryKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdCopyMemoryToAccelerationStructureKHR(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdCopyMemoryToAccelerationStructureKHR, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdCopyMemoryToImageIndirectKHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyMemoryToImageIndirectKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdCopyMemoryToImageKHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyMemoryToImageKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdCopyQueryPoolResults(a0: u64, a1: u64, a2: u32, a3: u32, a4: u64, a5: u64, a6: u64, a7: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdCopyQueryPoolResults, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot(), a7.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdCopyQueryPoolResultsToMemoryKHR(a0: u64, a1: u64, a2: u32, a3: u32, a4: u64, a5: u32, a6: u32) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdCopyQueryPoolResultsToMemoryKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdCopyTensorARM(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdCopyTensorARM, &[a0.into_slot(), a1.into_slot()]))
@@ -249,6 +288,9 @@ unsafe extern "system" fn vkCmdDispatchIndirect(a0: u64, a1: u64, a2: u64) -> ()
     return call.end();
   }
   Slot::from_slot(intercept(Command::CmdDispatchIndirect, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdDispatchIndirect2KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDispatchIndirect2KHR, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDispatchTileQCOM(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdDispatchTileQCOM, &[a0.into_slot(), a1.into_slot()]))
@@ -283,6 +325,9 @@ unsafe extern "system" fn vkCmdDrawIndexedIndirect(a0: u64, a1: u64, a2: u64, a3
   }
   Slot::from_slot(intercept(Command::CmdDrawIndexedIndirect, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdDrawIndexedIndirect2KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawIndexedIndirect2KHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdDrawIndexedIndirectCount(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64, a5: u32, a6: u32) -> () { unsafe {
   if let Some(mut call) = HotCall::begin(a0, Command::CmdDrawIndexedIndirectCount, 0 + 1 + 2 + 1 + 2 + 1 + 1) {
     call.handle(ObjectType::from_raw(9), a1); call.long(a2); call.handle(ObjectType::from_raw(9), a3); call.long(a4); call.word(a5.into_slot() as u32); call.word(a6.into_slot() as u32);
@@ -291,6 +336,9 @@ unsafe extern "system" fn vkCmdDrawIndexedIndirectCount(a0: u64, a1: u64, a2: u6
   }
   Slot::from_slot(intercept(Command::CmdDrawIndexedIndirectCount, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdDrawIndexedIndirectCount2KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawIndexedIndirectCount2KHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdDrawIndirect(a0: u64, a1: u64, a2: u64, a3: u32, a4: u32) -> () { unsafe {
   if let Some(mut call) = HotCall::begin(a0, Command::CmdDrawIndirect, 0 + 1 + 2 + 1 + 1) {
     call.handle(ObjectType::from_raw(9), a1); call.long(a2); call.word(a3.into_slot() as u32); call.word(a4.into_slot() as u32);
@@ -298,6 +346,12 @@ unsafe extern "system" fn vkCmdDrawIndirect(a0: u64, a1: u64, a2: u64, a3: u32, 
     return call.end();
   }
   Slot::from_slot(intercept(Command::CmdDrawIndirect, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdDrawIndirect2KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawIndirect2KHR, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdDrawIndirectByteCount2EXT(a0: u64, a1: u32, a2: u32, a3: u64, a4: u32, a5: u32) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawIndirectByteCount2EXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawIndirectByteCountEXT(a0: u64, a1: u32, a2: u32, a3: u64, a4: u64, a5: u32, a6: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdDrawIndirectByteCountEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
@@ -310,8 +364,17 @@ unsafe extern "system" fn vkCmdDrawIndirectCount(a0: u64, a1: u64, a2: u64, a3: 
   }
   Slot::from_slot(intercept(Command::CmdDrawIndirectCount, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdDrawIndirectCount2KHR(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawIndirectCount2KHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdDrawMeshTasksEXT(a0: u64, a1: u32, a2: u32, a3: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdDrawMeshTasksEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdDrawMeshTasksIndirect2EXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawMeshTasksIndirect2EXT, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdDrawMeshTasksIndirectCount2EXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdDrawMeshTasksIndirectCount2EXT, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdDrawMeshTasksIndirectCountEXT(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64, a5: u32, a6: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdDrawMeshTasksIndirectCountEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
@@ -361,14 +424,23 @@ unsafe extern "system" fn vkCmdEndRendering(a0: u64) -> () { unsafe {
 unsafe extern "system" fn vkCmdEndRendering2KHR(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdEndRendering2KHR, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdEndTransformFeedback2EXT(a0: u64, a1: u32, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdEndTransformFeedback2EXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdEndTransformFeedbackEXT(a0: u64, a1: u32, a2: u32, a3: u64, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdEndTransformFeedbackEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdExecuteCommands(a0: u64, a1: u32, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdExecuteCommands, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdExecuteGeneratedCommandsEXT(a0: u64, a1: u32, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdExecuteGeneratedCommandsEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdFillBuffer(a0: u64, a1: u64, a2: u64, a3: u64, a4: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdFillBuffer, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdFillMemoryKHR(a0: u64, a1: u64, a2: u32, a3: u32) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdFillMemoryKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdInsertDebugUtilsLabelEXT(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdInsertDebugUtilsLabelEXT, &[a0.into_slot(), a1.into_slot()]))
@@ -385,6 +457,9 @@ unsafe extern "system" fn vkCmdPipelineBarrier(a0: u64, a1: u32, a2: u32, a3: u3
 unsafe extern "system" fn vkCmdPipelineBarrier2(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdPipelineBarrier2, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdPreprocessGeneratedCommandsEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdPreprocessGeneratedCommandsEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdPushConstants(a0: u64, a1: u64, a2: u32, a3: u32, a4: u32, a5: u64) -> () { unsafe {
   if let Some(mut call) = HotCall::begin(a0, Command::CmdPushConstants, 0 + 1 + 1 + 1 + 1 + 2 + a4 as usize / 4) {
     call.handle(ObjectType::from_raw(17), a1); call.word(a2.into_slot() as u32); call.word(a3.into_slot() as u32); call.word(a4.into_slot() as u32); call.bytes(a5, a4);
@@ -395,6 +470,9 @@ unsafe extern "system" fn vkCmdPushConstants(a0: u64, a1: u64, a2: u32, a3: u32,
 } }
 unsafe extern "system" fn vkCmdPushConstants2(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdPushConstants2, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdPushDataEXT(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdPushDataEXT, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdPushDescriptorSet(a0: u64, a1: u32, a2: u64, a3: u32, a4: u32, a5: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdPushDescriptorSet, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot()]))
@@ -582,6 +660,9 @@ unsafe extern "system" fn vkCmdSetDiscardRectangleEnableEXT(a0: u64, a1: u32) ->
 unsafe extern "system" fn vkCmdSetDiscardRectangleModeEXT(a0: u64, a1: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdSetDiscardRectangleModeEXT, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdSetDispatchParametersARM(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdSetDispatchParametersARM, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdSetEvent(a0: u64, a1: u64, a2: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdSetEvent, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
@@ -637,6 +718,9 @@ unsafe extern "system" fn vkCmdSetPolygonModeEXT(a0: u64, a1: u32) -> () { unsaf
 } }
 unsafe extern "system" fn vkCmdSetPrimitiveRestartEnable(a0: u64, a1: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdSetPrimitiveRestartEnable, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdSetPrimitiveRestartIndexEXT(a0: u64, a1: u32) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdSetPrimitiveRestartIndexEXT, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdSetPrimitiveTopology(a0: u64, a1: u32) -> () { unsafe {
   if let Some(mut call) = HotCall::begin(a0, Command::CmdSetPrimitiveTopology, 0 + 1) {
@@ -790,6 +874,9 @@ unsafe extern "system" fn vkCmdTraceRaysNV(a0: u64, a1: u64, a2: u64, a3: u64, a
 unsafe extern "system" fn vkCmdUpdateBuffer(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdUpdateBuffer, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
 } }
+unsafe extern "system" fn vkCmdUpdateMemoryKHR(a0: u64, a1: u64, a2: u32, a3: u64, a4: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdUpdateMemoryKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
 unsafe extern "system" fn vkCmdWaitEvents(a0: u64, a1: u32, a2: u64, a3: u32, a4: u32, a5: u32, a6: u64, a7: u32, a8: u64, a9: u32, a10: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdWaitEvents, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot(), a7.into_slot(), a8.into_slot(), a9.into_slot(), a10.into_slot()]))
 } }
@@ -807,6 +894,9 @@ unsafe extern "system" fn vkCmdWriteBufferMarker2AMD(a0: u64, a1: u64, a2: u64, 
 } }
 unsafe extern "system" fn vkCmdWriteBufferMarkerAMD(a0: u64, a1: u32, a2: u64, a3: u64, a4: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdWriteBufferMarkerAMD, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
+unsafe extern "system" fn vkCmdWriteMarkerToMemoryAMD(a0: u64, a1: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::CmdWriteMarkerToMemoryAMD, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkCmdWriteTimestamp(a0: u64, a1: u32, a2: u64, a3: u32) -> () { unsafe {
   Slot::from_slot(intercept(Command::CmdWriteTimestamp, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
@@ -834,6 +924,9 @@ unsafe extern "system" fn vkCopyMemoryToAccelerationStructureKHR(a0: u64, a1: u6
 } }
 unsafe extern "system" fn vkCopyMemoryToImage(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::CopyMemoryToImage, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkCreateAccelerationStructure2KHR(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::CreateAccelerationStructure2KHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCreateAccelerationStructureKHR(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::CreateAccelerationStructureKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
@@ -901,8 +994,17 @@ unsafe extern "system" fn vkCreateImage(a0: u64, a1: u64, a2: u64, a3: u64) -> u
 unsafe extern "system" fn vkCreateImageView(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::CreateImageView, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
+unsafe extern "system" fn vkCreateIndirectCommandsLayoutEXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::CreateIndirectCommandsLayoutEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkCreateIndirectExecutionSetEXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::CreateIndirectExecutionSetEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkCreateInstance(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::CreateInstance, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkCreatePipelineBinariesKHR(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::CreatePipelineBinariesKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkCreatePipelineCache(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::CreatePipelineCache, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
@@ -1030,11 +1132,20 @@ unsafe extern "system" fn vkDestroyImage(a0: u64, a1: u64, a2: u64) -> () { unsa
 unsafe extern "system" fn vkDestroyImageView(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::DestroyImageView, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkDestroyIndirectCommandsLayoutEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::DestroyIndirectCommandsLayoutEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkDestroyIndirectExecutionSetEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::DestroyIndirectExecutionSetEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkDestroyInstance(a0: u64, a1: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::DestroyInstance, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkDestroyPipeline(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::DestroyPipeline, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkDestroyPipelineBinaryKHR(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::DestroyPipelineBinaryKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkDestroyPipelineCache(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::DestroyPipelineCache, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
@@ -1174,8 +1285,14 @@ unsafe extern "system" fn vkGetDeviceAccelerationStructureCompatibilityKHR(a0: u
 unsafe extern "system" fn vkGetDeviceBufferMemoryRequirements(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetDeviceBufferMemoryRequirements, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkGetDeviceFaultDebugInfoKHR(a0: u64, a1: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetDeviceFaultDebugInfoKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkGetDeviceFaultInfoEXT(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetDeviceFaultInfoEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetDeviceFaultReportsKHR(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetDeviceFaultReportsKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkGetDeviceGroupPeerMemoryFeatures(a0: u64, a1: u32, a2: u32, a3: u32, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetDeviceGroupPeerMemoryFeatures, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
@@ -1237,17 +1354,29 @@ unsafe extern "system" fn vkGetDynamicRenderingTilePropertiesQCOM(a0: u64, a1: u
 unsafe extern "system" fn vkGetEventStatus(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetEventStatus, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkGetFenceFdKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetFenceFdKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkGetFenceStatus(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetFenceStatus, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkGetFramebufferTilePropertiesQCOM(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetFramebufferTilePropertiesQCOM, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
+unsafe extern "system" fn vkGetGeneratedCommandsMemoryRequirementsEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::GetGeneratedCommandsMemoryRequirementsEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetImageDrmFormatModifierPropertiesEXT(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetImageDrmFormatModifierPropertiesEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkGetImageMemoryRequirements(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetImageMemoryRequirements, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkGetImageMemoryRequirements2(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetImageMemoryRequirements2, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetImageOpaqueCaptureDataEXT(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetImageOpaqueCaptureDataEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkGetImageOpaqueCaptureDescriptorDataEXT(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetImageOpaqueCaptureDescriptorDataEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
@@ -1267,6 +1396,12 @@ unsafe extern "system" fn vkGetImageSubresourceLayout2(a0: u64, a1: u64, a2: u64
 unsafe extern "system" fn vkGetImageViewOpaqueCaptureDescriptorDataEXT(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetImageViewOpaqueCaptureDescriptorDataEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkGetMemoryFdKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetMemoryFdKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetMemoryFdPropertiesKHR(a0: u64, a1: u32, a2: u32, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetMemoryFdPropertiesKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkGetMemoryHostPointerPropertiesEXT(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetMemoryHostPointerPropertiesEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
@@ -1282,11 +1417,17 @@ unsafe extern "system" fn vkGetPhysicalDeviceCalibrateableTimeDomainsKHR(a0: u64
 unsafe extern "system" fn vkGetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkGetPhysicalDeviceCooperativeMatrixProperties2EXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetPhysicalDeviceCooperativeMatrixProperties2EXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkGetPhysicalDeviceCooperativeMatrixPropertiesKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPhysicalDeviceCooperativeMatrixPropertiesKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkGetPhysicalDeviceCooperativeMatrixPropertiesNV(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPhysicalDeviceCooperativeMatrixPropertiesNV, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetPhysicalDeviceDescriptorSizeEXT(a0: u64, a1: u32) -> u64 { unsafe {
+  Slot::from_slot(intercept(Command::GetPhysicalDeviceDescriptorSizeEXT, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkGetPhysicalDeviceDisplayPlaneProperties2KHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPhysicalDeviceDisplayPlaneProperties2KHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
@@ -1405,6 +1546,9 @@ unsafe extern "system" fn vkGetPhysicalDeviceXcbPresentationSupportKHR(a0: u64, 
 unsafe extern "system" fn vkGetPhysicalDeviceXlibPresentationSupportKHR(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPhysicalDeviceXlibPresentationSupportKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
+unsafe extern "system" fn vkGetPipelineBinaryDataKHR(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetPipelineBinaryDataKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
 unsafe extern "system" fn vkGetPipelineCacheData(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPipelineCacheData, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
@@ -1416,6 +1560,9 @@ unsafe extern "system" fn vkGetPipelineExecutablePropertiesKHR(a0: u64, a1: u64,
 } }
 unsafe extern "system" fn vkGetPipelineExecutableStatisticsKHR(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetPipelineExecutableStatisticsKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkGetPipelineKeyKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetPipelineKeyKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkGetPrivateData(a0: u64, a1: u32, a2: u64, a3: u64, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetPrivateData, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
@@ -1456,11 +1603,20 @@ unsafe extern "system" fn vkGetSamplerOpaqueCaptureDescriptorDataEXT(a0: u64, a1
 unsafe extern "system" fn vkGetSemaphoreCounterValue(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetSemaphoreCounterValue, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkGetSemaphoreFdKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetSemaphoreFdKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
 unsafe extern "system" fn vkGetShaderBinaryDataEXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetShaderBinaryDataEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkGetShaderInfoAMD(a0: u64, a1: u64, a2: u32, a3: u32, a4: u64, a5: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetShaderInfoAMD, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot()]))
+} }
+unsafe extern "system" fn vkGetShaderModuleCreateInfoIdentifierEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::GetShaderModuleCreateInfoIdentifierEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
+} }
+unsafe extern "system" fn vkGetShaderModuleIdentifierEXT(a0: u64, a1: u64, a2: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::GetShaderModuleIdentifierEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkGetSwapchainCounterEXT(a0: u64, a1: u64, a2: u32, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetSwapchainCounterEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
@@ -1480,6 +1636,9 @@ unsafe extern "system" fn vkGetSwapchainTimingPropertiesEXT(a0: u64, a1: u64, a2
 unsafe extern "system" fn vkGetTensorMemoryRequirementsARM(a0: u64, a1: u64, a2: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::GetTensorMemoryRequirementsARM, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
+unsafe extern "system" fn vkGetTensorOpaqueCaptureDataARM(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::GetTensorOpaqueCaptureDataARM, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkGetTensorOpaqueCaptureDescriptorDataARM(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetTensorOpaqueCaptureDescriptorDataARM, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
@@ -1488,6 +1647,12 @@ unsafe extern "system" fn vkGetTensorViewOpaqueCaptureDescriptorDataARM(a0: u64,
 } }
 unsafe extern "system" fn vkGetValidationCacheDataEXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::GetValidationCacheDataEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkImportFenceFdKHR(a0: u64, a1: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::ImportFenceFdKHR, &[a0.into_slot(), a1.into_slot()]))
+} }
+unsafe extern "system" fn vkImportSemaphoreFdKHR(a0: u64, a1: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::ImportSemaphoreFdKHR, &[a0.into_slot(), a1.into_slot()]))
 } }
 unsafe extern "system" fn vkInvalidateMappedMemoryRanges(a0: u64, a1: u32, a2: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::InvalidateMappedMemoryRanges, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
@@ -1519,6 +1684,9 @@ unsafe extern "system" fn vkQueueInsertDebugUtilsLabelEXT(a0: u64, a1: u64) -> (
 unsafe extern "system" fn vkQueuePresentKHR(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::QueuePresentKHR, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkQueueSetPerfHintQCOM(a0: u64, a1: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::QueueSetPerfHintQCOM, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkQueueSubmit(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::QueueSubmit, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
@@ -1528,11 +1696,17 @@ unsafe extern "system" fn vkQueueSubmit2(a0: u64, a1: u32, a2: u64, a3: u64) -> 
 unsafe extern "system" fn vkQueueWaitIdle(a0: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::QueueWaitIdle, &[a0.into_slot()]))
 } }
+unsafe extern "system" fn vkRegisterCustomBorderColorEXT(a0: u64, a1: u64, a2: u32, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::RegisterCustomBorderColorEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
 unsafe extern "system" fn vkRegisterDeviceEventEXT(a0: u64, a1: u64, a2: u64, a3: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::RegisterDeviceEventEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkRegisterDisplayEventEXT(a0: u64, a1: u64, a2: u64, a3: u64, a4: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::RegisterDisplayEventEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
+unsafe extern "system" fn vkReleaseCapturedPipelineDataKHR(a0: u64, a1: u64, a2: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::ReleaseCapturedPipelineDataKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot()]))
 } }
 unsafe extern "system" fn vkReleaseDisplayEXT(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::ReleaseDisplayEXT, &[a0.into_slot(), a1.into_slot()]))
@@ -1603,11 +1777,20 @@ unsafe extern "system" fn vkUnmapMemory(a0: u64, a1: u64) -> () { unsafe {
 unsafe extern "system" fn vkUnmapMemory2(a0: u64, a1: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::UnmapMemory2, &[a0.into_slot(), a1.into_slot()]))
 } }
+unsafe extern "system" fn vkUnregisterCustomBorderColorEXT(a0: u64, a1: u32) -> () { unsafe {
+  Slot::from_slot(intercept(Command::UnregisterCustomBorderColorEXT, &[a0.into_slot(), a1.into_slot()]))
+} }
 unsafe extern "system" fn vkUpdateDescriptorSetWithTemplate(a0: u64, a1: u64, a2: u64, a3: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::UpdateDescriptorSetWithTemplate, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkUpdateDescriptorSets(a0: u64, a1: u32, a2: u64, a3: u32, a4: u64) -> () { unsafe {
   Slot::from_slot(intercept(Command::UpdateDescriptorSets, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
+} }
+unsafe extern "system" fn vkUpdateIndirectExecutionSetPipelineEXT(a0: u64, a1: u64, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::UpdateIndirectExecutionSetPipelineEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkUpdateIndirectExecutionSetShaderEXT(a0: u64, a1: u64, a2: u32, a3: u64) -> () { unsafe {
+  Slot::from_slot(intercept(Command::UpdateIndirectExecutionSetShaderEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 unsafe extern "system" fn vkWaitForFences(a0: u64, a1: u32, a2: u64, a3: u32, a4: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::WaitForFences, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot()]))
@@ -1623,6 +1806,12 @@ unsafe extern "system" fn vkWaitSemaphores(a0: u64, a1: u64, a2: u64) -> u32 { u
 } }
 unsafe extern "system" fn vkWriteAccelerationStructuresPropertiesKHR(a0: u64, a1: u32, a2: u64, a3: u32, a4: u64, a5: u64, a6: u64) -> u32 { unsafe {
   Slot::from_slot(intercept(Command::WriteAccelerationStructuresPropertiesKHR, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot(), a4.into_slot(), a5.into_slot(), a6.into_slot()]))
+} }
+unsafe extern "system" fn vkWriteResourceDescriptorsEXT(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::WriteResourceDescriptorsEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
+} }
+unsafe extern "system" fn vkWriteSamplerDescriptorsEXT(a0: u64, a1: u32, a2: u64, a3: u64) -> u32 { unsafe {
+  Slot::from_slot(intercept(Command::WriteSamplerDescriptorsEXT, &[a0.into_slot(), a1.into_slot(), a2.into_slot(), a3.into_slot()]))
 } }
 pub fn entry_point(command: Command) -> Function { unsafe { transmute(match command {
   Command::AcquireDrmDisplayEXT => vkAcquireDrmDisplayEXT as *const (),
@@ -1642,6 +1831,7 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::BindImageMemory2 => vkBindImageMemory2 as *const (),
   Command::BindTensorMemoryARM => vkBindTensorMemoryARM as *const (),
   Command::BuildAccelerationStructuresKHR => vkBuildAccelerationStructuresKHR as *const (),
+  Command::CmdBeginConditionalRendering2EXT => vkCmdBeginConditionalRendering2EXT as *const (),
   Command::CmdBeginConditionalRenderingEXT => vkCmdBeginConditionalRenderingEXT as *const (),
   Command::CmdBeginCustomResolveEXT => vkCmdBeginCustomResolveEXT as *const (),
   Command::CmdBeginDebugUtilsLabelEXT => vkCmdBeginDebugUtilsLabelEXT as *const (),
@@ -1651,6 +1841,7 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdBeginRenderPass => vkCmdBeginRenderPass as *const (),
   Command::CmdBeginRenderPass2 => vkCmdBeginRenderPass2 as *const (),
   Command::CmdBeginRendering => vkCmdBeginRendering as *const (),
+  Command::CmdBeginTransformFeedback2EXT => vkCmdBeginTransformFeedback2EXT as *const (),
   Command::CmdBeginTransformFeedbackEXT => vkCmdBeginTransformFeedbackEXT as *const (),
   Command::CmdBindDescriptorBufferEmbeddedSamplers2EXT => vkCmdBindDescriptorBufferEmbeddedSamplers2EXT as *const (),
   Command::CmdBindDescriptorBufferEmbeddedSamplersEXT => vkCmdBindDescriptorBufferEmbeddedSamplersEXT as *const (),
@@ -1659,14 +1850,19 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdBindDescriptorSets2 => vkCmdBindDescriptorSets2 as *const (),
   Command::CmdBindIndexBuffer => vkCmdBindIndexBuffer as *const (),
   Command::CmdBindIndexBuffer2 => vkCmdBindIndexBuffer2 as *const (),
+  Command::CmdBindIndexBuffer3KHR => vkCmdBindIndexBuffer3KHR as *const (),
   Command::CmdBindInvocationMaskHUAWEI => vkCmdBindInvocationMaskHUAWEI as *const (),
   Command::CmdBindPipeline => vkCmdBindPipeline as *const (),
+  Command::CmdBindResourceHeapEXT => vkCmdBindResourceHeapEXT as *const (),
+  Command::CmdBindSamplerHeapEXT => vkCmdBindSamplerHeapEXT as *const (),
   Command::CmdBindShadersEXT => vkCmdBindShadersEXT as *const (),
   Command::CmdBindShadingRateImageNV => vkCmdBindShadingRateImageNV as *const (),
   Command::CmdBindTileMemoryQCOM => vkCmdBindTileMemoryQCOM as *const (),
+  Command::CmdBindTransformFeedbackBuffers2EXT => vkCmdBindTransformFeedbackBuffers2EXT as *const (),
   Command::CmdBindTransformFeedbackBuffersEXT => vkCmdBindTransformFeedbackBuffersEXT as *const (),
   Command::CmdBindVertexBuffers => vkCmdBindVertexBuffers as *const (),
   Command::CmdBindVertexBuffers2 => vkCmdBindVertexBuffers2 as *const (),
+  Command::CmdBindVertexBuffers3KHR => vkCmdBindVertexBuffers3KHR as *const (),
   Command::CmdBlitImage => vkCmdBlitImage as *const (),
   Command::CmdBlitImage2 => vkCmdBlitImage2 as *const (),
   Command::CmdBuildAccelerationStructureNV => vkCmdBuildAccelerationStructureNV as *const (),
@@ -1686,8 +1882,14 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdCopyImage2 => vkCmdCopyImage2 as *const (),
   Command::CmdCopyImageToBuffer => vkCmdCopyImageToBuffer as *const (),
   Command::CmdCopyImageToBuffer2 => vkCmdCopyImageToBuffer2 as *const (),
+  Command::CmdCopyImageToMemoryKHR => vkCmdCopyImageToMemoryKHR as *const (),
+  Command::CmdCopyMemoryIndirectKHR => vkCmdCopyMemoryIndirectKHR as *const (),
+  Command::CmdCopyMemoryKHR => vkCmdCopyMemoryKHR as *const (),
   Command::CmdCopyMemoryToAccelerationStructureKHR => vkCmdCopyMemoryToAccelerationStructureKHR as *const (),
+  Command::CmdCopyMemoryToImageIndirectKHR => vkCmdCopyMemoryToImageIndirectKHR as *const (),
+  Command::CmdCopyMemoryToImageKHR => vkCmdCopyMemoryToImageKHR as *const (),
   Command::CmdCopyQueryPoolResults => vkCmdCopyQueryPoolResults as *const (),
+  Command::CmdCopyQueryPoolResultsToMemoryKHR => vkCmdCopyQueryPoolResultsToMemoryKHR as *const (),
   Command::CmdCopyTensorARM => vkCmdCopyTensorARM as *const (),
   Command::CmdDebugMarkerBeginEXT => vkCmdDebugMarkerBeginEXT as *const (),
   Command::CmdDebugMarkerEndEXT => vkCmdDebugMarkerEndEXT as *const (),
@@ -1695,17 +1897,25 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdDispatch => vkCmdDispatch as *const (),
   Command::CmdDispatchBase => vkCmdDispatchBase as *const (),
   Command::CmdDispatchIndirect => vkCmdDispatchIndirect as *const (),
+  Command::CmdDispatchIndirect2KHR => vkCmdDispatchIndirect2KHR as *const (),
   Command::CmdDispatchTileQCOM => vkCmdDispatchTileQCOM as *const (),
   Command::CmdDraw => vkCmdDraw as *const (),
   Command::CmdDrawClusterHUAWEI => vkCmdDrawClusterHUAWEI as *const (),
   Command::CmdDrawClusterIndirectHUAWEI => vkCmdDrawClusterIndirectHUAWEI as *const (),
   Command::CmdDrawIndexed => vkCmdDrawIndexed as *const (),
   Command::CmdDrawIndexedIndirect => vkCmdDrawIndexedIndirect as *const (),
+  Command::CmdDrawIndexedIndirect2KHR => vkCmdDrawIndexedIndirect2KHR as *const (),
   Command::CmdDrawIndexedIndirectCount => vkCmdDrawIndexedIndirectCount as *const (),
+  Command::CmdDrawIndexedIndirectCount2KHR => vkCmdDrawIndexedIndirectCount2KHR as *const (),
   Command::CmdDrawIndirect => vkCmdDrawIndirect as *const (),
+  Command::CmdDrawIndirect2KHR => vkCmdDrawIndirect2KHR as *const (),
+  Command::CmdDrawIndirectByteCount2EXT => vkCmdDrawIndirectByteCount2EXT as *const (),
   Command::CmdDrawIndirectByteCountEXT => vkCmdDrawIndirectByteCountEXT as *const (),
   Command::CmdDrawIndirectCount => vkCmdDrawIndirectCount as *const (),
+  Command::CmdDrawIndirectCount2KHR => vkCmdDrawIndirectCount2KHR as *const (),
   Command::CmdDrawMeshTasksEXT => vkCmdDrawMeshTasksEXT as *const (),
+  Command::CmdDrawMeshTasksIndirect2EXT => vkCmdDrawMeshTasksIndirect2EXT as *const (),
+  Command::CmdDrawMeshTasksIndirectCount2EXT => vkCmdDrawMeshTasksIndirectCount2EXT as *const (),
   Command::CmdDrawMeshTasksIndirectCountEXT => vkCmdDrawMeshTasksIndirectCountEXT as *const (),
   Command::CmdDrawMeshTasksIndirectCountNV => vkCmdDrawMeshTasksIndirectCountNV as *const (),
   Command::CmdDrawMeshTasksIndirectEXT => vkCmdDrawMeshTasksIndirectEXT as *const (),
@@ -1722,16 +1932,21 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdEndRenderPass2 => vkCmdEndRenderPass2 as *const (),
   Command::CmdEndRendering => vkCmdEndRendering as *const (),
   Command::CmdEndRendering2KHR => vkCmdEndRendering2KHR as *const (),
+  Command::CmdEndTransformFeedback2EXT => vkCmdEndTransformFeedback2EXT as *const (),
   Command::CmdEndTransformFeedbackEXT => vkCmdEndTransformFeedbackEXT as *const (),
   Command::CmdExecuteCommands => vkCmdExecuteCommands as *const (),
+  Command::CmdExecuteGeneratedCommandsEXT => vkCmdExecuteGeneratedCommandsEXT as *const (),
   Command::CmdFillBuffer => vkCmdFillBuffer as *const (),
+  Command::CmdFillMemoryKHR => vkCmdFillMemoryKHR as *const (),
   Command::CmdInsertDebugUtilsLabelEXT => vkCmdInsertDebugUtilsLabelEXT as *const (),
   Command::CmdNextSubpass => vkCmdNextSubpass as *const (),
   Command::CmdNextSubpass2 => vkCmdNextSubpass2 as *const (),
   Command::CmdPipelineBarrier => vkCmdPipelineBarrier as *const (),
   Command::CmdPipelineBarrier2 => vkCmdPipelineBarrier2 as *const (),
+  Command::CmdPreprocessGeneratedCommandsEXT => vkCmdPreprocessGeneratedCommandsEXT as *const (),
   Command::CmdPushConstants => vkCmdPushConstants as *const (),
   Command::CmdPushConstants2 => vkCmdPushConstants2 as *const (),
+  Command::CmdPushDataEXT => vkCmdPushDataEXT as *const (),
   Command::CmdPushDescriptorSet => vkCmdPushDescriptorSet as *const (),
   Command::CmdPushDescriptorSet2 => vkCmdPushDescriptorSet2 as *const (),
   Command::CmdPushDescriptorSetWithTemplate => vkCmdPushDescriptorSetWithTemplate as *const (),
@@ -1779,6 +1994,7 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdSetDiscardRectangleEXT => vkCmdSetDiscardRectangleEXT as *const (),
   Command::CmdSetDiscardRectangleEnableEXT => vkCmdSetDiscardRectangleEnableEXT as *const (),
   Command::CmdSetDiscardRectangleModeEXT => vkCmdSetDiscardRectangleModeEXT as *const (),
+  Command::CmdSetDispatchParametersARM => vkCmdSetDispatchParametersARM as *const (),
   Command::CmdSetEvent => vkCmdSetEvent as *const (),
   Command::CmdSetEvent2 => vkCmdSetEvent2 as *const (),
   Command::CmdSetExclusiveScissorEnableNV => vkCmdSetExclusiveScissorEnableNV as *const (),
@@ -1796,6 +2012,7 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdSetPatchControlPointsEXT => vkCmdSetPatchControlPointsEXT as *const (),
   Command::CmdSetPolygonModeEXT => vkCmdSetPolygonModeEXT as *const (),
   Command::CmdSetPrimitiveRestartEnable => vkCmdSetPrimitiveRestartEnable as *const (),
+  Command::CmdSetPrimitiveRestartIndexEXT => vkCmdSetPrimitiveRestartIndexEXT as *const (),
   Command::CmdSetPrimitiveTopology => vkCmdSetPrimitiveTopology as *const (),
   Command::CmdSetProvokingVertexModeEXT => vkCmdSetProvokingVertexModeEXT as *const (),
   Command::CmdSetRasterizationSamplesEXT => vkCmdSetRasterizationSamplesEXT as *const (),
@@ -1830,12 +2047,14 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CmdTraceRaysKHR => vkCmdTraceRaysKHR as *const (),
   Command::CmdTraceRaysNV => vkCmdTraceRaysNV as *const (),
   Command::CmdUpdateBuffer => vkCmdUpdateBuffer as *const (),
+  Command::CmdUpdateMemoryKHR => vkCmdUpdateMemoryKHR as *const (),
   Command::CmdWaitEvents => vkCmdWaitEvents as *const (),
   Command::CmdWaitEvents2 => vkCmdWaitEvents2 as *const (),
   Command::CmdWriteAccelerationStructuresPropertiesKHR => vkCmdWriteAccelerationStructuresPropertiesKHR as *const (),
   Command::CmdWriteAccelerationStructuresPropertiesNV => vkCmdWriteAccelerationStructuresPropertiesNV as *const (),
   Command::CmdWriteBufferMarker2AMD => vkCmdWriteBufferMarker2AMD as *const (),
   Command::CmdWriteBufferMarkerAMD => vkCmdWriteBufferMarkerAMD as *const (),
+  Command::CmdWriteMarkerToMemoryAMD => vkCmdWriteMarkerToMemoryAMD as *const (),
   Command::CmdWriteTimestamp => vkCmdWriteTimestamp as *const (),
   Command::CmdWriteTimestamp2 => vkCmdWriteTimestamp2 as *const (),
   Command::CompileDeferredNV => vkCompileDeferredNV as *const (),
@@ -1845,6 +2064,7 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CopyImageToMemory => vkCopyImageToMemory as *const (),
   Command::CopyMemoryToAccelerationStructureKHR => vkCopyMemoryToAccelerationStructureKHR as *const (),
   Command::CopyMemoryToImage => vkCopyMemoryToImage as *const (),
+  Command::CreateAccelerationStructure2KHR => vkCreateAccelerationStructure2KHR as *const (),
   Command::CreateAccelerationStructureKHR => vkCreateAccelerationStructureKHR as *const (),
   Command::CreateAccelerationStructureNV => vkCreateAccelerationStructureNV as *const (),
   Command::CreateBuffer => vkCreateBuffer as *const (),
@@ -1867,7 +2087,10 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::CreateHeadlessSurfaceEXT => vkCreateHeadlessSurfaceEXT as *const (),
   Command::CreateImage => vkCreateImage as *const (),
   Command::CreateImageView => vkCreateImageView as *const (),
+  Command::CreateIndirectCommandsLayoutEXT => vkCreateIndirectCommandsLayoutEXT as *const (),
+  Command::CreateIndirectExecutionSetEXT => vkCreateIndirectExecutionSetEXT as *const (),
   Command::CreateInstance => vkCreateInstance as *const (),
+  Command::CreatePipelineBinariesKHR => vkCreatePipelineBinariesKHR as *const (),
   Command::CreatePipelineCache => vkCreatePipelineCache as *const (),
   Command::CreatePipelineLayout => vkCreatePipelineLayout as *const (),
   Command::CreatePrivateDataSlot => vkCreatePrivateDataSlot as *const (),
@@ -1910,8 +2133,11 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::DestroyFramebuffer => vkDestroyFramebuffer as *const (),
   Command::DestroyImage => vkDestroyImage as *const (),
   Command::DestroyImageView => vkDestroyImageView as *const (),
+  Command::DestroyIndirectCommandsLayoutEXT => vkDestroyIndirectCommandsLayoutEXT as *const (),
+  Command::DestroyIndirectExecutionSetEXT => vkDestroyIndirectExecutionSetEXT as *const (),
   Command::DestroyInstance => vkDestroyInstance as *const (),
   Command::DestroyPipeline => vkDestroyPipeline as *const (),
+  Command::DestroyPipelineBinaryKHR => vkDestroyPipelineBinaryKHR as *const (),
   Command::DestroyPipelineCache => vkDestroyPipelineCache as *const (),
   Command::DestroyPipelineLayout => vkDestroyPipelineLayout as *const (),
   Command::DestroyPrivateDataSlot => vkDestroyPrivateDataSlot as *const (),
@@ -1958,7 +2184,9 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::GetDescriptorSetLayoutSupport => vkGetDescriptorSetLayoutSupport as *const (),
   Command::GetDeviceAccelerationStructureCompatibilityKHR => vkGetDeviceAccelerationStructureCompatibilityKHR as *const (),
   Command::GetDeviceBufferMemoryRequirements => vkGetDeviceBufferMemoryRequirements as *const (),
+  Command::GetDeviceFaultDebugInfoKHR => vkGetDeviceFaultDebugInfoKHR as *const (),
   Command::GetDeviceFaultInfoEXT => vkGetDeviceFaultInfoEXT as *const (),
+  Command::GetDeviceFaultReportsKHR => vkGetDeviceFaultReportsKHR as *const (),
   Command::GetDeviceGroupPeerMemoryFeatures => vkGetDeviceGroupPeerMemoryFeatures as *const (),
   Command::GetDeviceGroupPresentCapabilitiesKHR => vkGetDeviceGroupPresentCapabilitiesKHR as *const (),
   Command::GetDeviceGroupSurfacePresentModesKHR => vkGetDeviceGroupSurfacePresentModesKHR as *const (),
@@ -1979,23 +2207,31 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::GetDrmDisplayEXT => vkGetDrmDisplayEXT as *const (),
   Command::GetDynamicRenderingTilePropertiesQCOM => vkGetDynamicRenderingTilePropertiesQCOM as *const (),
   Command::GetEventStatus => vkGetEventStatus as *const (),
+  Command::GetFenceFdKHR => vkGetFenceFdKHR as *const (),
   Command::GetFenceStatus => vkGetFenceStatus as *const (),
   Command::GetFramebufferTilePropertiesQCOM => vkGetFramebufferTilePropertiesQCOM as *const (),
+  Command::GetGeneratedCommandsMemoryRequirementsEXT => vkGetGeneratedCommandsMemoryRequirementsEXT as *const (),
+  Command::GetImageDrmFormatModifierPropertiesEXT => vkGetImageDrmFormatModifierPropertiesEXT as *const (),
   Command::GetImageMemoryRequirements => vkGetImageMemoryRequirements as *const (),
   Command::GetImageMemoryRequirements2 => vkGetImageMemoryRequirements2 as *const (),
+  Command::GetImageOpaqueCaptureDataEXT => vkGetImageOpaqueCaptureDataEXT as *const (),
   Command::GetImageOpaqueCaptureDescriptorDataEXT => vkGetImageOpaqueCaptureDescriptorDataEXT as *const (),
   Command::GetImageSparseMemoryRequirements => vkGetImageSparseMemoryRequirements as *const (),
   Command::GetImageSparseMemoryRequirements2 => vkGetImageSparseMemoryRequirements2 as *const (),
   Command::GetImageSubresourceLayout => vkGetImageSubresourceLayout as *const (),
   Command::GetImageSubresourceLayout2 => vkGetImageSubresourceLayout2 as *const (),
   Command::GetImageViewOpaqueCaptureDescriptorDataEXT => vkGetImageViewOpaqueCaptureDescriptorDataEXT as *const (),
+  Command::GetMemoryFdKHR => vkGetMemoryFdKHR as *const (),
+  Command::GetMemoryFdPropertiesKHR => vkGetMemoryFdPropertiesKHR as *const (),
   Command::GetMemoryHostPointerPropertiesEXT => vkGetMemoryHostPointerPropertiesEXT as *const (),
   Command::GetPastPresentationTimingEXT => vkGetPastPresentationTimingEXT as *const (),
   Command::GetPastPresentationTimingGOOGLE => vkGetPastPresentationTimingGOOGLE as *const (),
   Command::GetPhysicalDeviceCalibrateableTimeDomainsKHR => vkGetPhysicalDeviceCalibrateableTimeDomainsKHR as *const (),
   Command::GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV => vkGetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV as *const (),
+  Command::GetPhysicalDeviceCooperativeMatrixProperties2EXT => vkGetPhysicalDeviceCooperativeMatrixProperties2EXT as *const (),
   Command::GetPhysicalDeviceCooperativeMatrixPropertiesKHR => vkGetPhysicalDeviceCooperativeMatrixPropertiesKHR as *const (),
   Command::GetPhysicalDeviceCooperativeMatrixPropertiesNV => vkGetPhysicalDeviceCooperativeMatrixPropertiesNV as *const (),
+  Command::GetPhysicalDeviceDescriptorSizeEXT => vkGetPhysicalDeviceDescriptorSizeEXT as *const (),
   Command::GetPhysicalDeviceDisplayPlaneProperties2KHR => vkGetPhysicalDeviceDisplayPlaneProperties2KHR as *const (),
   Command::GetPhysicalDeviceDisplayPlanePropertiesKHR => vkGetPhysicalDeviceDisplayPlanePropertiesKHR as *const (),
   Command::GetPhysicalDeviceDisplayProperties2KHR => vkGetPhysicalDeviceDisplayProperties2KHR as *const (),
@@ -2035,10 +2271,12 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::GetPhysicalDeviceWaylandPresentationSupportKHR => vkGetPhysicalDeviceWaylandPresentationSupportKHR as *const (),
   Command::GetPhysicalDeviceXcbPresentationSupportKHR => vkGetPhysicalDeviceXcbPresentationSupportKHR as *const (),
   Command::GetPhysicalDeviceXlibPresentationSupportKHR => vkGetPhysicalDeviceXlibPresentationSupportKHR as *const (),
+  Command::GetPipelineBinaryDataKHR => vkGetPipelineBinaryDataKHR as *const (),
   Command::GetPipelineCacheData => vkGetPipelineCacheData as *const (),
   Command::GetPipelineExecutableInternalRepresentationsKHR => vkGetPipelineExecutableInternalRepresentationsKHR as *const (),
   Command::GetPipelineExecutablePropertiesKHR => vkGetPipelineExecutablePropertiesKHR as *const (),
   Command::GetPipelineExecutableStatisticsKHR => vkGetPipelineExecutableStatisticsKHR as *const (),
+  Command::GetPipelineKeyKHR => vkGetPipelineKeyKHR as *const (),
   Command::GetPrivateData => vkGetPrivateData as *const (),
   Command::GetQueryPoolResults => vkGetQueryPoolResults as *const (),
   Command::GetQueueCheckpointData2NV => vkGetQueueCheckpointData2NV as *const (),
@@ -2052,17 +2290,23 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::GetRenderingAreaGranularity => vkGetRenderingAreaGranularity as *const (),
   Command::GetSamplerOpaqueCaptureDescriptorDataEXT => vkGetSamplerOpaqueCaptureDescriptorDataEXT as *const (),
   Command::GetSemaphoreCounterValue => vkGetSemaphoreCounterValue as *const (),
+  Command::GetSemaphoreFdKHR => vkGetSemaphoreFdKHR as *const (),
   Command::GetShaderBinaryDataEXT => vkGetShaderBinaryDataEXT as *const (),
   Command::GetShaderInfoAMD => vkGetShaderInfoAMD as *const (),
+  Command::GetShaderModuleCreateInfoIdentifierEXT => vkGetShaderModuleCreateInfoIdentifierEXT as *const (),
+  Command::GetShaderModuleIdentifierEXT => vkGetShaderModuleIdentifierEXT as *const (),
   Command::GetSwapchainCounterEXT => vkGetSwapchainCounterEXT as *const (),
   Command::GetSwapchainImagesKHR => vkGetSwapchainImagesKHR as *const (),
   Command::GetSwapchainStatusKHR => vkGetSwapchainStatusKHR as *const (),
   Command::GetSwapchainTimeDomainPropertiesEXT => vkGetSwapchainTimeDomainPropertiesEXT as *const (),
   Command::GetSwapchainTimingPropertiesEXT => vkGetSwapchainTimingPropertiesEXT as *const (),
   Command::GetTensorMemoryRequirementsARM => vkGetTensorMemoryRequirementsARM as *const (),
+  Command::GetTensorOpaqueCaptureDataARM => vkGetTensorOpaqueCaptureDataARM as *const (),
   Command::GetTensorOpaqueCaptureDescriptorDataARM => vkGetTensorOpaqueCaptureDescriptorDataARM as *const (),
   Command::GetTensorViewOpaqueCaptureDescriptorDataARM => vkGetTensorViewOpaqueCaptureDescriptorDataARM as *const (),
   Command::GetValidationCacheDataEXT => vkGetValidationCacheDataEXT as *const (),
+  Command::ImportFenceFdKHR => vkImportFenceFdKHR as *const (),
+  Command::ImportSemaphoreFdKHR => vkImportSemaphoreFdKHR as *const (),
   Command::InvalidateMappedMemoryRanges => vkInvalidateMappedMemoryRanges as *const (),
   Command::MapMemory => vkMapMemory as *const (),
   Command::MapMemory2 => vkMapMemory2 as *const (),
@@ -2073,11 +2317,14 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::QueueEndDebugUtilsLabelEXT => vkQueueEndDebugUtilsLabelEXT as *const (),
   Command::QueueInsertDebugUtilsLabelEXT => vkQueueInsertDebugUtilsLabelEXT as *const (),
   Command::QueuePresentKHR => vkQueuePresentKHR as *const (),
+  Command::QueueSetPerfHintQCOM => vkQueueSetPerfHintQCOM as *const (),
   Command::QueueSubmit => vkQueueSubmit as *const (),
   Command::QueueSubmit2 => vkQueueSubmit2 as *const (),
   Command::QueueWaitIdle => vkQueueWaitIdle as *const (),
+  Command::RegisterCustomBorderColorEXT => vkRegisterCustomBorderColorEXT as *const (),
   Command::RegisterDeviceEventEXT => vkRegisterDeviceEventEXT as *const (),
   Command::RegisterDisplayEventEXT => vkRegisterDisplayEventEXT as *const (),
+  Command::ReleaseCapturedPipelineDataKHR => vkReleaseCapturedPipelineDataKHR as *const (),
   Command::ReleaseDisplayEXT => vkReleaseDisplayEXT as *const (),
   Command::ReleaseProfilingLockKHR => vkReleaseProfilingLockKHR as *const (),
   Command::ReleaseSwapchainImagesKHR => vkReleaseSwapchainImagesKHR as *const (),
@@ -2101,11 +2348,16 @@ pub fn entry_point(command: Command) -> Function { unsafe { transmute(match comm
   Command::TrimCommandPool => vkTrimCommandPool as *const (),
   Command::UnmapMemory => vkUnmapMemory as *const (),
   Command::UnmapMemory2 => vkUnmapMemory2 as *const (),
+  Command::UnregisterCustomBorderColorEXT => vkUnregisterCustomBorderColorEXT as *const (),
   Command::UpdateDescriptorSetWithTemplate => vkUpdateDescriptorSetWithTemplate as *const (),
   Command::UpdateDescriptorSets => vkUpdateDescriptorSets as *const (),
+  Command::UpdateIndirectExecutionSetPipelineEXT => vkUpdateIndirectExecutionSetPipelineEXT as *const (),
+  Command::UpdateIndirectExecutionSetShaderEXT => vkUpdateIndirectExecutionSetShaderEXT as *const (),
   Command::WaitForFences => vkWaitForFences as *const (),
   Command::WaitForPresent2KHR => vkWaitForPresent2KHR as *const (),
   Command::WaitForPresentKHR => vkWaitForPresentKHR as *const (),
   Command::WaitSemaphores => vkWaitSemaphores as *const (),
   Command::WriteAccelerationStructuresPropertiesKHR => vkWriteAccelerationStructuresPropertiesKHR as *const (),
+  Command::WriteResourceDescriptorsEXT => vkWriteResourceDescriptorsEXT as *const (),
+  Command::WriteSamplerDescriptorsEXT => vkWriteSamplerDescriptorsEXT as *const (),
 }) } }

@@ -79,6 +79,7 @@ impl<'a> Api<'a> {
         let Self { registry, rules, .. } = self;
         let commands = [&rules.early, &rules.outputs_survive_errors, &rules.not_recorded, &rules.hot];
         let extensions = rules.hidden.values().flatten().chain(rules.notes.keys()).chain(&rules.reviewed);
+        let extensions = extensions.chain(rules.format_versions.values().flatten());
         let has_field = |path: &str| {
             let (owner, field) = path.split_once('.').unwrap_or_default();
             let members = registry.types.get(owner).map(|ty| &ty.members);
@@ -88,6 +89,7 @@ impl<'a> Api<'a> {
         (commands.into_iter().flatten().chain(rules.classified()).filter(|name| !registry.commands.contains_key(*name)))
             .chain(extensions.filter(|name| !registry.extensions.contains_key(*name)))
             .chain(rules.unchained.iter().filter(|name| !registry.types.contains_key(*name)))
+            .chain(rules.kept_names.iter().filter(|name| !registry.providers.contains_key(*name)))
             .chain(rules.fields.keys().filter(|path| !has_field(path)))
             .map(|name| format!("{name}: not in the registry"))
             .collect()
@@ -128,7 +130,7 @@ impl<'a> Api<'a> {
 fn hidden_extensions(registry: &Registry, rules: &Rules) -> BTreeMap<String, String> {
     let mut hidden = BTreeMap::new();
     for (name, extension) in &registry.extensions {
-        match extension.platform.as_deref() {
+        match extension.attribute("platform") {
             Some("provisional") => hidden.insert(name.clone(), "It is provisional and may still change.".to_owned()),
             Some(platform) if !rules.platforms.contains(platform) => {
                 hidden.insert(name.clone(), format!("It belongs to the {platform} platform."))
@@ -141,7 +143,7 @@ fn hidden_extensions(registry: &Registry, rules: &Rules) -> BTreeMap<String, Str
     }
     loop {
         let blocked = registry.extensions.iter().find_map(|(name, extension)| {
-            let depends = extension.depends.as_deref().filter(|_| !hidden.contains_key(name))?;
+            let depends = extension.attribute("depends").filter(|_| !hidden.contains_key(name))?;
             let cause = depends.split(['+', ',', '(', ')']).find(|term| hidden.contains_key(*term))?;
             (!satisfied(depends, &hidden)).then(|| (name.clone(), format!("It needs `{cause}`.")))
         });

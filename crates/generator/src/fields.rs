@@ -87,7 +87,7 @@ pub fn of_command(
     fields
 }
 
-/// A structure that is never an input keeps no pointers: the driver may not have filled them.
+/// A structure that is never an input keeps no pointers but the `live` ones: the driver may not have filled them.
 pub fn of_struct(
     registry: &Registry,
     rules: &Rules,
@@ -105,7 +105,7 @@ impl Owner<'_> {
         let mut fields = Vec::new();
         for (declaration, &offset) in self.declarations.iter().zip(&self.offsets) {
             if matches!(declaration.name.as_str(), "sType" | "pNext" | "pAllocator")
-                || (declaration.pointer_depth() > 0 && !keep_pointers)
+                || (declaration.pointer_depth() > 0 && !keep_pointers && self.rule(declaration) != ["live"])
             {
                 continue;
             }
@@ -135,11 +135,15 @@ impl Owner<'_> {
         Ok(fields)
     }
 
-    fn field(&self, declaration: &Declaration, offset: usize) -> Result<Option<Field>, String> {
+    fn rule(&self, declaration: &Declaration) -> Vec<&str> {
         let rule = self.rules.fields.get(&format!("{}.{}", self.name, declaration.name));
-        let rule: Vec<&str> = rule.iter().flat_map(|text| text.split(' ')).collect();
+        rule.iter().flat_map(|text| text.split(' ')).collect()
+    }
+
+    fn field(&self, declaration: &Declaration, offset: usize) -> Result<Option<Field>, String> {
+        let rule = self.rule(declaration);
         let is_pointer = declaration.pointer_depth() > 0;
-        let output = is_pointer && !declaration.is_const();
+        let output = rule == ["output"] || (is_pointer && !declaration.is_const());
         let raw_output = output && declaration.type_name == "void" && self.is_command;
         let Some(mut ty) = self.ty(declaration)?.filter(|_| rule != ["omit"] && !(raw_output && rule.is_empty()))
         else {
@@ -163,12 +167,14 @@ impl Owner<'_> {
         let live = match rule[..] {
             ["when", selector, ref values @ ..] => self.when(selector, values.iter().copied())?,
             ["if", condition] => Live::If(condition.to_owned()),
-            [] | ["live" | "template" | "texels" | "geometries"] => Live::Always,
+            [] | ["live" | "optional" | "output" | "template" | "texels" | "geometries"] => Live::Always,
             _ => return Err("the rule is malformed".to_owned()),
         };
-        let (name, unchecked) = (declaration.name.clone(), declaration.unchecked);
+        // A member of an output is written with its structure.
+        let (name, unchecked, output) = (declaration.name.clone(), declaration.unchecked, output && self.is_command);
         let type_name = self.registry.canonical(&declaration.type_name).to_owned();
-        Ok(Some(Field { name, offset, ty, shape, live, type_name, nullable: declaration.optional, unchecked, output }))
+        let nullable = declaration.optional || rule == ["optional"];
+        Ok(Some(Field { name, offset, ty, shape, live, type_name, nullable, unchecked, output }))
     }
 
     /// `None` for what has no meaning outside the capturing process: callbacks and the window system's types.

@@ -2,7 +2,7 @@
 //!
 //! # Design
 //!
-//! [`registry`] flattens the pinned Vulkan registry, [`rules`] adds what it cannot say, and [`api`] joins the two into
+//! [`xml`] opens the pinned Vulkan registry, [`registry`] flattens it, [`rules`] adds what it cannot say, and [`api`] joins the two into
 //! the set of commands and structures that a trace can hold. A command, extension, pointer or union with no rule is an
 //! error, never a guess. [`emit`] writes the result, with the types that [`ash`] has. The output is committed, so that
 //! users build without the registry; a test fails when it is out of date.
@@ -14,6 +14,7 @@ mod fields;
 mod layout;
 mod registry;
 mod rules;
+mod xml;
 
 use std::path::{Path, PathBuf};
 
@@ -22,7 +23,7 @@ use anyhow::{Context, Result};
 const RULES: &str = include_str!("../rules.toml");
 
 fn generate(rules: &rules::Rules) -> Result<Vec<(PathBuf, String)>> {
-    let registry = registry::Registry::load();
+    let registry = registry::Registry::load(&rules.kept_names)?;
     let api = api::Api::new(&registry, rules)?;
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
     Ok(emit::files(&api, &ash::Ash::load(&registry)?)?

@@ -1,8 +1,10 @@
 //! The Vulkan registry, flattened to plain maps with aliases resolved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use vulkan_registry as xml;
+use anyhow::Result;
+
+use crate::xml::{self, Node, child_text, children, text};
 
 /// A structure's member or a command's parameter.
 #[derive(Clone, Default)]
@@ -63,16 +65,12 @@ pub struct Registry {
     pub enums: BTreeMap<String, Vec<String>>,
     /// The enum of each enumerant that is declared with it, not added by a version or an extension.
     pub declared_in: BTreeMap<String, String>,
-    pub extensions: BTreeMap<String, xml::Extension>,
+    pub extensions: BTreeMap<String, Node>,
     /// The versions and extensions that bring each name, aliases under their own names.
     pub providers: BTreeMap<String, Vec<String>>,
-    pub formats: Vec<xml::Format>,
-    pub spirv_capabilities: Vec<xml::SpirvCapability>,
-    pub spirv_extensions: Vec<xml::SpirvExtension>,
-}
-
-fn is_vulkan(api: &Option<String>) -> bool {
-    api.as_ref().is_none_or(|list| list.split(',').any(|api| api == "vulkan"))
+    pub formats: Vec<Node>,
+    pub spirv_capabilities: Vec<Node>,
+    pub spirv_extensions: Vec<Node>,
 }
 
 fn number(text: &str) -> Option<i64> {
@@ -82,63 +80,40 @@ fn number(text: &str) -> Option<i64> {
     }
 }
 
-fn literal(value: &Option<String>, bit: &Option<String>) -> Option<i64> {
-    value.as_deref().and_then(number).or_else(|| Some(1 << number(bit.as_deref()?)?))
+fn literal(item: Node) -> Option<i64> {
+    number(text(item, "value")).or_else(|| Some(1 << number(text(item, "bitpos"))?))
 }
 
-fn is_optional(optional: &Option<String>) -> bool {
-    optional.as_ref().is_some_and(|list| list.starts_with("true"))
-}
-
-fn member(member: xml::Member) -> Declaration {
-    let mut declaration = Declaration {
-        len: member.altlen.or(member.len),
-        optional: is_optional(&member.optional),
-        unchecked: member.noautovalidity.is_some(),
-        object_type: member.objecttype,
-        selector: member.selector,
-        selection: member.selection,
-        values: member.values,
-        limit_type: member.limittype,
-        ..Declaration::default()
-    };
-    for content in member.contents {
-        match content {
-            xml::MemberContent::Text(text) | xml::MemberContent::Enum(text) => declaration.decoration += &text,
-            xml::MemberContent::Type(name) => declaration.type_name = name,
-            xml::MemberContent::Name(name) => declaration.name = name,
-            xml::MemberContent::Comment(_) => {}
-        }
+fn declaration(node: Node) -> Declaration {
+    let attribute = |name| node.attribute(name).map(str::to_owned);
+    let decoration = node.children().filter(|part| part.is_text() || part.has_tag_name("enum"));
+    Declaration {
+        name: child_text(node, "name").unwrap_or_default().to_owned(),
+        type_name: child_text(node, "type").unwrap_or_default().to_owned(),
+        decoration: decoration.filter_map(|part| part.text()).collect(),
+        len: attribute("altlen").or(attribute("len")),
+        optional: text(node, "optional").starts_with("true"),
+        unchecked: node.has_attribute("noautovalidity"),
+        object_type: attribute("objecttype"),
+        selector: attribute("selector"),
+        selection: attribute("selection"),
+        stride: attribute("stride"),
+        values: attribute("values"),
+        limit_type: attribute("limittype"),
     }
-    declaration
-}
-
-fn param(param: xml::Param) -> Declaration {
-    let mut declaration = Declaration {
-        len: param.altlen.or(param.len),
-        optional: is_optional(&param.optional),
-        unchecked: param.noautovalidity.is_some(),
-        object_type: param.objecttype,
-        stride: param.stride,
-        ..Declaration::default()
-    };
-    for content in param.contents {
-        match content {
-            xml::ParamContent::Text(text) => declaration.decoration += &text,
-            xml::ParamContent::Type(name) => declaration.type_name = name,
-            xml::ParamContent::Name(name) => declaration.name = name,
-        }
-    }
-    declaration
 }
 
 impl Registry {
-    pub fn load() -> Self {
+    /// Each of `kept_names` stays the name of its type or enumerant, though the registry has made it an alias.
+    pub fn load(kept_names: &BTreeSet<String>) -> Result<Self> {
         let mut registry = Self::default();
-        for content in xml::Registry::vk().contents {
-            registry.add(content);
+        for section in xml::open()?.children().filter(|section| xml::is_for_vulkan(*section, "api")) {
+            registry.add(section);
         }
-        registry
+        for name in kept_names {
+            registry.keep_name(name);
+        }
+        Ok(registry)
     }
 
     /// The name that an alias stands for.
@@ -154,85 +129,81 @@ impl Registry {
         &self.types[self.canonical(&declaration.type_name)]
     }
 
-    fn add(&mut self, content: xml::RegistryContent) {
-        use xml::RegistryContent as Content;
-        match content {
-            Content::Types(types) => types.contents.into_iter().for_each(|content| match content {
-                xml::TypesContent::Type(ty) if is_vulkan(&ty.api) => self.add_type(ty),
-                _ => {}
-            }),
-            Content::Enums(enums) => self.add_enums(enums),
-            Content::Commands(commands) => {
-                commands.contents.into_iter().for_each(|xml::CommandsContent::Command(c)| self.add_command(c));
+    fn keep_name(&mut self, old: &str) {
+        let new = self.canonical(old).to_owned();
+        if self.aliases.remove(old).is_none() {
+            return;
+        }
+        if let Some(ty) = self.types.remove(&new) {
+            self.types.insert(old.to_owned(), ty);
+        }
+        if let Some(enumerants) = self.enums.remove(&new) {
+            self.enums.insert(old.to_owned(), enumerants);
+        }
+        if let Some(value) = self.values.remove(&new) {
+            self.values.insert(old.to_owned(), value);
+        }
+        if let Some(owner) = self.declared_in.remove(&new) {
+            self.declared_in.insert(old.to_owned(), owner);
+        }
+        for name in self.enums.values_mut().flatten().chain(self.declared_in.values_mut()).filter(|name| **name == new)
+        {
+            *name = old.to_owned();
+        }
+        self.aliases.insert(new, old.to_owned());
+    }
+
+    fn add(&mut self, section: Node) {
+        match section.tag_name().name() {
+            "types" => children(section, "type").for_each(|ty| self.add_type(ty)),
+            "enums" => self.add_enums(section),
+            "commands" => children(section, "command").for_each(|command| self.add_command(command)),
+            "feature" => {
+                self.add_requirements(&format!("VK_VERSION_{}", text(section, "number").replace('.', "_")), section);
             }
-            Content::Feature(feature) if is_vulkan(&feature.api) => {
-                let version = format!("VK_VERSION_{}", feature.number.unwrap_or_default().replace('.', "_"));
-                for content in &feature.contents {
-                    if let xml::FeatureContent::Require(require) = content {
-                        self.add_requirements(&version, None, require);
-                    }
+            "extensions" => {
+                for extension in children(section, "extension").filter(|it| xml::is_for_vulkan(*it, "supported")) {
+                    self.add_requirements(text(extension, "name"), extension);
+                    self.extensions.insert(text(extension, "name").to_owned(), extension);
                 }
             }
-            Content::Extensions(extensions) => {
-                extensions.contents.into_iter().for_each(|xml::ExtensionsContent::Extension(e)| self.add_extension(e));
-            }
-            Content::Formats(all) => {
-                self.formats = all.contents.into_iter().map(|xml::FormatsContent::Format(item)| item).collect();
-            }
-            Content::SpirvCapabilities(all) => {
-                let items = all.contents.into_iter();
-                self.spirv_capabilities = items.map(|xml::SpirvCapabilitiesContent::SpirvCapability(c)| c).collect();
-            }
-            Content::SpirvExtensions(all) => {
-                let items = all.contents.into_iter();
-                self.spirv_extensions = items.map(|xml::SpirvExtensionsContent::SpirvExtension(e)| e).collect();
-            }
+            "formats" => self.formats = children(section, "format").collect(),
+            "spirvcapabilities" => self.spirv_capabilities = children(section, "spirvcapability").collect(),
+            "spirvextensions" => self.spirv_extensions = children(section, "spirvextension").collect(),
             _ => {}
         }
     }
 
-    fn add_type(&mut self, ty: xml::Type) {
-        let mut name = ty.name.unwrap_or_default();
-        if let Some(target) = ty.alias {
-            self.aliases.insert(name, target);
+    fn add_type(&mut self, ty: Node) {
+        let named = children(ty, "proto").next().unwrap_or(ty);
+        let name = child_text(named, "name").unwrap_or(text(ty, "name")).to_owned();
+        if let Some(target) = ty.attribute("alias") {
+            self.aliases.insert(name, target.to_owned());
             return;
         }
-        let mut flat = Type {
-            category: ty.category.unwrap_or_default(),
-            extends: ty.structextends.iter().flat_map(|list| list.split(',')).map(str::to_owned).collect(),
-            related: ty.objtypeenum.or(ty.bitvalues).or(ty.requires),
-            ..Type::default()
+        let related = ["objtypeenum", "bitvalues", "requires"].into_iter().find_map(|name| ty.attribute(name));
+        let flat = Type {
+            category: text(ty, "category").to_owned(),
+            members: children(ty, "member").map(declaration).collect(),
+            extends: text(ty, "structextends").split_terminator(',').map(str::to_owned).collect(),
+            related: related.map(str::to_owned),
+            base: child_text(ty, "type").unwrap_or_default().to_owned(),
         };
-        for content in ty.contents {
-            match content {
-                xml::TypeContent::Name(inner) => name = inner,
-                xml::TypeContent::Type(base) => flat.base = base,
-                xml::TypeContent::Member(inner) if is_vulkan(&inner.api) => flat.members.push(member(inner)),
-                xml::TypeContent::Proto(proto) => name = prototype(proto).0,
-                _ => {}
-            }
-        }
         self.types.insert(name, flat);
     }
 
-    fn add_enums(&mut self, enums: xml::Enums) {
-        let owner = enums.name.unwrap_or_default();
-        self.enums.entry(owner.clone()).or_default();
-        for content in enums.contents {
-            match content {
-                xml::EnumsContent::Enum(item) if is_vulkan(&item.api) => {
-                    let value = literal(&item.value, &item.bitpos);
-                    let name = item.name.unwrap_or_default();
-                    self.add_enumerant(&owner, &name, item.alias.as_deref(), value);
-                    self.declared_in.insert(name, owner.clone());
-                }
-                _ => {}
-            }
+    fn add_enums(&mut self, enums: Node) {
+        let owner = text(enums, "name");
+        self.enums.entry(owner.to_owned()).or_default();
+        for item in children(enums, "enum") {
+            self.add_enumerant(owner, item, literal(item));
+            self.declared_in.insert(text(item, "name").to_owned(), owner.to_owned());
         }
     }
 
-    fn add_enumerant(&mut self, owner: &str, name: &str, alias: Option<&str>, value: Option<i64>) {
-        if let Some(target) = alias {
+    fn add_enumerant(&mut self, owner: &str, item: Node, value: Option<i64>) {
+        let name = text(item, "name");
+        if let Some(target) = item.attribute("alias") {
             self.aliases.insert(name.to_owned(), target.to_owned());
         } else if let Some(value) = value
             && self.values.insert(name.to_owned(), value).is_none()
@@ -241,74 +212,37 @@ impl Registry {
         }
     }
 
-    fn add_command(&mut self, command: xml::Command) {
-        if let (Some(name), Some(target)) = (command.name, command.alias) {
-            self.aliases.insert(name, target);
-        } else if is_vulkan(&command.api) {
-            let (mut name, mut returns, mut params) = (String::new(), String::new(), Vec::new());
-            for content in command.contents {
-                match content {
-                    xml::CommandContent::Proto(proto) => (name, returns) = prototype(proto),
-                    xml::CommandContent::Param(inner) if is_vulkan(&inner.api) => params.push(param(inner)),
-                    _ => {}
-                }
-            }
-            let succeeds_variously = command.successcodes.is_some_and(|codes| codes.contains(','));
-            let is_recorded = command.cmdbufferlevel.is_some();
-            self.commands.insert(name, Command { returns, params, succeeds_variously, is_recorded });
-        }
-    }
-
-    fn add_extension(&mut self, extension: xml::Extension) {
-        if !is_vulkan(&extension.supported) {
-            return;
-        }
-        let name = extension.name.clone().unwrap_or_default();
-        for content in &extension.contents {
-            if let xml::ExtensionContent::Require(require) = content {
-                self.add_requirements(&name, extension.number.as_deref(), require);
-            }
-        }
-        self.extensions.insert(name, extension);
-    }
-
-    fn add_requirements(&mut self, provider: &str, extension_number: Option<&str>, require: &xml::Require) {
-        if !is_vulkan(&require.api) {
-            return;
-        }
-        for content in &require.contents {
-            let name = match content {
-                xml::RequireContent::Type(item) | xml::RequireContent::Command(item) => item.name.clone(),
-                xml::RequireContent::Enum(item) if is_vulkan(&item.api) => {
-                    let numbered = || {
-                        let block = number(item.extnumber.as_deref().or(extension_number)?)? - 1;
-                        let value = 1_000_000_000 + block * 1000 + number(item.offset.as_deref()?)?;
-                        Some(if item.dir.is_some() { -value } else { value })
-                    };
-                    let value = literal(&item.value, &item.bitpos).or_else(numbered);
-                    let (owner, name) = (item.extends.as_deref(), item.name.as_deref());
-                    self.add_enumerant(owner.unwrap_or(""), name.unwrap_or(""), item.alias.as_deref(), value);
-                    item.name.clone()
-                }
-                _ => None,
+    fn add_command(&mut self, command: Node) {
+        if let Some(target) = command.attribute("alias") {
+            self.aliases.insert(text(command, "name").to_owned(), target.to_owned());
+        } else if let Some(prototype) = children(command, "proto").map(declaration).next() {
+            let flat = Command {
+                returns: prototype.type_name,
+                params: children(command, "param").map(declaration).collect(),
+                succeeds_variously: text(command, "successcodes").contains(','),
+                is_recorded: command.has_attribute("cmdbufferlevel"),
             };
-            let providers = self.providers.entry(name.unwrap_or_default()).or_default();
-            if !providers.iter().any(|known| known == provider) {
-                providers.push(provider.to_owned());
+            self.commands.insert(prototype.name, flat);
+        }
+    }
+
+    /// What a version or an extension brings.
+    fn add_requirements(&mut self, provider: &str, node: Node) {
+        for require in children(node, "require") {
+            for item in children(require, "enum") {
+                let numbered = || {
+                    let block = number(item.attribute("extnumber").or(node.attribute("number"))?)? - 1;
+                    let value = 1_000_000_000 + block * 1000 + number(text(item, "offset"))?;
+                    Some(if item.has_attribute("dir") { -value } else { value })
+                };
+                self.add_enumerant(text(item, "extends"), item, literal(item).or_else(numbered));
+            }
+            for item in ["type", "command", "enum"].into_iter().flat_map(|tag| children(require, tag)) {
+                let providers = self.providers.entry(text(item, "name").to_owned()).or_default();
+                if !providers.iter().any(|known| known == provider) {
+                    providers.push(provider.to_owned());
+                }
             }
         }
     }
-}
-
-/// The name and the return type.
-fn prototype(proto: xml::Proto) -> (String, String) {
-    let (mut name, mut returns) = (String::new(), String::new());
-    for content in proto.contents {
-        match content {
-            xml::ProtoContent::Name(text) => name = text,
-            xml::ProtoContent::Type(text) => returns = text,
-            xml::ProtoContent::Text(_) => {}
-        }
-    }
-    (name, returns)
 }

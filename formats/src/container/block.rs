@@ -4,8 +4,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 /// A trace bears the lowest version that has all of its records, so that older readers open what they can.
 pub const FIRST_VERSION: u32 = 1;
-/// The version that brought the structures of `VK_EXT_map_memory_placed`.
-pub const PLACED_VERSION: u32 = 2;
 /// The version that brought memory aliases.
 pub const ALIAS_VERSION: u32 = 3;
 pub const MAGIC: &[u8; 8] = b"VKREPLAY";

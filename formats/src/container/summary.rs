@@ -3,9 +3,10 @@
 use ash::vk;
 use serde::{Deserialize, Serialize};
 
-use super::block::{ALIAS_VERSION, FIRST_VERSION, PLACED_VERSION};
+use super::block::{ALIAS_VERSION, FIRST_VERSION};
+use crate::codec::value::Kind;
 use crate::record::{Call, Record};
-use crate::schema::{COMMANDS, Class, Command};
+use crate::schema::{COMMANDS, Class, Command, ExtensionDef, Level};
 use crate::typed::{self, Structure, view};
 use crate::usage::{Observer, Usage};
 use crate::{Decoder, Value, limits};
@@ -192,14 +193,11 @@ impl Summarizer {
         {
             self.unfinished(call.number, call.command, true);
         }
-        use Command::{CreateDevice, GetPhysicalDeviceFeatures2, GetPhysicalDeviceProperties2};
-        if !matches!(call.command, CreateDevice | GetPhysicalDeviceFeatures2 | GetPhysicalDeviceProperties2) {
+        if call.command.def().level == Level::Device {
             return;
         }
         let Ok(typed) = self.decoder.typed(call) else { return };
-        if has_placed_memory_structures(typed) {
-            self.version = self.version.max(PLACED_VERSION);
-        }
+        self.version = self.version.max(version_for(typed));
         match typed {
             typed::Call::GetPhysicalDeviceProperties2(query) if call.implied => {
                 self.described = describe(query.properties());
@@ -216,18 +214,22 @@ impl Summarizer {
     }
 }
 
-/// A reader of the first version takes a structure that it does not know for damage. A placed map itself comes only
-/// after its features were enabled.
-fn has_placed_memory_structures(call: typed::Call<Value<'_>>) -> bool {
-    type Features = view::PhysicalDeviceMapMemoryPlacedFeaturesEXT;
-    match call {
-        typed::Call::CreateDevice(call) => call.create_info().chained::<Features>().is_some(),
-        typed::Call::GetPhysicalDeviceFeatures2(call) => call.features().chained::<Features>().is_some(),
-        typed::Call::GetPhysicalDeviceProperties2(call) => {
-            call.properties().chained::<view::PhysicalDeviceMapMemoryPlacedPropertiesEXT>().is_some()
+/// The format version that a call of an instance or a physical device needs. A device's calls need no more: what they
+/// use was enabled in `vkCreateDevice`.
+fn version_for(call: typed::Call<Value<'_>>) -> u32 {
+    let of_extension = |name: &str| ExtensionDef::named(name).map_or(FIRST_VERSION, |it| it.format_version);
+    let of_providers = |providers: &[&str]| providers.iter().map(|name| of_extension(name)).min();
+    let mut version = of_providers(call.command().def().providers);
+    call.value().walk(&mut |owner, _, _| {
+        if let Kind::Struct(id) = owner.kind() {
+            version = version.max(of_providers(id.def().providers));
         }
-        _ => false,
+    });
+    if let typed::Call::CreateDevice(create) = call {
+        let names = create.create_info().enabled_extension_names();
+        version = version.max(names.iter().map(|name| of_extension(&name.text())).max());
     }
+    version.unwrap_or(FIRST_VERSION)
 }
 
 fn describe(chain: view::PhysicalDeviceProperties2<Value<'_>>) -> DeviceDescription {

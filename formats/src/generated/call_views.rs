@@ -25,6 +25,7 @@ pub enum Call<S> {
   BindImageMemory2(BindImageMemory2<S>),
   BindTensorMemoryARM(BindTensorMemoryARM<S>),
   BuildAccelerationStructuresKHR(BuildAccelerationStructuresKHR<S>),
+  CmdBeginConditionalRendering2EXT(CmdBeginConditionalRendering2EXT<S>),
   CmdBeginConditionalRenderingEXT(CmdBeginConditionalRenderingEXT<S>),
   CmdBeginCustomResolveEXT(CmdBeginCustomResolveEXT<S>),
   CmdBeginDebugUtilsLabelEXT(CmdBeginDebugUtilsLabelEXT<S>),
@@ -34,6 +35,7 @@ pub enum Call<S> {
   CmdBeginRenderPass(CmdBeginRenderPass<S>),
   CmdBeginRenderPass2(CmdBeginRenderPass2<S>),
   CmdBeginRendering(CmdBeginRendering<S>),
+  CmdBeginTransformFeedback2EXT(CmdBeginTransformFeedback2EXT<S>),
   CmdBeginTransformFeedbackEXT(CmdBeginTransformFeedbackEXT<S>),
   CmdBindDescriptorBufferEmbeddedSamplers2EXT(CmdBindDescriptorBufferEmbeddedSamplers2EXT<S>),
   CmdBindDescriptorBufferEmbeddedSamplersEXT(CmdBindDescriptorBufferEmbeddedSamplersEXT<S>),
@@ -42,14 +44,19 @@ pub enum Call<S> {
   CmdBindDescriptorSets2(CmdBindDescriptorSets2<S>),
   CmdBindIndexBuffer(CmdBindIndexBuffer<S>),
   CmdBindIndexBuffer2(CmdBindIndexBuffer2<S>),
+  CmdBindIndexBuffer3KHR(CmdBindIndexBuffer3KHR<S>),
   CmdBindInvocationMaskHUAWEI(CmdBindInvocationMaskHUAWEI<S>),
   CmdBindPipeline(CmdBindPipeline<S>),
+  CmdBindResourceHeapEXT(CmdBindResourceHeapEXT<S>),
+  CmdBindSamplerHeapEXT(CmdBindSamplerHeapEXT<S>),
   CmdBindShadersEXT(CmdBindShadersEXT<S>),
   CmdBindShadingRateImageNV(CmdBindShadingRateImageNV<S>),
   CmdBindTileMemoryQCOM(CmdBindTileMemoryQCOM<S>),
+  CmdBindTransformFeedbackBuffers2EXT(CmdBindTransformFeedbackBuffers2EXT<S>),
   CmdBindTransformFeedbackBuffersEXT(CmdBindTransformFeedbackBuffersEXT<S>),
   CmdBindVertexBuffers(CmdBindVertexBuffers<S>),
   CmdBindVertexBuffers2(CmdBindVertexBuffers2<S>),
+  CmdBindVertexBuffers3KHR(CmdBindVertexBuffers3KHR<S>),
   CmdBlitImage(CmdBlitImage<S>),
   CmdBlitImage2(CmdBlitImage2<S>),
   CmdBuildAccelerationStructureNV(CmdBuildAccelerationStructureNV<S>),
@@ -69,8 +76,14 @@ pub enum Call<S> {
   CmdCopyImage2(CmdCopyImage2<S>),
   CmdCopyImageToBuffer(CmdCopyImageToBuffer<S>),
   CmdCopyImageToBuffer2(CmdCopyImageToBuffer2<S>),
+  CmdCopyImageToMemoryKHR(CmdCopyImageToMemoryKHR<S>),
+  CmdCopyMemoryIndirectKHR(CmdCopyMemoryIndirectKHR<S>),
+  CmdCopyMemoryKHR(CmdCopyMemoryKHR<S>),
   CmdCopyMemoryToAccelerationStructureKHR(CmdCopyMemoryToAccelerationStructureKHR<S>),
+  CmdCopyMemoryToImageIndirectKHR(CmdCopyMemoryToImageIndirectKHR<S>),
+  CmdCopyMemoryToImageKHR(CmdCopyMemoryToImageKHR<S>),
   CmdCopyQueryPoolResults(CmdCopyQueryPoolResults<S>),
+  CmdCopyQueryPoolResultsToMemoryKHR(CmdCopyQueryPoolResultsToMemoryKHR<S>),
   CmdCopyTensorARM(CmdCopyTensorARM<S>),
   CmdDebugMarkerBeginEXT(CmdDebugMarkerBeginEXT<S>),
   CmdDebugMarkerEndEXT(CmdDebugMarkerEndEXT<S>),
@@ -78,17 +91,25 @@ pub enum Call<S> {
   CmdDispatch(CmdDispatch<S>),
   CmdDispatchBase(CmdDispatchBase<S>),
   CmdDispatchIndirect(CmdDispatchIndirect<S>),
+  CmdDispatchIndirect2KHR(CmdDispatchIndirect2KHR<S>),
   CmdDispatchTileQCOM(CmdDispatchTileQCOM<S>),
   CmdDraw(CmdDraw<S>),
   CmdDrawClusterHUAWEI(CmdDrawClusterHUAWEI<S>),
   CmdDrawClusterIndirectHUAWEI(CmdDrawClusterIndirectHUAWEI<S>),
   CmdDrawIndexed(CmdDrawIndexed<S>),
   CmdDrawIndexedIndirect(CmdDrawIndexedIndirect<S>),
+  CmdDrawIndexedIndirect2KHR(CmdDrawIndexedIndirect2KHR<S>),
   CmdDrawIndexedIndirectCount(CmdDrawIndexedIndirectCount<S>),
+  CmdDrawIndexedIndirectCount2KHR(CmdDrawIndexedIndirectCount2KHR<S>),
   CmdDrawIndirect(CmdDrawIndirect<S>),
+  CmdDrawIndirect2KHR(CmdDrawIndirect2KHR<S>),
+  CmdDrawIndirectByteCount2EXT(CmdDrawIndirectByteCount2EXT<S>),
   CmdDrawIndirectByteCountEXT(CmdDrawIndirectByteCountEXT<S>),
   CmdDrawIndirectCount(CmdDrawIndirectCount<S>),
+  CmdDrawIndirectCount2KHR(CmdDrawIndirectCount2KHR<S>),
   CmdDrawMeshTasksEXT(CmdDrawMeshTasksEXT<S>),
+  CmdDrawMeshTasksIndirect2EXT(CmdDrawMeshTasksIndirect2EXT<S>),
+  CmdDrawMeshTasksIndirectCount2EXT(CmdDrawMeshTasksIndirectCount2EXT<S>),
   CmdDrawMeshTasksIndirectCountEXT(CmdDrawMeshTasksIndirectCountEXT<S>),
   CmdDrawMeshTasksIndirectCountNV(CmdDrawMeshTasksIndirectCountNV<S>),
   CmdDrawMeshTasksIndirectEXT(CmdDrawMeshTasksIndirectEXT<S>),
@@ -105,16 +126,21 @@ pub enum Call<S> {
   CmdEndRenderPass2(CmdEndRenderPass2<S>),
   CmdEndRendering(CmdEndRendering<S>),
   CmdEndRendering2KHR(CmdEndRendering2KHR<S>),
+  CmdEndTransformFeedback2EXT(CmdEndTransformFeedback2EXT<S>),
   CmdEndTransformFeedbackEXT(CmdEndTransformFeedbackEXT<S>),
   CmdExecuteCommands(CmdExecuteCommands<S>),
+  CmdExecuteGeneratedCommandsEXT(CmdExecuteGeneratedCommandsEXT<S>),
   CmdFillBuffer(CmdFillBuffer<S>),
+  CmdFillMemoryKHR(CmdFillMemoryKHR<S>),
   CmdInsertDebugUtilsLabelEXT(CmdInsertDebugUtilsLabelEXT<S>),
   CmdNextSubpass(CmdNextSubpass<S>),
   CmdNextSubpass2(CmdNextSubpass2<S>),
   CmdPipelineBarrier(CmdPipelineBarrier<S>),
   CmdPipelineBarrier2(CmdPipelineBarrier2<S>),
+  CmdPreprocessGeneratedCommandsEXT(CmdPreprocessGeneratedCommandsEXT<S>),
   CmdPushConstants(CmdPushConstants<S>),
   CmdPushConstants2(CmdPushConstants2<S>),
+  CmdPushDataEXT(CmdPushDataEXT<S>),
   CmdPushDescriptorSet(CmdPushDescriptorSet<S>),
   CmdPushDescriptorSet2(CmdPushDescriptorSet2<S>),
   CmdPushDescriptorSetWithTemplate(CmdPushDescriptorSetWithTemplate<S>),
@@ -162,6 +188,7 @@ pub enum Call<S> {
   CmdSetDiscardRectangleEXT(CmdSetDiscardRectangleEXT<S>),
   CmdSetDiscardRectangleEnableEXT(CmdSetDiscardRectangleEnableEXT<S>),
   CmdSetDiscardRectangleModeEXT(CmdSetDiscardRectangleModeEXT<S>),
+  CmdSetDispatchParametersARM(CmdSetDispatchParametersARM<S>),
   CmdSetEvent(CmdSetEvent<S>),
   CmdSetEvent2(CmdSetEvent2<S>),
   CmdSetExclusiveScissorEnableNV(CmdSetExclusiveScissorEnableNV<S>),
@@ -179,6 +206,7 @@ pub enum Call<S> {
   CmdSetPatchControlPointsEXT(CmdSetPatchControlPointsEXT<S>),
   CmdSetPolygonModeEXT(CmdSetPolygonModeEXT<S>),
   CmdSetPrimitiveRestartEnable(CmdSetPrimitiveRestartEnable<S>),
+  CmdSetPrimitiveRestartIndexEXT(CmdSetPrimitiveRestartIndexEXT<S>),
   CmdSetPrimitiveTopology(CmdSetPrimitiveTopology<S>),
   CmdSetProvokingVertexModeEXT(CmdSetProvokingVertexModeEXT<S>),
   CmdSetRasterizationSamplesEXT(CmdSetRasterizationSamplesEXT<S>),
@@ -213,12 +241,14 @@ pub enum Call<S> {
   CmdTraceRaysKHR(CmdTraceRaysKHR<S>),
   CmdTraceRaysNV(CmdTraceRaysNV<S>),
   CmdUpdateBuffer(CmdUpdateBuffer<S>),
+  CmdUpdateMemoryKHR(CmdUpdateMemoryKHR<S>),
   CmdWaitEvents(CmdWaitEvents<S>),
   CmdWaitEvents2(CmdWaitEvents2<S>),
   CmdWriteAccelerationStructuresPropertiesKHR(CmdWriteAccelerationStructuresPropertiesKHR<S>),
   CmdWriteAccelerationStructuresPropertiesNV(CmdWriteAccelerationStructuresPropertiesNV<S>),
   CmdWriteBufferMarker2AMD(CmdWriteBufferMarker2AMD<S>),
   CmdWriteBufferMarkerAMD(CmdWriteBufferMarkerAMD<S>),
+  CmdWriteMarkerToMemoryAMD(CmdWriteMarkerToMemoryAMD<S>),
   CmdWriteTimestamp(CmdWriteTimestamp<S>),
   CmdWriteTimestamp2(CmdWriteTimestamp2<S>),
   CompileDeferredNV(CompileDeferredNV<S>),
@@ -228,6 +258,7 @@ pub enum Call<S> {
   CopyImageToMemory(CopyImageToMemory<S>),
   CopyMemoryToAccelerationStructureKHR(CopyMemoryToAccelerationStructureKHR<S>),
   CopyMemoryToImage(CopyMemoryToImage<S>),
+  CreateAccelerationStructure2KHR(CreateAccelerationStructure2KHR<S>),
   CreateAccelerationStructureKHR(CreateAccelerationStructureKHR<S>),
   CreateAccelerationStructureNV(CreateAccelerationStructureNV<S>),
   CreateBuffer(CreateBuffer<S>),
@@ -250,7 +281,10 @@ pub enum Call<S> {
   CreateHeadlessSurfaceEXT(CreateHeadlessSurfaceEXT<S>),
   CreateImage(CreateImage<S>),
   CreateImageView(CreateImageView<S>),
+  CreateIndirectCommandsLayoutEXT(CreateIndirectCommandsLayoutEXT<S>),
+  CreateIndirectExecutionSetEXT(CreateIndirectExecutionSetEXT<S>),
   CreateInstance(CreateInstance<S>),
+  CreatePipelineBinariesKHR(CreatePipelineBinariesKHR<S>),
   CreatePipelineCache(CreatePipelineCache<S>),
   CreatePipelineLayout(CreatePipelineLayout<S>),
   CreatePrivateDataSlot(CreatePrivateDataSlot<S>),
@@ -293,8 +327,11 @@ pub enum Call<S> {
   DestroyFramebuffer(DestroyFramebuffer<S>),
   DestroyImage(DestroyImage<S>),
   DestroyImageView(DestroyImageView<S>),
+  DestroyIndirectCommandsLayoutEXT(DestroyIndirectCommandsLayoutEXT<S>),
+  DestroyIndirectExecutionSetEXT(DestroyIndirectExecutionSetEXT<S>),
   DestroyInstance(DestroyInstance<S>),
   DestroyPipeline(DestroyPipeline<S>),
+  DestroyPipelineBinaryKHR(DestroyPipelineBinaryKHR<S>),
   DestroyPipelineCache(DestroyPipelineCache<S>),
   DestroyPipelineLayout(DestroyPipelineLayout<S>),
   DestroyPrivateDataSlot(DestroyPrivateDataSlot<S>),
@@ -341,7 +378,9 @@ pub enum Call<S> {
   GetDescriptorSetLayoutSupport(GetDescriptorSetLayoutSupport<S>),
   GetDeviceAccelerationStructureCompatibilityKHR(GetDeviceAccelerationStructureCompatibilityKHR<S>),
   GetDeviceBufferMemoryRequirements(GetDeviceBufferMemoryRequirements<S>),
+  GetDeviceFaultDebugInfoKHR(GetDeviceFaultDebugInfoKHR<S>),
   GetDeviceFaultInfoEXT(GetDeviceFaultInfoEXT<S>),
+  GetDeviceFaultReportsKHR(GetDeviceFaultReportsKHR<S>),
   GetDeviceGroupPeerMemoryFeatures(GetDeviceGroupPeerMemoryFeatures<S>),
   GetDeviceGroupPresentCapabilitiesKHR(GetDeviceGroupPresentCapabilitiesKHR<S>),
   GetDeviceGroupSurfacePresentModesKHR(GetDeviceGroupSurfacePresentModesKHR<S>),
@@ -362,23 +401,31 @@ pub enum Call<S> {
   GetDrmDisplayEXT(GetDrmDisplayEXT<S>),
   GetDynamicRenderingTilePropertiesQCOM(GetDynamicRenderingTilePropertiesQCOM<S>),
   GetEventStatus(GetEventStatus<S>),
+  GetFenceFdKHR(GetFenceFdKHR<S>),
   GetFenceStatus(GetFenceStatus<S>),
   GetFramebufferTilePropertiesQCOM(GetFramebufferTilePropertiesQCOM<S>),
+  GetGeneratedCommandsMemoryRequirementsEXT(GetGeneratedCommandsMemoryRequirementsEXT<S>),
+  GetImageDrmFormatModifierPropertiesEXT(GetImageDrmFormatModifierPropertiesEXT<S>),
   GetImageMemoryRequirements(GetImageMemoryRequirements<S>),
   GetImageMemoryRequirements2(GetImageMemoryRequirements2<S>),
+  GetImageOpaqueCaptureDataEXT(GetImageOpaqueCaptureDataEXT<S>),
   GetImageOpaqueCaptureDescriptorDataEXT(GetImageOpaqueCaptureDescriptorDataEXT<S>),
   GetImageSparseMemoryRequirements(GetImageSparseMemoryRequirements<S>),
   GetImageSparseMemoryRequirements2(GetImageSparseMemoryRequirements2<S>),
   GetImageSubresourceLayout(GetImageSubresourceLayout<S>),
   GetImageSubresourceLayout2(GetImageSubresourceLayout2<S>),
   GetImageViewOpaqueCaptureDescriptorDataEXT(GetImageViewOpaqueCaptureDescriptorDataEXT<S>),
+  GetMemoryFdKHR(GetMemoryFdKHR<S>),
+  GetMemoryFdPropertiesKHR(GetMemoryFdPropertiesKHR<S>),
   GetMemoryHostPointerPropertiesEXT(GetMemoryHostPointerPropertiesEXT<S>),
   GetPastPresentationTimingEXT(GetPastPresentationTimingEXT<S>),
   GetPastPresentationTimingGOOGLE(GetPastPresentationTimingGOOGLE<S>),
   GetPhysicalDeviceCalibrateableTimeDomainsKHR(GetPhysicalDeviceCalibrateableTimeDomainsKHR<S>),
   GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV(GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV<S>),
+  GetPhysicalDeviceCooperativeMatrixProperties2EXT(GetPhysicalDeviceCooperativeMatrixProperties2EXT<S>),
   GetPhysicalDeviceCooperativeMatrixPropertiesKHR(GetPhysicalDeviceCooperativeMatrixPropertiesKHR<S>),
   GetPhysicalDeviceCooperativeMatrixPropertiesNV(GetPhysicalDeviceCooperativeMatrixPropertiesNV<S>),
+  GetPhysicalDeviceDescriptorSizeEXT(GetPhysicalDeviceDescriptorSizeEXT<S>),
   GetPhysicalDeviceDisplayPlaneProperties2KHR(GetPhysicalDeviceDisplayPlaneProperties2KHR<S>),
   GetPhysicalDeviceDisplayPlanePropertiesKHR(GetPhysicalDeviceDisplayPlanePropertiesKHR<S>),
   GetPhysicalDeviceDisplayProperties2KHR(GetPhysicalDeviceDisplayProperties2KHR<S>),
@@ -418,10 +465,12 @@ pub enum Call<S> {
   GetPhysicalDeviceWaylandPresentationSupportKHR(GetPhysicalDeviceWaylandPresentationSupportKHR<S>),
   GetPhysicalDeviceXcbPresentationSupportKHR(GetPhysicalDeviceXcbPresentationSupportKHR<S>),
   GetPhysicalDeviceXlibPresentationSupportKHR(GetPhysicalDeviceXlibPresentationSupportKHR<S>),
+  GetPipelineBinaryDataKHR(GetPipelineBinaryDataKHR<S>),
   GetPipelineCacheData(GetPipelineCacheData<S>),
   GetPipelineExecutableInternalRepresentationsKHR(GetPipelineExecutableInternalRepresentationsKHR<S>),
   GetPipelineExecutablePropertiesKHR(GetPipelineExecutablePropertiesKHR<S>),
   GetPipelineExecutableStatisticsKHR(GetPipelineExecutableStatisticsKHR<S>),
+  GetPipelineKeyKHR(GetPipelineKeyKHR<S>),
   GetPrivateData(GetPrivateData<S>),
   GetQueryPoolResults(GetQueryPoolResults<S>),
   GetQueueCheckpointData2NV(GetQueueCheckpointData2NV<S>),
@@ -435,17 +484,23 @@ pub enum Call<S> {
   GetRenderingAreaGranularity(GetRenderingAreaGranularity<S>),
   GetSamplerOpaqueCaptureDescriptorDataEXT(GetSamplerOpaqueCaptureDescriptorDataEXT<S>),
   GetSemaphoreCounterValue(GetSemaphoreCounterValue<S>),
+  GetSemaphoreFdKHR(GetSemaphoreFdKHR<S>),
   GetShaderBinaryDataEXT(GetShaderBinaryDataEXT<S>),
   GetShaderInfoAMD(GetShaderInfoAMD<S>),
+  GetShaderModuleCreateInfoIdentifierEXT(GetShaderModuleCreateInfoIdentifierEXT<S>),
+  GetShaderModuleIdentifierEXT(GetShaderModuleIdentifierEXT<S>),
   GetSwapchainCounterEXT(GetSwapchainCounterEXT<S>),
   GetSwapchainImagesKHR(GetSwapchainImagesKHR<S>),
   GetSwapchainStatusKHR(GetSwapchainStatusKHR<S>),
   GetSwapchainTimeDomainPropertiesEXT(GetSwapchainTimeDomainPropertiesEXT<S>),
   GetSwapchainTimingPropertiesEXT(GetSwapchainTimingPropertiesEXT<S>),
   GetTensorMemoryRequirementsARM(GetTensorMemoryRequirementsARM<S>),
+  GetTensorOpaqueCaptureDataARM(GetTensorOpaqueCaptureDataARM<S>),
   GetTensorOpaqueCaptureDescriptorDataARM(GetTensorOpaqueCaptureDescriptorDataARM<S>),
   GetTensorViewOpaqueCaptureDescriptorDataARM(GetTensorViewOpaqueCaptureDescriptorDataARM<S>),
   GetValidationCacheDataEXT(GetValidationCacheDataEXT<S>),
+  ImportFenceFdKHR(ImportFenceFdKHR<S>),
+  ImportSemaphoreFdKHR(ImportSemaphoreFdKHR<S>),
   InvalidateMappedMemoryRanges(InvalidateMappedMemoryRanges<S>),
   MapMemory(MapMemory<S>),
   MapMemory2(MapMemory2<S>),
@@ -456,11 +511,14 @@ pub enum Call<S> {
   QueueEndDebugUtilsLabelEXT(QueueEndDebugUtilsLabelEXT<S>),
   QueueInsertDebugUtilsLabelEXT(QueueInsertDebugUtilsLabelEXT<S>),
   QueuePresentKHR(QueuePresentKHR<S>),
+  QueueSetPerfHintQCOM(QueueSetPerfHintQCOM<S>),
   QueueSubmit(QueueSubmit<S>),
   QueueSubmit2(QueueSubmit2<S>),
   QueueWaitIdle(QueueWaitIdle<S>),
+  RegisterCustomBorderColorEXT(RegisterCustomBorderColorEXT<S>),
   RegisterDeviceEventEXT(RegisterDeviceEventEXT<S>),
   RegisterDisplayEventEXT(RegisterDisplayEventEXT<S>),
+  ReleaseCapturedPipelineDataKHR(ReleaseCapturedPipelineDataKHR<S>),
   ReleaseDisplayEXT(ReleaseDisplayEXT<S>),
   ReleaseProfilingLockKHR(ReleaseProfilingLockKHR<S>),
   ReleaseSwapchainImagesKHR(ReleaseSwapchainImagesKHR<S>),
@@ -484,13 +542,18 @@ pub enum Call<S> {
   TrimCommandPool(TrimCommandPool<S>),
   UnmapMemory(UnmapMemory<S>),
   UnmapMemory2(UnmapMemory2<S>),
+  UnregisterCustomBorderColorEXT(UnregisterCustomBorderColorEXT<S>),
   UpdateDescriptorSetWithTemplate(UpdateDescriptorSetWithTemplate<S>),
   UpdateDescriptorSets(UpdateDescriptorSets<S>),
+  UpdateIndirectExecutionSetPipelineEXT(UpdateIndirectExecutionSetPipelineEXT<S>),
+  UpdateIndirectExecutionSetShaderEXT(UpdateIndirectExecutionSetShaderEXT<S>),
   WaitForFences(WaitForFences<S>),
   WaitForPresent2KHR(WaitForPresent2KHR<S>),
   WaitForPresentKHR(WaitForPresentKHR<S>),
   WaitSemaphores(WaitSemaphores<S>),
   WriteAccelerationStructuresPropertiesKHR(WriteAccelerationStructuresPropertiesKHR<S>),
+  WriteResourceDescriptorsEXT(WriteResourceDescriptorsEXT<S>),
+  WriteSamplerDescriptorsEXT(WriteSamplerDescriptorsEXT<S>),
 }
 declare_view!(AcquireDrmDisplayEXT);
 impl<S: Source> AcquireDrmDisplayEXT<S> {
@@ -679,6 +742,14 @@ impl BuildAccelerationStructuresKHR<Decoded<'_>> {
   #[inline] pub fn set_deferred_operation(self, value: vk::DeferredOperationKHR) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
   #[inline] pub fn set_infos(self, arena: &mut Arena, items: &[vk::AccelerationStructureBuildGeometryInfoKHR<'_>]) { unsafe { self.0.member_at(member(3, 24, 24)).store(arena.keep(items)); self.0.member_at(member(2, 16, 16)).store(items.len() as u64) } }
 }
+declare_view!(CmdBeginConditionalRendering2EXT);
+impl<S: Source> CmdBeginConditionalRendering2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn conditional_rendering_begin(self) -> ConditionalRenderingBeginInfo2EXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <ConditionalRenderingBeginInfo2EXT>::read(at) } }
+}
+impl CmdBeginConditionalRendering2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdBeginConditionalRenderingEXT);
 impl<S: Source> CmdBeginConditionalRenderingEXT<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -771,6 +842,17 @@ impl<S: Source> CmdBeginRendering<S> {
 impl CmdBeginRendering<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_rendering_info(self, arena: &mut Arena, value: &vk::RenderingInfo<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(CmdBeginTransformFeedback2EXT);
+impl<S: Source> CmdBeginTransformFeedback2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn first_counter_range(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn counter_range_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn counter_infos(self) -> List<S, BindTransformFeedbackBuffer2InfoEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <BindTransformFeedbackBuffer2InfoEXT>::SIZE) } }
+}
+impl CmdBeginTransformFeedback2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_first_counter_range(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
 }
 declare_view!(CmdBeginTransformFeedbackEXT);
 impl<S: Source> CmdBeginTransformFeedbackEXT<S> {
@@ -872,6 +954,14 @@ impl CmdBindIndexBuffer2<Decoded<'_>> {
   #[inline] pub fn set_size(self, value: u64) { unsafe { self.0.member_at(member(3, 24, 24)).store(value) } }
   #[inline] pub fn set_index_type(self, value: vk::IndexType) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value.as_raw() as u32)) } }
 }
+declare_view!(CmdBindIndexBuffer3KHR);
+impl<S: Source> CmdBindIndexBuffer3KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> BindIndexBuffer3InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <BindIndexBuffer3InfoKHR>::read(at) } }
+}
+impl CmdBindIndexBuffer3KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdBindInvocationMaskHUAWEI);
 impl<S: Source> CmdBindInvocationMaskHUAWEI<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -893,6 +983,22 @@ impl CmdBindPipeline<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_pipeline_bind_point(self, value: vk::PipelineBindPoint) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value.as_raw() as u32)) } }
   #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(2, 16, 16)).store(value.as_raw()) } }
+}
+declare_view!(CmdBindResourceHeapEXT);
+impl<S: Source> CmdBindResourceHeapEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn bind_info(self) -> BindHeapInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <BindHeapInfoEXT>::read(at) } }
+}
+impl CmdBindResourceHeapEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdBindSamplerHeapEXT);
+impl<S: Source> CmdBindSamplerHeapEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn bind_info(self) -> BindHeapInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <BindHeapInfoEXT>::read(at) } }
+}
+impl CmdBindSamplerHeapEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdBindShadersEXT);
 impl<S: Source> CmdBindShadersEXT<S> {
@@ -922,6 +1028,17 @@ impl<S: Source> CmdBindTileMemoryQCOM<S> {
 }
 impl CmdBindTileMemoryQCOM<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdBindTransformFeedbackBuffers2EXT);
+impl<S: Source> CmdBindTransformFeedbackBuffers2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn first_binding(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn binding_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn binding_infos(self) -> List<S, BindTransformFeedbackBuffer2InfoEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <BindTransformFeedbackBuffer2InfoEXT>::SIZE) } }
+}
+impl CmdBindTransformFeedbackBuffers2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_first_binding(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
 }
 declare_view!(CmdBindTransformFeedbackBuffersEXT);
 impl<S: Source> CmdBindTransformFeedbackBuffersEXT<S> {
@@ -959,6 +1076,17 @@ impl<S: Source> CmdBindVertexBuffers2<S> {
   #[inline] pub fn strides(self) -> List<S, u64> { unsafe { let at = self.0.member_at(member(6, 48, 48)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <u64>::SIZE) } }
 }
 impl CmdBindVertexBuffers2<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_first_binding(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+}
+declare_view!(CmdBindVertexBuffers3KHR);
+impl<S: Source> CmdBindVertexBuffers3KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn first_binding(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn binding_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn binding_infos(self) -> List<S, BindVertexBuffer3InfoKHR> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <BindVertexBuffer3InfoKHR>::SIZE) } }
+}
+impl CmdBindVertexBuffers3KHR<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_first_binding(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
 }
@@ -1213,6 +1341,30 @@ impl CmdCopyImageToBuffer2<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_copy_image_to_buffer_info(self, arena: &mut Arena, value: &vk::CopyImageToBufferInfo2<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(CmdCopyImageToMemoryKHR);
+impl<S: Source> CmdCopyImageToMemoryKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn copy_memory_info(self) -> Option<CopyDeviceMemoryImageInfoKHR<S>> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); (!at.is_absent()).then(|| <CopyDeviceMemoryImageInfoKHR>::read(at)) } }
+}
+impl CmdCopyImageToMemoryKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdCopyMemoryIndirectKHR);
+impl<S: Source> CmdCopyMemoryIndirectKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn copy_memory_indirect_info(self) -> CopyMemoryIndirectInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <CopyMemoryIndirectInfoKHR>::read(at) } }
+}
+impl CmdCopyMemoryIndirectKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdCopyMemoryKHR);
+impl<S: Source> CmdCopyMemoryKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn copy_memory_info(self) -> Option<CopyDeviceMemoryInfoKHR<S>> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); (!at.is_absent()).then(|| <CopyDeviceMemoryInfoKHR>::read(at)) } }
+}
+impl CmdCopyMemoryKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdCopyMemoryToAccelerationStructureKHR);
 impl<S: Source> CmdCopyMemoryToAccelerationStructureKHR<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1221,6 +1373,22 @@ impl<S: Source> CmdCopyMemoryToAccelerationStructureKHR<S> {
 impl CmdCopyMemoryToAccelerationStructureKHR<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_info(self, arena: &mut Arena, value: &vk::CopyMemoryToAccelerationStructureInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(CmdCopyMemoryToImageIndirectKHR);
+impl<S: Source> CmdCopyMemoryToImageIndirectKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn copy_memory_to_image_indirect_info(self) -> CopyMemoryToImageIndirectInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <CopyMemoryToImageIndirectInfoKHR>::read(at) } }
+}
+impl CmdCopyMemoryToImageIndirectKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdCopyMemoryToImageKHR);
+impl<S: Source> CmdCopyMemoryToImageKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn copy_memory_info(self) -> Option<CopyDeviceMemoryImageInfoKHR<S>> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); (!at.is_absent()).then(|| <CopyDeviceMemoryImageInfoKHR>::read(at)) } }
+}
+impl CmdCopyMemoryToImageKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdCopyQueryPoolResults);
 impl<S: Source> CmdCopyQueryPoolResults<S> {
@@ -1242,6 +1410,24 @@ impl CmdCopyQueryPoolResults<Decoded<'_>> {
   #[inline] pub fn set_dst_offset(self, value: u64) { unsafe { self.0.member_at(member(5, 40, 40)).store(value) } }
   #[inline] pub fn set_stride(self, value: u64) { unsafe { self.0.member_at(member(6, 48, 48)).store(value) } }
   #[inline] pub fn set_flags(self, value: vk::QueryResultFlags) { unsafe { self.0.member_at(member(7, 56, 56)).store(u64::from(value.as_raw())) } }
+}
+declare_view!(CmdCopyQueryPoolResultsToMemoryKHR);
+impl<S: Source> CmdCopyQueryPoolResultsToMemoryKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn query_pool(self) -> S::Handle<vk::QueryPool> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::QueryPool>::read(at) } }
+  #[inline] pub fn first_query(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn query_count(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 24, 24)); <u32>::read(at) } }
+  #[inline] pub fn dst_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(4, 32, 32)).follow(); <StridedDeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 40, 40)); <u32>::read(at) } }
+  #[inline] pub fn query_result_flags(self) -> vk::QueryResultFlags { unsafe { let at = self.0.member_at(member(6, 48, 48)); <vk::QueryResultFlags>::read(at) } }
+}
+impl CmdCopyQueryPoolResultsToMemoryKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_query_pool(self, value: vk::QueryPool) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+  #[inline] pub fn set_first_query(self, value: u32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
+  #[inline] pub fn set_query_count(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value)) } }
+  #[inline] pub fn set_dst_flags(self, value: u32) { unsafe { self.0.member_at(member(5, 40, 40)).store(u64::from(value)) } }
+  #[inline] pub fn set_query_result_flags(self, value: vk::QueryResultFlags) { unsafe { self.0.member_at(member(6, 48, 48)).store(u64::from(value.as_raw())) } }
 }
 declare_view!(CmdCopyTensorARM);
 impl<S: Source> CmdCopyTensorARM<S> {
@@ -1318,6 +1504,14 @@ impl CmdDispatchIndirect<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_buffer(self, value: vk::Buffer) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
   #[inline] pub fn set_offset(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).store(value) } }
+}
+declare_view!(CmdDispatchIndirect2KHR);
+impl<S: Source> CmdDispatchIndirect2KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DispatchIndirect2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DispatchIndirect2InfoKHR>::read(at) } }
+}
+impl CmdDispatchIndirect2KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdDispatchTileQCOM);
 impl<S: Source> CmdDispatchTileQCOM<S> {
@@ -1398,6 +1592,14 @@ impl CmdDrawIndexedIndirect<Decoded<'_>> {
   #[inline] pub fn set_draw_count(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value)) } }
   #[inline] pub fn set_stride(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value)) } }
 }
+declare_view!(CmdDrawIndexedIndirect2KHR);
+impl<S: Source> CmdDrawIndexedIndirect2KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirect2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirect2InfoKHR>::read(at) } }
+}
+impl CmdDrawIndexedIndirect2KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdDrawIndexedIndirectCount);
 impl<S: Source> CmdDrawIndexedIndirectCount<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1417,6 +1619,14 @@ impl CmdDrawIndexedIndirectCount<Decoded<'_>> {
   #[inline] pub fn set_max_draw_count(self, value: u32) { unsafe { self.0.member_at(member(5, 40, 40)).store(u64::from(value)) } }
   #[inline] pub fn set_stride(self, value: u32) { unsafe { self.0.member_at(member(6, 48, 48)).store(u64::from(value)) } }
 }
+declare_view!(CmdDrawIndexedIndirectCount2KHR);
+impl<S: Source> CmdDrawIndexedIndirectCount2KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirectCount2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirectCount2InfoKHR>::read(at) } }
+}
+impl CmdDrawIndexedIndirectCount2KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdDrawIndirect);
 impl<S: Source> CmdDrawIndirect<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1431,6 +1641,30 @@ impl CmdDrawIndirect<Decoded<'_>> {
   #[inline] pub fn set_offset(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).store(value) } }
   #[inline] pub fn set_draw_count(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value)) } }
   #[inline] pub fn set_stride(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value)) } }
+}
+declare_view!(CmdDrawIndirect2KHR);
+impl<S: Source> CmdDrawIndirect2KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirect2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirect2InfoKHR>::read(at) } }
+}
+impl CmdDrawIndirect2KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdDrawIndirectByteCount2EXT);
+impl<S: Source> CmdDrawIndirectByteCount2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn instance_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn first_instance(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn counter_info(self) -> BindTransformFeedbackBuffer2InfoEXT<S> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); <BindTransformFeedbackBuffer2InfoEXT>::read(at) } }
+  #[inline] pub fn counter_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 32, 32)); <u32>::read(at) } }
+  #[inline] pub fn vertex_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 40, 40)); <u32>::read(at) } }
+}
+impl CmdDrawIndirectByteCount2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_instance_count(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+  #[inline] pub fn set_first_instance(self, value: u32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
+  #[inline] pub fn set_counter_offset(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value)) } }
+  #[inline] pub fn set_vertex_stride(self, value: u32) { unsafe { self.0.member_at(member(5, 40, 40)).store(u64::from(value)) } }
 }
 declare_view!(CmdDrawIndirectByteCountEXT);
 impl<S: Source> CmdDrawIndirectByteCountEXT<S> {
@@ -1470,6 +1704,14 @@ impl CmdDrawIndirectCount<Decoded<'_>> {
   #[inline] pub fn set_max_draw_count(self, value: u32) { unsafe { self.0.member_at(member(5, 40, 40)).store(u64::from(value)) } }
   #[inline] pub fn set_stride(self, value: u32) { unsafe { self.0.member_at(member(6, 48, 48)).store(u64::from(value)) } }
 }
+declare_view!(CmdDrawIndirectCount2KHR);
+impl<S: Source> CmdDrawIndirectCount2KHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirectCount2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirectCount2InfoKHR>::read(at) } }
+}
+impl CmdDrawIndirectCount2KHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdDrawMeshTasksEXT);
 impl<S: Source> CmdDrawMeshTasksEXT<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1482,6 +1724,22 @@ impl CmdDrawMeshTasksEXT<Decoded<'_>> {
   #[inline] pub fn set_group_count_x(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
   #[inline] pub fn set_group_count_y(self, value: u32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
   #[inline] pub fn set_group_count_z(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value)) } }
+}
+declare_view!(CmdDrawMeshTasksIndirect2EXT);
+impl<S: Source> CmdDrawMeshTasksIndirect2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirect2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirect2InfoKHR>::read(at) } }
+}
+impl CmdDrawMeshTasksIndirect2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(CmdDrawMeshTasksIndirectCount2EXT);
+impl<S: Source> CmdDrawMeshTasksIndirectCount2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> DrawIndirectCount2InfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DrawIndirectCount2InfoKHR>::read(at) } }
+}
+impl CmdDrawMeshTasksIndirectCount2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdDrawMeshTasksIndirectCountEXT);
 impl<S: Source> CmdDrawMeshTasksIndirectCountEXT<S> {
@@ -1669,6 +1927,17 @@ impl<S: Source> CmdEndRendering2KHR<S> {
 impl CmdEndRendering2KHR<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
+declare_view!(CmdEndTransformFeedback2EXT);
+impl<S: Source> CmdEndTransformFeedback2EXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn first_counter_range(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn counter_range_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn counter_infos(self) -> List<S, BindTransformFeedbackBuffer2InfoEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <BindTransformFeedbackBuffer2InfoEXT>::SIZE) } }
+}
+impl CmdEndTransformFeedback2EXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_first_counter_range(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+}
 declare_view!(CmdEndTransformFeedbackEXT);
 impl<S: Source> CmdEndTransformFeedbackEXT<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1691,6 +1960,16 @@ impl CmdExecuteCommands<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_command_buffers(self, arena: &mut Arena, items: &[vk::CommandBuffer]) { unsafe { self.0.member_at(member(2, 16, 16)).store(arena.keep(items)); self.0.member_at(member(1, 8, 8)).store(items.len() as u64) } }
 }
+declare_view!(CmdExecuteGeneratedCommandsEXT);
+impl<S: Source> CmdExecuteGeneratedCommandsEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn is_preprocessed(self) -> bool { unsafe { let at = self.0.member_at(member(1, 8, 8)); <bool>::read(at) } }
+  #[inline] pub fn generated_commands_info(self) -> GeneratedCommandsInfoEXT<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <GeneratedCommandsInfoEXT>::read(at) } }
+}
+impl CmdExecuteGeneratedCommandsEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_is_preprocessed(self, value: bool) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+}
 declare_view!(CmdFillBuffer);
 impl<S: Source> CmdFillBuffer<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1705,6 +1984,18 @@ impl CmdFillBuffer<Decoded<'_>> {
   #[inline] pub fn set_dst_offset(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).store(value) } }
   #[inline] pub fn set_size(self, value: u64) { unsafe { self.0.member_at(member(3, 24, 24)).store(value) } }
   #[inline] pub fn set_data(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value)) } }
+}
+declare_view!(CmdFillMemoryKHR);
+impl<S: Source> CmdFillMemoryKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn dst_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn data(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 24, 24)); <u32>::read(at) } }
+}
+impl CmdFillMemoryKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_dst_flags(self, value: u32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
+  #[inline] pub fn set_data(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value)) } }
 }
 declare_view!(CmdInsertDebugUtilsLabelEXT);
 impl<S: Source> CmdInsertDebugUtilsLabelEXT<S> {
@@ -1766,6 +2057,16 @@ impl CmdPipelineBarrier2<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_dependency_info(self, arena: &mut Arena, value: &vk::DependencyInfo<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(CmdPreprocessGeneratedCommandsEXT);
+impl<S: Source> CmdPreprocessGeneratedCommandsEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn generated_commands_info(self) -> GeneratedCommandsInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <GeneratedCommandsInfoEXT>::read(at) } }
+  #[inline] pub fn state_command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(2, 16, 16)); <vk::CommandBuffer>::read(at) } }
+}
+impl CmdPreprocessGeneratedCommandsEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_state_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(2, 16, 16)).store(value.as_raw()) } }
+}
 declare_view!(CmdPushConstants);
 impl<S: Source> CmdPushConstants<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -1790,6 +2091,14 @@ impl<S: Source> CmdPushConstants2<S> {
 impl CmdPushConstants2<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_push_constants_info(self, arena: &mut Arena, value: &vk::PushConstantsInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(CmdPushDataEXT);
+impl<S: Source> CmdPushDataEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn push_data_info(self) -> PushDataInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <PushDataInfoEXT>::read(at) } }
+}
+impl CmdPushDataEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdPushDescriptorSet);
 impl<S: Source> CmdPushDescriptorSet<S> {
@@ -2274,6 +2583,14 @@ impl CmdSetDiscardRectangleModeEXT<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_discard_rectangle_mode(self, value: vk::DiscardRectangleModeEXT) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value.as_raw() as u32)) } }
 }
+declare_view!(CmdSetDispatchParametersARM);
+impl<S: Source> CmdSetDispatchParametersARM<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn dispatch_parameters(self) -> DispatchParametersARM<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DispatchParametersARM>::read(at) } }
+}
+impl CmdSetDispatchParametersARM<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(CmdSetEvent);
 impl<S: Source> CmdSetEvent<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -2440,6 +2757,15 @@ impl<S: Source> CmdSetPrimitiveRestartEnable<S> {
 impl CmdSetPrimitiveRestartEnable<Decoded<'_>> {
   #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_primitive_restart_enable(self, value: bool) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+}
+declare_view!(CmdSetPrimitiveRestartIndexEXT);
+impl<S: Source> CmdSetPrimitiveRestartIndexEXT<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn primitive_restart_index(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+}
+impl CmdSetPrimitiveRestartIndexEXT<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_primitive_restart_index(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
 }
 declare_view!(CmdSetPrimitiveTopology);
 impl<S: Source> CmdSetPrimitiveTopology<S> {
@@ -2831,6 +3157,19 @@ impl CmdUpdateBuffer<Decoded<'_>> {
   #[inline] pub fn set_dst_offset(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).store(value) } }
   #[inline] pub fn set_data(self, arena: &mut Arena, items: &[u8]) { unsafe { self.0.member_at(member(4, 32, 32)).store(arena.keep(items)); self.0.member_at(member(3, 24, 24)).store(items.len() as u64) } }
 }
+declare_view!(CmdUpdateMemoryKHR);
+impl<S: Source> CmdUpdateMemoryKHR<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn dst_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn data_size(self) -> u64 { unsafe { let at = self.0.member_at(member(3, 24, 24)); <u64>::read(at) } }
+  #[inline] pub fn data<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(4, 32, 32)).follow(); at.bytes_at((self.0.member_at(member(3, 24, 24)).bits(8) as usize)) } }
+}
+impl CmdUpdateMemoryKHR<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_dst_flags(self, value: u32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
+  #[inline] pub fn set_data(self, arena: &mut Arena, items: &[u8]) { unsafe { self.0.member_at(member(4, 32, 32)).store(arena.keep(items)); self.0.member_at(member(3, 24, 24)).store(items.len() as u64) } }
+}
 declare_view!(CmdWaitEvents);
 impl<S: Source> CmdWaitEvents<S> {
   #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
@@ -2925,6 +3264,14 @@ impl CmdWriteBufferMarkerAMD<Decoded<'_>> {
   #[inline] pub fn set_dst_buffer(self, value: vk::Buffer) { unsafe { self.0.member_at(member(2, 16, 16)).store(value.as_raw()) } }
   #[inline] pub fn set_dst_offset(self, value: u64) { unsafe { self.0.member_at(member(3, 24, 24)).store(value) } }
   #[inline] pub fn set_marker(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 32)).store(u64::from(value)) } }
+}
+declare_view!(CmdWriteMarkerToMemoryAMD);
+impl<S: Source> CmdWriteMarkerToMemoryAMD<S> {
+  #[inline] pub fn command_buffer(self) -> S::Handle<vk::CommandBuffer> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::CommandBuffer>::read(at) } }
+  #[inline] pub fn info(self) -> MemoryMarkerInfoAMD<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <MemoryMarkerInfoAMD>::read(at) } }
+}
+impl CmdWriteMarkerToMemoryAMD<Decoded<'_>> {
+  #[inline] pub fn set_command_buffer(self, value: vk::CommandBuffer) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CmdWriteTimestamp);
 impl<S: Source> CmdWriteTimestamp<S> {
@@ -3022,6 +3369,17 @@ impl<S: Source> CopyMemoryToImage<S> {
 impl CopyMemoryToImage<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_copy_memory_to_image_info(self, arena: &mut Arena, value: &vk::CopyMemoryToImageInfoEXT<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(CreateAccelerationStructure2KHR);
+impl<S: Source> CreateAccelerationStructure2KHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn create_info(self) -> AccelerationStructureCreateInfo2KHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <AccelerationStructureCreateInfo2KHR>::read(at) } }
+  #[inline] pub fn acceleration_structure(self) -> S::Handle<vk::AccelerationStructureKHR> { unsafe { let at = self.0.member_at(member(2, 24, 24)).follow(); <vk::AccelerationStructureKHR>::read(at) } }
+  #[inline] pub fn acceleration_structure_ptr(self) -> *mut vk::AccelerationStructureKHR where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl CreateAccelerationStructure2KHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_acceleration_structure(self, value: vk::AccelerationStructureKHR) { unsafe { self.0.member_at(member(2, 24, 24)).follow().store(value) } }
 }
 declare_view!(CreateAccelerationStructureKHR);
 impl<S: Source> CreateAccelerationStructureKHR<S> {
@@ -3289,6 +3647,28 @@ impl CreateImageView<Decoded<'_>> {
   #[inline] pub fn set_create_info(self, arena: &mut Arena, value: &vk::ImageViewCreateInfo<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
   #[inline] pub fn set_view(self, value: vk::ImageView) { unsafe { self.0.member_at(member(2, 24, 24)).follow().store(value) } }
 }
+declare_view!(CreateIndirectCommandsLayoutEXT);
+impl<S: Source> CreateIndirectCommandsLayoutEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn create_info(self) -> IndirectCommandsLayoutCreateInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <IndirectCommandsLayoutCreateInfoEXT>::read(at) } }
+  #[inline] pub fn indirect_commands_layout(self) -> S::Handle<Handle<1000572000>> { unsafe { let at = self.0.member_at(member(2, 24, 24)).follow(); <Handle<1000572000>>::read(at) } }
+  #[inline] pub fn indirect_commands_layout_ptr(self) -> *mut Handle<1000572000> where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl CreateIndirectCommandsLayoutEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_commands_layout(self, value: Handle<1000572000>) { unsafe { self.0.member_at(member(2, 24, 24)).follow().store(value) } }
+}
+declare_view!(CreateIndirectExecutionSetEXT);
+impl<S: Source> CreateIndirectExecutionSetEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn create_info(self) -> IndirectExecutionSetCreateInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <IndirectExecutionSetCreateInfoEXT>::read(at) } }
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(2, 24, 24)).follow(); <Handle<1000572001>>::read(at) } }
+  #[inline] pub fn indirect_execution_set_ptr(self) -> *mut Handle<1000572001> where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl CreateIndirectExecutionSetEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(2, 24, 24)).follow().store(value) } }
+}
 declare_view!(CreateInstance);
 impl<S: Source> CreateInstance<S> {
   #[inline] pub fn create_info(self) -> InstanceCreateInfo<S> { unsafe { let at = self.0.member_at(member(0, 0, 0)).follow(); <InstanceCreateInfo>::read(at) } }
@@ -3298,6 +3678,16 @@ impl<S: Source> CreateInstance<S> {
 impl CreateInstance<Decoded<'_>> {
   #[inline] pub fn set_create_info(self, arena: &mut Arena, value: &vk::InstanceCreateInfo<'_>) { unsafe { self.0.member_at(member(0, 0, 0)).store(arena.keep(&[*value])) } }
   #[inline] pub fn set_instance(self, value: vk::Instance) { unsafe { self.0.member_at(member(1, 16, 16)).follow().store(value) } }
+}
+declare_view!(CreatePipelineBinariesKHR);
+impl<S: Source> CreatePipelineBinariesKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn create_info(self) -> PipelineBinaryCreateInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <PipelineBinaryCreateInfoKHR>::read(at) } }
+  #[inline] pub fn binaries(self) -> PipelineBinaryHandlesInfoKHR<S> { unsafe { let at = self.0.member_at(member(2, 24, 24)).follow(); <PipelineBinaryHandlesInfoKHR>::read(at) } }
+  #[inline] pub fn binaries_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl CreatePipelineBinariesKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(CreatePipelineCache);
 impl<S: Source> CreatePipelineCache<S> {
@@ -3748,6 +4138,24 @@ impl DestroyImageView<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_image_view(self, value: vk::ImageView) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
+declare_view!(DestroyIndirectCommandsLayoutEXT);
+impl<S: Source> DestroyIndirectCommandsLayoutEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn indirect_commands_layout(self) -> S::Handle<Handle<1000572000>> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <Handle<1000572000>>::read(at) } }
+}
+impl DestroyIndirectCommandsLayoutEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_commands_layout(self, value: Handle<1000572000>) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+}
+declare_view!(DestroyIndirectExecutionSetEXT);
+impl<S: Source> DestroyIndirectExecutionSetEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <Handle<1000572001>>::read(at) } }
+}
+impl DestroyIndirectExecutionSetEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+}
 declare_view!(DestroyInstance);
 impl<S: Source> DestroyInstance<S> {
   #[inline] pub fn instance(self) -> S::Handle<vk::Instance> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Instance>::read(at) } }
@@ -3763,6 +4171,15 @@ impl<S: Source> DestroyPipeline<S> {
 impl DestroyPipeline<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+}
+declare_view!(DestroyPipelineBinaryKHR);
+impl<S: Source> DestroyPipelineBinaryKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn pipeline_binary(self) -> S::Handle<Handle<1000483000>> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <Handle<1000483000>>::read(at) } }
+}
+impl DestroyPipelineBinaryKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_pipeline_binary(self, value: Handle<1000483000>) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
 declare_view!(DestroyPipelineCache);
 impl<S: Source> DestroyPipelineCache<S> {
@@ -4237,6 +4654,15 @@ impl GetDeviceBufferMemoryRequirements<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_info(self, arena: &mut Arena, value: &vk::DeviceBufferMemoryRequirements<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(GetDeviceFaultDebugInfoKHR);
+impl<S: Source> GetDeviceFaultDebugInfoKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn debug_info(self) -> DeviceFaultDebugInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <DeviceFaultDebugInfoKHR>::read(at) } }
+  #[inline] pub fn debug_info_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 8, 8)).follow().as_ptr().cast() } }
+}
+impl GetDeviceFaultDebugInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(GetDeviceFaultInfoEXT);
 impl<S: Source> GetDeviceFaultInfoEXT<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -4247,6 +4673,19 @@ impl<S: Source> GetDeviceFaultInfoEXT<S> {
 }
 impl GetDeviceFaultInfoEXT<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(GetDeviceFaultReportsKHR);
+impl<S: Source> GetDeviceFaultReportsKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn timeout(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u64>::read(at) } }
+  #[inline] pub fn fault_counts(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <u32>::read(at) } }
+  #[inline] pub fn fault_info(self) -> List<S, DeviceFaultInfoKHR> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).follow().bits(4) as usize), <DeviceFaultInfoKHR>::SIZE) } }
+  #[inline] pub fn fault_counts_ptr(self) -> *mut u32 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+  #[inline] pub fn fault_info_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl GetDeviceFaultReportsKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_timeout(self, value: u64) { unsafe { self.0.member_at(member(1, 8, 8)).store(value) } }
 }
 declare_view!(GetDeviceGroupPeerMemoryFeatures);
 impl<S: Source> GetDeviceGroupPeerMemoryFeatures<S> {
@@ -4371,12 +4810,13 @@ declare_view!(GetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI);
 impl<S: Source> GetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
   #[inline] pub fn renderpass(self) -> S::Handle<vk::RenderPass> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::RenderPass>::read(at) } }
-  #[inline] pub fn max_workgroup_size(self) -> List<S, vk::Extent2D> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); List::new(at, || 1, <vk::Extent2D>::SIZE) } }
+  #[inline] pub fn max_workgroup_size(self) -> vk::Extent2D { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <vk::Extent2D>::read(at) } }
   #[inline] pub fn max_workgroup_size_ptr(self) -> *mut vk::Extent2D where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
 }
 impl GetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_renderpass(self, value: vk::RenderPass) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+  #[inline] pub fn set_max_workgroup_size(self, value: vk::Extent2D) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
 }
 declare_view!(GetDeviceTensorMemoryRequirementsARM);
 impl<S: Source> GetDeviceTensorMemoryRequirementsARM<S> {
@@ -4486,6 +4926,18 @@ impl GetEventStatus<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_event(self, value: vk::Event) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
+declare_view!(GetFenceFdKHR);
+impl<S: Source> GetFenceFdKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn get_fd_info(self) -> FenceGetFdInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <FenceGetFdInfoKHR>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <i32>::read(at) } }
+  #[inline] pub fn fd_ptr(self) -> *mut i32 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetFenceFdKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_get_fd_info(self, arena: &mut Arena, value: &vk::FenceGetFdInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+  #[inline] pub fn set_fd(self, value: i32) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
+}
 declare_view!(GetFenceStatus);
 impl<S: Source> GetFenceStatus<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -4507,6 +4959,27 @@ impl<S: Source> GetFramebufferTilePropertiesQCOM<S> {
 impl GetFramebufferTilePropertiesQCOM<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_framebuffer(self, value: vk::Framebuffer) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+}
+declare_view!(GetGeneratedCommandsMemoryRequirementsEXT);
+impl<S: Source> GetGeneratedCommandsMemoryRequirementsEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn info(self) -> GeneratedCommandsMemoryRequirementsInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <GeneratedCommandsMemoryRequirementsInfoEXT>::read(at) } }
+  #[inline] pub fn memory_requirements(self) -> MemoryRequirements2<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <MemoryRequirements2>::read(at) } }
+  #[inline] pub fn memory_requirements_ptr(self) -> *mut vk::MemoryRequirements2<'static> where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetGeneratedCommandsMemoryRequirementsEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(GetImageDrmFormatModifierPropertiesEXT);
+impl<S: Source> GetImageDrmFormatModifierPropertiesEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn image(self) -> S::Handle<vk::Image> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::Image>::read(at) } }
+  #[inline] pub fn properties(self) -> ImageDrmFormatModifierPropertiesEXT<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <ImageDrmFormatModifierPropertiesEXT>::read(at) } }
+  #[inline] pub fn properties_ptr(self) -> *mut vk::ImageDrmFormatModifierPropertiesEXT<'static> where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetImageDrmFormatModifierPropertiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_image(self, value: vk::Image) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
 declare_view!(GetImageMemoryRequirements);
 impl<S: Source> GetImageMemoryRequirements<S> {
@@ -4530,6 +5003,17 @@ impl<S: Source> GetImageMemoryRequirements2<S> {
 impl GetImageMemoryRequirements2<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_info(self, arena: &mut Arena, value: &vk::ImageMemoryRequirementsInfo2<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(GetImageOpaqueCaptureDataEXT);
+impl<S: Source> GetImageOpaqueCaptureDataEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn image_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn images(self) -> List<S, vk::Image> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <vk::Image>::SIZE) } }
+  #[inline] pub fn datas_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl GetImageOpaqueCaptureDataEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_images(self, arena: &mut Arena, items: &[vk::Image]) { unsafe { self.0.member_at(member(2, 16, 16)).store(arena.keep(items)); self.0.member_at(member(1, 8, 8)).store(items.len() as u64) } }
 }
 declare_view!(GetImageOpaqueCaptureDescriptorDataEXT);
 impl<S: Source> GetImageOpaqueCaptureDescriptorDataEXT<S> {
@@ -4604,6 +5088,31 @@ impl GetImageViewOpaqueCaptureDescriptorDataEXT<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_info(self, arena: &mut Arena, value: &vk::ImageViewCaptureDescriptorDataInfoEXT<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(GetMemoryFdKHR);
+impl<S: Source> GetMemoryFdKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn get_fd_info(self) -> MemoryGetFdInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <MemoryGetFdInfoKHR>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <i32>::read(at) } }
+  #[inline] pub fn fd_ptr(self) -> *mut i32 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetMemoryFdKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_get_fd_info(self, arena: &mut Arena, value: &vk::MemoryGetFdInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+  #[inline] pub fn set_fd(self, value: i32) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
+}
+declare_view!(GetMemoryFdPropertiesKHR);
+impl<S: Source> GetMemoryFdPropertiesKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalMemoryHandleTypeFlags { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::ExternalMemoryHandleTypeFlags>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <i32>::read(at) } }
+  #[inline] pub fn memory_fd_properties(self) -> MemoryFdPropertiesKHR<S> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); <MemoryFdPropertiesKHR>::read(at) } }
+  #[inline] pub fn memory_fd_properties_ptr(self) -> *mut vk::MemoryFdPropertiesKHR<'static> where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl GetMemoryFdPropertiesKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_handle_type(self, value: vk::ExternalMemoryHandleTypeFlags) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value.as_raw())) } }
+  #[inline] pub fn set_fd(self, value: i32) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value as u32)) } }
+}
 declare_view!(GetMemoryHostPointerPropertiesEXT);
 impl<S: Source> GetMemoryHostPointerPropertiesEXT<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -4661,6 +5170,18 @@ impl<S: Source> GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV
 impl GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV<Decoded<'_>> {
   #[inline] pub fn set_physical_device(self, value: vk::PhysicalDevice) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
+declare_view!(GetPhysicalDeviceCooperativeMatrixProperties2EXT);
+impl<S: Source> GetPhysicalDeviceCooperativeMatrixProperties2EXT<S> {
+  #[inline] pub fn physical_device(self) -> S::Handle<vk::PhysicalDevice> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::PhysicalDevice>::read(at) } }
+  #[inline] pub fn cooperative_matrix_info(self) -> PhysicalDeviceCooperativeMatrixInfo2EXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <PhysicalDeviceCooperativeMatrixInfo2EXT>::read(at) } }
+  #[inline] pub fn property_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <u32>::read(at) } }
+  #[inline] pub fn properties(self) -> List<S, CooperativeMatrixProperties2EXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).follow().bits(4) as usize), <CooperativeMatrixProperties2EXT>::SIZE) } }
+  #[inline] pub fn property_count_ptr(self) -> *mut u32 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+  #[inline] pub fn properties_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl GetPhysicalDeviceCooperativeMatrixProperties2EXT<Decoded<'_>> {
+  #[inline] pub fn set_physical_device(self, value: vk::PhysicalDevice) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(GetPhysicalDeviceCooperativeMatrixPropertiesKHR);
 impl<S: Source> GetPhysicalDeviceCooperativeMatrixPropertiesKHR<S> {
   #[inline] pub fn physical_device(self) -> S::Handle<vk::PhysicalDevice> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::PhysicalDevice>::read(at) } }
@@ -4682,6 +5203,15 @@ impl<S: Source> GetPhysicalDeviceCooperativeMatrixPropertiesNV<S> {
 }
 impl GetPhysicalDeviceCooperativeMatrixPropertiesNV<Decoded<'_>> {
   #[inline] pub fn set_physical_device(self, value: vk::PhysicalDevice) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(GetPhysicalDeviceDescriptorSizeEXT);
+impl<S: Source> GetPhysicalDeviceDescriptorSizeEXT<S> {
+  #[inline] pub fn physical_device(self) -> S::Handle<vk::PhysicalDevice> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::PhysicalDevice>::read(at) } }
+  #[inline] pub fn descriptor_type(self) -> vk::DescriptorType { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::DescriptorType>::read(at) } }
+}
+impl GetPhysicalDeviceDescriptorSizeEXT<Decoded<'_>> {
+  #[inline] pub fn set_physical_device(self, value: vk::PhysicalDevice) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_descriptor_type(self, value: vk::DescriptorType) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value.as_raw() as u32)) } }
 }
 declare_view!(GetPhysicalDeviceDisplayPlaneProperties2KHR);
 impl<S: Source> GetPhysicalDeviceDisplayPlaneProperties2KHR<S> {
@@ -5143,6 +5673,20 @@ impl GetPhysicalDeviceXlibPresentationSupportKHR<Decoded<'_>> {
   #[inline] pub fn set_physical_device(self, value: vk::PhysicalDevice) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_queue_family_index(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
 }
+declare_view!(GetPipelineBinaryDataKHR);
+impl<S: Source> GetPipelineBinaryDataKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn info(self) -> PipelineBinaryDataInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <PipelineBinaryDataInfoKHR>::read(at) } }
+  #[inline] pub fn pipeline_binary_key(self) -> PipelineBinaryKeyKHR<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <PipelineBinaryKeyKHR>::read(at) } }
+  #[inline] pub fn pipeline_binary_data_size(self) -> usize { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); <usize>::read(at) } }
+  #[inline] pub fn pipeline_binary_key_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+  #[inline] pub fn pipeline_binary_data_size_ptr(self) -> *mut usize where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+  #[inline] pub fn pipeline_binary_data_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 32, 32)).follow().as_ptr().cast() } }
+}
+impl GetPipelineBinaryDataKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_pipeline_binary_data_size(self, value: usize) { unsafe { self.0.member_at(member(3, 24, 24)).follow().store(value) } }
+}
 declare_view!(GetPipelineCacheData);
 impl<S: Source> GetPipelineCacheData<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -5194,6 +5738,16 @@ impl<S: Source> GetPipelineExecutableStatisticsKHR<S> {
 impl GetPipelineExecutableStatisticsKHR<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_executable_info(self, arena: &mut Arena, value: &vk::PipelineExecutableInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(GetPipelineKeyKHR);
+impl<S: Source> GetPipelineKeyKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn pipeline_create_info(self) -> Option<PipelineCreateInfoKHR<S>> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); (!at.is_absent()).then(|| <PipelineCreateInfoKHR>::read(at)) } }
+  #[inline] pub fn pipeline_key(self) -> PipelineBinaryKeyKHR<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <PipelineBinaryKeyKHR>::read(at) } }
+  #[inline] pub fn pipeline_key_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetPipelineKeyKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(GetPrivateData);
 impl<S: Source> GetPrivateData<S> {
@@ -5367,6 +5921,18 @@ impl GetSemaphoreCounterValue<Decoded<'_>> {
   #[inline] pub fn set_semaphore(self, value: vk::Semaphore) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
   #[inline] pub fn set_value(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
 }
+declare_view!(GetSemaphoreFdKHR);
+impl<S: Source> GetSemaphoreFdKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn get_fd_info(self) -> SemaphoreGetFdInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <SemaphoreGetFdInfoKHR>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <i32>::read(at) } }
+  #[inline] pub fn fd_ptr(self) -> *mut i32 where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetSemaphoreFdKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_get_fd_info(self, arena: &mut Arena, value: &vk::SemaphoreGetFdInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+  #[inline] pub fn set_fd(self, value: i32) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
+}
 declare_view!(GetShaderBinaryDataEXT);
 impl<S: Source> GetShaderBinaryDataEXT<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -5396,6 +5962,28 @@ impl GetShaderInfoAMD<Decoded<'_>> {
   #[inline] pub fn set_shader_stage(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value.as_raw())) } }
   #[inline] pub fn set_info_type(self, value: vk::ShaderInfoTypeAMD) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value.as_raw() as u32)) } }
   #[inline] pub fn set_info_size(self, value: usize) { unsafe { self.0.member_at(member(4, 32, 32)).follow().store(value) } }
+}
+declare_view!(GetShaderModuleCreateInfoIdentifierEXT);
+impl<S: Source> GetShaderModuleCreateInfoIdentifierEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn create_info(self) -> ShaderModuleCreateInfo<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <ShaderModuleCreateInfo>::read(at) } }
+  #[inline] pub fn identifier(self) -> ShaderModuleIdentifierEXT<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <ShaderModuleIdentifierEXT>::read(at) } }
+  #[inline] pub fn identifier_ptr(self) -> *mut vk::ShaderModuleIdentifierEXT<'static> where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetShaderModuleCreateInfoIdentifierEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_create_info(self, arena: &mut Arena, value: &vk::ShaderModuleCreateInfo<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(GetShaderModuleIdentifierEXT);
+impl<S: Source> GetShaderModuleIdentifierEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn shader_module(self) -> S::Handle<vk::ShaderModule> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::ShaderModule>::read(at) } }
+  #[inline] pub fn identifier(self) -> ShaderModuleIdentifierEXT<S> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); <ShaderModuleIdentifierEXT>::read(at) } }
+  #[inline] pub fn identifier_ptr(self) -> *mut vk::ShaderModuleIdentifierEXT<'static> where S: InMemory { unsafe { self.0.member_at(member(0, 16, 16)).follow().as_ptr().cast() } }
+}
+impl GetShaderModuleIdentifierEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_shader_module(self, value: vk::ShaderModule) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
 declare_view!(GetSwapchainCounterEXT);
 impl<S: Source> GetSwapchainCounterEXT<S> {
@@ -5471,6 +6059,17 @@ impl<S: Source> GetTensorMemoryRequirementsARM<S> {
 impl GetTensorMemoryRequirementsARM<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
+declare_view!(GetTensorOpaqueCaptureDataARM);
+impl<S: Source> GetTensorOpaqueCaptureDataARM<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn tensor_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn tensors(self) -> List<S, Handle<1000460000>> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <Handle<1000460000>>::SIZE) } }
+  #[inline] pub fn datas_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl GetTensorOpaqueCaptureDataARM<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_tensors(self, arena: &mut Arena, items: &[Handle<1000460000>]) { unsafe { self.0.member_at(member(2, 16, 16)).store(arena.keep(items)); self.0.member_at(member(1, 8, 8)).store(items.len() as u64) } }
+}
 declare_view!(GetTensorOpaqueCaptureDescriptorDataARM);
 impl<S: Source> GetTensorOpaqueCaptureDescriptorDataARM<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -5501,6 +6100,24 @@ impl GetValidationCacheDataEXT<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_validation_cache(self, value: vk::ValidationCacheEXT) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
   #[inline] pub fn set_data_size(self, value: usize) { unsafe { self.0.member_at(member(2, 16, 16)).follow().store(value) } }
+}
+declare_view!(ImportFenceFdKHR);
+impl<S: Source> ImportFenceFdKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn import_fence_fd_info(self) -> ImportFenceFdInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <ImportFenceFdInfoKHR>::read(at) } }
+}
+impl ImportFenceFdKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_import_fence_fd_info(self, arena: &mut Arena, value: &vk::ImportFenceFdInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+}
+declare_view!(ImportSemaphoreFdKHR);
+impl<S: Source> ImportSemaphoreFdKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn import_semaphore_fd_info(self) -> ImportSemaphoreFdInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <ImportSemaphoreFdInfoKHR>::read(at) } }
+}
+impl ImportSemaphoreFdKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_import_semaphore_fd_info(self, arena: &mut Arena, value: &vk::ImportSemaphoreFdInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
 declare_view!(InvalidateMappedMemoryRanges);
 impl<S: Source> InvalidateMappedMemoryRanges<S> {
@@ -5608,6 +6225,14 @@ impl QueuePresentKHR<Decoded<'_>> {
   #[inline] pub fn set_queue(self, value: vk::Queue) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_present_info(self, arena: &mut Arena, value: &vk::PresentInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(QueueSetPerfHintQCOM);
+impl<S: Source> QueueSetPerfHintQCOM<S> {
+  #[inline] pub fn queue(self) -> S::Handle<vk::Queue> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Queue>::read(at) } }
+  #[inline] pub fn perf_hint_info(self) -> PerfHintInfoQCOM<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <PerfHintInfoQCOM>::read(at) } }
+}
+impl QueueSetPerfHintQCOM<Decoded<'_>> {
+  #[inline] pub fn set_queue(self, value: vk::Queue) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
 declare_view!(QueueSubmit);
 impl<S: Source> QueueSubmit<S> {
   #[inline] pub fn queue(self) -> S::Handle<vk::Queue> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Queue>::read(at) } }
@@ -5639,6 +6264,20 @@ impl<S: Source> QueueWaitIdle<S> {
 impl QueueWaitIdle<Decoded<'_>> {
   #[inline] pub fn set_queue(self, value: vk::Queue) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
+declare_view!(RegisterCustomBorderColorEXT);
+impl<S: Source> RegisterCustomBorderColorEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn border_color(self) -> SamplerCustomBorderColorCreateInfoEXT<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <SamplerCustomBorderColorCreateInfoEXT>::read(at) } }
+  #[inline] pub fn request_index(self) -> bool { unsafe { let at = self.0.member_at(member(2, 16, 16)); <bool>::read(at) } }
+  #[inline] pub fn index(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); <u32>::read(at) } }
+  #[inline] pub fn index_ptr(self) -> *mut u32 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl RegisterCustomBorderColorEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_border_color(self, arena: &mut Arena, value: &vk::SamplerCustomBorderColorCreateInfoEXT<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
+  #[inline] pub fn set_request_index(self, value: bool) { unsafe { self.0.member_at(member(2, 16, 16)).store(u64::from(value)) } }
+  #[inline] pub fn set_index(self, value: u32) { unsafe { self.0.member_at(member(3, 24, 24)).follow().store(value) } }
+}
 declare_view!(RegisterDeviceEventEXT);
 impl<S: Source> RegisterDeviceEventEXT<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -5664,6 +6303,14 @@ impl RegisterDisplayEventEXT<Decoded<'_>> {
   #[inline] pub fn set_display(self, value: vk::DisplayKHR) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
   #[inline] pub fn set_display_event_info(self, arena: &mut Arena, value: &vk::DisplayEventInfoEXT<'_>) { unsafe { self.0.member_at(member(2, 16, 16)).store(arena.keep(&[*value])) } }
   #[inline] pub fn set_fence(self, value: vk::Fence) { unsafe { self.0.member_at(member(3, 32, 32)).follow().store(value) } }
+}
+declare_view!(ReleaseCapturedPipelineDataKHR);
+impl<S: Source> ReleaseCapturedPipelineDataKHR<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn info(self) -> ReleaseCapturedPipelineDataInfoKHR<S> { unsafe { let at = self.0.member_at(member(1, 8, 8)).follow(); <ReleaseCapturedPipelineDataInfoKHR>::read(at) } }
+}
+impl ReleaseCapturedPipelineDataKHR<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }
 declare_view!(ReleaseDisplayEXT);
 impl<S: Source> ReleaseDisplayEXT<S> {
@@ -5899,6 +6546,15 @@ impl UnmapMemory2<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_memory_unmap_info(self, arena: &mut Arena, value: &vk::MemoryUnmapInfoKHR<'_>) { unsafe { self.0.member_at(member(1, 8, 8)).store(arena.keep(&[*value])) } }
 }
+declare_view!(UnregisterCustomBorderColorEXT);
+impl<S: Source> UnregisterCustomBorderColorEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn index(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+}
+impl UnregisterCustomBorderColorEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_index(self, value: u32) { unsafe { self.0.member_at(member(1, 8, 8)).store(u64::from(value)) } }
+}
 declare_view!(UpdateDescriptorSetWithTemplate);
 impl<S: Source> UpdateDescriptorSetWithTemplate<S> {
   #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
@@ -5924,6 +6580,28 @@ impl UpdateDescriptorSets<Decoded<'_>> {
   #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
   #[inline] pub fn set_descriptor_writes(self, arena: &mut Arena, items: &[vk::WriteDescriptorSet<'_>]) { unsafe { self.0.member_at(member(2, 16, 16)).store(arena.keep(items)); self.0.member_at(member(1, 8, 8)).store(items.len() as u64) } }
   #[inline] pub fn set_descriptor_copies(self, arena: &mut Arena, items: &[vk::CopyDescriptorSet<'_>]) { unsafe { self.0.member_at(member(4, 32, 32)).store(arena.keep(items)); self.0.member_at(member(3, 24, 24)).store(items.len() as u64) } }
+}
+declare_view!(UpdateIndirectExecutionSetPipelineEXT);
+impl<S: Source> UpdateIndirectExecutionSetPipelineEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <Handle<1000572001>>::read(at) } }
+  #[inline] pub fn execution_set_write_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn execution_set_writes(self) -> List<S, WriteIndirectExecutionSetPipelineEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <WriteIndirectExecutionSetPipelineEXT>::SIZE) } }
+}
+impl UpdateIndirectExecutionSetPipelineEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
+}
+declare_view!(UpdateIndirectExecutionSetShaderEXT);
+impl<S: Source> UpdateIndirectExecutionSetShaderEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <Handle<1000572001>>::read(at) } }
+  #[inline] pub fn execution_set_write_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn execution_set_writes(self) -> List<S, WriteIndirectExecutionSetShaderEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(2, 16, 16)).bits(4) as usize), <WriteIndirectExecutionSetShaderEXT>::SIZE) } }
+}
+impl UpdateIndirectExecutionSetShaderEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(1, 8, 8)).store(value.as_raw()) } }
 }
 declare_view!(WaitForFences);
 impl<S: Source> WaitForFences<S> {
@@ -5989,4 +6667,26 @@ impl WriteAccelerationStructuresPropertiesKHR<Decoded<'_>> {
   #[inline] pub fn set_query_type(self, value: vk::QueryType) { unsafe { self.0.member_at(member(3, 24, 24)).store(u64::from(value.as_raw() as u32)) } }
   #[inline] pub fn set_data_size(self, value: usize) { unsafe { self.0.member_at(member(4, 32, 32)).store(value as u64) } }
   #[inline] pub fn set_stride(self, value: usize) { unsafe { self.0.member_at(member(5, 48, 48)).store(value as u64) } }
+}
+declare_view!(WriteResourceDescriptorsEXT);
+impl<S: Source> WriteResourceDescriptorsEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn resource_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn resources(self) -> List<S, ResourceDescriptorInfoEXT> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <ResourceDescriptorInfoEXT>::SIZE) } }
+  #[inline] pub fn descriptors(self) -> List<S, HostAddressRangeEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <HostAddressRangeEXT>::SIZE) } }
+  #[inline] pub fn descriptors_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl WriteResourceDescriptorsEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
+}
+declare_view!(WriteSamplerDescriptorsEXT);
+impl<S: Source> WriteSamplerDescriptorsEXT<S> {
+  #[inline] pub fn device(self) -> S::Handle<vk::Device> { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::Device>::read(at) } }
+  #[inline] pub fn sampler_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn samplers(self) -> List<S, SamplerCreateInfo> { unsafe { let at = self.0.member_at(member(2, 16, 16)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <SamplerCreateInfo>::SIZE) } }
+  #[inline] pub fn descriptors(self) -> List<S, HostAddressRangeEXT> { unsafe { let at = self.0.member_at(member(3, 24, 24)).follow(); List::new(at, || (self.0.member_at(member(1, 8, 8)).bits(4) as usize), <HostAddressRangeEXT>::SIZE) } }
+  #[inline] pub fn descriptors_ptr(self) -> *mut u8 where S: InMemory { unsafe { self.0.member_at(member(0, 24, 24)).follow().as_ptr().cast() } }
+}
+impl WriteSamplerDescriptorsEXT<Decoded<'_>> {
+  #[inline] pub fn set_device(self, value: vk::Device) { unsafe { self.0.member_at(member(0, 0, 0)).store(value.as_raw()) } }
 }

@@ -66,6 +66,7 @@ scalars! {
   vk::DeviceCreateFlags: |bits| vk::DeviceCreateFlags::from_raw(bits as _);
   vk::DeviceDiagnosticsConfigFlagsNV: |bits| vk::DeviceDiagnosticsConfigFlagsNV::from_raw(bits as _);
   vk::DeviceEventTypeEXT: |bits| vk::DeviceEventTypeEXT::from_raw(bits as _);
+  vk::DeviceFaultAddressTypeEXT: |bits| vk::DeviceFaultAddressTypeEXT::from_raw(bits as _);
   vk::DeviceGroupPresentModeFlagsKHR: |bits| vk::DeviceGroupPresentModeFlagsKHR::from_raw(bits as _);
   vk::DeviceQueueCreateFlags: |bits| vk::DeviceQueueCreateFlags::from_raw(bits as _);
   vk::DiscardRectangleModeEXT: |bits| vk::DiscardRectangleModeEXT::from_raw(bits as _);
@@ -86,6 +87,7 @@ scalars! {
   vk::ExternalSemaphoreFeatureFlags: |bits| vk::ExternalSemaphoreFeatureFlags::from_raw(bits as _);
   vk::ExternalSemaphoreHandleTypeFlags: |bits| vk::ExternalSemaphoreHandleTypeFlags::from_raw(bits as _);
   vk::FenceCreateFlags: |bits| vk::FenceCreateFlags::from_raw(bits as _);
+  vk::FenceImportFlags: |bits| vk::FenceImportFlags::from_raw(bits as _);
   vk::Filter: |bits| vk::Filter::from_raw(bits as _);
   vk::Format: |bits| vk::Format::from_raw(bits as _);
   vk::FormatFeatureFlags2: |bits| vk::FormatFeatureFlags2::from_raw(bits as _);
@@ -189,6 +191,7 @@ scalars! {
   vk::SamplerYcbcrRange: |bits| vk::SamplerYcbcrRange::from_raw(bits as _);
   vk::ScopeKHR: |bits| vk::ScopeKHR::from_raw(bits as _);
   vk::SemaphoreCreateFlags: |bits| vk::SemaphoreCreateFlags::from_raw(bits as _);
+  vk::SemaphoreImportFlags: |bits| vk::SemaphoreImportFlags::from_raw(bits as _);
   vk::SemaphoreType: |bits| vk::SemaphoreType::from_raw(bits as _);
   vk::SemaphoreWaitFlags: |bits| vk::SemaphoreWaitFlags::from_raw(bits as _);
   vk::ShaderCodeTypeEXT: |bits| vk::ShaderCodeTypeEXT::from_raw(bits as _);
@@ -228,6 +231,9 @@ scalars! {
 handles! {
   Handle<1000460000>;
   Handle<1000460001>;
+  Handle<1000483000>;
+  Handle<1000572000>;
+  Handle<1000572001>;
   vk::AccelerationStructureKHR;
   vk::AccelerationStructureNV;
   vk::Buffer;
@@ -488,8 +494,15 @@ impl Raw for vk::DeviceBufferMemoryRequirements<'_> { const STRUCTURE: Option<St
 impl Raw for vk::DeviceCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceCreateInfo); }
 impl Raw for vk::DeviceDiagnosticsConfigCreateInfoNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceDiagnosticsConfigCreateInfoNV); }
 impl Raw for vk::DeviceEventInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceEventInfoEXT); }
+impl Raw for vk::DeviceFaultAddressInfoEXT {}
+impl Element for vk::DeviceFaultAddressInfoEXT { type View<S: Source> = Self; const SIZE: usize = size_of::<Self>(); #[inline] unsafe fn read<S: Source>(at: S) -> Self { unsafe { Self {
+  address_type: <vk::DeviceFaultAddressTypeEXT>::read(at.member_at(member(0, 0, 0))),
+  reported_address: <u64>::read(at.member_at(member(1, 8, 4))),
+  address_precision: <u64>::read(at.member_at(member(2, 16, 12))),
+} } } }
 impl Raw for vk::DeviceFaultCountsEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceFaultCountsEXT); }
 impl Raw for vk::DeviceFaultInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceFaultInfoEXT); }
+impl Raw for vk::DeviceFaultVendorInfoEXT { const STRUCTURE: Option<StructId> = Some(StructId::DeviceFaultVendorInfoKHR); }
 impl Raw for vk::DeviceGroupBindSparseInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceGroupBindSparseInfo); }
 impl Raw for vk::DeviceGroupCommandBufferBeginInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceGroupCommandBufferBeginInfo); }
 impl Raw for vk::DeviceGroupDeviceCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DeviceGroupDeviceCreateInfo); }
@@ -538,6 +551,8 @@ impl Raw for vk::DisplayPresentInfoKHR<'_> { const STRUCTURE: Option<StructId> =
 impl Raw for vk::DisplayProperties2KHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DisplayProperties2KHR); }
 impl Raw for vk::DisplayPropertiesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DisplayPropertiesKHR); }
 impl Raw for vk::DisplaySurfaceCreateInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DisplaySurfaceCreateInfoKHR); }
+impl Raw for vk::DrmFormatModifierPropertiesList2EXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DrmFormatModifierPropertiesList2EXT); }
+impl Raw for vk::DrmFormatModifierPropertiesListEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::DrmFormatModifierPropertiesListEXT); }
 impl Raw for vk::EventCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::EventCreateInfo); }
 impl Raw for vk::ExportFenceCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ExportFenceCreateInfo); }
 impl Raw for vk::ExportMemoryAllocateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ExportMemoryAllocateInfo); }
@@ -575,6 +590,7 @@ impl Element for vk::ExternalMemoryProperties { type View<S: Source> = Self; con
 } } } }
 impl Raw for vk::ExternalSemaphoreProperties<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ExternalSemaphoreProperties); }
 impl Raw for vk::FenceCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::FenceCreateInfo); }
+impl Raw for vk::FenceGetFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::FenceGetFdInfoKHR); }
 impl Raw for vk::FilterCubicImageViewImageFormatPropertiesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::FilterCubicImageViewImageFormatPropertiesEXT); }
 impl Raw for vk::FormatProperties {}
 impl Element for vk::FormatProperties { type View<S: Source> = Self; const SIZE: usize = size_of::<Self>(); #[inline] unsafe fn read<S: Source>(at: S) -> Self { unsafe { Self {
@@ -621,6 +637,9 @@ impl Element for vk::ImageCopy { type View<S: Source> = Self; const SIZE: usize 
 } } } }
 impl Raw for vk::ImageCopy2<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageCopy2); }
 impl Raw for vk::ImageCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageCreateInfo); }
+impl Raw for vk::ImageDrmFormatModifierExplicitCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageDrmFormatModifierExplicitCreateInfoEXT); }
+impl Raw for vk::ImageDrmFormatModifierListCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageDrmFormatModifierListCreateInfoEXT); }
+impl Raw for vk::ImageDrmFormatModifierPropertiesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageDrmFormatModifierPropertiesEXT); }
 impl Raw for vk::ImageFormatListCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageFormatListCreateInfo); }
 impl Raw for vk::ImageFormatProperties {}
 impl Element for vk::ImageFormatProperties { type View<S: Source> = Self; const SIZE: usize = size_of::<Self>(); #[inline] unsafe fn read<S: Source>(at: S) -> Self { unsafe { Self {
@@ -677,7 +696,10 @@ impl Raw for vk::ImageViewMinLodCreateInfoEXT<'_> { const STRUCTURE: Option<Stru
 impl Raw for vk::ImageViewSampleWeightCreateInfoQCOM<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageViewSampleWeightCreateInfoQCOM); }
 impl Raw for vk::ImageViewSlicedCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageViewSlicedCreateInfoEXT); }
 impl Raw for vk::ImageViewUsageCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImageViewUsageCreateInfo); }
+impl Raw for vk::ImportFenceFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImportFenceFdInfoKHR); }
+impl Raw for vk::ImportMemoryFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImportMemoryFdInfoKHR); }
 impl Raw for vk::ImportMemoryHostPointerInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImportMemoryHostPointerInfoEXT); }
+impl Raw for vk::ImportSemaphoreFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ImportSemaphoreFdInfoKHR); }
 impl Raw for vk::InputAttachmentAspectReference {}
 impl Element for vk::InputAttachmentAspectReference { type View<S: Source> = Self; const SIZE: usize = size_of::<Self>(); #[inline] unsafe fn read<S: Source>(at: S) -> Self { unsafe { Self {
   subpass: <u32>::read(at.member_at(member(0, 0, 0))),
@@ -693,6 +715,8 @@ impl Raw for vk::MemoryBarrier<'_> { const STRUCTURE: Option<StructId> = Some(St
 impl Raw for vk::MemoryBarrier2<'_> { const STRUCTURE: Option<StructId> = Some(StructId::MemoryBarrier2); }
 impl Raw for vk::MemoryDedicatedAllocateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::MemoryDedicatedAllocateInfo); }
 impl Raw for vk::MemoryDedicatedRequirements<'_> { const STRUCTURE: Option<StructId> = Some(StructId::MemoryDedicatedRequirements); }
+impl Raw for vk::MemoryFdPropertiesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::MemoryFdPropertiesKHR); }
+impl Raw for vk::MemoryGetFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::MemoryGetFdInfoKHR); }
 impl Raw for vk::MemoryHeap {}
 impl Element for vk::MemoryHeap { type View<S: Source> = Self; const SIZE: usize = size_of::<Self>(); #[inline] unsafe fn read<S: Source>(at: S) -> Self { unsafe { Self {
   size: <u64>::read(at.member_at(member(0, 0, 0))),
@@ -783,6 +807,7 @@ impl Raw for vk::PhysicalDeviceCooperativeMatrixFeaturesKHR<'_> { const STRUCTUR
 impl Raw for vk::PhysicalDeviceCooperativeMatrixFeaturesNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCooperativeMatrixFeaturesNV); }
 impl Raw for vk::PhysicalDeviceCooperativeMatrixPropertiesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCooperativeMatrixPropertiesKHR); }
 impl Raw for vk::PhysicalDeviceCooperativeMatrixPropertiesNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCooperativeMatrixPropertiesNV); }
+impl Raw for vk::PhysicalDeviceCopyMemoryIndirectPropertiesNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCopyMemoryIndirectPropertiesKHR); }
 impl Raw for vk::PhysicalDeviceCornerSampledImageFeaturesNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCornerSampledImageFeaturesNV); }
 impl Raw for vk::PhysicalDeviceCoverageReductionModeFeaturesNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCoverageReductionModeFeaturesNV); }
 impl Raw for vk::PhysicalDeviceCubicClampFeaturesQCOM<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceCubicClampFeaturesQCOM); }
@@ -908,6 +933,7 @@ impl Raw for vk::PhysicalDeviceIDProperties<'_> { const STRUCTURE: Option<Struct
 impl Raw for vk::PhysicalDeviceImage2DViewOf3DFeaturesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImage2DViewOf3DFeaturesEXT); }
 impl Raw for vk::PhysicalDeviceImageCompressionControlFeaturesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageCompressionControlFeaturesEXT); }
 impl Raw for vk::PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT); }
+impl Raw for vk::PhysicalDeviceImageDrmFormatModifierInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageDrmFormatModifierInfoEXT); }
 impl Raw for vk::PhysicalDeviceImageFormatInfo2<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageFormatInfo2); }
 impl Raw for vk::PhysicalDeviceImageProcessing2FeaturesQCOM<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageProcessing2FeaturesQCOM); }
 impl Raw for vk::PhysicalDeviceImageProcessing2PropertiesQCOM<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceImageProcessing2PropertiesQCOM); }
@@ -1138,6 +1164,8 @@ impl Raw for vk::PhysicalDeviceShaderIntegerDotProductFeatures<'_> { const STRUC
 impl Raw for vk::PhysicalDeviceShaderIntegerDotProductProperties<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderIntegerDotProductProperties); }
 impl Raw for vk::PhysicalDeviceShaderIntegerFunctions2FeaturesINTEL<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderIntegerFunctions2FeaturesINTEL); }
 impl Raw for vk::PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR); }
+impl Raw for vk::PhysicalDeviceShaderModuleIdentifierFeaturesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderModuleIdentifierFeaturesEXT); }
+impl Raw for vk::PhysicalDeviceShaderModuleIdentifierPropertiesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderModuleIdentifierPropertiesEXT); }
 impl Raw for vk::PhysicalDeviceShaderObjectFeaturesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderObjectFeaturesEXT); }
 impl Raw for vk::PhysicalDeviceShaderObjectPropertiesEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderObjectPropertiesEXT); }
 impl Raw for vk::PhysicalDeviceShaderQuadControlFeaturesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PhysicalDeviceShaderQuadControlFeaturesKHR); }
@@ -1242,6 +1270,7 @@ impl Raw for vk::PipelineRepresentativeFragmentTestStateCreateInfoNV<'_> { const
 impl Raw for vk::PipelineRobustnessCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineRobustnessCreateInfo); }
 impl Raw for vk::PipelineSampleLocationsStateCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineSampleLocationsStateCreateInfoEXT); }
 impl Raw for vk::PipelineShaderStageCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineShaderStageCreateInfo); }
+impl Raw for vk::PipelineShaderStageModuleIdentifierCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineShaderStageModuleIdentifierCreateInfoEXT); }
 impl Raw for vk::PipelineShaderStageRequiredSubgroupSizeCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineShaderStageRequiredSubgroupSizeCreateInfo); }
 impl Raw for vk::PipelineTessellationDomainOriginStateCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineTessellationDomainOriginStateCreateInfo); }
 impl Raw for vk::PipelineTessellationStateCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::PipelineTessellationStateCreateInfo); }
@@ -1349,6 +1378,7 @@ impl Raw for vk::SamplerYcbcrConversionImageFormatProperties<'_> { const STRUCTU
 impl Raw for vk::SamplerYcbcrConversionInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SamplerYcbcrConversionInfo); }
 impl Raw for vk::SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM); }
 impl Raw for vk::SemaphoreCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SemaphoreCreateInfo); }
+impl Raw for vk::SemaphoreGetFdInfoKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SemaphoreGetFdInfoKHR); }
 impl Raw for vk::SemaphoreSignalInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SemaphoreSignalInfo); }
 impl Raw for vk::SemaphoreSubmitInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SemaphoreSubmitInfo); }
 impl Raw for vk::SemaphoreTypeCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SemaphoreTypeCreateInfo); }
@@ -1356,6 +1386,7 @@ impl Raw for vk::SemaphoreWaitInfo<'_> { const STRUCTURE: Option<StructId> = Som
 impl Raw for vk::SetDescriptorBufferOffsetsInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SetDescriptorBufferOffsetsInfoEXT); }
 impl Raw for vk::ShaderCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ShaderCreateInfoEXT); }
 impl Raw for vk::ShaderModuleCreateInfo<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ShaderModuleCreateInfo); }
+impl Raw for vk::ShaderModuleIdentifierEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ShaderModuleIdentifierEXT); }
 impl Raw for vk::ShaderModuleValidationCacheCreateInfoEXT<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ShaderModuleValidationCacheCreateInfoEXT); }
 impl Raw for vk::ShadingRatePaletteNV<'_> { const STRUCTURE: Option<StructId> = Some(StructId::ShadingRatePaletteNV); }
 impl Raw for vk::SharedPresentSurfaceCapabilitiesKHR<'_> { const STRUCTURE: Option<StructId> = Some(StructId::SharedPresentSurfaceCapabilitiesKHR); }

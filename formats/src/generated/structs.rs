@@ -8,6 +8,7 @@ pub enum StructId {
   AccelerationStructureBuildRangeInfoKHR,
   AccelerationStructureBuildSizesInfoKHR,
   AccelerationStructureCaptureDescriptorDataInfoEXT,
+  AccelerationStructureCreateInfo2KHR,
   AccelerationStructureCreateInfoKHR,
   AccelerationStructureCreateInfoNV,
   AccelerationStructureDeviceAddressInfoKHR,
@@ -41,19 +42,24 @@ pub enum StructId {
   BindBufferMemoryInfo,
   BindDescriptorBufferEmbeddedSamplersInfoEXT,
   BindDescriptorSetsInfo,
+  BindHeapInfoEXT,
   BindImageMemoryDeviceGroupInfo,
   BindImageMemoryInfo,
   BindImageMemorySwapchainInfoKHR,
   BindImagePlaneMemoryInfo,
+  BindIndexBuffer3InfoKHR,
   BindMemoryStatus,
   BindSparseInfo,
   BindTensorMemoryInfoARM,
+  BindTransformFeedbackBuffer2InfoEXT,
+  BindVertexBuffer3InfoKHR,
   BlitImageCubicWeightsInfoQCOM,
   BlitImageInfo2,
   BufferCaptureDescriptorDataInfoEXT,
   BufferCopy,
   BufferCopy2,
   BufferCreateInfo,
+  BufferDeviceAddressAlignmentAllocateInfoVALVE,
   BufferDeviceAddressCreateInfoEXT,
   BufferDeviceAddressInfo,
   BufferImageCopy,
@@ -77,6 +83,7 @@ pub enum StructId {
   CommandBufferAllocateInfo,
   CommandBufferBeginInfo,
   CommandBufferInheritanceConditionalRenderingInfoEXT,
+  CommandBufferInheritanceDescriptorHeapInfoEXT,
   CommandBufferInheritanceInfo,
   CommandBufferInheritanceRenderPassTransformInfoQCOM,
   CommandBufferInheritanceRenderingInfo,
@@ -86,9 +93,11 @@ pub enum StructId {
   ComponentMapping,
   ComputeOccupancyPriorityParametersNV,
   ComputePipelineCreateInfo,
+  ConditionalRenderingBeginInfo2EXT,
   ConditionalRenderingBeginInfoEXT,
   ConformanceVersion,
   CooperativeMatrixFlexibleDimensionsPropertiesNV,
+  CooperativeMatrixProperties2EXT,
   CooperativeMatrixPropertiesKHR,
   CooperativeMatrixPropertiesNV,
   CopyAccelerationStructureInfoKHR,
@@ -97,11 +106,15 @@ pub enum StructId {
   CopyBufferToImageInfo2,
   CopyCommandTransformInfoQCOM,
   CopyDescriptorSet,
+  CopyDeviceMemoryImageInfoKHR,
+  CopyDeviceMemoryInfoKHR,
   CopyImageInfo2,
   CopyImageToBufferInfo2,
   CopyImageToImageInfo,
   CopyImageToMemoryInfo,
+  CopyMemoryIndirectInfoKHR,
   CopyMemoryToAccelerationStructureInfoKHR,
+  CopyMemoryToImageIndirectInfoKHR,
   CopyMemoryToImageInfo,
   CopyTensorInfoARM,
   CustomResolveCreateInfoEXT,
@@ -128,10 +141,18 @@ pub enum StructId {
   DescriptorGetInfoEXT,
   DescriptorGetTensorInfoARM,
   DescriptorImageInfo,
+  DescriptorMappingSourceConstantOffsetEXT,
+  DescriptorMappingSourceHeapDataEXT,
+  DescriptorMappingSourceIndirectAddressEXT,
+  DescriptorMappingSourceIndirectIndexArrayEXT,
+  DescriptorMappingSourceIndirectIndexEXT,
+  DescriptorMappingSourcePushIndexEXT,
+  DescriptorMappingSourceShaderRecordIndexEXT,
   DescriptorPoolCreateInfo,
   DescriptorPoolInlineUniformBlockCreateInfo,
   DescriptorPoolSize,
   DescriptorSetAllocateInfo,
+  DescriptorSetAndBindingMappingEXT,
   DescriptorSetLayoutBinding,
   DescriptorSetLayoutBindingFlagsCreateInfo,
   DescriptorSetLayoutCreateInfo,
@@ -141,12 +162,18 @@ pub enum StructId {
   DescriptorUpdateTemplateCreateInfo,
   DescriptorUpdateTemplateEntry,
   DeviceAddressBindingCallbackDataEXT,
+  DeviceAddressRangeKHR,
   DeviceBufferMemoryRequirements,
   DeviceCreateInfo,
   DeviceDiagnosticsConfigCreateInfoNV,
   DeviceEventInfoEXT,
+  DeviceFaultAddressInfoKHR,
   DeviceFaultCountsEXT,
+  DeviceFaultDebugInfoKHR,
   DeviceFaultInfoEXT,
+  DeviceFaultInfoKHR,
+  DeviceFaultShaderAbortMessageInfoKHR,
+  DeviceFaultVendorInfoKHR,
   DeviceGroupBindSparseInfo,
   DeviceGroupCommandBufferBeginInfo,
   DeviceGroupDeviceCreateInfo,
@@ -157,14 +184,19 @@ pub enum StructId {
   DeviceGroupSwapchainCreateInfoKHR,
   DeviceImageMemoryRequirements,
   DeviceImageSubresourceInfo,
+  DeviceMemoryCopyKHR,
+  DeviceMemoryImageCopyKHR,
   DeviceMemoryOpaqueCaptureAddressInfo,
   DeviceMemoryOverallocationCreateInfoAMD,
+  DevicePipelineBinaryInternalCacheControlKHR,
   DevicePrivateDataCreateInfo,
   DeviceQueueCreateInfo,
   DeviceQueueGlobalPriorityCreateInfo,
   DeviceQueueInfo2,
   DeviceQueueShaderCoreControlCreateInfoARM,
   DeviceTensorMemoryRequirementsARM,
+  DispatchIndirect2InfoKHR,
+  DispatchParametersARM,
   DispatchTileInfoQCOM,
   DisplayEventInfoEXT,
   DisplayModeCreateInfoKHR,
@@ -184,6 +216,10 @@ pub enum StructId {
   DisplayPropertiesKHR,
   DisplaySurfaceCreateInfoKHR,
   DisplaySurfaceStereoCreateInfoNV,
+  DrawIndirect2InfoKHR,
+  DrawIndirectCount2InfoKHR,
+  DrmFormatModifierPropertiesList2EXT,
+  DrmFormatModifierPropertiesListEXT,
   EventCreateInfo,
   ExportFenceCreateInfo,
   ExportMemoryAllocateInfo,
@@ -203,6 +239,7 @@ pub enum StructId {
   ExternalSemaphoreProperties,
   ExternalTensorPropertiesARM,
   FenceCreateInfo,
+  FenceGetFdInfoKHR,
   FilterCubicImageViewImageFormatPropertiesEXT,
   FormatProperties,
   FormatProperties2,
@@ -214,6 +251,10 @@ pub enum StructId {
   FramebufferAttachmentsCreateInfo,
   FramebufferCreateInfo,
   FramebufferMixedSamplesCombinationNV,
+  GeneratedCommandsInfoEXT,
+  GeneratedCommandsMemoryRequirementsInfoEXT,
+  GeneratedCommandsPipelineInfoEXT,
+  GeneratedCommandsShaderInfoEXT,
   GeometryAABBNV,
   GeometryDataNV,
   GeometryNV,
@@ -223,6 +264,8 @@ pub enum StructId {
   HdrMetadataEXT,
   HdrVividDynamicMetadataHUAWEI,
   HeadlessSurfaceCreateInfoEXT,
+  HostAddressRangeConstEXT,
+  HostAddressRangeEXT,
   HostImageCopyDevicePerformanceQuery,
   HostImageLayoutTransitionInfo,
   ImageAlignmentControlCreateInfoMESA,
@@ -234,6 +277,10 @@ pub enum StructId {
   ImageCopy,
   ImageCopy2,
   ImageCreateInfo,
+  ImageDescriptorInfoEXT,
+  ImageDrmFormatModifierExplicitCreateInfoEXT,
+  ImageDrmFormatModifierListCreateInfoEXT,
+  ImageDrmFormatModifierPropertiesEXT,
   ImageFormatListCreateInfo,
   ImageFormatProperties,
   ImageFormatProperties2,
@@ -250,6 +297,7 @@ pub enum StructId {
   ImageSubresourceLayers,
   ImageSubresourceRange,
   ImageSwapchainCreateInfoKHR,
+  ImageTilingControlCreateInfoEXT,
   ImageToMemoryCopy,
   ImageViewASTCDecodeModeEXT,
   ImageViewCaptureDescriptorDataInfoEXT,
@@ -258,7 +306,20 @@ pub enum StructId {
   ImageViewSampleWeightCreateInfoQCOM,
   ImageViewSlicedCreateInfoEXT,
   ImageViewUsageCreateInfo,
+  ImportFenceFdInfoKHR,
+  ImportMemoryFdInfoKHR,
   ImportMemoryHostPointerInfoEXT,
+  ImportSemaphoreFdInfoKHR,
+  IndirectCommandsExecutionSetTokenEXT,
+  IndirectCommandsIndexBufferTokenEXT,
+  IndirectCommandsLayoutCreateInfoEXT,
+  IndirectCommandsLayoutTokenEXT,
+  IndirectCommandsPushConstantTokenEXT,
+  IndirectCommandsVertexBufferTokenEXT,
+  IndirectExecutionSetCreateInfoEXT,
+  IndirectExecutionSetPipelineInfoEXT,
+  IndirectExecutionSetShaderInfoEXT,
+  IndirectExecutionSetShaderLayoutInfoEXT,
   InputAttachmentAspectReference,
   InstanceCreateInfo,
   LayerProperties,
@@ -271,12 +332,17 @@ pub enum StructId {
   MemoryDedicatedAllocateInfo,
   MemoryDedicatedAllocateInfoTensorARM,
   MemoryDedicatedRequirements,
+  MemoryFdPropertiesKHR,
+  MemoryGetFdInfoKHR,
   MemoryHeap,
   MemoryHostPointerPropertiesEXT,
   MemoryMapInfo,
   MemoryMapPlacedInfoEXT,
+  MemoryMarkerInfoAMD,
   MemoryOpaqueCaptureAddressAllocateInfo,
   MemoryPriorityAllocateInfoEXT,
+  MemoryRangeBarrierKHR,
+  MemoryRangeBarriersInfoKHR,
   MemoryRequirements,
   MemoryRequirements2,
   MemoryToImageCopy,
@@ -297,6 +363,7 @@ pub enum StructId {
   PastPresentationTimingPropertiesEXT,
   PerTileBeginInfoQCOM,
   PerTileEndInfoQCOM,
+  PerfHintInfoQCOM,
   PerformanceCounterDescriptionKHR,
   PerformanceCounterKHR,
   PerformanceQuerySubmitInfoKHR,
@@ -314,6 +381,8 @@ pub enum StructId {
   PhysicalDeviceBlendOperationAdvancedFeaturesEXT,
   PhysicalDeviceBlendOperationAdvancedPropertiesEXT,
   PhysicalDeviceBorderColorSwizzleFeaturesEXT,
+  PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE,
+  PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE,
   PhysicalDeviceBufferDeviceAddressFeatures,
   PhysicalDeviceBufferDeviceAddressFeaturesEXT,
   PhysicalDeviceClusterCullingShaderFeaturesHUAWEI,
@@ -330,10 +399,16 @@ pub enum StructId {
   PhysicalDeviceCooperativeMatrix2FeaturesNV,
   PhysicalDeviceCooperativeMatrix2PropertiesNV,
   PhysicalDeviceCooperativeMatrixConversionFeaturesQCOM,
+  PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV,
   PhysicalDeviceCooperativeMatrixFeaturesKHR,
   PhysicalDeviceCooperativeMatrixFeaturesNV,
+  PhysicalDeviceCooperativeMatrixInfo2EXT,
+  PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM,
+  PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT,
   PhysicalDeviceCooperativeMatrixPropertiesKHR,
   PhysicalDeviceCooperativeMatrixPropertiesNV,
+  PhysicalDeviceCopyMemoryIndirectFeaturesKHR,
+  PhysicalDeviceCopyMemoryIndirectPropertiesKHR,
   PhysicalDeviceCornerSampledImageFeaturesNV,
   PhysicalDeviceCoverageReductionModeFeaturesNV,
   PhysicalDeviceCubicClampFeaturesQCOM,
@@ -353,9 +428,15 @@ pub enum StructId {
   PhysicalDeviceDescriptorBufferPropertiesEXT,
   PhysicalDeviceDescriptorBufferTensorFeaturesARM,
   PhysicalDeviceDescriptorBufferTensorPropertiesARM,
+  PhysicalDeviceDescriptorHeapFeaturesEXT,
+  PhysicalDeviceDescriptorHeapPropertiesEXT,
+  PhysicalDeviceDescriptorHeapTensorPropertiesARM,
   PhysicalDeviceDescriptorIndexingFeatures,
   PhysicalDeviceDescriptorIndexingProperties,
   PhysicalDeviceDescriptorPoolOverallocationFeaturesNV,
+  PhysicalDeviceDeviceAddressCommandsFeaturesKHR,
+  PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT,
+  PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT,
   PhysicalDeviceDeviceMemoryReportFeaturesEXT,
   PhysicalDeviceDiagnosticsConfigFeaturesNV,
   PhysicalDeviceDiscardRectanglePropertiesEXT,
@@ -364,6 +445,7 @@ pub enum StructId {
   PhysicalDeviceDynamicRenderingFeatures,
   PhysicalDeviceDynamicRenderingLocalReadFeatures,
   PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT,
+  PhysicalDeviceElapsedTimerQueryFeaturesQCOM,
   PhysicalDeviceExclusiveScissorFeaturesNV,
   PhysicalDeviceExtendedDynamicState2FeaturesEXT,
   PhysicalDeviceExtendedDynamicState3FeaturesEXT,
@@ -378,6 +460,8 @@ pub enum StructId {
   PhysicalDeviceExternalSemaphoreInfo,
   PhysicalDeviceExternalTensorInfoARM,
   PhysicalDeviceFaultFeaturesEXT,
+  PhysicalDeviceFaultFeaturesKHR,
+  PhysicalDeviceFaultPropertiesKHR,
   PhysicalDeviceFeatures,
   PhysicalDeviceFeatures2,
   PhysicalDeviceFloatControlsProperties,
@@ -413,17 +497,21 @@ pub enum StructId {
   PhysicalDeviceImageAlignmentControlPropertiesMESA,
   PhysicalDeviceImageCompressionControlFeaturesEXT,
   PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT,
+  PhysicalDeviceImageDrmFormatModifierInfoEXT,
   PhysicalDeviceImageFormatInfo2,
   PhysicalDeviceImageProcessing2FeaturesQCOM,
   PhysicalDeviceImageProcessing2PropertiesQCOM,
+  PhysicalDeviceImageProcessing3FeaturesQCOM,
   PhysicalDeviceImageProcessingFeaturesQCOM,
   PhysicalDeviceImageProcessingPropertiesQCOM,
   PhysicalDeviceImageRobustnessFeatures,
   PhysicalDeviceImageSlicedViewOf3DFeaturesEXT,
+  PhysicalDeviceImageTilingControlFeaturesEXT,
   PhysicalDeviceImageViewImageFormatInfoEXT,
   PhysicalDeviceImageViewMinLodFeaturesEXT,
   PhysicalDeviceImagelessFramebufferFeatures,
   PhysicalDeviceIndexTypeUint8Features,
+  PhysicalDeviceInfoPropertiesINTEL,
   PhysicalDeviceInheritedViewportScissorFeaturesNV,
   PhysicalDeviceInlineUniformBlockFeatures,
   PhysicalDeviceInlineUniformBlockProperties,
@@ -440,6 +528,7 @@ pub enum StructId {
   PhysicalDeviceLinearColorAttachmentFeaturesNV,
   PhysicalDeviceMaintenance10FeaturesKHR,
   PhysicalDeviceMaintenance10PropertiesKHR,
+  PhysicalDeviceMaintenance11FeaturesKHR,
   PhysicalDeviceMaintenance3Properties,
   PhysicalDeviceMaintenance4Features,
   PhysicalDeviceMaintenance4Properties,
@@ -465,6 +554,7 @@ pub enum StructId {
   PhysicalDeviceMultiDrawFeaturesEXT,
   PhysicalDeviceMultiDrawPropertiesEXT,
   PhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT,
+  PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT,
   PhysicalDeviceMultiviewFeatures,
   PhysicalDeviceMultiviewPerViewAttributesPropertiesNVX,
   PhysicalDeviceMultiviewPerViewRenderAreasFeaturesQCOM,
@@ -479,6 +569,8 @@ pub enum StructId {
   PhysicalDevicePerStageDescriptorSetFeaturesNV,
   PhysicalDevicePerformanceQueryFeaturesKHR,
   PhysicalDevicePerformanceQueryPropertiesKHR,
+  PhysicalDevicePipelineBinaryFeaturesKHR,
+  PhysicalDevicePipelineBinaryPropertiesKHR,
   PhysicalDevicePipelineCacheIncrementalModeFeaturesSEC,
   PhysicalDevicePipelineCreationCacheControlFeatures,
   PhysicalDevicePipelineExecutablePropertiesFeaturesKHR,
@@ -490,12 +582,15 @@ pub enum StructId {
   PhysicalDevicePresentBarrierFeaturesNV,
   PhysicalDevicePresentId2FeaturesKHR,
   PhysicalDevicePresentIdFeaturesKHR,
+  PhysicalDevicePresentMeteringFeaturesNV,
   PhysicalDevicePresentModeFifoLatestReadyFeaturesKHR,
   PhysicalDevicePresentTimingFeaturesEXT,
   PhysicalDevicePresentWait2FeaturesKHR,
   PhysicalDevicePresentWaitFeaturesKHR,
+  PhysicalDevicePrimitiveRestartIndexFeaturesEXT,
   PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT,
   PhysicalDevicePrimitivesGeneratedQueryFeaturesEXT,
+  PhysicalDevicePrivateDataBaseHandleFeaturesNV,
   PhysicalDevicePrivateDataFeatures,
   PhysicalDeviceProperties,
   PhysicalDeviceProperties2,
@@ -506,6 +601,8 @@ pub enum StructId {
   PhysicalDevicePushConstantBankFeaturesNV,
   PhysicalDevicePushConstantBankPropertiesNV,
   PhysicalDevicePushDescriptorProperties,
+  PhysicalDeviceQueuePerfHintFeaturesQCOM,
+  PhysicalDeviceQueuePerfHintPropertiesQCOM,
   PhysicalDeviceRGBA10X6FormatsFeaturesEXT,
   PhysicalDeviceRasterizationOrderAttachmentAccessFeaturesEXT,
   PhysicalDeviceRawAccessChainsFeaturesNV,
@@ -531,16 +628,20 @@ pub enum StructId {
   PhysicalDeviceSamplerFilterMinmaxProperties,
   PhysicalDeviceSamplerYcbcrConversionFeatures,
   PhysicalDeviceScalarBlockLayoutFeatures,
+  PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM,
   PhysicalDeviceSchedulingControlsFeaturesARM,
   PhysicalDeviceSchedulingControlsPropertiesARM,
   PhysicalDeviceSeparateDepthStencilLayoutsFeatures,
   PhysicalDeviceShader64BitIndexingFeaturesEXT,
+  PhysicalDeviceShaderAbortFeaturesKHR,
+  PhysicalDeviceShaderAbortPropertiesKHR,
   PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV,
   PhysicalDeviceShaderAtomicFloat2FeaturesEXT,
   PhysicalDeviceShaderAtomicFloatFeaturesEXT,
   PhysicalDeviceShaderAtomicInt64Features,
   PhysicalDeviceShaderBfloat16FeaturesKHR,
   PhysicalDeviceShaderClockFeaturesKHR,
+  PhysicalDeviceShaderConstantDataFeaturesKHR,
   PhysicalDeviceShaderCoreBuiltinsFeaturesARM,
   PhysicalDeviceShaderCoreBuiltinsPropertiesARM,
   PhysicalDeviceShaderCoreProperties2AMD,
@@ -562,6 +663,12 @@ pub enum StructId {
   PhysicalDeviceShaderLongVectorFeaturesEXT,
   PhysicalDeviceShaderLongVectorPropertiesEXT,
   PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR,
+  PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE,
+  PhysicalDeviceShaderModuleIdentifierFeaturesEXT,
+  PhysicalDeviceShaderModuleIdentifierPropertiesEXT,
+  PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM,
+  PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM,
+  PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT,
   PhysicalDeviceShaderObjectFeaturesEXT,
   PhysicalDeviceShaderObjectPropertiesEXT,
   PhysicalDeviceShaderQuadControlFeaturesKHR,
@@ -569,6 +676,8 @@ pub enum StructId {
   PhysicalDeviceShaderReplicatedCompositesFeaturesEXT,
   PhysicalDeviceShaderSMBuiltinsFeaturesNV,
   PhysicalDeviceShaderSMBuiltinsPropertiesNV,
+  PhysicalDeviceShaderSplitBarrierFeaturesEXT,
+  PhysicalDeviceShaderSplitBarrierPropertiesEXT,
   PhysicalDeviceShaderSubgroupExtendedTypesFeatures,
   PhysicalDeviceShaderSubgroupPartitionedFeaturesEXT,
   PhysicalDeviceShaderSubgroupRotateFeatures,
@@ -597,6 +706,7 @@ pub enum StructId {
   PhysicalDeviceTexelBufferAlignmentProperties,
   PhysicalDeviceTextureCompressionASTC3DFeaturesEXT,
   PhysicalDeviceTextureCompressionASTCHDRFeatures,
+  PhysicalDeviceThrottleHintFeaturesSEC,
   PhysicalDeviceTileMemoryHeapFeaturesQCOM,
   PhysicalDeviceTileMemoryHeapPropertiesQCOM,
   PhysicalDeviceTilePropertiesFeaturesQCOM,
@@ -630,6 +740,13 @@ pub enum StructId {
   PhysicalDeviceYcbcrImageArraysFeaturesEXT,
   PhysicalDeviceZeroInitializeDeviceMemoryFeaturesEXT,
   PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures,
+  PipelineBinaryCreateInfoKHR,
+  PipelineBinaryDataInfoKHR,
+  PipelineBinaryDataKHR,
+  PipelineBinaryHandlesInfoKHR,
+  PipelineBinaryInfoKHR,
+  PipelineBinaryKeyKHR,
+  PipelineBinaryKeysAndDataKHR,
   PipelineCacheCreateInfo,
   PipelineColorBlendAdvancedStateCreateInfoEXT,
   PipelineColorBlendAttachmentState,
@@ -640,6 +757,7 @@ pub enum StructId {
   PipelineCoverageReductionStateCreateInfoNV,
   PipelineCoverageToColorStateCreateInfoNV,
   PipelineCreateFlags2CreateInfo,
+  PipelineCreateInfoKHR,
   PipelineDepthStencilStateCreateInfo,
   PipelineDiscardRectangleStateCreateInfoEXT,
   PipelineDynamicStateCreateInfo,
@@ -667,6 +785,7 @@ pub enum StructId {
   PipelineRobustnessCreateInfo,
   PipelineSampleLocationsStateCreateInfoEXT,
   PipelineShaderStageCreateInfo,
+  PipelineShaderStageModuleIdentifierCreateInfoEXT,
   PipelineShaderStageRequiredSubgroupSizeCreateInfo,
   PipelineTessellationDomainOriginStateCreateInfo,
   PipelineTessellationStateCreateInfo,
@@ -696,6 +815,7 @@ pub enum StructId {
   PushConstantBankInfoNV,
   PushConstantRange,
   PushConstantsInfo,
+  PushDataInfoEXT,
   PushDescriptorSetInfo,
   PushDescriptorSetWithTemplateInfo,
   QueryPoolCreateInfo,
@@ -703,6 +823,7 @@ pub enum StructId {
   QueueFamilyCheckpointProperties2NV,
   QueueFamilyCheckpointPropertiesNV,
   QueueFamilyGlobalPriorityProperties,
+  QueueFamilyOptimalImageTransferGranularityPropertiesKHR,
   QueueFamilyOwnershipTransferPropertiesKHR,
   QueueFamilyProperties,
   QueueFamilyProperties2,
@@ -714,6 +835,7 @@ pub enum StructId {
   Rect2D,
   RectLayerKHR,
   RefreshCycleDurationGOOGLE,
+  ReleaseCapturedPipelineDataInfoKHR,
   ReleaseSwapchainImagesInfoKHR,
   RenderPassAttachmentBeginInfo,
   RenderPassBeginInfo,
@@ -741,6 +863,7 @@ pub enum StructId {
   RenderingInputAttachmentIndexInfo,
   ResolveImageInfo2,
   ResolveImageModeInfoKHR,
+  ResourceDescriptorInfoEXT,
   SampleLocationEXT,
   SampleLocationsInfoEXT,
   SamplerBlockMatchWindowCreateInfoQCOM,
@@ -749,19 +872,24 @@ pub enum StructId {
   SamplerCreateInfo,
   SamplerCubicWeightsCreateInfoQCOM,
   SamplerCustomBorderColorCreateInfoEXT,
+  SamplerCustomBorderColorIndexCreateInfoEXT,
   SamplerReductionModeCreateInfo,
   SamplerYcbcrConversionCreateInfo,
   SamplerYcbcrConversionImageFormatProperties,
   SamplerYcbcrConversionInfo,
   SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM,
   SemaphoreCreateInfo,
+  SemaphoreGetFdInfoKHR,
   SemaphoreSignalInfo,
   SemaphoreSubmitInfo,
   SemaphoreTypeCreateInfo,
   SemaphoreWaitInfo,
   SetDescriptorBufferOffsetsInfoEXT,
+  SetPresentConfigNV,
   ShaderCreateInfoEXT,
+  ShaderDescriptorSetAndBindingMappingInfoEXT,
   ShaderModuleCreateInfo,
+  ShaderModuleIdentifierEXT,
   ShaderModuleValidationCacheCreateInfoEXT,
   ShadingRatePaletteNV,
   SharedPresentSurfaceCapabilitiesKHR,
@@ -777,6 +905,7 @@ pub enum StructId {
   SpecializationInfo,
   SpecializationMapEntry,
   StencilOpState,
+  StridedDeviceAddressRangeKHR,
   StridedDeviceAddressRegionKHR,
   SubmitInfo,
   SubmitInfo2,
@@ -793,6 +922,7 @@ pub enum StructId {
   SubresourceHostMemcpySize,
   SubresourceLayout,
   SubresourceLayout2,
+  SubsampledImageFormatPropertiesEXT,
   SurfaceCapabilities2EXT,
   SurfaceCapabilities2KHR,
   SurfaceCapabilitiesKHR,
@@ -809,6 +939,7 @@ pub enum StructId {
   SwapchainCounterCreateInfoEXT,
   SwapchainCreateInfoKHR,
   SwapchainDisplayNativeHdrCreateInfoAMD,
+  SwapchainFlagsSurfaceCapabilitiesEXT,
   SwapchainPresentBarrierCreateInfoNV,
   SwapchainPresentFenceInfoKHR,
   SwapchainPresentModeInfoKHR,
@@ -821,12 +952,16 @@ pub enum StructId {
   TensorCreateInfoARM,
   TensorDependencyInfoARM,
   TensorDescriptionARM,
+  TensorExplicitTilingFormatPropertiesARM,
   TensorFormatPropertiesARM,
   TensorMemoryBarrierARM,
   TensorMemoryRequirementsInfoARM,
+  TensorRollingBackingCreateInfoARM,
   TensorViewCaptureDescriptorDataInfoARM,
   TensorViewCreateInfoARM,
+  TexelBufferDescriptorInfoEXT,
   TextureLODGatherFormatPropertiesAMD,
+  ThrottleHintSubmitInfoSEC,
   TileMemoryBindInfoQCOM,
   TileMemoryRequirementsQCOM,
   TileMemorySizeInfoQCOM,
@@ -849,11 +984,13 @@ pub enum StructId {
   WriteDescriptorSetAccelerationStructureNV,
   WriteDescriptorSetInlineUniformBlock,
   WriteDescriptorSetTensorARM,
+  WriteIndirectExecutionSetPipelineEXT,
+  WriteIndirectExecutionSetShaderEXT,
   XYColorEXT,
   XcbSurfaceCreateInfoKHR,
   XlibSurfaceCreateInfoKHR,
 }
-pub static STRUCTS: [StructDef; 848] = [
+pub static STRUCTS: [StructDef; 985] = [
 StructDef { id: StructId::AccelerationStructureBuildGeometryInfoKHR, name: "VkAccelerationStructureBuildGeometryInfoKHR", size: 80, structure_type: Some(1000150000), extends: &[], providers: &["VK_KHR_acceleration_structure"], fields: &[
   f("type", 16, Ty::Enum(EnumId::AccelerationStructureTypeKHR), Shape::Inline, Live::Always, false, false),
   f("flags", 20, Ty::Flags(EnumId::BuildAccelerationStructureFlagBitsKHR), Shape::Inline, Live::Always, true, false),
@@ -876,6 +1013,11 @@ StructDef { id: StructId::AccelerationStructureBuildSizesInfoKHR, name: "VkAccel
 StructDef { id: StructId::AccelerationStructureCaptureDescriptorDataInfoEXT, name: "VkAccelerationStructureCaptureDescriptorDataInfoEXT", size: 32, structure_type: Some(1000316009), extends: &[], providers: &["VK_EXT_descriptor_buffer"], fields: &[
   f("accelerationStructure", 16, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Inline, Live::Always, true, false),
   f("accelerationStructureNV", 24, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::AccelerationStructureCreateInfo2KHR, name: "VkAccelerationStructureCreateInfo2KHR", size: 48, structure_type: Some(1000318015), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("createFlags", 16, Ty::Flags(EnumId::AccelerationStructureCreateFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("addressRange", 24, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 40, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("type", 44, Ty::Enum(EnumId::AccelerationStructureTypeKHR), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::AccelerationStructureCreateInfoKHR, name: "VkAccelerationStructureCreateInfoKHR", size: 64, structure_type: Some(1000150017), extends: &[], providers: &["VK_KHR_acceleration_structure"], fields: &[
   f("createFlags", 16, Ty::Flags(EnumId::AccelerationStructureCreateFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("buffer", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
@@ -1000,7 +1142,7 @@ StructDef { id: StructId::AttachmentReference2, name: "VkAttachmentReference2", 
   f("aspectMask", 24, Ty::Flags(EnumId::ImageAspectFlagBits), Shape::Inline, Live::Always, false, true),] },
 StructDef { id: StructId::AttachmentReferenceStencilLayout, name: "VkAttachmentReferenceStencilLayout", size: 24, structure_type: Some(1000241001), extends: &[StructId::AttachmentReference2], providers: &["VK_KHR_separate_depth_stencil_layouts", "VK_VERSION_1_2"], fields: &[
   f("stencilLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::AttachmentSampleCountInfoAMD, name: "VkAttachmentSampleCountInfoAMD", size: 40, structure_type: Some(1000044008), extends: &[StructId::CommandBufferInheritanceInfo, StructId::GraphicsPipelineCreateInfo], providers: &["VK_AMD_mixed_attachment_samples", "VK_NV_framebuffer_mixed_samples"], fields: &[
+StructDef { id: StructId::AttachmentSampleCountInfoAMD, name: "VkAttachmentSampleCountInfoAMD", size: 40, structure_type: Some(1000044008), extends: &[StructId::CommandBufferInheritanceInfo, StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_AMD_mixed_attachment_samples", "VK_NV_framebuffer_mixed_samples"], fields: &[
   f("colorAttachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorAttachmentSamples", 24, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Pointer(Len::Count(16)), Live::If(Condition::RenderingFormats), false, true),
   f("depthStencilAttachmentSamples", 32, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, true, true),] },
@@ -1033,6 +1175,10 @@ StructDef { id: StructId::BindDescriptorSetsInfo, name: "VkBindDescriptorSetsInf
   f("pDescriptorSets", 40, Ty::Handle(ObjectType::from_raw(23)), Shape::Pointer(Len::Count(36)), Live::Always, false, false),
   f("dynamicOffsetCount", 48, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pDynamicOffsets", 56, Ty::U32, Shape::Pointer(Len::Count(48)), Live::Always, true, false),] },
+StructDef { id: StructId::BindHeapInfoEXT, name: "VkBindHeapInfoEXT", size: 48, structure_type: Some(1000135003), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("reservedRangeOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("reservedRangeSize", 40, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BindImageMemoryDeviceGroupInfo, name: "VkBindImageMemoryDeviceGroupInfo", size: 48, structure_type: Some(1000060014), extends: &[StructId::BindImageMemoryInfo], providers: &["VK_KHR_device_group", "VK_VERSION_1_1"], fields: &[
   f("deviceIndexCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pDeviceIndices", 24, Ty::U32, Shape::Pointer(Len::Count(16)), Live::Always, false, false),
@@ -1047,6 +1193,10 @@ StructDef { id: StructId::BindImageMemorySwapchainInfoKHR, name: "VkBindImageMem
   f("imageIndex", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BindImagePlaneMemoryInfo, name: "VkBindImagePlaneMemoryInfo", size: 24, structure_type: Some(1000156002), extends: &[StructId::BindImageMemoryInfo], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], fields: &[
   f("planeAspect", 16, Ty::Flags(EnumId::ImageAspectFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::BindIndexBuffer3InfoKHR, name: "VkBindIndexBuffer3InfoKHR", size: 40, structure_type: Some(1000318007), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("indexType", 36, Ty::Enum(EnumId::IndexType), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BindMemoryStatus, name: "VkBindMemoryStatus", size: 24, structure_type: Some(1000545002), extends: &[StructId::BindBufferMemoryInfo, StructId::BindImageMemoryInfo], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], fields: &[] },
 StructDef { id: StructId::BindSparseInfo, name: "VkBindSparseInfo", size: 96, structure_type: Some(7), extends: &[], providers: &[], fields: &[
   f("waitSemaphoreCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
@@ -1063,6 +1213,13 @@ StructDef { id: StructId::BindTensorMemoryInfoARM, name: "VkBindTensorMemoryInfo
   f("tensor", 16, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, false, false),
   f("memory", 24, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("memoryOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::BindTransformFeedbackBuffer2InfoEXT, name: "VkBindTransformFeedbackBuffer2InfoEXT", size: 40, structure_type: Some(1000318013), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::BindVertexBuffer3InfoKHR, name: "VkBindVertexBuffer3InfoKHR", size: 56, structure_type: Some(1000318008), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("setStride", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("addressRange", 24, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 48, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::BlitImageCubicWeightsInfoQCOM, name: "VkBlitImageCubicWeightsInfoQCOM", size: 24, structure_type: Some(1000519002), extends: &[StructId::BlitImageInfo2], providers: &["VK_QCOM_filter_cubic_weights"], fields: &[
   f("cubicWeights", 16, Ty::Enum(EnumId::CubicFilterWeightsQCOM), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BlitImageInfo2, name: "VkBlitImageInfo2", size: 64, structure_type: Some(1000337004), extends: &[], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], fields: &[
@@ -1090,6 +1247,8 @@ StructDef { id: StructId::BufferCreateInfo, name: "VkBufferCreateInfo", size: 56
   f("sharingMode", 36, Ty::Enum(EnumId::SharingMode), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndexCount", 40, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pQueueFamilyIndices", 48, Ty::U32, Shape::Pointer(Len::Count(40)), Live::When(36, &[1]), false, true),] },
+StructDef { id: StructId::BufferDeviceAddressAlignmentAllocateInfoVALVE, name: "VkBufferDeviceAddressAlignmentAllocateInfoVALVE", size: 24, structure_type: Some(1000709002), extends: &[StructId::BufferCreateInfo, StructId::MemoryAllocateInfo], providers: &["VK_VALVE_buffer_device_address_allocation_alignment"], fields: &[
+  f("alignment", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BufferDeviceAddressCreateInfoEXT, name: "VkBufferDeviceAddressCreateInfoEXT", size: 24, structure_type: Some(1000244002), extends: &[StructId::BufferCreateInfo], providers: &["VK_EXT_buffer_device_address"], fields: &[
   f("deviceAddress", 16, Ty::Address, Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::BufferDeviceAddressInfo, name: "VkBufferDeviceAddressInfo", size: 24, structure_type: Some(1000244001), extends: &[], providers: &["VK_EXT_buffer_device_address", "VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
@@ -1130,7 +1289,7 @@ StructDef { id: StructId::BufferMemoryRequirementsInfo2, name: "VkBufferMemoryRe
   f("buffer", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BufferOpaqueCaptureAddressCreateInfo, name: "VkBufferOpaqueCaptureAddressCreateInfo", size: 24, structure_type: Some(1000257002), extends: &[StructId::BufferCreateInfo], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
   f("opaqueCaptureAddress", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::BufferUsageFlags2CreateInfo, name: "VkBufferUsageFlags2CreateInfo", size: 24, structure_type: Some(1000470006), extends: &[StructId::BufferViewCreateInfo, StructId::BufferCreateInfo, StructId::PhysicalDeviceExternalBufferInfo, StructId::DescriptorBufferBindingInfoEXT], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
+StructDef { id: StructId::BufferUsageFlags2CreateInfo, name: "VkBufferUsageFlags2CreateInfo", size: 24, structure_type: Some(1000470006), extends: &[StructId::BufferViewCreateInfo, StructId::BufferCreateInfo, StructId::PhysicalDeviceExternalBufferInfo, StructId::DescriptorBufferBindingInfoEXT], providers: &["VK_KHR_extended_flags", "VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
   f("usage", 16, Ty::Flags64(EnumId::BufferUsageFlagBits2), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::BufferViewCreateInfo, name: "VkBufferViewCreateInfo", size: 56, structure_type: Some(13), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
@@ -1186,6 +1345,9 @@ StructDef { id: StructId::CommandBufferBeginInfo, name: "VkCommandBufferBeginInf
   f("pInheritanceInfo", 24, Ty::Struct(StructId::CommandBufferInheritanceInfo), Shape::Pointer(Len::One), Live::If(Condition::Secondary), true, true),] },
 StructDef { id: StructId::CommandBufferInheritanceConditionalRenderingInfoEXT, name: "VkCommandBufferInheritanceConditionalRenderingInfoEXT", size: 24, structure_type: Some(1000081000), extends: &[StructId::CommandBufferInheritanceInfo], providers: &["VK_EXT_conditional_rendering"], fields: &[
   f("conditionalRenderingEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::CommandBufferInheritanceDescriptorHeapInfoEXT, name: "VkCommandBufferInheritanceDescriptorHeapInfoEXT", size: 32, structure_type: Some(1000135010), extends: &[StructId::CommandBufferInheritanceInfo], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("pSamplerHeapBindInfo", 16, Ty::Struct(StructId::BindHeapInfoEXT), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("pResourceHeapBindInfo", 24, Ty::Struct(StructId::BindHeapInfoEXT), Shape::Pointer(Len::One), Live::Always, true, false),] },
 StructDef { id: StructId::CommandBufferInheritanceInfo, name: "VkCommandBufferInheritanceInfo", size: 56, structure_type: Some(41), extends: &[], providers: &[], fields: &[
   f("renderPass", 16, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::If(Condition::InheritedPass), true, true),
   f("subpass", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1222,12 +1384,16 @@ StructDef { id: StructId::ComponentMapping, name: "VkComponentMapping", size: 16
 StructDef { id: StructId::ComputeOccupancyPriorityParametersNV, name: "VkComputeOccupancyPriorityParametersNV", size: 24, structure_type: Some(1000645000), extends: &[], providers: &["VK_NV_compute_occupancy_priority"], fields: &[
   f("occupancyPriority", 16, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("occupancyThrottling", 20, Ty::F32, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::ComputePipelineCreateInfo, name: "VkComputePipelineCreateInfo", size: 96, structure_type: Some(29), extends: &[], providers: &[], fields: &[
+StructDef { id: StructId::ComputePipelineCreateInfo, name: "VkComputePipelineCreateInfo", size: 96, structure_type: Some(29), extends: &[StructId::PipelineCreateInfoKHR], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineCreateFlagBits), Shape::Inline, Live::Always, true, true),
   f("stage", 24, Ty::Struct(StructId::PipelineShaderStageCreateInfo), Shape::Inline, Live::Always, false, false),
   f("layout", 72, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, true, false),
   f("basePipelineHandle", 80, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::If(Condition::BasePipeline), true, true),
   f("basePipelineIndex", 88, Ty::I32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ConditionalRenderingBeginInfo2EXT, name: "VkConditionalRenderingBeginInfo2EXT", size: 40, structure_type: Some(1000318012), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("flags", 36, Ty::Flags(EnumId::ConditionalRenderingFlagBitsEXT), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::ConditionalRenderingBeginInfoEXT, name: "VkConditionalRenderingBeginInfoEXT", size: 40, structure_type: Some(1000081002), extends: &[], providers: &["VK_EXT_conditional_rendering"], fields: &[
   f("buffer", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -1248,6 +1414,14 @@ StructDef { id: StructId::CooperativeMatrixFlexibleDimensionsPropertiesNV, name:
   f("saturatingAccumulation", 44, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("scope", 48, Ty::Enum(EnumId::ScopeKHR), Shape::Inline, Live::Always, false, false),
   f("workgroupInvocations", 52, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::CooperativeMatrixProperties2EXT, name: "VkCooperativeMatrixProperties2EXT", size: 48, structure_type: Some(1000659002), extends: &[], providers: &["VK_EXT_cooperative_matrix_maintenance1"], fields: &[
+  f("MGranularity", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("NGranularity", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("KGranularity", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("AType", 28, Ty::Enum(EnumId::ComponentTypeKHR), Shape::Inline, Live::Always, false, false),
+  f("BType", 32, Ty::Enum(EnumId::ComponentTypeKHR), Shape::Inline, Live::Always, false, false),
+  f("CType", 36, Ty::Enum(EnumId::ComponentTypeKHR), Shape::Inline, Live::Always, false, false),
+  f("ResultType", 40, Ty::Enum(EnumId::ComponentTypeKHR), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::CooperativeMatrixPropertiesKHR, name: "VkCooperativeMatrixPropertiesKHR", size: 56, structure_type: Some(1000506001), extends: &[], providers: &["VK_KHR_cooperative_matrix"], fields: &[
   f("MSize", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("NSize", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1286,7 +1460,7 @@ StructDef { id: StructId::CopyBufferToImageInfo2, name: "VkCopyBufferToImageInfo
   f("dstImageLayout", 32, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("regionCount", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 40, Ty::Struct(StructId::BufferImageCopy2), Shape::Pointer(Len::Count(36)), Live::Always, false, false),] },
-StructDef { id: StructId::CopyCommandTransformInfoQCOM, name: "VkCopyCommandTransformInfoQCOM", size: 24, structure_type: Some(1000333000), extends: &[StructId::BufferImageCopy2, StructId::ImageBlit2], providers: &["VK_QCOM_rotated_copy_commands"], fields: &[
+StructDef { id: StructId::CopyCommandTransformInfoQCOM, name: "VkCopyCommandTransformInfoQCOM", size: 24, structure_type: Some(1000333000), extends: &[StructId::BufferImageCopy2, StructId::ImageBlit2, StructId::DeviceMemoryImageCopyKHR], providers: &["VK_QCOM_rotated_copy_commands"], fields: &[
   f("transform", 16, Ty::Flags(EnumId::SurfaceTransformFlagBitsKHR), Shape::Inline, Live::Always, false, true),] },
 StructDef { id: StructId::CopyDescriptorSet, name: "VkCopyDescriptorSet", size: 56, structure_type: Some(36), extends: &[], providers: &[], fields: &[
   f("srcSet", 16, Ty::Handle(ObjectType::from_raw(23)), Shape::Inline, Live::Always, false, false),
@@ -1296,6 +1470,13 @@ StructDef { id: StructId::CopyDescriptorSet, name: "VkCopyDescriptorSet", size: 
   f("dstBinding", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("dstArrayElement", 44, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("descriptorCount", 48, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::CopyDeviceMemoryImageInfoKHR, name: "VkCopyDeviceMemoryImageInfoKHR", size: 40, structure_type: Some(1000318003), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("image", 16, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
+  f("regionCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pRegions", 32, Ty::Struct(StructId::DeviceMemoryImageCopyKHR), Shape::Pointer(Len::Count(24)), Live::Always, false, false),] },
+StructDef { id: StructId::CopyDeviceMemoryInfoKHR, name: "VkCopyDeviceMemoryInfoKHR", size: 32, structure_type: Some(1000318001), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("regionCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pRegions", 24, Ty::Struct(StructId::DeviceMemoryCopyKHR), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::CopyImageInfo2, name: "VkCopyImageInfo2", size: 56, structure_type: Some(1000337001), extends: &[], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], fields: &[
   f("srcImage", 16, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("srcImageLayout", 24, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
@@ -1323,10 +1504,22 @@ StructDef { id: StructId::CopyImageToMemoryInfo, name: "VkCopyImageToMemoryInfo"
   f("srcImageLayout", 32, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("regionCount", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 40, Ty::Struct(StructId::ImageToMemoryCopy), Shape::Pointer(Len::Count(36)), Live::Always, false, false),] },
+StructDef { id: StructId::CopyMemoryIndirectInfoKHR, name: "VkCopyMemoryIndirectInfoKHR", size: 56, structure_type: Some(1000549002), extends: &[], providers: &["VK_KHR_copy_memory_indirect"], fields: &[
+  f("srcCopyFlags", 16, Ty::Flags(EnumId::AddressCopyFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("dstCopyFlags", 20, Ty::Flags(EnumId::AddressCopyFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("copyCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("copyAddressRange", 32, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::CopyMemoryToAccelerationStructureInfoKHR, name: "VkCopyMemoryToAccelerationStructureInfoKHR", size: 40, structure_type: Some(1000150012), extends: &[], providers: &["VK_KHR_acceleration_structure"], fields: &[
   f("src", 16, Ty::Address, Shape::Inline, Live::Always, false, true),
   f("dst", 24, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Inline, Live::Always, false, false),
   f("mode", 32, Ty::Enum(EnumId::CopyAccelerationStructureModeKHR), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::CopyMemoryToImageIndirectInfoKHR, name: "VkCopyMemoryToImageIndirectInfoKHR", size: 72, structure_type: Some(1000549003), extends: &[], providers: &["VK_KHR_copy_memory_indirect"], fields: &[
+  f("srcCopyFlags", 16, Ty::Flags(EnumId::AddressCopyFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("copyCount", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("copyAddressRange", 24, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("dstImage", 48, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
+  f("dstImageLayout", 56, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
+  f("pImageSubresources", 64, Ty::Struct(StructId::ImageSubresourceLayers), Shape::Pointer(Len::Count(20)), Live::Always, false, false),] },
 StructDef { id: StructId::CopyMemoryToImageInfo, name: "VkCopyMemoryToImageInfo", size: 48, structure_type: Some(1000270005), extends: &[], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], fields: &[
   f("flags", 16, Ty::Flags(EnumId::HostImageCopyFlagBits), Shape::Inline, Live::Always, true, false),
   f("dstImage", 24, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
@@ -1338,7 +1531,7 @@ StructDef { id: StructId::CopyTensorInfoARM, name: "VkCopyTensorInfoARM", size: 
   f("dstTensor", 24, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, false, false),
   f("regionCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 40, Ty::Struct(StructId::TensorCopyARM), Shape::Pointer(Len::Count(32)), Live::Always, false, false),] },
-StructDef { id: StructId::CustomResolveCreateInfoEXT, name: "VkCustomResolveCreateInfoEXT", size: 40, structure_type: Some(1000628002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo, StructId::ShaderCreateInfoEXT], providers: &["VK_EXT_custom_resolve"], fields: &[
+StructDef { id: StructId::CustomResolveCreateInfoEXT, name: "VkCustomResolveCreateInfoEXT", size: 40, structure_type: Some(1000628002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo, StructId::ShaderCreateInfoEXT, StructId::PipelineCreateInfoKHR], providers: &["VK_EXT_custom_resolve"], fields: &[
   f("customResolve", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("colorAttachmentCount", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorAttachmentFormats", 24, Ty::Enum(EnumId::Format), Shape::Pointer(Len::Count(20)), Live::If(Condition::RenderingFormats), false, true),
@@ -1377,7 +1570,7 @@ StructDef { id: StructId::DebugUtilsMessengerCreateInfoEXT, name: "VkDebugUtilsM
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("messageSeverity", 20, Ty::Flags(EnumId::DebugUtilsMessageSeverityFlagBitsEXT), Shape::Inline, Live::Always, false, false),
   f("messageType", 24, Ty::Flags(EnumId::DebugUtilsMessageTypeFlagBitsEXT), Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::DebugUtilsObjectNameInfoEXT, name: "VkDebugUtilsObjectNameInfoEXT", size: 40, structure_type: Some(1000128000), extends: &[StructId::PipelineShaderStageCreateInfo, StructId::SamplerCreateInfo], providers: &["VK_EXT_debug_utils"], fields: &[
+StructDef { id: StructId::DebugUtilsObjectNameInfoEXT, name: "VkDebugUtilsObjectNameInfoEXT", size: 40, structure_type: Some(1000128000), extends: &[StructId::PipelineShaderStageCreateInfo, StructId::ResourceDescriptorInfoEXT, StructId::SamplerCreateInfo], providers: &["VK_EXT_debug_utils"], fields: &[
   f("objectType", 16, Ty::Enum(EnumId::ObjectType), Shape::Inline, Live::Always, false, false),
   f("objectHandle", 24, Ty::AnyHandle(16), Shape::Inline, Live::Always, false, false),
   f("pObjectName", 32, Ty::String, Shape::Inline, Live::Always, true, false),] },
@@ -1443,6 +1636,64 @@ StructDef { id: StructId::DescriptorImageInfo, name: "VkDescriptorImageInfo", si
   f("sampler", 0, Ty::Handle(ObjectType::from_raw(21)), Shape::Inline, Live::If(Condition::Sampler), false, true),
   f("imageView", 8, Ty::Handle(ObjectType::from_raw(14)), Shape::Inline, Live::If(Condition::ImageView), false, true),
   f("imageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::If(Condition::ImageView), false, true),] },
+StructDef { id: StructId::DescriptorMappingSourceConstantOffsetEXT, name: "VkDescriptorMappingSourceConstantOffsetEXT", size: 24, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapArrayStride", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pEmbeddedSampler", 8, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("samplerHeapOffset", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapArrayStride", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourceHeapDataEXT, name: "VkDescriptorMappingSourceHeapDataEXT", size: 8, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pushOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourceIndirectAddressEXT, name: "VkDescriptorMappingSourceIndirectAddressEXT", size: 8, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("pushOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("addressOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourceIndirectIndexArrayEXT, name: "VkDescriptorMappingSourceIndirectIndexArrayEXT", size: 48, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pushOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("addressOffset", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapIndexStride", 12, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pEmbeddedSampler", 16, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("useCombinedImageSamplerIndex", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapOffset", 28, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerPushOffset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerAddressOffset", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapIndexStride", 40, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourceIndirectIndexEXT, name: "VkDescriptorMappingSourceIndirectIndexEXT", size: 56, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pushOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("addressOffset", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapIndexStride", 12, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapArrayStride", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pEmbeddedSampler", 24, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("useCombinedImageSamplerIndex", 32, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapOffset", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerPushOffset", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerAddressOffset", 44, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapIndexStride", 48, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapArrayStride", 52, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourcePushIndexEXT, name: "VkDescriptorMappingSourcePushIndexEXT", size: 48, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pushOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapIndexStride", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapArrayStride", 12, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pEmbeddedSampler", 16, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("useCombinedImageSamplerIndex", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapOffset", 28, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerPushOffset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapIndexStride", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapArrayStride", 40, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorMappingSourceShaderRecordIndexEXT, name: "VkDescriptorMappingSourceShaderRecordIndexEXT", size: 48, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("heapOffset", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("shaderRecordOffset", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapIndexStride", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("heapArrayStride", 12, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pEmbeddedSampler", 16, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("useCombinedImageSamplerIndex", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapOffset", 28, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerShaderRecordOffset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapIndexStride", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerHeapArrayStride", 40, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DescriptorPoolCreateInfo, name: "VkDescriptorPoolCreateInfo", size: 40, structure_type: Some(33), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::DescriptorPoolCreateFlagBits), Shape::Inline, Live::Always, true, false),
   f("maxSets", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1457,6 +1708,23 @@ StructDef { id: StructId::DescriptorSetAllocateInfo, name: "VkDescriptorSetAlloc
   f("descriptorPool", 16, Ty::Handle(ObjectType::from_raw(22)), Shape::Inline, Live::Always, false, false),
   f("descriptorSetCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pSetLayouts", 32, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::Count(24)), Live::Always, false, false),] },
+StructDef { id: StructId::DescriptorSetAndBindingMappingEXT, name: "VkDescriptorSetAndBindingMappingEXT", size: 96, structure_type: Some(1000135005), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("descriptorSet", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("firstBinding", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("bindingCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("resourceMask", 28, Ty::Flags(EnumId::SpirvResourceTypeFlagBitsEXT), Shape::Inline, Live::Always, false, false),
+  f("source", 32, Ty::Enum(EnumId::DescriptorMappingSourceEXT), Shape::Inline, Live::Always, false, false),
+  f("constantOffset", 40, Ty::Struct(StructId::DescriptorMappingSourceConstantOffsetEXT), Shape::Variant, Live::When(32, &[0]), false, false),
+  f("pushIndex", 40, Ty::Struct(StructId::DescriptorMappingSourcePushIndexEXT), Shape::Variant, Live::When(32, &[1]), false, false),
+  f("indirectIndex", 40, Ty::Struct(StructId::DescriptorMappingSourceIndirectIndexEXT), Shape::Variant, Live::When(32, &[2]), false, false),
+  f("indirectIndexArray", 40, Ty::Struct(StructId::DescriptorMappingSourceIndirectIndexArrayEXT), Shape::Variant, Live::When(32, &[3]), false, false),
+  f("heapData", 40, Ty::Struct(StructId::DescriptorMappingSourceHeapDataEXT), Shape::Variant, Live::When(32, &[4]), false, false),
+  f("pushDataOffset", 40, Ty::U32, Shape::Variant, Live::When(32, &[5]), false, false),
+  f("pushAddressOffset", 40, Ty::U32, Shape::Variant, Live::When(32, &[6]), false, false),
+  f("indirectAddress", 40, Ty::Struct(StructId::DescriptorMappingSourceIndirectAddressEXT), Shape::Variant, Live::When(32, &[7]), false, false),
+  f("shaderRecordIndex", 40, Ty::Struct(StructId::DescriptorMappingSourceShaderRecordIndexEXT), Shape::Variant, Live::When(32, &[8]), false, false),
+  f("shaderRecordDataOffset", 40, Ty::U32, Shape::Variant, Live::When(32, &[9]), false, false),
+  f("shaderRecordAddressOffset", 40, Ty::U32, Shape::Variant, Live::When(32, &[10]), false, false),] },
 StructDef { id: StructId::DescriptorSetLayoutBinding, name: "VkDescriptorSetLayoutBinding", size: 24, structure_type: None, extends: &[], providers: &[], fields: &[
   f("binding", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("descriptorType", 4, Ty::Enum(EnumId::DescriptorType), Shape::Inline, Live::Always, false, false),
@@ -1498,6 +1766,9 @@ StructDef { id: StructId::DeviceAddressBindingCallbackDataEXT, name: "VkDeviceAd
   f("baseAddress", 24, Ty::Address, Shape::Inline, Live::Always, false, false),
   f("size", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("bindingType", 40, Ty::Enum(EnumId::DeviceAddressBindingTypeEXT), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DeviceAddressRangeKHR, name: "VkDeviceAddressRangeKHR", size: 16, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap", "VK_KHR_device_address_commands"], fields: &[
+  f("address", 0, Ty::Address, Shape::Inline, Live::Always, true, false),
+  f("size", 8, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceBufferMemoryRequirements, name: "VkDeviceBufferMemoryRequirements", size: 24, structure_type: Some(1000413002), extends: &[], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], fields: &[
   f("pCreateInfo", 16, Ty::Struct(StructId::BufferCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),] },
 StructDef { id: StructId::DeviceCreateInfo, name: "VkDeviceCreateInfo", size: 72, structure_type: Some(3), extends: &[], providers: &[], fields: &[
@@ -1511,12 +1782,31 @@ StructDef { id: StructId::DeviceDiagnosticsConfigCreateInfoNV, name: "VkDeviceDi
   f("flags", 16, Ty::Flags(EnumId::DeviceDiagnosticsConfigFlagBitsNV), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::DeviceEventInfoEXT, name: "VkDeviceEventInfoEXT", size: 24, structure_type: Some(1000091001), extends: &[], providers: &["VK_EXT_display_control"], fields: &[
   f("deviceEvent", 16, Ty::Enum(EnumId::DeviceEventTypeEXT), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DeviceFaultAddressInfoKHR, name: "VkDeviceFaultAddressInfoKHR", size: 24, structure_type: None, extends: &[], providers: &["VK_EXT_device_fault", "VK_KHR_device_fault"], fields: &[
+  f("addressType", 0, Ty::Enum(EnumId::DeviceFaultAddressTypeKHR), Shape::Inline, Live::Always, false, false),
+  f("reportedAddress", 8, Ty::Address, Shape::Inline, Live::Always, false, false),
+  f("addressPrecision", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceFaultCountsEXT, name: "VkDeviceFaultCountsEXT", size: 32, structure_type: Some(1000341001), extends: &[], providers: &["VK_EXT_device_fault"], fields: &[
   f("addressInfoCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("vendorInfoCount", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("vendorBinarySize", 24, Ty::U64, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DeviceFaultDebugInfoKHR, name: "VkDeviceFaultDebugInfoKHR", size: 32, structure_type: Some(1000573003), extends: &[], providers: &["VK_KHR_device_fault"], fields: &[
+  f("vendorBinarySize", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceFaultInfoEXT, name: "VkDeviceFaultInfoEXT", size: 296, structure_type: Some(1000341002), extends: &[], providers: &["VK_EXT_device_fault"], fields: &[
   f("description", 16, Ty::Char, Shape::Array(256, None), Live::Always, false, true),] },
+StructDef { id: StructId::DeviceFaultInfoKHR, name: "VkDeviceFaultInfoKHR", size: 608, structure_type: Some(1000573002), extends: &[], providers: &["VK_KHR_device_fault"], fields: &[
+  f("flags", 16, Ty::Flags(EnumId::DeviceFaultFlagBitsKHR), Shape::Inline, Live::Always, false, false),
+  f("groupId", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("description", 32, Ty::Char, Shape::Array(256, None), Live::Always, false, true),
+  f("faultAddressInfo", 288, Ty::Struct(StructId::DeviceFaultAddressInfoKHR), Shape::Inline, Live::Always, true, false),
+  f("instructionAddressInfo", 312, Ty::Struct(StructId::DeviceFaultAddressInfoKHR), Shape::Inline, Live::Always, true, false),
+  f("vendorInfo", 336, Ty::Struct(StructId::DeviceFaultVendorInfoKHR), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DeviceFaultShaderAbortMessageInfoKHR, name: "VkDeviceFaultShaderAbortMessageInfoKHR", size: 32, structure_type: Some(1000233001), extends: &[StructId::DeviceFaultDebugInfoKHR], providers: &["VK_KHR_shader_abort"], fields: &[
+  f("messageDataSize", 16, Ty::U64, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DeviceFaultVendorInfoKHR, name: "VkDeviceFaultVendorInfoKHR", size: 272, structure_type: None, extends: &[], providers: &["VK_EXT_device_fault", "VK_KHR_device_fault"], fields: &[
+  f("description", 0, Ty::Char, Shape::Array(256, None), Live::Always, false, true),
+  f("vendorFaultCode", 256, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("vendorFaultData", 264, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceGroupBindSparseInfo, name: "VkDeviceGroupBindSparseInfo", size: 24, structure_type: Some(1000060006), extends: &[StructId::BindSparseInfo], providers: &["VK_KHR_device_group", "VK_VERSION_1_1"], fields: &[
   f("resourceDeviceIndex", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("memoryDeviceIndex", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
@@ -1547,14 +1837,30 @@ StructDef { id: StructId::DeviceGroupSwapchainCreateInfoKHR, name: "VkDeviceGrou
   f("modes", 16, Ty::Flags(EnumId::DeviceGroupPresentModeFlagBitsKHR), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceImageMemoryRequirements, name: "VkDeviceImageMemoryRequirements", size: 32, structure_type: Some(1000413003), extends: &[], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], fields: &[
   f("pCreateInfo", 16, Ty::Struct(StructId::ImageCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),
-  f("planeAspect", 24, Ty::Flags(EnumId::ImageAspectFlagBits), Shape::Inline, Live::Always, true, false),] },
+  f("planeAspect", 24, Ty::Flags(EnumId::ImageAspectFlagBits), Shape::Inline, Live::Always, true, true),] },
 StructDef { id: StructId::DeviceImageSubresourceInfo, name: "VkDeviceImageSubresourceInfo", size: 32, structure_type: Some(1000470004), extends: &[], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
   f("pCreateInfo", 16, Ty::Struct(StructId::ImageCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSubresource", 24, Ty::Struct(StructId::ImageSubresource2), Shape::Pointer(Len::One), Live::Always, false, false),] },
+StructDef { id: StructId::DeviceMemoryCopyKHR, name: "VkDeviceMemoryCopyKHR", size: 64, structure_type: Some(1000318000), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("srcRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("srcFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("dstRange", 40, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("dstFlags", 56, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DeviceMemoryImageCopyKHR, name: "VkDeviceMemoryImageCopyKHR", size: 88, structure_type: Some(1000318002), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("addressRowLength", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("addressImageHeight", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("imageSubresource", 44, Ty::Struct(StructId::ImageSubresourceLayers), Shape::Inline, Live::Always, false, false),
+  f("imageLayout", 60, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
+  f("imageOffset", 64, Ty::Struct(StructId::Offset3D), Shape::Inline, Live::Always, false, false),
+  f("imageExtent", 76, Ty::Struct(StructId::Extent3D), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceMemoryOpaqueCaptureAddressInfo, name: "VkDeviceMemoryOpaqueCaptureAddressInfo", size: 24, structure_type: Some(1000257004), extends: &[], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
   f("memory", 16, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceMemoryOverallocationCreateInfoAMD, name: "VkDeviceMemoryOverallocationCreateInfoAMD", size: 24, structure_type: Some(1000189000), extends: &[StructId::DeviceCreateInfo], providers: &["VK_AMD_memory_overallocation_behavior"], fields: &[
   f("overallocationBehavior", 16, Ty::Enum(EnumId::MemoryOverallocationBehaviorAMD), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DevicePipelineBinaryInternalCacheControlKHR, name: "VkDevicePipelineBinaryInternalCacheControlKHR", size: 24, structure_type: Some(1000483008), extends: &[StructId::DeviceCreateInfo], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("disableInternalCache", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DevicePrivateDataCreateInfo, name: "VkDevicePrivateDataCreateInfo", size: 24, structure_type: Some(1000295001), extends: &[StructId::DeviceCreateInfo], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], fields: &[
   f("privateDataSlotRequestCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceQueueCreateInfo, name: "VkDeviceQueueCreateInfo", size: 40, structure_type: Some(2), extends: &[], providers: &[], fields: &[
@@ -1572,6 +1878,13 @@ StructDef { id: StructId::DeviceQueueShaderCoreControlCreateInfoARM, name: "VkDe
   f("shaderCoreCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DeviceTensorMemoryRequirementsARM, name: "VkDeviceTensorMemoryRequirementsARM", size: 24, structure_type: Some(1000460010), extends: &[], providers: &["VK_ARM_tensors"], fields: &[
   f("pCreateInfo", 16, Ty::Struct(StructId::TensorCreateInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),] },
+StructDef { id: StructId::DispatchIndirect2InfoKHR, name: "VkDispatchIndirect2InfoKHR", size: 40, structure_type: Some(1000318011), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 32, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DispatchParametersARM, name: "VkDispatchParametersARM", size: 32, structure_type: Some(1000417003), extends: &[], providers: &["VK_ARM_scheduling_controls"], fields: &[
+  f("workGroupBatchSize", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("maxQueuedWorkGroupBatches", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("maxWarpsPerShaderCore", 24, Ty::U32, Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::DispatchTileInfoQCOM, name: "VkDispatchTileInfoQCOM", size: 16, structure_type: Some(1000309005), extends: &[], providers: &["VK_QCOM_tile_shading"], fields: &[] },
 StructDef { id: StructId::DisplayEventInfoEXT, name: "VkDisplayEventInfoEXT", size: 24, structure_type: Some(1000091002), extends: &[], providers: &["VK_EXT_display_control"], fields: &[
   f("displayEvent", 16, Ty::Enum(EnumId::DisplayEventTypeEXT), Shape::Inline, Live::Always, false, false),] },
@@ -1636,6 +1949,20 @@ StructDef { id: StructId::DisplaySurfaceCreateInfoKHR, name: "VkDisplaySurfaceCr
   f("imageExtent", 52, Ty::Struct(StructId::Extent2D), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::DisplaySurfaceStereoCreateInfoNV, name: "VkDisplaySurfaceStereoCreateInfoNV", size: 24, structure_type: Some(1000551000), extends: &[StructId::DisplaySurfaceCreateInfoKHR], providers: &["VK_NV_display_stereo"], fields: &[
   f("stereoType", 16, Ty::Enum(EnumId::DisplaySurfaceStereoTypeNV), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DrawIndirect2InfoKHR, name: "VkDrawIndirect2InfoKHR", size: 48, structure_type: Some(1000318009), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 40, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("drawCount", 44, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DrawIndirectCount2InfoKHR, name: "VkDrawIndirectCount2InfoKHR", size: 72, structure_type: Some(1000318010), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("addressRange", 16, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 40, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("countAddressRange", 48, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("countAddressFlags", 64, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("maxDrawCount", 68, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::DrmFormatModifierPropertiesList2EXT, name: "VkDrmFormatModifierPropertiesList2EXT", size: 32, structure_type: Some(1000158006), extends: &[StructId::FormatProperties2], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifierCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::DrmFormatModifierPropertiesListEXT, name: "VkDrmFormatModifierPropertiesListEXT", size: 32, structure_type: Some(1000158000), extends: &[StructId::FormatProperties2], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifierCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::EventCreateInfo, name: "VkEventCreateInfo", size: 24, structure_type: Some(10), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::EventCreateFlagBits), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::ExportFenceCreateInfo, name: "VkExportFenceCreateInfo", size: 24, structure_type: Some(1000113000), extends: &[StructId::FenceCreateInfo], providers: &["VK_KHR_external_fence", "VK_VERSION_1_1"], fields: &[
@@ -1687,6 +2014,9 @@ StructDef { id: StructId::ExternalTensorPropertiesARM, name: "VkExternalTensorPr
   f("externalMemoryProperties", 16, Ty::Struct(StructId::ExternalMemoryProperties), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::FenceCreateInfo, name: "VkFenceCreateInfo", size: 24, structure_type: Some(8), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::FenceCreateFlagBits), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::FenceGetFdInfoKHR, name: "VkFenceGetFdInfoKHR", size: 32, structure_type: Some(1000115001), extends: &[], providers: &["VK_KHR_external_fence_fd"], fields: &[
+  f("fence", 16, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, false, false),
+  f("handleType", 24, Ty::Flags(EnumId::ExternalFenceHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::FilterCubicImageViewImageFormatPropertiesEXT, name: "VkFilterCubicImageViewImageFormatPropertiesEXT", size: 24, structure_type: Some(1000170001), extends: &[StructId::ImageFormatProperties2], providers: &["VK_EXT_filter_cubic"], fields: &[
   f("filterCubic", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("filterCubicMinmax", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
@@ -1740,6 +2070,27 @@ StructDef { id: StructId::FramebufferMixedSamplesCombinationNV, name: "VkFramebu
   f("rasterizationSamples", 20, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),
   f("depthStencilSamples", 24, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),
   f("colorSamples", 28, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::GeneratedCommandsInfoEXT, name: "VkGeneratedCommandsInfoEXT", size: 96, structure_type: Some(1000572004), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("shaderStages", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
+  f("indirectExecutionSet", 24, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Inline, Live::Always, true, false),
+  f("indirectCommandsLayout", 32, Ty::Handle(ObjectType::from_raw(1000572000)), Shape::Inline, Live::Always, false, false),
+  f("indirectAddress", 40, Ty::Address, Shape::Inline, Live::Always, false, false),
+  f("indirectAddressSize", 48, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("preprocessAddress", 56, Ty::Address, Shape::Inline, Live::Always, true, false),
+  f("preprocessSize", 64, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("maxSequenceCount", 72, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("sequenceCountAddress", 80, Ty::Address, Shape::Inline, Live::Always, true, false),
+  f("maxDrawCount", 88, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::GeneratedCommandsMemoryRequirementsInfoEXT, name: "VkGeneratedCommandsMemoryRequirementsInfoEXT", size: 40, structure_type: Some(1000572002), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("indirectExecutionSet", 16, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Inline, Live::Always, true, false),
+  f("indirectCommandsLayout", 24, Ty::Handle(ObjectType::from_raw(1000572000)), Shape::Inline, Live::Always, false, false),
+  f("maxSequenceCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxDrawCount", 36, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::GeneratedCommandsPipelineInfoEXT, name: "VkGeneratedCommandsPipelineInfoEXT", size: 24, structure_type: Some(1000572013), extends: &[StructId::GeneratedCommandsInfoEXT, StructId::GeneratedCommandsMemoryRequirementsInfoEXT], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("pipeline", 16, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::GeneratedCommandsShaderInfoEXT, name: "VkGeneratedCommandsShaderInfoEXT", size: 32, structure_type: Some(1000572014), extends: &[StructId::GeneratedCommandsInfoEXT, StructId::GeneratedCommandsMemoryRequirementsInfoEXT], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("shaderCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pShaders", 24, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::GeometryAABBNV, name: "VkGeometryAABBNV", size: 40, structure_type: Some(1000165005), extends: &[], providers: &["VK_NV_ray_tracing"], fields: &[
   f("aabbData", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("numAABBs", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1764,7 +2115,7 @@ StructDef { id: StructId::GeometryTrianglesNV, name: "VkGeometryTrianglesNV", si
   f("indexType", 76, Ty::Enum(EnumId::IndexType), Shape::Inline, Live::Always, false, false),
   f("transformData", 80, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("transformOffset", 88, Ty::U64, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::GraphicsPipelineCreateInfo, name: "VkGraphicsPipelineCreateInfo", size: 144, structure_type: Some(28), extends: &[], providers: &[], fields: &[
+StructDef { id: StructId::GraphicsPipelineCreateInfo, name: "VkGraphicsPipelineCreateInfo", size: 144, structure_type: Some(28), extends: &[StructId::PipelineCreateInfoKHR], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineCreateFlagBits), Shape::Inline, Live::Always, true, true),
   f("stageCount", 20, Ty::U32, Shape::Inline, Live::If(Condition::Stages), true, true),
   f("pStages", 24, Ty::Struct(StructId::PipelineShaderStageCreateInfo), Shape::Pointer(Len::Count(20)), Live::If(Condition::Stages), true, true),
@@ -1782,7 +2133,7 @@ StructDef { id: StructId::GraphicsPipelineCreateInfo, name: "VkGraphicsPipelineC
   f("subpass", 120, Ty::U32, Shape::Inline, Live::Always, false, true),
   f("basePipelineHandle", 128, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::If(Condition::BasePipeline), true, true),
   f("basePipelineIndex", 136, Ty::I32, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::GraphicsPipelineLibraryCreateInfoEXT, name: "VkGraphicsPipelineLibraryCreateInfoEXT", size: 24, structure_type: Some(1000320002), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_EXT_graphics_pipeline_library"], fields: &[
+StructDef { id: StructId::GraphicsPipelineLibraryCreateInfoEXT, name: "VkGraphicsPipelineLibraryCreateInfoEXT", size: 24, structure_type: Some(1000320002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_EXT_graphics_pipeline_library"], fields: &[
   f("flags", 16, Ty::Flags(EnumId::GraphicsPipelineLibraryFlagBitsEXT), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::HdrMetadataEXT, name: "VkHdrMetadataEXT", size: 64, structure_type: Some(1000105000), extends: &[], providers: &["VK_EXT_hdr_metadata"], fields: &[
   f("displayPrimaryRed", 16, Ty::Struct(StructId::XYColorEXT), Shape::Inline, Live::Always, false, true),
@@ -1798,6 +2149,12 @@ StructDef { id: StructId::HdrVividDynamicMetadataHUAWEI, name: "VkHdrVividDynami
   f("pDynamicMetadata", 24, Ty::U8, Shape::Pointer(Len::Count64(16)), Live::Always, false, false),] },
 StructDef { id: StructId::HeadlessSurfaceCreateInfoEXT, name: "VkHeadlessSurfaceCreateInfoEXT", size: 24, structure_type: Some(1000256000), extends: &[], providers: &["VK_EXT_headless_surface"], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::HostAddressRangeConstEXT, name: "VkHostAddressRangeConstEXT", size: 16, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("address", 0, Ty::U8, Shape::Pointer(Len::Count64(8)), Live::Always, false, false),
+  f("size", 8, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::HostAddressRangeEXT, name: "VkHostAddressRangeEXT", size: 16, structure_type: None, extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("address", 0, Ty::U8, Shape::Pointer(Len::Count64(8)), Live::Always, false, false),
+  f("size", 8, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::HostImageCopyDevicePerformanceQuery, name: "VkHostImageCopyDevicePerformanceQuery", size: 24, structure_type: Some(1000270009), extends: &[StructId::ImageFormatProperties2], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], fields: &[
   f("optimalDeviceAccess", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("identicalMemoryLayout", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
@@ -1853,6 +2210,18 @@ StructDef { id: StructId::ImageCreateInfo, name: "VkImageCreateInfo", size: 88, 
   f("queueFamilyIndexCount", 64, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pQueueFamilyIndices", 72, Ty::U32, Shape::Pointer(Len::Count(64)), Live::When(60, &[1]), false, true),
   f("initialLayout", 80, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ImageDescriptorInfoEXT, name: "VkImageDescriptorInfoEXT", size: 32, structure_type: Some(1000135001), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("pView", 16, Ty::Struct(StructId::ImageViewCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),
+  f("layout", 24, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ImageDrmFormatModifierExplicitCreateInfoEXT, name: "VkImageDrmFormatModifierExplicitCreateInfoEXT", size: 40, structure_type: Some(1000158004), extends: &[StructId::ImageCreateInfo], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifier", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("drmFormatModifierPlaneCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pPlaneLayouts", 32, Ty::Struct(StructId::SubresourceLayout), Shape::Pointer(Len::Count(24)), Live::Always, false, false),] },
+StructDef { id: StructId::ImageDrmFormatModifierListCreateInfoEXT, name: "VkImageDrmFormatModifierListCreateInfoEXT", size: 32, structure_type: Some(1000158003), extends: &[StructId::ImageCreateInfo], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifierCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pDrmFormatModifiers", 24, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
+StructDef { id: StructId::ImageDrmFormatModifierPropertiesEXT, name: "VkImageDrmFormatModifierPropertiesEXT", size: 24, structure_type: Some(1000158005), extends: &[], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifier", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ImageFormatListCreateInfo, name: "VkImageFormatListCreateInfo", size: 32, structure_type: Some(1000147000), extends: &[StructId::ImageCreateInfo, StructId::SwapchainCreateInfoKHR, StructId::PhysicalDeviceImageFormatInfo2], providers: &["VK_KHR_image_format_list", "VK_VERSION_1_2"], fields: &[
   f("viewFormatCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pViewFormats", 24, Ty::Enum(EnumId::Format), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
@@ -1923,6 +2292,8 @@ StructDef { id: StructId::ImageSubresourceRange, name: "VkImageSubresourceRange"
   f("layerCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ImageSwapchainCreateInfoKHR, name: "VkImageSwapchainCreateInfoKHR", size: 24, structure_type: Some(1000060008), extends: &[StructId::ImageCreateInfo], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], fields: &[
   f("swapchain", 16, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::ImageTilingControlCreateInfoEXT, name: "VkImageTilingControlCreateInfoEXT", size: 24, structure_type: Some(1000687001), extends: &[StructId::ImageCreateInfo], providers: &["VK_EXT_image_tiling_control"], fields: &[
+  f("tilingControl", 16, Ty::Enum(EnumId::ImageTilingControlEXT), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ImageToMemoryCopy, name: "VkImageToMemoryCopy", size: 72, structure_type: Some(1000270003), extends: &[], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], fields: &[
   f("memoryRowLength", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("memoryImageHeight", 28, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1951,8 +2322,61 @@ StructDef { id: StructId::ImageViewSlicedCreateInfoEXT, name: "VkImageViewSliced
   f("sliceCount", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ImageViewUsageCreateInfo, name: "VkImageViewUsageCreateInfo", size: 24, structure_type: Some(1000117002), extends: &[StructId::ImageViewCreateInfo], providers: &["VK_KHR_maintenance2", "VK_VERSION_1_1"], fields: &[
   f("usage", 16, Ty::Flags(EnumId::ImageUsageFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ImportFenceFdInfoKHR, name: "VkImportFenceFdInfoKHR", size: 40, structure_type: Some(1000115000), extends: &[], providers: &["VK_KHR_external_fence_fd"], fields: &[
+  f("fence", 16, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, false, false),
+  f("flags", 24, Ty::Flags(EnumId::FenceImportFlagBits), Shape::Inline, Live::Always, true, false),
+  f("handleType", 28, Ty::Flags(EnumId::ExternalFenceHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),
+  f("fd", 32, Ty::I32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ImportMemoryFdInfoKHR, name: "VkImportMemoryFdInfoKHR", size: 24, structure_type: Some(1000074000), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_KHR_external_memory_fd"], fields: &[
+  f("handleType", 16, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBits), Shape::Inline, Live::Always, true, false),
+  f("fd", 20, Ty::I32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ImportMemoryHostPointerInfoEXT, name: "VkImportMemoryHostPointerInfoEXT", size: 32, structure_type: Some(1000178000), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_EXT_external_memory_host"], fields: &[
   f("handleType", 16, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ImportSemaphoreFdInfoKHR, name: "VkImportSemaphoreFdInfoKHR", size: 40, structure_type: Some(1000079000), extends: &[], providers: &["VK_KHR_external_semaphore_fd"], fields: &[
+  f("semaphore", 16, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, false, false),
+  f("flags", 24, Ty::Flags(EnumId::SemaphoreImportFlagBits), Shape::Inline, Live::Always, true, false),
+  f("handleType", 28, Ty::Flags(EnumId::ExternalSemaphoreHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),
+  f("fd", 32, Ty::I32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsExecutionSetTokenEXT, name: "VkIndirectCommandsExecutionSetTokenEXT", size: 8, structure_type: None, extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("type", 0, Ty::Enum(EnumId::IndirectExecutionSetInfoTypeEXT), Shape::Inline, Live::Always, false, false),
+  f("shaderStages", 4, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsIndexBufferTokenEXT, name: "VkIndirectCommandsIndexBufferTokenEXT", size: 4, structure_type: None, extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("mode", 0, Ty::Flags(EnumId::IndirectCommandsInputModeFlagBitsEXT), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsLayoutCreateInfoEXT, name: "VkIndirectCommandsLayoutCreateInfoEXT", size: 56, structure_type: Some(1000572006), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("flags", 16, Ty::Flags(EnumId::IndirectCommandsLayoutUsageFlagBitsEXT), Shape::Inline, Live::Always, true, false),
+  f("shaderStages", 20, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
+  f("indirectStride", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pipelineLayout", 32, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, true, false),
+  f("tokenCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pTokens", 48, Ty::Struct(StructId::IndirectCommandsLayoutTokenEXT), Shape::Pointer(Len::Count(40)), Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsLayoutTokenEXT, name: "VkIndirectCommandsLayoutTokenEXT", size: 40, structure_type: Some(1000572007), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("type", 16, Ty::Enum(EnumId::IndirectCommandsTokenTypeEXT), Shape::Inline, Live::Always, false, false),
+  f("pPushConstant", 24, Ty::Struct(StructId::IndirectCommandsPushConstantTokenEXT), Shape::Pointer(Len::One), Live::When(16, &[1, 2, 1000135000, 1000135001]), false, false),
+  f("pVertexBuffer", 24, Ty::Struct(StructId::IndirectCommandsVertexBufferTokenEXT), Shape::Pointer(Len::One), Live::When(16, &[4]), false, false),
+  f("pIndexBuffer", 24, Ty::Struct(StructId::IndirectCommandsIndexBufferTokenEXT), Shape::Pointer(Len::One), Live::When(16, &[3]), false, false),
+  f("pExecutionSet", 24, Ty::Struct(StructId::IndirectCommandsExecutionSetTokenEXT), Shape::Pointer(Len::One), Live::When(16, &[0]), false, false),
+  f("offset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsPushConstantTokenEXT, name: "VkIndirectCommandsPushConstantTokenEXT", size: 12, structure_type: None, extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("updateRange", 0, Ty::Struct(StructId::PushConstantRange), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectCommandsVertexBufferTokenEXT, name: "VkIndirectCommandsVertexBufferTokenEXT", size: 4, structure_type: None, extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("vertexBindingUnit", 0, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectExecutionSetCreateInfoEXT, name: "VkIndirectExecutionSetCreateInfoEXT", size: 32, structure_type: Some(1000572003), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("type", 16, Ty::Enum(EnumId::IndirectExecutionSetInfoTypeEXT), Shape::Inline, Live::Always, false, false),
+  f("pPipelineInfo", 24, Ty::Struct(StructId::IndirectExecutionSetPipelineInfoEXT), Shape::Pointer(Len::One), Live::When(16, &[0]), false, false),
+  f("pShaderInfo", 24, Ty::Struct(StructId::IndirectExecutionSetShaderInfoEXT), Shape::Pointer(Len::One), Live::When(16, &[1]), false, false),] },
+StructDef { id: StructId::IndirectExecutionSetPipelineInfoEXT, name: "VkIndirectExecutionSetPipelineInfoEXT", size: 32, structure_type: Some(1000572010), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("initialPipeline", 16, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
+  f("maxPipelineCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::IndirectExecutionSetShaderInfoEXT, name: "VkIndirectExecutionSetShaderInfoEXT", size: 56, structure_type: Some(1000572011), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("shaderCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pInitialShaders", 24, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),
+  f("pSetLayoutInfos", 32, Ty::Struct(StructId::IndirectExecutionSetShaderLayoutInfoEXT), Shape::Pointer(Len::Count(16)), Live::Always, true, false),
+  f("maxShaderCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pushConstantRangeCount", 44, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pPushConstantRanges", 48, Ty::Struct(StructId::PushConstantRange), Shape::Pointer(Len::Count(44)), Live::Always, false, false),] },
+StructDef { id: StructId::IndirectExecutionSetShaderLayoutInfoEXT, name: "VkIndirectExecutionSetShaderLayoutInfoEXT", size: 32, structure_type: Some(1000572012), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("setLayoutCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pSetLayouts", 24, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::InputAttachmentAspectReference, name: "VkInputAttachmentAspectReference", size: 12, structure_type: None, extends: &[], providers: &["VK_KHR_maintenance2", "VK_VERSION_1_1"], fields: &[
   f("subpass", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("inputAttachmentIndex", 4, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1987,7 +2411,7 @@ StructDef { id: StructId::MemoryBarrier2, name: "VkMemoryBarrier2", size: 48, st
   f("srcAccessMask", 24, Ty::Flags64(EnumId::AccessFlagBits2), Shape::Inline, Live::Always, true, false),
   f("dstStageMask", 32, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),
   f("dstAccessMask", 40, Ty::Flags64(EnumId::AccessFlagBits2), Shape::Inline, Live::Always, true, false),] },
-StructDef { id: StructId::MemoryBarrierAccessFlags3KHR, name: "VkMemoryBarrierAccessFlags3KHR", size: 32, structure_type: Some(1000574002), extends: &[StructId::SubpassDependency2, StructId::BufferMemoryBarrier2, StructId::ImageMemoryBarrier2], providers: &["VK_KHR_maintenance8"], fields: &[
+StructDef { id: StructId::MemoryBarrierAccessFlags3KHR, name: "VkMemoryBarrierAccessFlags3KHR", size: 32, structure_type: Some(1000574002), extends: &[StructId::SubpassDependency2, StructId::BufferMemoryBarrier2, StructId::ImageMemoryBarrier2, StructId::MemoryBarrier2, StructId::MemoryRangeBarrierKHR], providers: &["VK_KHR_maintenance8"], fields: &[
   f("srcAccessMask3", 16, Ty::Flags64(EnumId::AccessFlagBits3KHR), Shape::Inline, Live::Always, true, false),
   f("dstAccessMask3", 24, Ty::Flags64(EnumId::AccessFlagBits3KHR), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::MemoryDedicatedAllocateInfo, name: "VkMemoryDedicatedAllocateInfo", size: 32, structure_type: Some(1000127001), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_KHR_dedicated_allocation", "VK_VERSION_1_1"], fields: &[
@@ -1998,6 +2422,11 @@ StructDef { id: StructId::MemoryDedicatedAllocateInfoTensorARM, name: "VkMemoryD
 StructDef { id: StructId::MemoryDedicatedRequirements, name: "VkMemoryDedicatedRequirements", size: 24, structure_type: Some(1000127000), extends: &[StructId::MemoryRequirements2], providers: &["VK_KHR_dedicated_allocation", "VK_VERSION_1_1"], fields: &[
   f("prefersDedicatedAllocation", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("requiresDedicatedAllocation", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::MemoryFdPropertiesKHR, name: "VkMemoryFdPropertiesKHR", size: 24, structure_type: Some(1000074001), extends: &[], providers: &["VK_KHR_external_memory_fd"], fields: &[
+  f("memoryTypeBits", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::MemoryGetFdInfoKHR, name: "VkMemoryGetFdInfoKHR", size: 32, structure_type: Some(1000074002), extends: &[], providers: &["VK_KHR_external_memory_fd"], fields: &[
+  f("memory", 16, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
+  f("handleType", 24, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MemoryHeap, name: "VkMemoryHeap", size: 16, structure_type: None, extends: &[], providers: &[], fields: &[
   f("size", 0, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("flags", 8, Ty::Flags(EnumId::MemoryHeapFlagBits), Shape::Inline, Live::Always, true, false),] },
@@ -2009,10 +2438,27 @@ StructDef { id: StructId::MemoryMapInfo, name: "VkMemoryMapInfo", size: 48, stru
   f("offset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("size", 40, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MemoryMapPlacedInfoEXT, name: "VkMemoryMapPlacedInfoEXT", size: 24, structure_type: Some(1000272002), extends: &[StructId::MemoryMapInfo], providers: &["VK_EXT_map_memory_placed"], fields: &[] },
+StructDef { id: StructId::MemoryMarkerInfoAMD, name: "VkMemoryMarkerInfoAMD", size: 48, structure_type: Some(1000318014), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("stage", 16, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, false, false),
+  f("dstRange", 24, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("dstFlags", 40, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
+  f("marker", 44, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MemoryOpaqueCaptureAddressAllocateInfo, name: "VkMemoryOpaqueCaptureAddressAllocateInfo", size: 24, structure_type: Some(1000257003), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
   f("opaqueCaptureAddress", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MemoryPriorityAllocateInfoEXT, name: "VkMemoryPriorityAllocateInfoEXT", size: 24, structure_type: Some(1000238001), extends: &[StructId::MemoryAllocateInfo], providers: &["VK_EXT_memory_priority"], fields: &[
   f("priority", 16, Ty::F32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::MemoryRangeBarrierKHR, name: "VkMemoryRangeBarrierKHR", size: 80, structure_type: Some(1000318005), extends: &[], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("srcStageMask", 16, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),
+  f("srcAccessMask", 24, Ty::Flags64(EnumId::AccessFlagBits2), Shape::Inline, Live::Always, true, false),
+  f("dstStageMask", 32, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),
+  f("dstAccessMask", 40, Ty::Flags64(EnumId::AccessFlagBits2), Shape::Inline, Live::Always, true, false),
+  f("srcQueueFamilyIndex", 48, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("dstQueueFamilyIndex", 52, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("addressRange", 56, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),
+  f("addressFlags", 72, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::MemoryRangeBarriersInfoKHR, name: "VkMemoryRangeBarriersInfoKHR", size: 32, structure_type: Some(1000318004), extends: &[StructId::DependencyInfo], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("memoryRangeBarrierCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pMemoryRangeBarriers", 24, Ty::Struct(StructId::MemoryRangeBarrierKHR), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::MemoryRequirements, name: "VkMemoryRequirements", size: 24, structure_type: None, extends: &[], providers: &[], fields: &[
   f("size", 0, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("alignment", 8, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -2044,7 +2490,7 @@ StructDef { id: StructId::MultisamplePropertiesEXT, name: "VkMultisampleProperti
 StructDef { id: StructId::MultisampledRenderToSingleSampledInfoEXT, name: "VkMultisampledRenderToSingleSampledInfoEXT", size: 24, structure_type: Some(1000376002), extends: &[StructId::SubpassDescription2, StructId::RenderingInfo], providers: &["VK_EXT_multisampled_render_to_single_sampled"], fields: &[
   f("multisampledRenderToSingleSampledEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("rasterizationSamples", 20, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::MultiviewPerViewAttributesInfoNVX, name: "VkMultiviewPerViewAttributesInfoNVX", size: 24, structure_type: Some(1000044009), extends: &[StructId::CommandBufferInheritanceInfo, StructId::GraphicsPipelineCreateInfo, StructId::RenderingInfo], providers: &["VK_NVX_multiview_per_view_attributes"], fields: &[
+StructDef { id: StructId::MultiviewPerViewAttributesInfoNVX, name: "VkMultiviewPerViewAttributesInfoNVX", size: 24, structure_type: Some(1000044009), extends: &[StructId::CommandBufferInheritanceInfo, StructId::GraphicsPipelineCreateInfo, StructId::RenderingInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_NVX_multiview_per_view_attributes"], fields: &[
   f("perViewAttributes", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("perViewAttributesPositionXOnly", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::MultiviewPerViewRenderAreasRenderPassBeginInfoQCOM, name: "VkMultiviewPerViewRenderAreasRenderPassBeginInfoQCOM", size: 32, structure_type: Some(1000510001), extends: &[StructId::RenderPassBeginInfo, StructId::RenderingInfo], providers: &["VK_QCOM_multiview_per_view_render_areas"], fields: &[
@@ -2078,6 +2524,9 @@ StructDef { id: StructId::PastPresentationTimingPropertiesEXT, name: "VkPastPres
   f("presentationTimingCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PerTileBeginInfoQCOM, name: "VkPerTileBeginInfoQCOM", size: 16, structure_type: Some(1000309003), extends: &[], providers: &["VK_QCOM_tile_shading"], fields: &[] },
 StructDef { id: StructId::PerTileEndInfoQCOM, name: "VkPerTileEndInfoQCOM", size: 16, structure_type: Some(1000309004), extends: &[], providers: &["VK_QCOM_tile_shading"], fields: &[] },
+StructDef { id: StructId::PerfHintInfoQCOM, name: "VkPerfHintInfoQCOM", size: 24, structure_type: Some(1000302000), extends: &[], providers: &["VK_QCOM_queue_perf_hint"], fields: &[
+  f("type", 16, Ty::Enum(EnumId::PerfHintTypeQCOM), Shape::Inline, Live::Always, false, false),
+  f("scale", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PerformanceCounterDescriptionKHR, name: "VkPerformanceCounterDescriptionKHR", size: 792, structure_type: Some(1000116006), extends: &[], providers: &["VK_KHR_performance_query"], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PerformanceCounterDescriptionFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("name", 20, Ty::Char, Shape::Array(256, None), Live::Always, false, false),
@@ -2141,6 +2590,10 @@ StructDef { id: StructId::PhysicalDeviceBlendOperationAdvancedPropertiesEXT, nam
 StructDef { id: StructId::PhysicalDeviceBorderColorSwizzleFeaturesEXT, name: "VkPhysicalDeviceBorderColorSwizzleFeaturesEXT", size: 24, structure_type: Some(1000411000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_border_color_swizzle"], fields: &[
   f("borderColorSwizzle", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("borderColorSwizzleFromImage", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE, name: "VkPhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE", size: 24, structure_type: Some(1000709000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_VALVE_buffer_device_address_allocation_alignment"], fields: &[
+  f("bufferDeviceAddressAllocationAlignment", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE, name: "VkPhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE", size: 24, structure_type: Some(1000709001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_VALVE_buffer_device_address_allocation_alignment"], fields: &[
+  f("maxBufferDeviceAddressAllocationAlignment", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceBufferDeviceAddressFeatures, name: "VkPhysicalDeviceBufferDeviceAddressFeatures", size: 32, structure_type: Some(1000257000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], fields: &[
   f("bufferDeviceAddress", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("bufferDeviceAddressCaptureReplay", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -2199,16 +2652,36 @@ StructDef { id: StructId::PhysicalDeviceCooperativeMatrix2PropertiesNV, name: "V
   f("cooperativeMatrixWorkgroupScopeReservedSharedMemory", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCooperativeMatrixConversionFeaturesQCOM, name: "VkPhysicalDeviceCooperativeMatrixConversionFeaturesQCOM", size: 24, structure_type: Some(1000172000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_cooperative_matrix_conversion"], fields: &[
   f("cooperativeMatrixConversion", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV, name: "VkPhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV", size: 24, structure_type: Some(1000689000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_cooperative_matrix_decode_vector"], fields: &[
+  f("cooperativeMatrixDecodeVector", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCooperativeMatrixFeaturesKHR, name: "VkPhysicalDeviceCooperativeMatrixFeaturesKHR", size: 24, structure_type: Some(1000506000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_cooperative_matrix"], fields: &[
   f("cooperativeMatrix", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("cooperativeMatrixRobustBufferAccess", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCooperativeMatrixFeaturesNV, name: "VkPhysicalDeviceCooperativeMatrixFeaturesNV", size: 24, structure_type: Some(1000249000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_cooperative_matrix"], fields: &[
   f("cooperativeMatrix", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("cooperativeMatrixRobustBufferAccess", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceCooperativeMatrixInfo2EXT, name: "VkPhysicalDeviceCooperativeMatrixInfo2EXT", size: 32, structure_type: Some(1000659001), extends: &[], providers: &["VK_EXT_cooperative_matrix_maintenance1"], fields: &[
+  f("scope", 16, Ty::Enum(EnumId::ScopeKHR), Shape::Inline, Live::Always, false, false),
+  f("invocations", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("subgroupSize", 24, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("flags", 28, Ty::Flags(EnumId::CooperativeMatrixFlagBitsEXT), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM, name: "VkPhysicalDeviceCooperativeMatrixLayoutsFeaturesARM", size: 24, structure_type: Some(1000670000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_ARM_cooperative_matrix_layouts"], fields: &[
+  f("cooperativeMatrixArmLayouts", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT, name: "VkPhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT", size: 40, structure_type: Some(1000659000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_cooperative_matrix_maintenance1"], fields: &[
+  f("cooperativeMatrixProperties2", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("cooperativeMatrixReductions", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("cooperativeMatrixConversions", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("cooperativeMatrixPerElementOperations", 28, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("cooperativeMatrixGetCoordinate", 32, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCooperativeMatrixPropertiesKHR, name: "VkPhysicalDeviceCooperativeMatrixPropertiesKHR", size: 24, structure_type: Some(1000506002), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_cooperative_matrix"], fields: &[
   f("cooperativeMatrixSupportedStages", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCooperativeMatrixPropertiesNV, name: "VkPhysicalDeviceCooperativeMatrixPropertiesNV", size: 24, structure_type: Some(1000249002), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_NV_cooperative_matrix"], fields: &[
   f("cooperativeMatrixSupportedStages", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceCopyMemoryIndirectFeaturesKHR, name: "VkPhysicalDeviceCopyMemoryIndirectFeaturesKHR", size: 24, structure_type: Some(1000549000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_copy_memory_indirect"], fields: &[
+  f("indirectMemoryCopy", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("indirectMemoryToImageCopy", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceCopyMemoryIndirectPropertiesKHR, name: "VkPhysicalDeviceCopyMemoryIndirectPropertiesKHR", size: 24, structure_type: Some(1000426001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_copy_memory_indirect", "VK_NV_copy_memory_indirect"], fields: &[
+  f("supportedQueues", 16, Ty::Flags(EnumId::QueueFlagBits), Shape::Inline, Live::Always, false, true),] },
 StructDef { id: StructId::PhysicalDeviceCornerSampledImageFeaturesNV, name: "VkPhysicalDeviceCornerSampledImageFeaturesNV", size: 24, structure_type: Some(1000050000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_corner_sampled_image"], fields: &[
   f("cornerSampledImage", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceCoverageReductionModeFeaturesNV, name: "VkPhysicalDeviceCoverageReductionModeFeaturesNV", size: 24, structure_type: Some(1000250000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_coverage_reduction_mode"], fields: &[
@@ -2291,6 +2764,33 @@ StructDef { id: StructId::PhysicalDeviceDescriptorBufferTensorPropertiesARM, nam
   f("tensorCaptureReplayDescriptorDataSize", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("tensorViewCaptureReplayDescriptorDataSize", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("tensorDescriptorSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDescriptorHeapFeaturesEXT, name: "VkPhysicalDeviceDescriptorHeapFeaturesEXT", size: 24, structure_type: Some(1000135009), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("descriptorHeap", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("descriptorHeapCaptureReplay", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDescriptorHeapPropertiesEXT, name: "VkPhysicalDeviceDescriptorHeapPropertiesEXT", size: 152, structure_type: Some(1000135008), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("samplerHeapAlignment", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("resourceHeapAlignment", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("maxSamplerHeapSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("maxResourceHeapSize", 40, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("minSamplerHeapReservedRange", 48, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("minSamplerHeapReservedRangeWithEmbedded", 56, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("minResourceHeapReservedRange", 64, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("samplerDescriptorSize", 72, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("imageDescriptorSize", 80, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("bufferDescriptorSize", 88, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("samplerDescriptorAlignment", 96, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("imageDescriptorAlignment", 104, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("bufferDescriptorAlignment", 112, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("maxPushDataSize", 120, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("imageCaptureReplayOpaqueDataSize", 128, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("maxDescriptorHeapEmbeddedSamplers", 136, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("samplerYcbcrConversionCount", 140, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("sparseDescriptorHeaps", 144, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("protectedDescriptorHeaps", 148, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDescriptorHeapTensorPropertiesARM, name: "VkPhysicalDeviceDescriptorHeapTensorPropertiesARM", size: 40, structure_type: Some(1000135014), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("tensorDescriptorSize", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("tensorDescriptorAlignment", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("tensorCaptureReplayOpaqueDataSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceDescriptorIndexingFeatures, name: "VkPhysicalDeviceDescriptorIndexingFeatures", size: 96, structure_type: Some(1000161001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_descriptor_indexing", "VK_VERSION_1_2"], fields: &[
   f("shaderInputAttachmentArrayDynamicIndexing", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("shaderUniformTexelBufferArrayDynamicIndexing", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -2338,6 +2838,24 @@ StructDef { id: StructId::PhysicalDeviceDescriptorIndexingProperties, name: "VkP
   f("maxDescriptorSetUpdateAfterBindInputAttachments", 104, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceDescriptorPoolOverallocationFeaturesNV, name: "VkPhysicalDeviceDescriptorPoolOverallocationFeaturesNV", size: 24, structure_type: Some(1000546000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_descriptor_pool_overallocation"], fields: &[
   f("descriptorPoolOverallocation", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDeviceAddressCommandsFeaturesKHR, name: "VkPhysicalDeviceDeviceAddressCommandsFeaturesKHR", size: 24, structure_type: Some(1000318006), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_device_address_commands"], fields: &[
+  f("deviceAddressCommands", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT, name: "VkPhysicalDeviceDeviceGeneratedCommandsFeaturesEXT", size: 24, structure_type: Some(1000572000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("deviceGeneratedCommands", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("dynamicGeneratedPipelineLayout", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT, name: "VkPhysicalDeviceDeviceGeneratedCommandsPropertiesEXT", size: 64, structure_type: Some(1000572001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("maxIndirectPipelineCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxIndirectShaderObjectCount", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxIndirectSequenceCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxIndirectCommandsTokenCount", 28, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxIndirectCommandsTokenOffset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("maxIndirectCommandsIndirectStride", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("supportedIndirectCommandsInputModes", 40, Ty::Flags(EnumId::IndirectCommandsInputModeFlagBitsEXT), Shape::Inline, Live::Always, false, false),
+  f("supportedIndirectCommandsShaderStages", 44, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
+  f("supportedIndirectCommandsShaderStagesPipelineBinding", 48, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
+  f("supportedIndirectCommandsShaderStagesShaderBinding", 52, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
+  f("deviceGeneratedCommandsTransformFeedback", 56, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("deviceGeneratedCommandsMultiDrawIndirectCount", 60, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceDeviceMemoryReportFeaturesEXT, name: "VkPhysicalDeviceDeviceMemoryReportFeaturesEXT", size: 24, structure_type: Some(1000284000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_device_memory_report"], fields: &[
   f("deviceMemoryReport", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceDiagnosticsConfigFeaturesNV, name: "VkPhysicalDeviceDiagnosticsConfigFeaturesNV", size: 24, structure_type: Some(1000300000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_device_diagnostics_config"], fields: &[
@@ -2362,6 +2880,8 @@ StructDef { id: StructId::PhysicalDeviceDynamicRenderingLocalReadFeatures, name:
   f("dynamicRenderingLocalRead", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT, name: "VkPhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT", size: 24, structure_type: Some(1000499000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_dynamic_rendering_unused_attachments"], fields: &[
   f("dynamicRenderingUnusedAttachments", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceElapsedTimerQueryFeaturesQCOM, name: "VkPhysicalDeviceElapsedTimerQueryFeaturesQCOM", size: 24, structure_type: Some(1000173000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_elapsed_timer_query"], fields: &[
+  f("elapsedTimerQuery", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceExclusiveScissorFeaturesNV, name: "VkPhysicalDeviceExclusiveScissorFeaturesNV", size: 24, structure_type: Some(1000205002), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_scissor_exclusive"], fields: &[
   f("exclusiveScissor", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceExtendedDynamicState2FeaturesEXT, name: "VkPhysicalDeviceExtendedDynamicState2FeaturesEXT", size: 32, structure_type: Some(1000377000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_extended_dynamic_state2"], fields: &[
@@ -2429,6 +2949,13 @@ StructDef { id: StructId::PhysicalDeviceExternalTensorInfoARM, name: "VkPhysical
 StructDef { id: StructId::PhysicalDeviceFaultFeaturesEXT, name: "VkPhysicalDeviceFaultFeaturesEXT", size: 24, structure_type: Some(1000341000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_device_fault"], fields: &[
   f("deviceFault", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("deviceFaultVendorBinary", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceFaultFeaturesKHR, name: "VkPhysicalDeviceFaultFeaturesKHR", size: 32, structure_type: Some(1000573000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_device_fault"], fields: &[
+  f("deviceFault", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("deviceFaultVendorBinary", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("deviceFaultReportMasked", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("deviceFaultDeviceLostOnMasked", 28, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceFaultPropertiesKHR, name: "VkPhysicalDeviceFaultPropertiesKHR", size: 24, structure_type: Some(1000573001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_device_fault"], fields: &[
+  f("maxDeviceFaultCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceFeatures, name: "VkPhysicalDeviceFeatures", size: 220, structure_type: None, extends: &[], providers: &[], fields: &[
   f("robustBufferAccess", 0, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("fullDrawIndexUint32", 4, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -2610,6 +3137,11 @@ StructDef { id: StructId::PhysicalDeviceImageCompressionControlFeaturesEXT, name
   f("imageCompressionControl", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT, name: "VkPhysicalDeviceImageCompressionControlSwapchainFeaturesEXT", size: 24, structure_type: Some(1000437000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_image_compression_control_swapchain"], fields: &[
   f("imageCompressionControlSwapchain", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceImageDrmFormatModifierInfoEXT, name: "VkPhysicalDeviceImageDrmFormatModifierInfoEXT", size: 40, structure_type: Some(1000158002), extends: &[StructId::PhysicalDeviceImageFormatInfo2], providers: &["VK_EXT_image_drm_format_modifier"], fields: &[
+  f("drmFormatModifier", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("sharingMode", 24, Ty::Enum(EnumId::SharingMode), Shape::Inline, Live::Always, false, false),
+  f("queueFamilyIndexCount", 28, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pQueueFamilyIndices", 32, Ty::U32, Shape::Pointer(Len::Count(28)), Live::When(24, &[1]), false, true),] },
 StructDef { id: StructId::PhysicalDeviceImageFormatInfo2, name: "VkPhysicalDeviceImageFormatInfo2", size: 40, structure_type: Some(1000059004), extends: &[], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], fields: &[
   f("format", 16, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),
   f("type", 20, Ty::Enum(EnumId::ImageType), Shape::Inline, Live::Always, false, false),
@@ -2620,6 +3152,10 @@ StructDef { id: StructId::PhysicalDeviceImageProcessing2FeaturesQCOM, name: "VkP
   f("textureBlockMatch2", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageProcessing2PropertiesQCOM, name: "VkPhysicalDeviceImageProcessing2PropertiesQCOM", size: 24, structure_type: Some(1000518001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_QCOM_image_processing2"], fields: &[
   f("maxBlockMatchWindow", 16, Ty::Struct(StructId::Extent2D), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::PhysicalDeviceImageProcessing3FeaturesQCOM, name: "VkPhysicalDeviceImageProcessing3FeaturesQCOM", size: 32, structure_type: Some(1000303000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_image_processing3"], fields: &[
+  f("imageGatherLinear", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("imageGatherExtendedModes", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("blockMatchExtendedClampToEdge", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageProcessingFeaturesQCOM, name: "VkPhysicalDeviceImageProcessingFeaturesQCOM", size: 32, structure_type: Some(1000440000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_image_processing"], fields: &[
   f("textureSampleWeighted", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("textureBoxFilter", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -2633,6 +3169,8 @@ StructDef { id: StructId::PhysicalDeviceImageRobustnessFeatures, name: "VkPhysic
   f("robustImageAccess", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageSlicedViewOf3DFeaturesEXT, name: "VkPhysicalDeviceImageSlicedViewOf3DFeaturesEXT", size: 24, structure_type: Some(1000418000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_image_sliced_view_of_3d"], fields: &[
   f("imageSlicedViewOf3D", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceImageTilingControlFeaturesEXT, name: "VkPhysicalDeviceImageTilingControlFeaturesEXT", size: 24, structure_type: Some(1000687000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_image_tiling_control"], fields: &[
+  f("imageTilingControl", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageViewImageFormatInfoEXT, name: "VkPhysicalDeviceImageViewImageFormatInfoEXT", size: 24, structure_type: Some(1000170000), extends: &[StructId::PhysicalDeviceImageFormatInfo2], providers: &["VK_EXT_filter_cubic"], fields: &[
   f("imageViewType", 16, Ty::Enum(EnumId::ImageViewType), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceImageViewMinLodFeaturesEXT, name: "VkPhysicalDeviceImageViewMinLodFeaturesEXT", size: 24, structure_type: Some(1000391000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_image_view_min_lod"], fields: &[
@@ -2641,6 +3179,10 @@ StructDef { id: StructId::PhysicalDeviceImagelessFramebufferFeatures, name: "VkP
   f("imagelessFramebuffer", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceIndexTypeUint8Features, name: "VkPhysicalDeviceIndexTypeUint8Features", size: 24, structure_type: Some(1000265000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_index_type_uint8", "VK_KHR_index_type_uint8", "VK_VERSION_1_4"], fields: &[
   f("indexTypeUint8", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceInfoPropertiesINTEL, name: "VkPhysicalDeviceInfoPropertiesINTEL", size: 32, structure_type: Some(1000708000), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_INTEL_device_info"], fields: &[
+  f("deviceIpVersionArch", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("deviceIpVersionRelease", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("deviceIpVersionRevision", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceInheritedViewportScissorFeaturesNV, name: "VkPhysicalDeviceInheritedViewportScissorFeaturesNV", size: 24, structure_type: Some(1000278000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_inherited_viewport_scissor"], fields: &[
   f("inheritedViewportScissor2D", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceInlineUniformBlockFeatures, name: "VkPhysicalDeviceInlineUniformBlockFeatures", size: 24, structure_type: Some(1000138000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_inline_uniform_block", "VK_VERSION_1_3"], fields: &[
@@ -2790,6 +3332,8 @@ StructDef { id: StructId::PhysicalDeviceMaintenance10PropertiesKHR, name: "VkPhy
   f("rgba4OpaqueBlackSwizzled", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("resolveSrgbFormatAppliesTransferFunction", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("resolveSrgbFormatSupportsTransferFunctionControl", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceMaintenance11FeaturesKHR, name: "VkPhysicalDeviceMaintenance11FeaturesKHR", size: 24, structure_type: Some(1000657000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_maintenance11"], fields: &[
+  f("maintenance11", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceMaintenance3Properties, name: "VkPhysicalDeviceMaintenance3Properties", size: 32, structure_type: Some(1000168000), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_maintenance3", "VK_VERSION_1_1"], fields: &[
   f("maxPerSetDescriptors", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("maxMemoryAllocationSize", 24, Ty::U64, Shape::Inline, Live::Always, false, false),] },
@@ -2906,6 +3450,8 @@ StructDef { id: StructId::PhysicalDeviceMultiDrawPropertiesEXT, name: "VkPhysica
   f("maxMultiDrawCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT, name: "VkPhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT", size: 24, structure_type: Some(1000376000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_multisampled_render_to_single_sampled"], fields: &[
   f("multisampledRenderToSingleSampled", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT, name: "VkPhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT", size: 24, structure_type: Some(1000616000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_multisampled_render_to_swapchain"], fields: &[
+  f("multisampledRenderToSwapchain", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceMultiviewFeatures, name: "VkPhysicalDeviceMultiviewFeatures", size: 32, structure_type: Some(1000053001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_multiview", "VK_VERSION_1_1"], fields: &[
   f("multiview", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("multiviewGeometryShader", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -2944,13 +3490,21 @@ StructDef { id: StructId::PhysicalDevicePerformanceQueryFeaturesKHR, name: "VkPh
   f("performanceCounterMultipleQueryPools", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePerformanceQueryPropertiesKHR, name: "VkPhysicalDevicePerformanceQueryPropertiesKHR", size: 24, structure_type: Some(1000116001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_performance_query"], fields: &[
   f("allowCommandBufferQueryCopies", 16, Ty::Bool, Shape::Inline, Live::Always, false, true),] },
+StructDef { id: StructId::PhysicalDevicePipelineBinaryFeaturesKHR, name: "VkPhysicalDevicePipelineBinaryFeaturesKHR", size: 24, structure_type: Some(1000483000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pipelineBinaries", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDevicePipelineBinaryPropertiesKHR, name: "VkPhysicalDevicePipelineBinaryPropertiesKHR", size: 40, structure_type: Some(1000483004), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pipelineBinaryInternalCache", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("pipelineBinaryInternalCacheControl", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("pipelineBinaryPrefersInternalCache", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("pipelineBinaryPrecompiledInternalCache", 28, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("pipelineBinaryCompressedData", 32, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePipelineCacheIncrementalModeFeaturesSEC, name: "VkPhysicalDevicePipelineCacheIncrementalModeFeaturesSEC", size: 24, structure_type: Some(1000637000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_SEC_pipeline_cache_incremental_mode"], fields: &[
   f("pipelineCacheIncrementalMode", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePipelineCreationCacheControlFeatures, name: "VkPhysicalDevicePipelineCreationCacheControlFeatures", size: 24, structure_type: Some(1000297000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_pipeline_creation_cache_control", "VK_VERSION_1_3"], fields: &[
   f("pipelineCreationCacheControl", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePipelineExecutablePropertiesFeaturesKHR, name: "VkPhysicalDevicePipelineExecutablePropertiesFeaturesKHR", size: 24, structure_type: Some(1000269000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_pipeline_executable_properties"], fields: &[
   f("pipelineExecutableInfo", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PhysicalDevicePipelineLibraryGroupHandlesFeaturesEXT, name: "VkPhysicalDevicePipelineLibraryGroupHandlesFeaturesEXT", size: 24, structure_type: Some(1000498000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_pipeline_library_group_handles"], fields: &[
+StructDef { id: StructId::PhysicalDevicePipelineLibraryGroupHandlesFeaturesEXT, name: "VkPhysicalDevicePipelineLibraryGroupHandlesFeaturesEXT", size: 24, structure_type: Some(1000498000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_pipeline_library_group_handles", "VK_KHR_pipeline_library_group_handles"], fields: &[
   f("pipelineLibraryGroupHandles", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePipelineProtectedAccessFeatures, name: "VkPhysicalDevicePipelineProtectedAccessFeatures", size: 24, structure_type: Some(1000466000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_pipeline_protected_access", "VK_VERSION_1_4"], fields: &[
   f("pipelineProtectedAccess", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
@@ -2969,6 +3523,8 @@ StructDef { id: StructId::PhysicalDevicePresentId2FeaturesKHR, name: "VkPhysical
   f("presentId2", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePresentIdFeaturesKHR, name: "VkPhysicalDevicePresentIdFeaturesKHR", size: 24, structure_type: Some(1000294001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_present_id"], fields: &[
   f("presentId", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDevicePresentMeteringFeaturesNV, name: "VkPhysicalDevicePresentMeteringFeaturesNV", size: 24, structure_type: Some(1000613001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_present_metering"], fields: &[
+  f("presentMetering", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePresentModeFifoLatestReadyFeaturesKHR, name: "VkPhysicalDevicePresentModeFifoLatestReadyFeaturesKHR", size: 24, structure_type: Some(1000361000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_present_mode_fifo_latest_ready", "VK_KHR_present_mode_fifo_latest_ready"], fields: &[
   f("presentModeFifoLatestReady", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePresentTimingFeaturesEXT, name: "VkPhysicalDevicePresentTimingFeaturesEXT", size: 32, structure_type: Some(1000208000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_present_timing"], fields: &[
@@ -2979,6 +3535,8 @@ StructDef { id: StructId::PhysicalDevicePresentWait2FeaturesKHR, name: "VkPhysic
   f("presentWait2", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePresentWaitFeaturesKHR, name: "VkPhysicalDevicePresentWaitFeaturesKHR", size: 24, structure_type: Some(1000248000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_present_wait"], fields: &[
   f("presentWait", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDevicePrimitiveRestartIndexFeaturesEXT, name: "VkPhysicalDevicePrimitiveRestartIndexFeaturesEXT", size: 24, structure_type: Some(1000678000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_primitive_restart_index"], fields: &[
+  f("primitiveRestartIndex", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT, name: "VkPhysicalDevicePrimitiveTopologyListRestartFeaturesEXT", size: 24, structure_type: Some(1000356000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_primitive_topology_list_restart"], fields: &[
   f("primitiveTopologyListRestart", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("primitiveTopologyPatchListRestart", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
@@ -2986,6 +3544,8 @@ StructDef { id: StructId::PhysicalDevicePrimitivesGeneratedQueryFeaturesEXT, nam
   f("primitivesGeneratedQuery", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("primitivesGeneratedQueryWithRasterizerDiscard", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("primitivesGeneratedQueryWithNonZeroStreams", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDevicePrivateDataBaseHandleFeaturesNV, name: "VkPhysicalDevicePrivateDataBaseHandleFeaturesNV", size: 24, structure_type: Some(1000707000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_private_data_base_handle"], fields: &[
+  f("privateDataBaseHandle", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePrivateDataFeatures, name: "VkPhysicalDevicePrivateDataFeatures", size: 24, structure_type: Some(1000295000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], fields: &[
   f("privateData", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceProperties, name: "VkPhysicalDeviceProperties", size: 824, structure_type: None, extends: &[], providers: &[], fields: &[
@@ -3019,6 +3579,10 @@ StructDef { id: StructId::PhysicalDevicePushConstantBankPropertiesNV, name: "VkP
   f("maxComputePushDataBanks", 28, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDevicePushDescriptorProperties, name: "VkPhysicalDevicePushDescriptorProperties", size: 24, structure_type: Some(1000080000), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_push_descriptor", "VK_VERSION_1_4"], fields: &[
   f("maxPushDescriptors", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceQueuePerfHintFeaturesQCOM, name: "VkPhysicalDeviceQueuePerfHintFeaturesQCOM", size: 24, structure_type: Some(1000302001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_queue_perf_hint"], fields: &[
+  f("queuePerfHint", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceQueuePerfHintPropertiesQCOM, name: "VkPhysicalDeviceQueuePerfHintPropertiesQCOM", size: 24, structure_type: Some(1000302002), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_QCOM_queue_perf_hint"], fields: &[
+  f("supportedQueues", 16, Ty::Flags(EnumId::QueueFlagBits), Shape::Inline, Live::Always, false, true),] },
 StructDef { id: StructId::PhysicalDeviceRGBA10X6FormatsFeaturesEXT, name: "VkPhysicalDeviceRGBA10X6FormatsFeaturesEXT", size: 24, structure_type: Some(1000344000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_rgba10x6_formats"], fields: &[
   f("formatRgba10x6WithoutYCbCrSampler", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceRasterizationOrderAttachmentAccessFeaturesEXT, name: "VkPhysicalDeviceRasterizationOrderAttachmentAccessFeaturesEXT", size: 32, structure_type: Some(1000342000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_ARM_rasterization_order_attachment_access", "VK_EXT_rasterization_order_attachment_access"], fields: &[
@@ -3101,6 +3665,10 @@ StructDef { id: StructId::PhysicalDeviceSamplerYcbcrConversionFeatures, name: "V
   f("samplerYcbcrConversion", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceScalarBlockLayoutFeatures, name: "VkPhysicalDeviceScalarBlockLayoutFeatures", size: 24, structure_type: Some(1000221000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_scalar_block_layout", "VK_VERSION_1_2"], fields: &[
   f("scalarBlockLayout", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM, name: "VkPhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM", size: 32, structure_type: Some(1000417004), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_ARM_scheduling_controls"], fields: &[
+  f("schedulingControlsMaxWarpsCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("schedulingControlsMaxQueuedBatchesCount", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("schedulingControlsMaxWorkGroupBatchSize", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceSchedulingControlsFeaturesARM, name: "VkPhysicalDeviceSchedulingControlsFeaturesARM", size: 24, structure_type: Some(1000417001), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_ARM_scheduling_controls"], fields: &[
   f("schedulingControls", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceSchedulingControlsPropertiesARM, name: "VkPhysicalDeviceSchedulingControlsPropertiesARM", size: 24, structure_type: Some(1000417002), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_ARM_scheduling_controls"], fields: &[
@@ -3109,6 +3677,10 @@ StructDef { id: StructId::PhysicalDeviceSeparateDepthStencilLayoutsFeatures, nam
   f("separateDepthStencilLayouts", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShader64BitIndexingFeaturesEXT, name: "VkPhysicalDeviceShader64BitIndexingFeaturesEXT", size: 24, structure_type: Some(1000627000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_64bit_indexing"], fields: &[
   f("shader64BitIndexing", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderAbortFeaturesKHR, name: "VkPhysicalDeviceShaderAbortFeaturesKHR", size: 24, structure_type: Some(1000233000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_shader_abort"], fields: &[
+  f("shaderAbort", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderAbortPropertiesKHR, name: "VkPhysicalDeviceShaderAbortPropertiesKHR", size: 24, structure_type: Some(1000233002), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_KHR_shader_abort"], fields: &[
+  f("maxShaderAbortMessageSize", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV, name: "VkPhysicalDeviceShaderAtomicFloat16VectorFeaturesNV", size: 24, structure_type: Some(1000563000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_NV_shader_atomic_float16_vector"], fields: &[
   f("shaderFloat16VectorAtomics", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderAtomicFloat2FeaturesEXT, name: "VkPhysicalDeviceShaderAtomicFloat2FeaturesEXT", size: 64, structure_type: Some(1000273000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_atomic_float2"], fields: &[
@@ -3147,6 +3719,8 @@ StructDef { id: StructId::PhysicalDeviceShaderBfloat16FeaturesKHR, name: "VkPhys
 StructDef { id: StructId::PhysicalDeviceShaderClockFeaturesKHR, name: "VkPhysicalDeviceShaderClockFeaturesKHR", size: 24, structure_type: Some(1000181000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_shader_clock"], fields: &[
   f("shaderSubgroupClock", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("shaderDeviceClock", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderConstantDataFeaturesKHR, name: "VkPhysicalDeviceShaderConstantDataFeaturesKHR", size: 24, structure_type: Some(1000231000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_shader_constant_data"], fields: &[
+  f("shaderConstantData", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderCoreBuiltinsFeaturesARM, name: "VkPhysicalDeviceShaderCoreBuiltinsFeaturesARM", size: 24, structure_type: Some(1000497000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_ARM_shader_core_builtins"], fields: &[
   f("shaderCoreBuiltins", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderCoreBuiltinsPropertiesARM, name: "VkPhysicalDeviceShaderCoreBuiltinsPropertiesARM", size: 32, structure_type: Some(1000497001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_ARM_shader_core_builtins"], fields: &[
@@ -3241,6 +3815,24 @@ StructDef { id: StructId::PhysicalDeviceShaderLongVectorPropertiesEXT, name: "Vk
   f("maxVectorComponents", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR, name: "VkPhysicalDeviceShaderMaximalReconvergenceFeaturesKHR", size: 24, structure_type: Some(1000434000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_shader_maximal_reconvergence"], fields: &[
   f("shaderMaximalReconvergence", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE, name: "VkPhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE", size: 32, structure_type: Some(1000673000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_VALVE_shader_mixed_float_dot_product"], fields: &[
+  f("shaderMixedFloatDotProductFloat16AccFloat32", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderMixedFloatDotProductFloat16AccFloat16", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderMixedFloatDotProductBFloat16Acc", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderMixedFloatDotProductFloat8AccFloat32", 28, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderModuleIdentifierFeaturesEXT, name: "VkPhysicalDeviceShaderModuleIdentifierFeaturesEXT", size: 24, structure_type: Some(1000462000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_module_identifier"], fields: &[
+  f("shaderModuleIdentifier", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderModuleIdentifierPropertiesEXT, name: "VkPhysicalDeviceShaderModuleIdentifierPropertiesEXT", size: 32, structure_type: Some(1000462001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_shader_module_identifier"], fields: &[
+  f("shaderModuleIdentifierAlgorithmUUID", 16, Ty::U8, Shape::Array(16, None), Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM, name: "VkPhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM", size: 24, structure_type: Some(1000304000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_shader_multiple_wait_queues"], fields: &[
+  f("shaderMultipleWaitQueues", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM, name: "VkPhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM", size: 24, structure_type: Some(1000304001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_QCOM_shader_multiple_wait_queues"], fields: &[
+  f("maxShaderWaitQueues", 16, Ty::U32, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT, name: "VkPhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT", size: 32, structure_type: Some(1000672000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_ocp_microscaling_types"], fields: &[
+  f("shaderFloat4", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderFloat6", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderFloat8UnsignedE8M0", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
+  f("shaderMXInt8", 28, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderObjectFeaturesEXT, name: "VkPhysicalDeviceShaderObjectFeaturesEXT", size: 24, structure_type: Some(1000482000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_object"], fields: &[
   f("shaderObject", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderObjectPropertiesEXT, name: "VkPhysicalDeviceShaderObjectPropertiesEXT", size: 40, structure_type: Some(1000482001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_shader_object"], fields: &[
@@ -3257,6 +3849,10 @@ StructDef { id: StructId::PhysicalDeviceShaderSMBuiltinsFeaturesNV, name: "VkPhy
 StructDef { id: StructId::PhysicalDeviceShaderSMBuiltinsPropertiesNV, name: "VkPhysicalDeviceShaderSMBuiltinsPropertiesNV", size: 24, structure_type: Some(1000154001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_NV_shader_sm_builtins"], fields: &[
   f("shaderSMCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("shaderWarpsPerSM", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderSplitBarrierFeaturesEXT, name: "VkPhysicalDeviceShaderSplitBarrierFeaturesEXT", size: 24, structure_type: Some(1000305000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_split_barrier"], fields: &[
+  f("shaderSplitBarrier", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceShaderSplitBarrierPropertiesEXT, name: "VkPhysicalDeviceShaderSplitBarrierPropertiesEXT", size: 24, structure_type: Some(1000305001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_EXT_shader_split_barrier"], fields: &[
+  f("splitBarrierReservedSharedMemory", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceShaderSubgroupExtendedTypesFeatures, name: "VkPhysicalDeviceShaderSubgroupExtendedTypesFeatures", size: 24, structure_type: Some(1000175000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_shader_subgroup_extended_types", "VK_VERSION_1_2"], fields: &[
   f("shaderSubgroupExtendedTypes", 16, Ty::Bool, Shape::Inline, Live::Always, false, true),] },
 StructDef { id: StructId::PhysicalDeviceShaderSubgroupPartitionedFeaturesEXT, name: "VkPhysicalDeviceShaderSubgroupPartitionedFeaturesEXT", size: 24, structure_type: Some(1000662000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_shader_subgroup_partitioned"], fields: &[
@@ -3356,6 +3952,8 @@ StructDef { id: StructId::PhysicalDeviceTextureCompressionASTC3DFeaturesEXT, nam
   f("textureCompressionASTC_3D", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceTextureCompressionASTCHDRFeatures, name: "VkPhysicalDeviceTextureCompressionASTCHDRFeatures", size: 24, structure_type: Some(1000066000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_EXT_texture_compression_astc_hdr", "VK_VERSION_1_3"], fields: &[
   f("textureCompressionASTC_HDR", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PhysicalDeviceThrottleHintFeaturesSEC, name: "VkPhysicalDeviceThrottleHintFeaturesSEC", size: 24, structure_type: Some(1000674000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_SEC_throttle_hint"], fields: &[
+  f("throttleHint", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceTileMemoryHeapFeaturesQCOM, name: "VkPhysicalDeviceTileMemoryHeapFeaturesQCOM", size: 24, structure_type: Some(1000547000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_QCOM_tile_memory_heap"], fields: &[
   f("tileMemoryHeap", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceTileMemoryHeapPropertiesQCOM, name: "VkPhysicalDeviceTileMemoryHeapPropertiesQCOM", size: 24, structure_type: Some(1000547001), extends: &[StructId::PhysicalDeviceProperties2], providers: &["VK_QCOM_tile_memory_heap"], fields: &[
@@ -3684,6 +4282,26 @@ StructDef { id: StructId::PhysicalDeviceZeroInitializeDeviceMemoryFeaturesEXT, n
   f("zeroInitializeDeviceMemory", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures, name: "VkPhysicalDeviceZeroInitializeWorkgroupMemoryFeatures", size: 24, structure_type: Some(1000325000), extends: &[StructId::PhysicalDeviceFeatures2, StructId::DeviceCreateInfo], providers: &["VK_KHR_zero_initialize_workgroup_memory", "VK_VERSION_1_3"], fields: &[
   f("shaderZeroInitializeWorkgroupMemory", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryCreateInfoKHR, name: "VkPipelineBinaryCreateInfoKHR", size: 40, structure_type: Some(1000483001), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pKeysAndDataInfo", 16, Ty::Struct(StructId::PipelineBinaryKeysAndDataKHR), Shape::Pointer(Len::One), Live::Always, true, false),
+  f("pipeline", 24, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, true, false),
+  f("pPipelineCreateInfo", 32, Ty::Struct(StructId::PipelineCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),] },
+StructDef { id: StructId::PipelineBinaryDataInfoKHR, name: "VkPipelineBinaryDataInfoKHR", size: 24, structure_type: Some(1000483006), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pipelineBinary", 16, Ty::Handle(ObjectType::from_raw(1000483000)), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryDataKHR, name: "VkPipelineBinaryDataKHR", size: 16, structure_type: None, extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("dataSize", 0, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryHandlesInfoKHR, name: "VkPipelineBinaryHandlesInfoKHR", size: 32, structure_type: Some(1000483009), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pipelineBinaryCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryInfoKHR, name: "VkPipelineBinaryInfoKHR", size: 32, structure_type: Some(1000483002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo, StructId::RayTracingPipelineCreateInfoKHR, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("binaryCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pPipelineBinaries", 24, Ty::Handle(ObjectType::from_raw(1000483000)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryKeyKHR, name: "VkPipelineBinaryKeyKHR", size: 56, structure_type: Some(1000483003), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("keySize", 16, Ty::U32, Shape::Inline, Live::Always, false, true),
+  f("key", 20, Ty::U8, Shape::Array(32, Some(16)), Live::Always, false, false),] },
+StructDef { id: StructId::PipelineBinaryKeysAndDataKHR, name: "VkPipelineBinaryKeysAndDataKHR", size: 24, structure_type: None, extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("binaryCount", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pPipelineBinaryKeys", 8, Ty::Struct(StructId::PipelineBinaryKeyKHR), Shape::Pointer(Len::Count(0)), Live::Always, false, false),
+  f("pPipelineBinaryData", 16, Ty::Struct(StructId::PipelineBinaryDataKHR), Shape::Pointer(Len::Count(0)), Live::Always, false, false),] },
 StructDef { id: StructId::PipelineCacheCreateInfo, name: "VkPipelineCacheCreateInfo", size: 40, structure_type: Some(17), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineCacheCreateFlagBits), Shape::Inline, Live::Always, true, false),
   f("initialDataSize", 24, Ty::U64, Shape::Inline, Live::Always, true, false),
@@ -3711,7 +4329,7 @@ StructDef { id: StructId::PipelineColorBlendStateCreateInfo, name: "VkPipelineCo
 StructDef { id: StructId::PipelineColorWriteCreateInfoEXT, name: "VkPipelineColorWriteCreateInfoEXT", size: 32, structure_type: Some(1000381001), extends: &[StructId::PipelineColorBlendStateCreateInfo], providers: &["VK_EXT_color_write_enable"], fields: &[
   f("attachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorWriteEnables", 24, Ty::Bool, Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
-StructDef { id: StructId::PipelineCompilerControlCreateInfoAMD, name: "VkPipelineCompilerControlCreateInfoAMD", size: 24, structure_type: Some(1000183000), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo], providers: &["VK_AMD_pipeline_compiler_control"], fields: &[
+StructDef { id: StructId::PipelineCompilerControlCreateInfoAMD, name: "VkPipelineCompilerControlCreateInfoAMD", size: 24, structure_type: Some(1000183000), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_AMD_pipeline_compiler_control"], fields: &[
   f("compilerControlFlags", 16, Ty::Flags(EnumId::PipelineCompilerControlFlagBitsAMD), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::PipelineCoverageModulationStateCreateInfoNV, name: "VkPipelineCoverageModulationStateCreateInfoNV", size: 40, structure_type: Some(1000152000), extends: &[StructId::PipelineMultisampleStateCreateInfo], providers: &["VK_NV_framebuffer_mixed_samples"], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
@@ -3726,8 +4344,9 @@ StructDef { id: StructId::PipelineCoverageToColorStateCreateInfoNV, name: "VkPip
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("coverageToColorEnable", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("coverageToColorLocation", 24, Ty::U32, Shape::Inline, Live::Always, true, false),] },
-StructDef { id: StructId::PipelineCreateFlags2CreateInfo, name: "VkPipelineCreateFlags2CreateInfo", size: 24, structure_type: Some(1000470005), extends: &[StructId::ComputePipelineCreateInfo, StructId::GraphicsPipelineCreateInfo, StructId::RayTracingPipelineCreateInfoNV, StructId::RayTracingPipelineCreateInfoKHR], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
+StructDef { id: StructId::PipelineCreateFlags2CreateInfo, name: "VkPipelineCreateFlags2CreateInfo", size: 24, structure_type: Some(1000470005), extends: &[StructId::ComputePipelineCreateInfo, StructId::GraphicsPipelineCreateInfo, StructId::RayTracingPipelineCreateInfoNV, StructId::RayTracingPipelineCreateInfoKHR, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_extended_flags", "VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
   f("flags", 16, Ty::Flags64(EnumId::PipelineCreateFlagBits2), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::PipelineCreateInfoKHR, name: "VkPipelineCreateInfoKHR", size: 16, structure_type: Some(1000483007), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[] },
 StructDef { id: StructId::PipelineDepthStencilStateCreateInfo, name: "VkPipelineDepthStencilStateCreateInfo", size: 104, structure_type: Some(25), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineDepthStencilStateCreateFlagBits), Shape::Inline, Live::Always, true, false),
   f("depthTestEnable", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),
@@ -3739,7 +4358,7 @@ StructDef { id: StructId::PipelineDepthStencilStateCreateInfo, name: "VkPipeline
   f("back", 68, Ty::Struct(StructId::StencilOpState), Shape::Inline, Live::Always, false, false),
   f("minDepthBounds", 96, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("maxDepthBounds", 100, Ty::F32, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PipelineDiscardRectangleStateCreateInfoEXT, name: "VkPipelineDiscardRectangleStateCreateInfoEXT", size: 40, structure_type: Some(1000099001), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_EXT_discard_rectangles"], fields: &[
+StructDef { id: StructId::PipelineDiscardRectangleStateCreateInfoEXT, name: "VkPipelineDiscardRectangleStateCreateInfoEXT", size: 40, structure_type: Some(1000099001), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_EXT_discard_rectangles"], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("discardRectangleMode", 20, Ty::Enum(EnumId::DiscardRectangleModeEXT), Shape::Inline, Live::Always, false, false),
   f("discardRectangleCount", 24, Ty::U32, Shape::Inline, Live::Always, true, false),
@@ -3769,13 +4388,13 @@ StructDef { id: StructId::PipelineExecutableStatisticKHR, name: "VkPipelineExecu
   f("i64", 536, Ty::I64, Shape::Variant, Live::When(528, &[1]), false, false),
   f("u64", 536, Ty::U64, Shape::Variant, Live::When(528, &[2]), false, false),
   f("f64", 536, Ty::F64, Shape::Variant, Live::When(528, &[3]), false, false),] },
-StructDef { id: StructId::PipelineFragmentDensityMapLayeredCreateInfoVALVE, name: "VkPipelineFragmentDensityMapLayeredCreateInfoVALVE", size: 24, structure_type: Some(1000611002), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_VALVE_fragment_density_map_layered"], fields: &[
+StructDef { id: StructId::PipelineFragmentDensityMapLayeredCreateInfoVALVE, name: "VkPipelineFragmentDensityMapLayeredCreateInfoVALVE", size: 24, structure_type: Some(1000611002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_VALVE_fragment_density_map_layered"], fields: &[
   f("maxFragmentDensityMapLayers", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PipelineFragmentShadingRateEnumStateCreateInfoNV, name: "VkPipelineFragmentShadingRateEnumStateCreateInfoNV", size: 32, structure_type: Some(1000326002), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_NV_fragment_shading_rate_enums"], fields: &[
+StructDef { id: StructId::PipelineFragmentShadingRateEnumStateCreateInfoNV, name: "VkPipelineFragmentShadingRateEnumStateCreateInfoNV", size: 32, structure_type: Some(1000326002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_NV_fragment_shading_rate_enums"], fields: &[
   f("shadingRateType", 16, Ty::Enum(EnumId::FragmentShadingRateTypeNV), Shape::Inline, Live::Always, false, true),
   f("shadingRate", 20, Ty::Enum(EnumId::FragmentShadingRateNV), Shape::Inline, Live::Always, false, true),
   f("combinerOps", 24, Ty::Enum(EnumId::FragmentShadingRateCombinerOpKHR), Shape::Array(2, None), Live::Always, false, true),] },
-StructDef { id: StructId::PipelineFragmentShadingRateStateCreateInfoKHR, name: "VkPipelineFragmentShadingRateStateCreateInfoKHR", size: 32, structure_type: Some(1000226001), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_KHR_fragment_shading_rate"], fields: &[
+StructDef { id: StructId::PipelineFragmentShadingRateStateCreateInfoKHR, name: "VkPipelineFragmentShadingRateStateCreateInfoKHR", size: 32, structure_type: Some(1000226001), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_fragment_shading_rate"], fields: &[
   f("fragmentSize", 16, Ty::Struct(StructId::Extent2D), Shape::Inline, Live::Always, false, false),
   f("combinerOps", 24, Ty::Enum(EnumId::FragmentShadingRateCombinerOpKHR), Shape::Array(2, None), Live::Always, false, true),] },
 StructDef { id: StructId::PipelineInfoKHR, name: "VkPipelineInfoKHR", size: 24, structure_type: Some(1000269001), extends: &[], providers: &["VK_EXT_pipeline_properties", "VK_KHR_pipeline_executable_properties"], fields: &[
@@ -3784,13 +4403,13 @@ StructDef { id: StructId::PipelineInputAssemblyStateCreateInfo, name: "VkPipelin
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("topology", 20, Ty::Enum(EnumId::PrimitiveTopology), Shape::Inline, Live::Always, false, false),
   f("primitiveRestartEnable", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PipelineLayoutCreateInfo, name: "VkPipelineLayoutCreateInfo", size: 48, structure_type: Some(30), extends: &[StructId::BindDescriptorSetsInfo, StructId::PushConstantsInfo, StructId::PushDescriptorSetInfo, StructId::PushDescriptorSetWithTemplateInfo, StructId::SetDescriptorBufferOffsetsInfoEXT, StructId::BindDescriptorBufferEmbeddedSamplersInfoEXT], providers: &[], fields: &[
+StructDef { id: StructId::PipelineLayoutCreateInfo, name: "VkPipelineLayoutCreateInfo", size: 48, structure_type: Some(30), extends: &[StructId::BindDescriptorSetsInfo, StructId::PushConstantsInfo, StructId::PushDescriptorSetInfo, StructId::PushDescriptorSetWithTemplateInfo, StructId::SetDescriptorBufferOffsetsInfoEXT, StructId::BindDescriptorBufferEmbeddedSamplersInfoEXT, StructId::IndirectCommandsLayoutCreateInfoEXT], providers: &[], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineLayoutCreateFlagBits), Shape::Inline, Live::Always, true, false),
   f("setLayoutCount", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pSetLayouts", 24, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::Count(20)), Live::Always, false, false),
   f("pushConstantRangeCount", 32, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pPushConstantRanges", 40, Ty::Struct(StructId::PushConstantRange), Shape::Pointer(Len::Count(32)), Live::Always, false, false),] },
-StructDef { id: StructId::PipelineLibraryCreateInfoKHR, name: "VkPipelineLibraryCreateInfoKHR", size: 32, structure_type: Some(1000290000), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_KHR_pipeline_library"], fields: &[
+StructDef { id: StructId::PipelineLibraryCreateInfoKHR, name: "VkPipelineLibraryCreateInfoKHR", size: 32, structure_type: Some(1000290000), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_pipeline_library"], fields: &[
   f("libraryCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pLibraries", 24, Ty::Handle(ObjectType::from_raw(19)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::PipelineMultisampleStateCreateInfo, name: "VkPipelineMultisampleStateCreateInfo", size: 48, structure_type: Some(24), extends: &[], providers: &[], fields: &[
@@ -3832,15 +4451,15 @@ StructDef { id: StructId::PipelineRasterizationStateRasterizationOrderAMD, name:
 StructDef { id: StructId::PipelineRasterizationStateStreamCreateInfoEXT, name: "VkPipelineRasterizationStateStreamCreateInfoEXT", size: 24, structure_type: Some(1000028002), extends: &[StructId::PipelineRasterizationStateCreateInfo], providers: &["VK_EXT_transform_feedback"], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("rasterizationStream", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PipelineRenderingCreateInfo, name: "VkPipelineRenderingCreateInfo", size: 40, structure_type: Some(1000044002), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_KHR_dynamic_rendering", "VK_VERSION_1_3"], fields: &[
+StructDef { id: StructId::PipelineRenderingCreateInfo, name: "VkPipelineRenderingCreateInfo", size: 40, structure_type: Some(1000044002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_dynamic_rendering", "VK_VERSION_1_3"], fields: &[
   f("viewMask", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("colorAttachmentCount", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorAttachmentFormats", 24, Ty::Enum(EnumId::Format), Shape::Pointer(Len::Count(20)), Live::If(Condition::RenderingFormats), false, true),
   f("depthAttachmentFormat", 32, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, true),
   f("stencilAttachmentFormat", 36, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, true),] },
-StructDef { id: StructId::PipelineRepresentativeFragmentTestStateCreateInfoNV, name: "VkPipelineRepresentativeFragmentTestStateCreateInfoNV", size: 24, structure_type: Some(1000166001), extends: &[StructId::GraphicsPipelineCreateInfo], providers: &["VK_NV_representative_fragment_test"], fields: &[
+StructDef { id: StructId::PipelineRepresentativeFragmentTestStateCreateInfoNV, name: "VkPipelineRepresentativeFragmentTestStateCreateInfoNV", size: 24, structure_type: Some(1000166001), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_NV_representative_fragment_test"], fields: &[
   f("representativeFragmentTestEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PipelineRobustnessCreateInfo, name: "VkPipelineRobustnessCreateInfo", size: 32, structure_type: Some(1000068000), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo, StructId::PipelineShaderStageCreateInfo, StructId::RayTracingPipelineCreateInfoKHR], providers: &["VK_EXT_pipeline_robustness", "VK_VERSION_1_4"], fields: &[
+StructDef { id: StructId::PipelineRobustnessCreateInfo, name: "VkPipelineRobustnessCreateInfo", size: 32, structure_type: Some(1000068000), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo, StructId::PipelineShaderStageCreateInfo, StructId::RayTracingPipelineCreateInfoKHR, StructId::PipelineCreateInfoKHR], providers: &["VK_EXT_pipeline_robustness", "VK_VERSION_1_4"], fields: &[
   f("storageBuffers", 16, Ty::Enum(EnumId::PipelineRobustnessBufferBehavior), Shape::Inline, Live::Always, false, false),
   f("uniformBuffers", 20, Ty::Enum(EnumId::PipelineRobustnessBufferBehavior), Shape::Inline, Live::Always, false, false),
   f("vertexInputs", 24, Ty::Enum(EnumId::PipelineRobustnessBufferBehavior), Shape::Inline, Live::Always, false, false),
@@ -3854,6 +4473,9 @@ StructDef { id: StructId::PipelineShaderStageCreateInfo, name: "VkPipelineShader
   f("module", 24, Ty::Handle(ObjectType::from_raw(15)), Shape::Inline, Live::Always, true, false),
   f("pName", 32, Ty::String, Shape::Inline, Live::Always, false, false),
   f("pSpecializationInfo", 40, Ty::Struct(StructId::SpecializationInfo), Shape::Pointer(Len::One), Live::Always, true, false),] },
+StructDef { id: StructId::PipelineShaderStageModuleIdentifierCreateInfoEXT, name: "VkPipelineShaderStageModuleIdentifierCreateInfoEXT", size: 32, structure_type: Some(1000462002), extends: &[StructId::PipelineShaderStageCreateInfo], providers: &["VK_EXT_shader_module_identifier"], fields: &[
+  f("identifierSize", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pIdentifier", 24, Ty::U8, Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::PipelineShaderStageRequiredSubgroupSizeCreateInfo, name: "VkPipelineShaderStageRequiredSubgroupSizeCreateInfo", size: 24, structure_type: Some(1000225001), extends: &[StructId::PipelineShaderStageCreateInfo, StructId::ShaderCreateInfoEXT], providers: &["VK_EXT_shader_object", "VK_EXT_subgroup_size_control", "VK_VERSION_1_3"], fields: &[
   f("requiredSubgroupSize", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PipelineTessellationDomainOriginStateCreateInfo, name: "VkPipelineTessellationDomainOriginStateCreateInfo", size: 24, structure_type: Some(1000117003), extends: &[StructId::PipelineTessellationStateCreateInfo], providers: &["VK_KHR_maintenance2", "VK_VERSION_1_1"], fields: &[
@@ -3942,10 +4564,10 @@ StructDef { id: StructId::PresentWait2InfoKHR, name: "VkPresentWait2InfoKHR", si
   f("presentId", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("timeout", 24, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PrivateDataSlotCreateInfo, name: "VkPrivateDataSlotCreateInfo", size: 24, structure_type: Some(1000295002), extends: &[], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], fields: &[
-  f("flags", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+  f("flags", 16, Ty::Flags(EnumId::PrivateDataSlotCreateFlagBits), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::ProtectedSubmitInfo, name: "VkProtectedSubmitInfo", size: 24, structure_type: Some(1000145000), extends: &[StructId::SubmitInfo], providers: &["VK_VERSION_1_1"], fields: &[
   f("protectedSubmit", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::PushConstantBankInfoNV, name: "VkPushConstantBankInfoNV", size: 24, structure_type: Some(1000580000), extends: &[StructId::PushConstantsInfo], providers: &["VK_NV_push_constant_bank"], fields: &[
+StructDef { id: StructId::PushConstantBankInfoNV, name: "VkPushConstantBankInfoNV", size: 24, structure_type: Some(1000580000), extends: &[StructId::DescriptorSetAndBindingMappingEXT, StructId::PushDataInfoEXT, StructId::PushConstantsInfo, StructId::IndirectCommandsLayoutTokenEXT], providers: &["VK_NV_push_constant_bank"], fields: &[
   f("bank", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PushConstantRange, name: "VkPushConstantRange", size: 12, structure_type: None, extends: &[], providers: &[], fields: &[
   f("stageFlags", 0, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
@@ -3957,6 +4579,9 @@ StructDef { id: StructId::PushConstantsInfo, name: "VkPushConstantsInfo", size: 
   f("offset", 28, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("size", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pValues", 40, Ty::U8, Shape::Pointer(Len::Count(32)), Live::Always, false, false),] },
+StructDef { id: StructId::PushDataInfoEXT, name: "VkPushDataInfoEXT", size: 40, structure_type: Some(1000135004), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("offset", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("data", 24, Ty::Struct(StructId::HostAddressRangeConstEXT), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::PushDescriptorSetInfo, name: "VkPushDescriptorSetInfo", size: 48, structure_type: Some(1000545005), extends: &[], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], fields: &[
   f("stageFlags", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
   f("layout", 24, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, true, false),
@@ -3984,6 +4609,8 @@ StructDef { id: StructId::QueueFamilyCheckpointPropertiesNV, name: "VkQueueFamil
 StructDef { id: StructId::QueueFamilyGlobalPriorityProperties, name: "VkQueueFamilyGlobalPriorityProperties", size: 88, structure_type: Some(1000388001), extends: &[StructId::QueueFamilyProperties2], providers: &["VK_EXT_global_priority_query", "VK_KHR_global_priority", "VK_VERSION_1_4"], fields: &[
   f("priorityCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("priorities", 20, Ty::Enum(EnumId::QueueGlobalPriority), Shape::Array(16, Some(16)), Live::Always, false, false),] },
+StructDef { id: StructId::QueueFamilyOptimalImageTransferGranularityPropertiesKHR, name: "VkQueueFamilyOptimalImageTransferGranularityPropertiesKHR", size: 32, structure_type: Some(1000657001), extends: &[StructId::QueueFamilyProperties2], providers: &["VK_KHR_maintenance11"], fields: &[
+  f("optimalImageTransferGranularity", 16, Ty::Struct(StructId::Extent3D), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::QueueFamilyOwnershipTransferPropertiesKHR, name: "VkQueueFamilyOwnershipTransferPropertiesKHR", size: 24, structure_type: Some(1000584002), extends: &[StructId::QueueFamilyProperties2], providers: &["VK_KHR_maintenance9"], fields: &[
   f("optimalImageTransferToQueueFamilies", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::QueueFamilyProperties, name: "VkQueueFamilyProperties", size: 24, structure_type: None, extends: &[], providers: &[], fields: &[
@@ -3993,7 +4620,7 @@ StructDef { id: StructId::QueueFamilyProperties, name: "VkQueueFamilyProperties"
   f("minImageTransferGranularity", 12, Ty::Struct(StructId::Extent3D), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::QueueFamilyProperties2, name: "VkQueueFamilyProperties2", size: 40, structure_type: Some(1000059005), extends: &[], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], fields: &[
   f("queueFamilyProperties", 16, Ty::Struct(StructId::QueueFamilyProperties), Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::RayTracingPipelineCreateInfoKHR, name: "VkRayTracingPipelineCreateInfoKHR", size: 104, structure_type: Some(1000150015), extends: &[], providers: &["VK_KHR_ray_tracing_pipeline"], fields: &[
+StructDef { id: StructId::RayTracingPipelineCreateInfoKHR, name: "VkRayTracingPipelineCreateInfoKHR", size: 104, structure_type: Some(1000150015), extends: &[StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_ray_tracing_pipeline"], fields: &[
   f("flags", 16, Ty::Flags(EnumId::PipelineCreateFlagBits), Shape::Inline, Live::Always, true, true),
   f("stageCount", 20, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pStages", 24, Ty::Struct(StructId::PipelineShaderStageCreateInfo), Shape::Pointer(Len::Count(20)), Live::Always, false, false),
@@ -4040,6 +4667,8 @@ StructDef { id: StructId::RectLayerKHR, name: "VkRectLayerKHR", size: 20, struct
   f("layer", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::RefreshCycleDurationGOOGLE, name: "VkRefreshCycleDurationGOOGLE", size: 8, structure_type: None, extends: &[], providers: &["VK_GOOGLE_display_timing"], fields: &[
   f("refreshDuration", 0, Ty::U64, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ReleaseCapturedPipelineDataInfoKHR, name: "VkReleaseCapturedPipelineDataInfoKHR", size: 24, structure_type: Some(1000483005), extends: &[], providers: &["VK_KHR_pipeline_binary"], fields: &[
+  f("pipeline", 16, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ReleaseSwapchainImagesInfoKHR, name: "VkReleaseSwapchainImagesInfoKHR", size: 40, structure_type: Some(1000275005), extends: &[], providers: &["VK_EXT_swapchain_maintenance1", "VK_KHR_swapchain_maintenance1"], fields: &[
   f("swapchain", 16, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("imageIndexCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -4123,7 +4752,7 @@ StructDef { id: StructId::RenderingAttachmentInfo, name: "VkRenderingAttachmentI
   f("loadOp", 44, Ty::Enum(EnumId::AttachmentLoadOp), Shape::Inline, Live::Always, false, false),
   f("storeOp", 48, Ty::Enum(EnumId::AttachmentStoreOp), Shape::Inline, Live::Always, false, false),
   f("clearValue", 52, Ty::ClearValue, Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::RenderingAttachmentLocationInfo, name: "VkRenderingAttachmentLocationInfo", size: 32, structure_type: Some(1000232001), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], fields: &[
+StructDef { id: StructId::RenderingAttachmentLocationInfo, name: "VkRenderingAttachmentLocationInfo", size: 32, structure_type: Some(1000232001), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], fields: &[
   f("colorAttachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorAttachmentLocations", 24, Ty::U32, Shape::Pointer(Len::Count(16)), Live::Always, false, true),] },
 StructDef { id: StructId::RenderingEndInfoKHR, name: "VkRenderingEndInfoKHR", size: 16, structure_type: Some(1000619003), extends: &[], providers: &["VK_EXT_fragment_density_map_offset", "VK_KHR_maintenance10"], fields: &[] },
@@ -4143,7 +4772,7 @@ StructDef { id: StructId::RenderingInfo, name: "VkRenderingInfo", size: 72, stru
   f("pColorAttachments", 48, Ty::Struct(StructId::RenderingAttachmentInfo), Shape::Pointer(Len::Count(44)), Live::Always, false, false),
   f("pDepthAttachment", 56, Ty::Struct(StructId::RenderingAttachmentInfo), Shape::Pointer(Len::One), Live::Always, true, false),
   f("pStencilAttachment", 64, Ty::Struct(StructId::RenderingAttachmentInfo), Shape::Pointer(Len::One), Live::Always, true, false),] },
-StructDef { id: StructId::RenderingInputAttachmentIndexInfo, name: "VkRenderingInputAttachmentIndexInfo", size: 48, structure_type: Some(1000232002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], fields: &[
+StructDef { id: StructId::RenderingInputAttachmentIndexInfo, name: "VkRenderingInputAttachmentIndexInfo", size: 48, structure_type: Some(1000232002), extends: &[StructId::GraphicsPipelineCreateInfo, StructId::CommandBufferInheritanceInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], fields: &[
   f("colorAttachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pColorAttachmentInputIndices", 24, Ty::U32, Shape::Pointer(Len::Count(16)), Live::Always, true, false),
   f("pDepthInputAttachmentIndex", 32, Ty::U32, Shape::Pointer(Len::One), Live::Always, true, false),
@@ -4159,6 +4788,12 @@ StructDef { id: StructId::ResolveImageModeInfoKHR, name: "VkResolveImageModeInfo
   f("flags", 16, Ty::Flags(EnumId::ResolveImageFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("resolveMode", 20, Ty::Flags(EnumId::ResolveModeFlagBits), Shape::Inline, Live::Always, true, false),
   f("stencilResolveMode", 24, Ty::Flags(EnumId::ResolveModeFlagBits), Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::ResourceDescriptorInfoEXT, name: "VkResourceDescriptorInfoEXT", size: 32, structure_type: Some(1000135002), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("type", 16, Ty::Enum(EnumId::DescriptorType), Shape::Inline, Live::Always, false, false),
+  f("pImage", 24, Ty::Struct(StructId::ImageDescriptorInfoEXT), Shape::Pointer(Len::One), Live::When(16, &[2, 3, 10, 1000440001, 1000440000]), true, false),
+  f("pTexelBuffer", 24, Ty::Struct(StructId::TexelBufferDescriptorInfoEXT), Shape::Pointer(Len::One), Live::When(16, &[4, 5]), true, false),
+  f("pAddressRange", 24, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Pointer(Len::One), Live::When(16, &[1000150000, 6, 7]), true, false),
+  f("pTensorARM", 24, Ty::Struct(StructId::TensorViewCreateInfoARM), Shape::Pointer(Len::One), Live::When(16, &[1000460000]), true, false),] },
 StructDef { id: StructId::SampleLocationEXT, name: "VkSampleLocationEXT", size: 8, structure_type: None, extends: &[], providers: &["VK_EXT_sample_locations"], fields: &[
   f("x", 0, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("y", 4, Ty::F32, Shape::Inline, Live::Always, false, false),] },
@@ -4197,6 +4832,8 @@ StructDef { id: StructId::SamplerCubicWeightsCreateInfoQCOM, name: "VkSamplerCub
 StructDef { id: StructId::SamplerCustomBorderColorCreateInfoEXT, name: "VkSamplerCustomBorderColorCreateInfoEXT", size: 40, structure_type: Some(1000287000), extends: &[StructId::SamplerCreateInfo], providers: &["VK_EXT_custom_border_color"], fields: &[
   f("customBorderColor", 16, Ty::ClearValue, Shape::Inline, Live::Always, false, true),
   f("format", 32, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::SamplerCustomBorderColorIndexCreateInfoEXT, name: "VkSamplerCustomBorderColorIndexCreateInfoEXT", size: 24, structure_type: Some(1000135011), extends: &[StructId::SamplerCreateInfo], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("index", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SamplerReductionModeCreateInfo, name: "VkSamplerReductionModeCreateInfo", size: 24, structure_type: Some(1000130001), extends: &[StructId::SamplerCreateInfo], providers: &["VK_EXT_sampler_filter_minmax", "VK_VERSION_1_2"], fields: &[
   f("reductionMode", 16, Ty::Enum(EnumId::SamplerReductionMode), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SamplerYcbcrConversionCreateInfo, name: "VkSamplerYcbcrConversionCreateInfo", size: 64, structure_type: Some(1000156000), extends: &[], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], fields: &[
@@ -4217,6 +4854,9 @@ StructDef { id: StructId::SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM, name
   f("enableCbCrDegamma", 20, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SemaphoreCreateInfo, name: "VkSemaphoreCreateInfo", size: 24, structure_type: Some(9), extends: &[], providers: &[], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),] },
+StructDef { id: StructId::SemaphoreGetFdInfoKHR, name: "VkSemaphoreGetFdInfoKHR", size: 32, structure_type: Some(1000079001), extends: &[], providers: &["VK_KHR_external_semaphore_fd"], fields: &[
+  f("semaphore", 16, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, false, false),
+  f("handleType", 24, Ty::Flags(EnumId::ExternalSemaphoreHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SemaphoreSignalInfo, name: "VkSemaphoreSignalInfo", size: 32, structure_type: Some(1000207005), extends: &[], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], fields: &[
   f("semaphore", 16, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, false, false),
   f("value", 24, Ty::U64, Shape::Inline, Live::Always, false, false),] },
@@ -4240,6 +4880,9 @@ StructDef { id: StructId::SetDescriptorBufferOffsetsInfoEXT, name: "VkSetDescrip
   f("setCount", 36, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBufferIndices", 40, Ty::U32, Shape::Pointer(Len::Count(36)), Live::Always, false, false),
   f("pOffsets", 48, Ty::U64, Shape::Pointer(Len::Count(36)), Live::Always, false, false),] },
+StructDef { id: StructId::SetPresentConfigNV, name: "VkSetPresentConfigNV", size: 24, structure_type: Some(1000613000), extends: &[StructId::PresentInfoKHR], providers: &["VK_NV_present_metering"], fields: &[
+  f("numFramesPerBatch", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("presentConfigFeedback", 20, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ShaderCreateInfoEXT, name: "VkShaderCreateInfoEXT", size: 96, structure_type: Some(1000482002), extends: &[], providers: &["VK_EXT_shader_object"], fields: &[
   f("flags", 16, Ty::Flags(EnumId::ShaderCreateFlagBitsEXT), Shape::Inline, Live::Always, true, false),
   f("stage", 20, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
@@ -4249,14 +4892,20 @@ StructDef { id: StructId::ShaderCreateInfoEXT, name: "VkShaderCreateInfoEXT", si
   f("pCode", 40, Ty::U8, Shape::Pointer(Len::Count64(32)), Live::Always, false, false),
   f("pName", 48, Ty::String, Shape::Inline, Live::Always, true, false),
   f("setLayoutCount", 56, Ty::U32, Shape::Inline, Live::Always, true, false),
-  f("pSetLayouts", 64, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::Count(56)), Live::Always, true, false),
+  f("pSetLayouts", 64, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::Count(56)), Live::Always, true, true),
   f("pushConstantRangeCount", 72, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pPushConstantRanges", 80, Ty::Struct(StructId::PushConstantRange), Shape::Pointer(Len::Count(72)), Live::Always, true, false),
   f("pSpecializationInfo", 88, Ty::Struct(StructId::SpecializationInfo), Shape::Pointer(Len::One), Live::Always, true, false),] },
+StructDef { id: StructId::ShaderDescriptorSetAndBindingMappingInfoEXT, name: "VkShaderDescriptorSetAndBindingMappingInfoEXT", size: 32, structure_type: Some(1000135006), extends: &[StructId::PipelineShaderStageCreateInfo, StructId::ShaderCreateInfoEXT], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("mappingCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
+  f("pMappings", 24, Ty::Struct(StructId::DescriptorSetAndBindingMappingEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::ShaderModuleCreateInfo, name: "VkShaderModuleCreateInfo", size: 40, structure_type: Some(16), extends: &[StructId::PipelineShaderStageCreateInfo], providers: &[], fields: &[
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("codeSize", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("pCode", 32, Ty::U32, Shape::Pointer(Len::Words(24)), Live::Always, false, false),] },
+StructDef { id: StructId::ShaderModuleIdentifierEXT, name: "VkShaderModuleIdentifierEXT", size: 56, structure_type: Some(1000462003), extends: &[], providers: &["VK_EXT_shader_module_identifier"], fields: &[
+  f("identifierSize", 16, Ty::U32, Shape::Inline, Live::Always, false, true),
+  f("identifier", 20, Ty::U8, Shape::Array(32, Some(16)), Live::Always, false, false),] },
 StructDef { id: StructId::ShaderModuleValidationCacheCreateInfoEXT, name: "VkShaderModuleValidationCacheCreateInfoEXT", size: 24, structure_type: Some(1000160001), extends: &[StructId::ShaderModuleCreateInfo, StructId::PipelineShaderStageCreateInfo], providers: &["VK_EXT_validation_cache"], fields: &[
   f("validationCache", 16, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::ShadingRatePaletteNV, name: "VkShadingRatePaletteNV", size: 16, structure_type: None, extends: &[], providers: &["VK_NV_shading_rate_image"], fields: &[
@@ -4320,6 +4969,10 @@ StructDef { id: StructId::StencilOpState, name: "VkStencilOpState", size: 28, st
   f("compareMask", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("writeMask", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("reference", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::StridedDeviceAddressRangeKHR, name: "VkStridedDeviceAddressRangeKHR", size: 24, structure_type: None, extends: &[], providers: &["VK_KHR_copy_memory_indirect", "VK_KHR_device_address_commands"], fields: &[
+  f("address", 0, Ty::Address, Shape::Inline, Live::Always, true, false),
+  f("size", 8, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("stride", 16, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::StridedDeviceAddressRegionKHR, name: "VkStridedDeviceAddressRegionKHR", size: 24, structure_type: None, extends: &[], providers: &["VK_KHR_ray_tracing_pipeline"], fields: &[
   f("deviceAddress", 0, Ty::Address, Shape::Inline, Live::Always, true, false),
   f("stride", 8, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -4392,7 +5045,7 @@ StructDef { id: StructId::SubpassResolvePerformanceQueryEXT, name: "VkSubpassRes
 StructDef { id: StructId::SubpassSampleLocationsEXT, name: "VkSubpassSampleLocationsEXT", size: 48, structure_type: None, extends: &[], providers: &["VK_EXT_sample_locations"], fields: &[
   f("subpassIndex", 0, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("sampleLocationsInfo", 8, Ty::Struct(StructId::SampleLocationsInfoEXT), Shape::Inline, Live::Always, false, false),] },
-StructDef { id: StructId::SubpassShadingPipelineCreateInfoHUAWEI, name: "VkSubpassShadingPipelineCreateInfoHUAWEI", size: 32, structure_type: Some(1000369000), extends: &[StructId::ComputePipelineCreateInfo], providers: &["VK_HUAWEI_subpass_shading"], fields: &[
+StructDef { id: StructId::SubpassShadingPipelineCreateInfoHUAWEI, name: "VkSubpassShadingPipelineCreateInfoHUAWEI", size: 32, structure_type: Some(1000369000), extends: &[StructId::ComputePipelineCreateInfo, StructId::PipelineCreateInfoKHR], providers: &["VK_HUAWEI_subpass_shading"], fields: &[
   f("renderPass", 16, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::Always, false, false),
   f("subpass", 24, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SubresourceHostMemcpySize, name: "VkSubresourceHostMemcpySize", size: 24, structure_type: Some(1000270008), extends: &[StructId::SubresourceLayout2], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], fields: &[
@@ -4405,6 +5058,8 @@ StructDef { id: StructId::SubresourceLayout, name: "VkSubresourceLayout", size: 
   f("depthPitch", 32, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SubresourceLayout2, name: "VkSubresourceLayout2", size: 56, structure_type: Some(1000338002), extends: &[], providers: &["VK_EXT_host_image_copy", "VK_EXT_image_compression_control", "VK_KHR_maintenance5", "VK_VERSION_1_4"], fields: &[
   f("subresourceLayout", 16, Ty::Struct(StructId::SubresourceLayout), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::SubsampledImageFormatPropertiesEXT, name: "VkSubsampledImageFormatPropertiesEXT", size: 24, structure_type: Some(1000135013), extends: &[StructId::ImageFormatProperties2], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("subsampledImageDescriptorCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SurfaceCapabilities2EXT, name: "VkSurfaceCapabilities2EXT", size: 72, structure_type: Some(1000090000), extends: &[], providers: &["VK_EXT_display_surface_counter"], fields: &[
   f("minImageCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("maxImageCount", 20, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -4455,7 +5110,7 @@ StructDef { id: StructId::SurfaceProtectedCapabilitiesKHR, name: "VkSurfaceProte
   f("supportsProtected", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SwapchainCalibratedTimestampInfoEXT, name: "VkSwapchainCalibratedTimestampInfoEXT", size: 40, structure_type: Some(1000208009), extends: &[StructId::CalibratedTimestampInfoKHR], providers: &["VK_EXT_present_timing"], fields: &[
   f("swapchain", 16, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
-  f("presentStage", 24, Ty::Flags(EnumId::PresentStageFlagBitsEXT), Shape::Inline, Live::Always, false, false),
+  f("presentStage", 24, Ty::Flags(EnumId::PresentStageFlagBitsEXT), Shape::Inline, Live::Always, true, false),
   f("timeDomainId", 32, Ty::U64, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SwapchainCounterCreateInfoEXT, name: "VkSwapchainCounterCreateInfoEXT", size: 24, structure_type: Some(1000091003), extends: &[StructId::SwapchainCreateInfoKHR], providers: &["VK_EXT_display_control"], fields: &[
   f("surfaceCounters", 16, Ty::Flags(EnumId::SurfaceCounterFlagBitsEXT), Shape::Inline, Live::Always, true, false),] },
@@ -4478,6 +5133,8 @@ StructDef { id: StructId::SwapchainCreateInfoKHR, name: "VkSwapchainCreateInfoKH
   f("oldSwapchain", 96, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::SwapchainDisplayNativeHdrCreateInfoAMD, name: "VkSwapchainDisplayNativeHdrCreateInfoAMD", size: 24, structure_type: Some(1000213001), extends: &[StructId::SwapchainCreateInfoKHR], providers: &["VK_AMD_display_native_hdr"], fields: &[
   f("localDimmingEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::SwapchainFlagsSurfaceCapabilitiesEXT, name: "VkSwapchainFlagsSurfaceCapabilitiesEXT", size: 24, structure_type: Some(1000616001), extends: &[StructId::SurfaceCapabilities2KHR], providers: &["VK_EXT_multisampled_render_to_swapchain"], fields: &[
+  f("swapchainSupportedFlags", 16, Ty::Flags(EnumId::SwapchainCreateFlagBitsKHR), Shape::Inline, Live::Always, true, false),] },
 StructDef { id: StructId::SwapchainPresentBarrierCreateInfoNV, name: "VkSwapchainPresentBarrierCreateInfoNV", size: 24, structure_type: Some(1000292002), extends: &[StructId::SwapchainCreateInfoKHR], providers: &["VK_NV_present_barrier"], fields: &[
   f("presentBarrierEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::SwapchainPresentFenceInfoKHR, name: "VkSwapchainPresentFenceInfoKHR", size: 32, structure_type: Some(1000275001), extends: &[StructId::PresentInfoKHR], providers: &["VK_EXT_swapchain_maintenance1", "VK_KHR_swapchain_maintenance1"], fields: &[
@@ -4513,7 +5170,7 @@ StructDef { id: StructId::TensorCreateInfoARM, name: "VkTensorCreateInfoARM", si
   f("pQueueFamilyIndices", 40, Ty::U32, Shape::Pointer(Len::Count(36)), Live::When(32, &[1]), false, true),] },
 StructDef { id: StructId::TensorDependencyInfoARM, name: "VkTensorDependencyInfoARM", size: 32, structure_type: Some(1000460013), extends: &[StructId::DependencyInfo], providers: &["VK_ARM_tensors"], fields: &[
   f("tensorMemoryBarrierCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
-  f("pTensorMemoryBarriers", 24, Ty::Struct(StructId::TensorMemoryBarrierARM), Shape::Pointer(Len::One), Live::Always, false, false),] },
+  f("pTensorMemoryBarriers", 24, Ty::Struct(StructId::TensorMemoryBarrierARM), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
 StructDef { id: StructId::TensorDescriptionARM, name: "VkTensorDescriptionARM", size: 56, structure_type: Some(1000460006), extends: &[], providers: &["VK_ARM_tensors"], fields: &[
   f("tiling", 16, Ty::Enum(EnumId::TensorTilingARM), Shape::Inline, Live::Always, false, false),
   f("format", 20, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),
@@ -4521,6 +5178,12 @@ StructDef { id: StructId::TensorDescriptionARM, name: "VkTensorDescriptionARM", 
   f("pDimensions", 32, Ty::I64, Shape::Pointer(Len::Count(24)), Live::Always, false, false),
   f("pStrides", 40, Ty::I64, Shape::Pointer(Len::Count(24)), Live::Always, true, false),
   f("usage", 48, Ty::Flags64(EnumId::TensorUsageFlagBitsARM), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::TensorExplicitTilingFormatPropertiesARM, name: "VkTensorExplicitTilingFormatPropertiesARM", size: 56, structure_type: Some(1000565000), extends: &[StructId::FormatProperties2], providers: &["VK_ARM_tensor_controls"], fields: &[
+  f("brick16TilingTensorFeatures", 16, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),
+  f("brick8TilingTensorFeatures", 24, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),
+  f("brick4TilingTensorFeatures", 32, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),
+  f("blockUTilingTensorFeatures", 40, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),
+  f("blockU64kTilingTensorFeatures", 48, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TensorFormatPropertiesARM, name: "VkTensorFormatPropertiesARM", size: 32, structure_type: Some(1000460005), extends: &[StructId::FormatProperties2], providers: &["VK_ARM_tensors"], fields: &[
   f("optimalTilingTensorFeatures", 16, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),
   f("linearTilingTensorFeatures", 24, Ty::Flags64(EnumId::FormatFeatureFlagBits2), Shape::Inline, Live::Always, false, false),] },
@@ -4534,14 +5197,21 @@ StructDef { id: StructId::TensorMemoryBarrierARM, name: "VkTensorMemoryBarrierAR
   f("tensor", 56, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TensorMemoryRequirementsInfoARM, name: "VkTensorMemoryRequirementsInfoARM", size: 24, structure_type: Some(1000460007), extends: &[], providers: &["VK_ARM_tensors"], fields: &[
   f("tensor", 16, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::TensorRollingBackingCreateInfoARM, name: "VkTensorRollingBackingCreateInfoARM", size: 32, structure_type: Some(1000565001), extends: &[StructId::TensorCreateInfoARM], providers: &["VK_ARM_tensor_controls"], fields: &[
+  f("wraps", 16, Ty::U32, Shape::Array(4, None), Live::Always, false, false),] },
 StructDef { id: StructId::TensorViewCaptureDescriptorDataInfoARM, name: "VkTensorViewCaptureDescriptorDataInfoARM", size: 24, structure_type: Some(1000460022), extends: &[], providers: &["VK_ARM_tensors"], fields: &[
   f("tensorView", 16, Ty::Handle(ObjectType::from_raw(1000460001)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TensorViewCreateInfoARM, name: "VkTensorViewCreateInfoARM", size: 40, structure_type: Some(1000460001), extends: &[], providers: &["VK_ARM_tensors", "VK_EXT_descriptor_heap"], fields: &[
   f("flags", 16, Ty::Flags64(EnumId::TensorViewCreateFlagBitsARM), Shape::Inline, Live::Always, true, false),
   f("tensor", 24, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, false, false),
   f("format", 32, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::TexelBufferDescriptorInfoEXT, name: "VkTexelBufferDescriptorInfoEXT", size: 40, structure_type: Some(1000135000), extends: &[], providers: &["VK_EXT_descriptor_heap"], fields: &[
+  f("format", 16, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),
+  f("addressRange", 24, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TextureLODGatherFormatPropertiesAMD, name: "VkTextureLODGatherFormatPropertiesAMD", size: 24, structure_type: Some(1000041000), extends: &[StructId::ImageFormatProperties2], providers: &["VK_AMD_texture_gather_bias_lod"], fields: &[
   f("supportsTextureGatherLODBiasAMD", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::ThrottleHintSubmitInfoSEC, name: "VkThrottleHintSubmitInfoSEC", size: 24, structure_type: Some(1000674001), extends: &[StructId::SubmitInfo], providers: &["VK_SEC_throttle_hint"], fields: &[
+  f("throttleHint", 16, Ty::Enum(EnumId::ThrottleHintTypeSEC), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TileMemoryBindInfoQCOM, name: "VkTileMemoryBindInfoQCOM", size: 24, structure_type: Some(1000547003), extends: &[StructId::CommandBufferInheritanceInfo], providers: &["VK_QCOM_tile_memory_heap"], fields: &[
   f("memory", 16, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::TileMemoryRequirementsQCOM, name: "VkTileMemoryRequirementsQCOM", size: 32, structure_type: Some(1000547002), extends: &[StructId::MemoryRequirements2], providers: &["VK_QCOM_tile_memory_heap"], fields: &[
@@ -4562,7 +5232,7 @@ StructDef { id: StructId::ValidationCacheCreateInfoEXT, name: "VkValidationCache
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("initialDataSize", 24, Ty::U64, Shape::Inline, Live::Always, true, false),
   f("pInitialData", 32, Ty::U8, Shape::Pointer(Len::Count64(24)), Live::Always, false, false),] },
-StructDef { id: StructId::ValidationFeaturesEXT, name: "VkValidationFeaturesEXT", size: 48, structure_type: Some(1000247000), extends: &[StructId::InstanceCreateInfo, StructId::ShaderModuleCreateInfo, StructId::ShaderCreateInfoEXT, StructId::PipelineShaderStageCreateInfo], providers: &["VK_EXT_validation_features"], fields: &[
+StructDef { id: StructId::ValidationFeaturesEXT, name: "VkValidationFeaturesEXT", size: 48, structure_type: Some(1000247000), extends: &[StructId::InstanceCreateInfo, StructId::ShaderModuleCreateInfo, StructId::ShaderCreateInfoEXT, StructId::PipelineShaderStageCreateInfo, StructId::GraphicsPipelineCreateInfo, StructId::ComputePipelineCreateInfo, StructId::RayTracingPipelineCreateInfoKHR, StructId::PipelineCreateInfoKHR], providers: &["VK_EXT_validation_features"], fields: &[
   f("enabledValidationFeatureCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pEnabledValidationFeatures", 24, Ty::Enum(EnumId::ValidationFeatureEnableEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("disabledValidationFeatureCount", 32, Ty::U32, Shape::Inline, Live::Always, true, false),
@@ -4630,6 +5300,12 @@ StructDef { id: StructId::WriteDescriptorSetInlineUniformBlock, name: "VkWriteDe
 StructDef { id: StructId::WriteDescriptorSetTensorARM, name: "VkWriteDescriptorSetTensorARM", size: 32, structure_type: Some(1000460003), extends: &[StructId::WriteDescriptorSet], providers: &["VK_ARM_tensors"], fields: &[
   f("tensorViewCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pTensorViews", 24, Ty::Handle(ObjectType::from_raw(1000460001)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
+StructDef { id: StructId::WriteIndirectExecutionSetPipelineEXT, name: "VkWriteIndirectExecutionSetPipelineEXT", size: 32, structure_type: Some(1000572008), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("index", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("pipeline", 24, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),] },
+StructDef { id: StructId::WriteIndirectExecutionSetShaderEXT, name: "VkWriteIndirectExecutionSetShaderEXT", size: 32, structure_type: Some(1000572009), extends: &[], providers: &["VK_EXT_device_generated_commands"], fields: &[
+  f("index", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
+  f("shader", 24, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Inline, Live::Always, false, false),] },
 StructDef { id: StructId::XYColorEXT, name: "VkXYColorEXT", size: 8, structure_type: None, extends: &[], providers: &["VK_EXT_hdr_metadata"], fields: &[
   f("x", 0, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("y", 4, Ty::F32, Shape::Inline, Live::Always, false, false),] },
@@ -4652,13 +5328,16 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000156002 => StructId::BindImagePlaneMemoryInfo,
   1000545002 => StructId::BindMemoryStatus,
   1000519002 => StructId::BlitImageCubicWeightsInfoQCOM,
+  1000709002 => StructId::BufferDeviceAddressAlignmentAllocateInfoVALVE,
   1000244002 => StructId::BufferDeviceAddressCreateInfoEXT,
   1000257002 => StructId::BufferOpaqueCaptureAddressCreateInfo,
   1000470006 => StructId::BufferUsageFlags2CreateInfo,
   1000081000 => StructId::CommandBufferInheritanceConditionalRenderingInfoEXT,
+  1000135010 => StructId::CommandBufferInheritanceDescriptorHeapInfoEXT,
   1000282000 => StructId::CommandBufferInheritanceRenderPassTransformInfoQCOM,
   1000044004 => StructId::CommandBufferInheritanceRenderingInfo,
   1000278001 => StructId::CommandBufferInheritanceViewportScissorInfoNV,
+  29 => StructId::ComputePipelineCreateInfo,
   1000333000 => StructId::CopyCommandTransformInfoQCOM,
   1000628002 => StructId::CustomResolveCreateInfoEXT,
   1000128000 => StructId::DebugUtilsObjectNameInfoEXT,
@@ -4674,6 +5353,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000161004 => StructId::DescriptorSetVariableDescriptorCountLayoutSupport,
   1000354001 => StructId::DeviceAddressBindingCallbackDataEXT,
   1000300001 => StructId::DeviceDiagnosticsConfigCreateInfoNV,
+  1000233001 => StructId::DeviceFaultShaderAbortMessageInfoKHR,
   1000060006 => StructId::DeviceGroupBindSparseInfo,
   1000060004 => StructId::DeviceGroupCommandBufferBeginInfo,
   1000070001 => StructId::DeviceGroupDeviceCreateInfo,
@@ -4682,6 +5362,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000060005 => StructId::DeviceGroupSubmitInfo,
   1000060012 => StructId::DeviceGroupSwapchainCreateInfoKHR,
   1000189000 => StructId::DeviceMemoryOverallocationCreateInfoAMD,
+  1000483008 => StructId::DevicePipelineBinaryInternalCacheControlKHR,
   1000295001 => StructId::DevicePrivateDataCreateInfo,
   1000174000 => StructId::DeviceQueueGlobalPriorityCreateInfo,
   1000417000 => StructId::DeviceQueueShaderCoreControlCreateInfoARM,
@@ -4689,6 +5370,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000213000 => StructId::DisplayNativeHdrSurfaceCapabilitiesAMD,
   1000003000 => StructId::DisplayPresentInfoKHR,
   1000551000 => StructId::DisplaySurfaceStereoCreateInfoNV,
+  1000158006 => StructId::DrmFormatModifierPropertiesList2EXT,
+  1000158000 => StructId::DrmFormatModifierPropertiesListEXT,
   1000113000 => StructId::ExportFenceCreateInfo,
   1000072002 => StructId::ExportMemoryAllocateInfo,
   1000077000 => StructId::ExportSemaphoreCreateInfo,
@@ -4703,21 +5386,28 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000375001 => StructId::FrameBoundaryEXT,
   1000460023 => StructId::FrameBoundaryTensorsARM,
   1000108001 => StructId::FramebufferAttachmentsCreateInfo,
+  1000572013 => StructId::GeneratedCommandsPipelineInfoEXT,
+  1000572014 => StructId::GeneratedCommandsShaderInfoEXT,
+  28 => StructId::GraphicsPipelineCreateInfo,
   1000320002 => StructId::GraphicsPipelineLibraryCreateInfoEXT,
   1000590001 => StructId::HdrVividDynamicMetadataHUAWEI,
   1000270009 => StructId::HostImageCopyDevicePerformanceQuery,
   1000575002 => StructId::ImageAlignmentControlCreateInfoMESA,
   1000338001 => StructId::ImageCompressionControlEXT,
   1000338004 => StructId::ImageCompressionPropertiesEXT,
+  1000158004 => StructId::ImageDrmFormatModifierExplicitCreateInfoEXT,
+  1000158003 => StructId::ImageDrmFormatModifierListCreateInfoEXT,
   1000147000 => StructId::ImageFormatListCreateInfo,
   1000156003 => StructId::ImagePlaneMemoryRequirementsInfo,
   1000246000 => StructId::ImageStencilUsageCreateInfo,
   1000060008 => StructId::ImageSwapchainCreateInfoKHR,
+  1000687001 => StructId::ImageTilingControlCreateInfoEXT,
   1000067000 => StructId::ImageViewASTCDecodeModeEXT,
   1000391001 => StructId::ImageViewMinLodCreateInfoEXT,
   1000440002 => StructId::ImageViewSampleWeightCreateInfoQCOM,
   1000418001 => StructId::ImageViewSlicedCreateInfoEXT,
   1000117002 => StructId::ImageViewUsageCreateInfo,
+  1000074000 => StructId::ImportMemoryFdInfoKHR,
   1000178000 => StructId::ImportMemoryHostPointerInfoEXT,
   1000060000 => StructId::MemoryAllocateFlagsInfo,
   1000314000 => StructId::MemoryBarrier2,
@@ -4728,6 +5418,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000272002 => StructId::MemoryMapPlacedInfoEXT,
   1000257003 => StructId::MemoryOpaqueCaptureAddressAllocateInfo,
   1000238001 => StructId::MemoryPriorityAllocateInfoEXT,
+  1000318004 => StructId::MemoryRangeBarriersInfoKHR,
   1000376002 => StructId::MultisampledRenderToSingleSampledInfoEXT,
   1000044009 => StructId::MultiviewPerViewAttributesInfoNVX,
   1000510001 => StructId::MultiviewPerViewRenderAreasRenderPassBeginInfoQCOM,
@@ -4747,6 +5438,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000148000 => StructId::PhysicalDeviceBlendOperationAdvancedFeaturesEXT,
   1000148001 => StructId::PhysicalDeviceBlendOperationAdvancedPropertiesEXT,
   1000411000 => StructId::PhysicalDeviceBorderColorSwizzleFeaturesEXT,
+  1000709000 => StructId::PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE,
+  1000709001 => StructId::PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE,
   1000257000 => StructId::PhysicalDeviceBufferDeviceAddressFeatures,
   1000244000 => StructId::PhysicalDeviceBufferDeviceAddressFeaturesEXT,
   1000404000 => StructId::PhysicalDeviceClusterCullingShaderFeaturesHUAWEI,
@@ -4763,10 +5456,15 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000593000 => StructId::PhysicalDeviceCooperativeMatrix2FeaturesNV,
   1000593002 => StructId::PhysicalDeviceCooperativeMatrix2PropertiesNV,
   1000172000 => StructId::PhysicalDeviceCooperativeMatrixConversionFeaturesQCOM,
+  1000689000 => StructId::PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV,
   1000506000 => StructId::PhysicalDeviceCooperativeMatrixFeaturesKHR,
   1000249000 => StructId::PhysicalDeviceCooperativeMatrixFeaturesNV,
+  1000670000 => StructId::PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM,
+  1000659000 => StructId::PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT,
   1000506002 => StructId::PhysicalDeviceCooperativeMatrixPropertiesKHR,
   1000249002 => StructId::PhysicalDeviceCooperativeMatrixPropertiesNV,
+  1000549000 => StructId::PhysicalDeviceCopyMemoryIndirectFeaturesKHR,
+  1000426001 => StructId::PhysicalDeviceCopyMemoryIndirectPropertiesKHR,
   1000050000 => StructId::PhysicalDeviceCornerSampledImageFeaturesNV,
   1000250000 => StructId::PhysicalDeviceCoverageReductionModeFeaturesNV,
   1000521000 => StructId::PhysicalDeviceCubicClampFeaturesQCOM,
@@ -4786,9 +5484,15 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000316000 => StructId::PhysicalDeviceDescriptorBufferPropertiesEXT,
   1000460018 => StructId::PhysicalDeviceDescriptorBufferTensorFeaturesARM,
   1000460019 => StructId::PhysicalDeviceDescriptorBufferTensorPropertiesARM,
+  1000135009 => StructId::PhysicalDeviceDescriptorHeapFeaturesEXT,
+  1000135008 => StructId::PhysicalDeviceDescriptorHeapPropertiesEXT,
+  1000135014 => StructId::PhysicalDeviceDescriptorHeapTensorPropertiesARM,
   1000161001 => StructId::PhysicalDeviceDescriptorIndexingFeatures,
   1000161002 => StructId::PhysicalDeviceDescriptorIndexingProperties,
   1000546000 => StructId::PhysicalDeviceDescriptorPoolOverallocationFeaturesNV,
+  1000318006 => StructId::PhysicalDeviceDeviceAddressCommandsFeaturesKHR,
+  1000572000 => StructId::PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT,
+  1000572001 => StructId::PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT,
   1000284000 => StructId::PhysicalDeviceDeviceMemoryReportFeaturesEXT,
   1000300000 => StructId::PhysicalDeviceDiagnosticsConfigFeaturesNV,
   1000099000 => StructId::PhysicalDeviceDiscardRectanglePropertiesEXT,
@@ -4797,6 +5501,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000044003 => StructId::PhysicalDeviceDynamicRenderingFeatures,
   1000232000 => StructId::PhysicalDeviceDynamicRenderingLocalReadFeatures,
   1000499000 => StructId::PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT,
+  1000173000 => StructId::PhysicalDeviceElapsedTimerQueryFeaturesQCOM,
   1000205002 => StructId::PhysicalDeviceExclusiveScissorFeaturesNV,
   1000377000 => StructId::PhysicalDeviceExtendedDynamicState2FeaturesEXT,
   1000455000 => StructId::PhysicalDeviceExtendedDynamicState3FeaturesEXT,
@@ -4807,6 +5512,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000071000 => StructId::PhysicalDeviceExternalImageFormatInfo,
   1000178002 => StructId::PhysicalDeviceExternalMemoryHostPropertiesEXT,
   1000341000 => StructId::PhysicalDeviceFaultFeaturesEXT,
+  1000573000 => StructId::PhysicalDeviceFaultFeaturesKHR,
+  1000573001 => StructId::PhysicalDeviceFaultPropertiesKHR,
   1000059000 => StructId::PhysicalDeviceFeatures2,
   1000197000 => StructId::PhysicalDeviceFloatControlsProperties,
   1000609000 => StructId::PhysicalDeviceFormatPackFeaturesARM,
@@ -4839,16 +5546,20 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000575001 => StructId::PhysicalDeviceImageAlignmentControlPropertiesMESA,
   1000338000 => StructId::PhysicalDeviceImageCompressionControlFeaturesEXT,
   1000437000 => StructId::PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT,
+  1000158002 => StructId::PhysicalDeviceImageDrmFormatModifierInfoEXT,
   1000518000 => StructId::PhysicalDeviceImageProcessing2FeaturesQCOM,
   1000518001 => StructId::PhysicalDeviceImageProcessing2PropertiesQCOM,
+  1000303000 => StructId::PhysicalDeviceImageProcessing3FeaturesQCOM,
   1000440000 => StructId::PhysicalDeviceImageProcessingFeaturesQCOM,
   1000440001 => StructId::PhysicalDeviceImageProcessingPropertiesQCOM,
   1000335000 => StructId::PhysicalDeviceImageRobustnessFeatures,
   1000418000 => StructId::PhysicalDeviceImageSlicedViewOf3DFeaturesEXT,
+  1000687000 => StructId::PhysicalDeviceImageTilingControlFeaturesEXT,
   1000170000 => StructId::PhysicalDeviceImageViewImageFormatInfoEXT,
   1000391000 => StructId::PhysicalDeviceImageViewMinLodFeaturesEXT,
   1000108000 => StructId::PhysicalDeviceImagelessFramebufferFeatures,
   1000265000 => StructId::PhysicalDeviceIndexTypeUint8Features,
+  1000708000 => StructId::PhysicalDeviceInfoPropertiesINTEL,
   1000278000 => StructId::PhysicalDeviceInheritedViewportScissorFeaturesNV,
   1000138000 => StructId::PhysicalDeviceInlineUniformBlockFeatures,
   1000138001 => StructId::PhysicalDeviceInlineUniformBlockProperties,
@@ -4864,6 +5575,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000430000 => StructId::PhysicalDeviceLinearColorAttachmentFeaturesNV,
   1000630000 => StructId::PhysicalDeviceMaintenance10FeaturesKHR,
   1000630001 => StructId::PhysicalDeviceMaintenance10PropertiesKHR,
+  1000657000 => StructId::PhysicalDeviceMaintenance11FeaturesKHR,
   1000168000 => StructId::PhysicalDeviceMaintenance3Properties,
   1000413000 => StructId::PhysicalDeviceMaintenance4Features,
   1000413001 => StructId::PhysicalDeviceMaintenance4Properties,
@@ -4887,6 +5599,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000392000 => StructId::PhysicalDeviceMultiDrawFeaturesEXT,
   1000392001 => StructId::PhysicalDeviceMultiDrawPropertiesEXT,
   1000376000 => StructId::PhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT,
+  1000616000 => StructId::PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT,
   1000053001 => StructId::PhysicalDeviceMultiviewFeatures,
   1000097000 => StructId::PhysicalDeviceMultiviewPerViewAttributesPropertiesNVX,
   1000510000 => StructId::PhysicalDeviceMultiviewPerViewRenderAreasFeaturesQCOM,
@@ -4901,6 +5614,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000516000 => StructId::PhysicalDevicePerStageDescriptorSetFeaturesNV,
   1000116000 => StructId::PhysicalDevicePerformanceQueryFeaturesKHR,
   1000116001 => StructId::PhysicalDevicePerformanceQueryPropertiesKHR,
+  1000483000 => StructId::PhysicalDevicePipelineBinaryFeaturesKHR,
+  1000483004 => StructId::PhysicalDevicePipelineBinaryPropertiesKHR,
   1000637000 => StructId::PhysicalDevicePipelineCacheIncrementalModeFeaturesSEC,
   1000297000 => StructId::PhysicalDevicePipelineCreationCacheControlFeatures,
   1000269000 => StructId::PhysicalDevicePipelineExecutablePropertiesFeaturesKHR,
@@ -4912,12 +5627,15 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000292000 => StructId::PhysicalDevicePresentBarrierFeaturesNV,
   1000479002 => StructId::PhysicalDevicePresentId2FeaturesKHR,
   1000294001 => StructId::PhysicalDevicePresentIdFeaturesKHR,
+  1000613001 => StructId::PhysicalDevicePresentMeteringFeaturesNV,
   1000361000 => StructId::PhysicalDevicePresentModeFifoLatestReadyFeaturesKHR,
   1000208000 => StructId::PhysicalDevicePresentTimingFeaturesEXT,
   1000480001 => StructId::PhysicalDevicePresentWait2FeaturesKHR,
   1000248000 => StructId::PhysicalDevicePresentWaitFeaturesKHR,
+  1000678000 => StructId::PhysicalDevicePrimitiveRestartIndexFeaturesEXT,
   1000356000 => StructId::PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT,
   1000382000 => StructId::PhysicalDevicePrimitivesGeneratedQueryFeaturesEXT,
+  1000707000 => StructId::PhysicalDevicePrivateDataBaseHandleFeaturesNV,
   1000295000 => StructId::PhysicalDevicePrivateDataFeatures,
   1000145001 => StructId::PhysicalDeviceProtectedMemoryFeatures,
   1000145002 => StructId::PhysicalDeviceProtectedMemoryProperties,
@@ -4926,6 +5644,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000580001 => StructId::PhysicalDevicePushConstantBankFeaturesNV,
   1000580002 => StructId::PhysicalDevicePushConstantBankPropertiesNV,
   1000080000 => StructId::PhysicalDevicePushDescriptorProperties,
+  1000302001 => StructId::PhysicalDeviceQueuePerfHintFeaturesQCOM,
+  1000302002 => StructId::PhysicalDeviceQueuePerfHintPropertiesQCOM,
   1000344000 => StructId::PhysicalDeviceRGBA10X6FormatsFeaturesEXT,
   1000342000 => StructId::PhysicalDeviceRasterizationOrderAttachmentAccessFeaturesEXT,
   1000555000 => StructId::PhysicalDeviceRawAccessChainsFeaturesNV,
@@ -4951,16 +5671,20 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000130000 => StructId::PhysicalDeviceSamplerFilterMinmaxProperties,
   1000156004 => StructId::PhysicalDeviceSamplerYcbcrConversionFeatures,
   1000221000 => StructId::PhysicalDeviceScalarBlockLayoutFeatures,
+  1000417004 => StructId::PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM,
   1000417001 => StructId::PhysicalDeviceSchedulingControlsFeaturesARM,
   1000417002 => StructId::PhysicalDeviceSchedulingControlsPropertiesARM,
   1000241000 => StructId::PhysicalDeviceSeparateDepthStencilLayoutsFeatures,
   1000627000 => StructId::PhysicalDeviceShader64BitIndexingFeaturesEXT,
+  1000233000 => StructId::PhysicalDeviceShaderAbortFeaturesKHR,
+  1000233002 => StructId::PhysicalDeviceShaderAbortPropertiesKHR,
   1000563000 => StructId::PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV,
   1000273000 => StructId::PhysicalDeviceShaderAtomicFloat2FeaturesEXT,
   1000260000 => StructId::PhysicalDeviceShaderAtomicFloatFeaturesEXT,
   1000180000 => StructId::PhysicalDeviceShaderAtomicInt64Features,
   1000141000 => StructId::PhysicalDeviceShaderBfloat16FeaturesKHR,
   1000181000 => StructId::PhysicalDeviceShaderClockFeaturesKHR,
+  1000231000 => StructId::PhysicalDeviceShaderConstantDataFeaturesKHR,
   1000497000 => StructId::PhysicalDeviceShaderCoreBuiltinsFeaturesARM,
   1000497001 => StructId::PhysicalDeviceShaderCoreBuiltinsPropertiesARM,
   1000227000 => StructId::PhysicalDeviceShaderCoreProperties2AMD,
@@ -4982,6 +5706,12 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000635000 => StructId::PhysicalDeviceShaderLongVectorFeaturesEXT,
   1000635001 => StructId::PhysicalDeviceShaderLongVectorPropertiesEXT,
   1000434000 => StructId::PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR,
+  1000673000 => StructId::PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE,
+  1000462000 => StructId::PhysicalDeviceShaderModuleIdentifierFeaturesEXT,
+  1000462001 => StructId::PhysicalDeviceShaderModuleIdentifierPropertiesEXT,
+  1000304000 => StructId::PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM,
+  1000304001 => StructId::PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM,
+  1000672000 => StructId::PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT,
   1000482000 => StructId::PhysicalDeviceShaderObjectFeaturesEXT,
   1000482001 => StructId::PhysicalDeviceShaderObjectPropertiesEXT,
   1000235000 => StructId::PhysicalDeviceShaderQuadControlFeaturesKHR,
@@ -4989,6 +5719,8 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000564000 => StructId::PhysicalDeviceShaderReplicatedCompositesFeaturesEXT,
   1000154000 => StructId::PhysicalDeviceShaderSMBuiltinsFeaturesNV,
   1000154001 => StructId::PhysicalDeviceShaderSMBuiltinsPropertiesNV,
+  1000305000 => StructId::PhysicalDeviceShaderSplitBarrierFeaturesEXT,
+  1000305001 => StructId::PhysicalDeviceShaderSplitBarrierPropertiesEXT,
   1000175000 => StructId::PhysicalDeviceShaderSubgroupExtendedTypesFeatures,
   1000662000 => StructId::PhysicalDeviceShaderSubgroupPartitionedFeaturesEXT,
   1000416000 => StructId::PhysicalDeviceShaderSubgroupRotateFeatures,
@@ -5014,6 +5746,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000281001 => StructId::PhysicalDeviceTexelBufferAlignmentProperties,
   1000288000 => StructId::PhysicalDeviceTextureCompressionASTC3DFeaturesEXT,
   1000066000 => StructId::PhysicalDeviceTextureCompressionASTCHDRFeatures,
+  1000674000 => StructId::PhysicalDeviceThrottleHintFeaturesSEC,
   1000547000 => StructId::PhysicalDeviceTileMemoryHeapFeaturesQCOM,
   1000547001 => StructId::PhysicalDeviceTileMemoryHeapPropertiesQCOM,
   1000484000 => StructId::PhysicalDeviceTilePropertiesFeaturesQCOM,
@@ -5046,6 +5779,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000252000 => StructId::PhysicalDeviceYcbcrImageArraysFeaturesEXT,
   1000620000 => StructId::PhysicalDeviceZeroInitializeDeviceMemoryFeaturesEXT,
   1000325000 => StructId::PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures,
+  1000483002 => StructId::PipelineBinaryInfoKHR,
   1000148002 => StructId::PipelineColorBlendAdvancedStateCreateInfoEXT,
   1000381001 => StructId::PipelineColorWriteCreateInfoEXT,
   1000183000 => StructId::PipelineCompilerControlCreateInfoAMD,
@@ -5069,6 +5803,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000166001 => StructId::PipelineRepresentativeFragmentTestStateCreateInfoNV,
   1000068000 => StructId::PipelineRobustnessCreateInfo,
   1000143002 => StructId::PipelineSampleLocationsStateCreateInfoEXT,
+  1000462002 => StructId::PipelineShaderStageModuleIdentifierCreateInfoEXT,
   1000225001 => StructId::PipelineShaderStageRequiredSubgroupSizeCreateInfo,
   1000117003 => StructId::PipelineTessellationDomainOriginStateCreateInfo,
   1000190001 => StructId::PipelineVertexInputDivisorStateCreateInfo,
@@ -5091,7 +5826,9 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000314008 => StructId::QueueFamilyCheckpointProperties2NV,
   1000206001 => StructId::QueueFamilyCheckpointPropertiesNV,
   1000388001 => StructId::QueueFamilyGlobalPriorityProperties,
+  1000657001 => StructId::QueueFamilyOptimalImageTransferGranularityPropertiesKHR,
   1000584002 => StructId::QueueFamilyOwnershipTransferPropertiesKHR,
+  1000150015 => StructId::RayTracingPipelineCreateInfoKHR,
   1000108003 => StructId::RenderPassAttachmentBeginInfo,
   1000458001 => StructId::RenderPassCreationControlEXT,
   1000218002 => StructId::RenderPassFragmentDensityMapCreateInfoEXT,
@@ -5114,11 +5851,14 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000411001 => StructId::SamplerBorderColorComponentMappingCreateInfoEXT,
   1000519000 => StructId::SamplerCubicWeightsCreateInfoQCOM,
   1000287000 => StructId::SamplerCustomBorderColorCreateInfoEXT,
+  1000135011 => StructId::SamplerCustomBorderColorIndexCreateInfoEXT,
   1000130001 => StructId::SamplerReductionModeCreateInfo,
   1000156005 => StructId::SamplerYcbcrConversionImageFormatProperties,
   1000156001 => StructId::SamplerYcbcrConversionInfo,
   1000520001 => StructId::SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM,
   1000207002 => StructId::SemaphoreTypeCreateInfo,
+  1000613000 => StructId::SetPresentConfigNV,
+  1000135006 => StructId::ShaderDescriptorSetAndBindingMappingInfoEXT,
   16 => StructId::ShaderModuleCreateInfo,
   1000160001 => StructId::ShaderModuleValidationCacheCreateInfoEXT,
   1000111000 => StructId::SharedPresentSurfaceCapabilitiesKHR,
@@ -5126,6 +5866,7 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000376001 => StructId::SubpassResolvePerformanceQueryEXT,
   1000369000 => StructId::SubpassShadingPipelineCreateInfoHUAWEI,
   1000270008 => StructId::SubresourceHostMemcpySize,
+  1000135013 => StructId::SubsampledImageFormatPropertiesEXT,
   1000292001 => StructId::SurfaceCapabilitiesPresentBarrierNV,
   1000479000 => StructId::SurfaceCapabilitiesPresentId2KHR,
   1000480000 => StructId::SurfaceCapabilitiesPresentWait2KHR,
@@ -5136,15 +5877,19 @@ pub fn chainable(structure_type: u32) -> Option<StructId> { Some(match structure
   1000208009 => StructId::SwapchainCalibratedTimestampInfoEXT,
   1000091003 => StructId::SwapchainCounterCreateInfoEXT,
   1000213001 => StructId::SwapchainDisplayNativeHdrCreateInfoAMD,
+  1000616001 => StructId::SwapchainFlagsSurfaceCapabilitiesEXT,
   1000292002 => StructId::SwapchainPresentBarrierCreateInfoNV,
   1000275001 => StructId::SwapchainPresentFenceInfoKHR,
   1000275003 => StructId::SwapchainPresentModeInfoKHR,
   1000275002 => StructId::SwapchainPresentModesCreateInfoKHR,
   1000275004 => StructId::SwapchainPresentScalingCreateInfoKHR,
   1000460013 => StructId::TensorDependencyInfoARM,
+  1000565000 => StructId::TensorExplicitTilingFormatPropertiesARM,
   1000460005 => StructId::TensorFormatPropertiesARM,
   1000460008 => StructId::TensorMemoryBarrierARM,
+  1000565001 => StructId::TensorRollingBackingCreateInfoARM,
   1000041000 => StructId::TextureLODGatherFormatPropertiesAMD,
+  1000674001 => StructId::ThrottleHintSubmitInfoSEC,
   1000547003 => StructId::TileMemoryBindInfoQCOM,
   1000547002 => StructId::TileMemoryRequirementsQCOM,
   1000547004 => StructId::TileMemorySizeInfoQCOM,

@@ -24,6 +24,18 @@ impl<S: Source> AccelerationStructureCaptureDescriptorDataInfoEXT<S> {
   #[inline] pub fn acceleration_structure(self) -> S::Handle<vk::AccelerationStructureKHR> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::AccelerationStructureKHR>::read(at) } }
   #[inline] pub fn acceleration_structure_nv(self) -> S::Handle<vk::AccelerationStructureNV> { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::AccelerationStructureNV>::read(at) } }
 }
+declare_view!(AccelerationStructureCreateInfo2KHR, abi(48, 36), ());
+impl<S: Source> AccelerationStructureCreateInfo2KHR<S> {
+  #[inline] pub fn create_flags(self) -> vk::AccelerationStructureCreateFlagsKHR { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::AccelerationStructureCreateFlagsKHR>::read(at) } }
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 40, 28)); <u32>::read(at) } }
+  #[inline] pub fn ty(self) -> vk::AccelerationStructureTypeKHR { unsafe { let at = self.0.member_at(member(3, 44, 32)); <vk::AccelerationStructureTypeKHR>::read(at) } }
+}
+impl AccelerationStructureCreateInfo2KHR<Decoded<'_>> {
+  #[inline] pub fn set_create_flags(self, value: vk::AccelerationStructureCreateFlagsKHR) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(2, 40, 28)).store(value) } }
+  #[inline] pub fn set_ty(self, value: vk::AccelerationStructureTypeKHR) { unsafe { self.0.member_at(member(3, 44, 32)).store(value) } }
+}
 declare_view!(AccelerationStructureCreateInfoKHR, abi(64, 48), vk::AccelerationStructureCreateInfoKHR<'static>);
 impl<S: Source> AccelerationStructureCreateInfoKHR<S> {
   #[inline] pub fn create_flags(self) -> vk::AccelerationStructureCreateFlagsKHR { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::AccelerationStructureCreateFlagsKHR>::read(at) } }
@@ -266,6 +278,16 @@ impl<S: Source> BindDescriptorSetsInfo<S> {
   #[inline] pub fn dynamic_offset_count(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 48, 32)); <u32>::read(at) } }
   #[inline] pub fn dynamic_offsets(self) -> List<S, u32> { unsafe { let at = self.0.member_at(member(6, 56, 36)).follow(); List::new(at, || (self.0.member_at(member(5, 48, 32)).bits(4) as usize), <u32>::SIZE) } }
 }
+declare_view!(BindHeapInfoEXT, abi(48, 40), ());
+impl<S: Source> BindHeapInfoEXT<S> {
+  #[inline] pub fn heap_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn reserved_range_offset(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u64>::read(at) } }
+  #[inline] pub fn reserved_range_size(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 40, 32)); <u64>::read(at) } }
+}
+impl BindHeapInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_reserved_range_offset(self, value: u64) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+  #[inline] pub fn set_reserved_range_size(self, value: u64) { unsafe { self.0.member_at(member(2, 40, 32)).store(value) } }
+}
 declare_view!(BindImageMemoryDeviceGroupInfo, abi(48, 24), vk::BindImageMemoryDeviceGroupInfo<'static>);
 impl<S: Source> BindImageMemoryDeviceGroupInfo<S> {
   #[inline] pub fn device_index_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
@@ -287,6 +309,16 @@ impl<S: Source> BindImageMemorySwapchainInfoKHR<S> {
 declare_view!(BindImagePlaneMemoryInfo, abi(24, 12), vk::BindImagePlaneMemoryInfo<'static>);
 impl<S: Source> BindImagePlaneMemoryInfo<S> {
   #[inline] pub fn plane_aspect(self) -> vk::ImageAspectFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ImageAspectFlags>::read(at) } }
+}
+declare_view!(BindIndexBuffer3InfoKHR, abi(40, 32), ());
+impl<S: Source> BindIndexBuffer3InfoKHR<S> {
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn index_type(self) -> vk::IndexType { unsafe { let at = self.0.member_at(member(2, 36, 28)); <vk::IndexType>::read(at) } }
+}
+impl BindIndexBuffer3InfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+  #[inline] pub fn set_index_type(self, value: vk::IndexType) { unsafe { self.0.member_at(member(2, 36, 28)).store(value) } }
 }
 declare_view!(BindMemoryStatus, abi(24, 12), vk::BindMemoryStatusKHR<'static>);
 impl<S: Source> BindMemoryStatus<S> {
@@ -314,6 +346,24 @@ impl BindTensorMemoryInfoARM<Decoded<'_>> {
   #[inline] pub fn set_tensor(self, value: Handle<1000460000>) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
   #[inline] pub fn set_memory(self, value: vk::DeviceMemory) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
   #[inline] pub fn set_memory_offset(self, value: u64) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+}
+declare_view!(BindTransformFeedbackBuffer2InfoEXT, abi(40, 28), ());
+impl<S: Source> BindTransformFeedbackBuffer2InfoEXT<S> {
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+}
+impl BindTransformFeedbackBuffer2InfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+}
+declare_view!(BindVertexBuffer3InfoKHR, abi(56, 40), ());
+impl<S: Source> BindVertexBuffer3InfoKHR<S> {
+  #[inline] pub fn set_stride(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn address_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <StridedDeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 48, 36)); <u32>::read(at) } }
+}
+impl BindVertexBuffer3InfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_set_stride(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(2, 48, 36)).store(value) } }
 }
 declare_view!(BlitImageCubicWeightsInfoQCOM, abi(24, 12), vk::BlitImageCubicWeightsInfoQCOM<'static>);
 impl<S: Source> BlitImageCubicWeightsInfoQCOM<S> {
@@ -347,6 +397,13 @@ impl<S: Source> BufferCreateInfo<S> {
   #[inline] pub fn sharing_mode(self) -> vk::SharingMode { unsafe { let at = self.0.member_at(member(3, 36, 24)); <vk::SharingMode>::read(at) } }
   #[inline] pub fn queue_family_index_count(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 40, 28)); <u32>::read(at) } }
   #[inline] pub fn queue_family_indices(self) -> List<S, u32> { unsafe { let at = if [1].contains(&(self.0.member_at(member(3, 36, 24)).bits(4) as usize)) { self.0.member_at(member(5, 48, 32)).follow() } else { self.0.absent() }; List::new(at, || (self.0.member_at(member(4, 40, 28)).bits(4) as usize), <u32>::SIZE) } }
+}
+declare_view!(BufferDeviceAddressAlignmentAllocateInfoVALVE, abi(24, 12), ());
+impl<S: Source> BufferDeviceAddressAlignmentAllocateInfoVALVE<S> {
+  #[inline] pub fn alignment(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl BufferDeviceAddressAlignmentAllocateInfoVALVE<Decoded<'_>> {
+  #[inline] pub fn set_alignment(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(BufferDeviceAddressCreateInfoEXT, abi(24, 16), vk::BufferDeviceAddressCreateInfoEXT<'static>);
 impl<S: Source> BufferDeviceAddressCreateInfoEXT<S> {
@@ -442,6 +499,11 @@ declare_view!(CommandBufferInheritanceConditionalRenderingInfoEXT, abi(24, 12), 
 impl<S: Source> CommandBufferInheritanceConditionalRenderingInfoEXT<S> {
   #[inline] pub fn conditional_rendering_enable(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(CommandBufferInheritanceDescriptorHeapInfoEXT, abi(32, 16), ());
+impl<S: Source> CommandBufferInheritanceDescriptorHeapInfoEXT<S> {
+  #[inline] pub fn sampler_heap_bind_info(self) -> Option<BindHeapInfoEXT<S>> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); (!at.is_absent()).then(|| <BindHeapInfoEXT>::read(at)) } }
+  #[inline] pub fn resource_heap_bind_info(self) -> Option<BindHeapInfoEXT<S>> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); (!at.is_absent()).then(|| <BindHeapInfoEXT>::read(at)) } }
+}
 declare_view!(CommandBufferInheritanceInfo, abi(56, 40), vk::CommandBufferInheritanceInfo<'static>);
 impl<S: Source> CommandBufferInheritanceInfo<S> {
   #[inline] pub fn render_pass(self) -> S::Handle<vk::RenderPass> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::RenderPass>::read(at) } }
@@ -500,6 +562,16 @@ impl<S: Source> ComputePipelineCreateInfo<S> {
   #[inline] pub fn base_pipeline_handle(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(3, 80, 52)); <vk::Pipeline>::read(at) } }
   #[inline] pub fn base_pipeline_index(self) -> i32 { unsafe { let at = self.0.member_at(member(4, 88, 60)); <i32>::read(at) } }
 }
+declare_view!(ConditionalRenderingBeginInfo2EXT, abi(40, 32), ());
+impl<S: Source> ConditionalRenderingBeginInfo2EXT<S> {
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn flags(self) -> vk::ConditionalRenderingFlagsEXT { unsafe { let at = self.0.member_at(member(2, 36, 28)); <vk::ConditionalRenderingFlagsEXT>::read(at) } }
+}
+impl ConditionalRenderingBeginInfo2EXT<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+  #[inline] pub fn set_flags(self, value: vk::ConditionalRenderingFlagsEXT) { unsafe { self.0.member_at(member(2, 36, 28)).store(value) } }
+}
 declare_view!(ConditionalRenderingBeginInfoEXT, abi(40, 28), vk::ConditionalRenderingBeginInfoEXT<'static>);
 impl<S: Source> ConditionalRenderingBeginInfoEXT<S> {
   #[inline] pub fn buffer(self) -> S::Handle<vk::Buffer> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Buffer>::read(at) } }
@@ -530,6 +602,25 @@ impl CooperativeMatrixFlexibleDimensionsPropertiesNV<Decoded<'_>> {
   #[inline] pub fn set_saturating_accumulation(self, value: vk::Bool32) { unsafe { self.0.member_at(member(7, 44, 36)).store(value) } }
   #[inline] pub fn set_scope(self, value: vk::ScopeKHR) { unsafe { self.0.member_at(member(8, 48, 40)).store(value) } }
   #[inline] pub fn set_workgroup_invocations(self, value: u32) { unsafe { self.0.member_at(member(9, 52, 44)).store(value) } }
+}
+declare_view!(CooperativeMatrixProperties2EXT, abi(48, 36), ());
+impl<S: Source> CooperativeMatrixProperties2EXT<S> {
+  #[inline] pub fn m_granularity(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn n_granularity(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn k_granularity(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn a_type(self) -> vk::ComponentTypeKHR { unsafe { let at = self.0.member_at(member(3, 28, 20)); <vk::ComponentTypeKHR>::read(at) } }
+  #[inline] pub fn b_type(self) -> vk::ComponentTypeKHR { unsafe { let at = self.0.member_at(member(4, 32, 24)); <vk::ComponentTypeKHR>::read(at) } }
+  #[inline] pub fn c_type(self) -> vk::ComponentTypeKHR { unsafe { let at = self.0.member_at(member(5, 36, 28)); <vk::ComponentTypeKHR>::read(at) } }
+  #[inline] pub fn result_type(self) -> vk::ComponentTypeKHR { unsafe { let at = self.0.member_at(member(6, 40, 32)); <vk::ComponentTypeKHR>::read(at) } }
+}
+impl CooperativeMatrixProperties2EXT<Decoded<'_>> {
+  #[inline] pub fn set_m_granularity(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_n_granularity(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_k_granularity(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_a_type(self, value: vk::ComponentTypeKHR) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+  #[inline] pub fn set_b_type(self, value: vk::ComponentTypeKHR) { unsafe { self.0.member_at(member(4, 32, 24)).store(value) } }
+  #[inline] pub fn set_c_type(self, value: vk::ComponentTypeKHR) { unsafe { self.0.member_at(member(5, 36, 28)).store(value) } }
+  #[inline] pub fn set_result_type(self, value: vk::ComponentTypeKHR) { unsafe { self.0.member_at(member(6, 40, 32)).store(value) } }
 }
 declare_view!(CooperativeMatrixPropertiesKHR, abi(56, 44), vk::CooperativeMatrixPropertiesKHR<'static>);
 impl<S: Source> CooperativeMatrixPropertiesKHR<S> {
@@ -595,6 +686,20 @@ impl<S: Source> CopyDescriptorSet<S> {
   #[inline] pub fn dst_array_element(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 44, 36)); <u32>::read(at) } }
   #[inline] pub fn descriptor_count(self) -> u32 { unsafe { let at = self.0.member_at(member(6, 48, 40)); <u32>::read(at) } }
 }
+declare_view!(CopyDeviceMemoryImageInfoKHR, abi(40, 24), ());
+impl<S: Source> CopyDeviceMemoryImageInfoKHR<S> {
+  #[inline] pub fn image(self) -> S::Handle<vk::Image> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Image>::read(at) } }
+  #[inline] pub fn region_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn regions(self) -> List<S, DeviceMemoryImageCopyKHR> { unsafe { let at = self.0.member_at(member(2, 32, 20)).follow(); List::new(at, || (self.0.member_at(member(1, 24, 16)).bits(4) as usize), <DeviceMemoryImageCopyKHR>::SIZE) } }
+}
+impl CopyDeviceMemoryImageInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_image(self, value: vk::Image) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(CopyDeviceMemoryInfoKHR, abi(32, 16), ());
+impl<S: Source> CopyDeviceMemoryInfoKHR<S> {
+  #[inline] pub fn region_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn regions(self) -> List<S, DeviceMemoryCopyKHR> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <DeviceMemoryCopyKHR>::SIZE) } }
+}
 declare_view!(CopyImageInfo2, abi(56, 40), vk::CopyImageInfo2<'static>);
 impl<S: Source> CopyImageInfo2<S> {
   #[inline] pub fn src_image(self) -> S::Handle<vk::Image> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Image>::read(at) } }
@@ -630,11 +735,37 @@ impl<S: Source> CopyImageToMemoryInfo<S> {
   #[inline] pub fn region_count(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 36, 24)); <u32>::read(at) } }
   #[inline] pub fn regions(self) -> List<S, ImageToMemoryCopy> { unsafe { let at = self.0.member_at(member(4, 40, 28)).follow(); List::new(at, || (self.0.member_at(member(3, 36, 24)).bits(4) as usize), <ImageToMemoryCopy>::SIZE) } }
 }
+declare_view!(CopyMemoryIndirectInfoKHR, abi(56, 44), ());
+impl<S: Source> CopyMemoryIndirectInfoKHR<S> {
+  #[inline] pub fn src_copy_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn dst_copy_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn copy_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn copy_address_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(3, 32, 20)); <StridedDeviceAddressRangeKHR>::read(at) } }
+}
+impl CopyMemoryIndirectInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_src_copy_flags(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_dst_copy_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_copy_count(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+}
 declare_view!(CopyMemoryToAccelerationStructureInfoKHR, abi(40, 28), vk::CopyMemoryToAccelerationStructureInfoKHR<'static>);
 impl<S: Source> CopyMemoryToAccelerationStructureInfoKHR<S> {
   #[inline] pub fn src(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
   #[inline] pub fn dst(self) -> S::Handle<vk::AccelerationStructureKHR> { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::AccelerationStructureKHR>::read(at) } }
   #[inline] pub fn mode(self) -> vk::CopyAccelerationStructureModeKHR { unsafe { let at = self.0.member_at(member(2, 32, 24)); <vk::CopyAccelerationStructureModeKHR>::read(at) } }
+}
+declare_view!(CopyMemoryToImageIndirectInfoKHR, abi(72, 56), ());
+impl<S: Source> CopyMemoryToImageIndirectInfoKHR<S> {
+  #[inline] pub fn src_copy_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn copy_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn copy_address_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(2, 24, 16)); <StridedDeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_image(self) -> S::Handle<vk::Image> { unsafe { let at = self.0.member_at(member(3, 48, 40)); <vk::Image>::read(at) } }
+  #[inline] pub fn dst_image_layout(self) -> vk::ImageLayout { unsafe { let at = self.0.member_at(member(4, 56, 48)); <vk::ImageLayout>::read(at) } }
+  #[inline] pub fn image_subresources(self) -> List<S, vk::ImageSubresourceLayers> { unsafe { let at = self.0.member_at(member(5, 64, 52)).follow(); List::new(at, || (self.0.member_at(member(1, 20, 12)).bits(4) as usize), <vk::ImageSubresourceLayers>::SIZE) } }
+}
+impl CopyMemoryToImageIndirectInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_src_copy_flags(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_dst_image(self, value: vk::Image) { unsafe { self.0.member_at(member(3, 48, 40)).store(value) } }
+  #[inline] pub fn set_dst_image_layout(self, value: vk::ImageLayout) { unsafe { self.0.member_at(member(4, 56, 48)).store(value) } }
 }
 declare_view!(CopyMemoryToImageInfo, abi(48, 32), vk::CopyMemoryToImageInfoEXT<'static>);
 impl<S: Source> CopyMemoryToImageInfo<S> {
@@ -821,6 +952,138 @@ impl<S: Source> DescriptorImageInfo<S> {
   #[inline] pub fn image_view(self) -> S::Handle<vk::ImageView> { unsafe { let at = self.0.member_at(member(1, 8, 8)); <vk::ImageView>::read(at) } }
   #[inline] pub fn image_layout(self) -> vk::ImageLayout { unsafe { let at = self.0.member_at(member(2, 16, 16)); <vk::ImageLayout>::read(at) } }
 }
+declare_view!(DescriptorMappingSourceConstantOffsetEXT, abi(24, 20), ());
+impl<S: Source> DescriptorMappingSourceConstantOffsetEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+  #[inline] pub fn embedded_sampler(self) -> Option<SamplerCreateInfo<S>> { unsafe { let at = self.0.member_at(member(2, 8, 8)).follow(); (!at.is_absent()).then(|| <SamplerCreateInfo>::read(at)) } }
+  #[inline] pub fn sampler_heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 16, 12)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 20, 16)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceConstantOffsetEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+  #[inline] pub fn set_sampler_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(3, 16, 12)).store(value) } }
+  #[inline] pub fn set_sampler_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(4, 20, 16)).store(value) } }
+}
+declare_view!(DescriptorMappingSourceHeapDataEXT, abi(8, 8), ());
+impl<S: Source> DescriptorMappingSourceHeapDataEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceHeapDataEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_push_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+}
+declare_view!(DescriptorMappingSourceIndirectAddressEXT, abi(8, 8), ());
+impl<S: Source> DescriptorMappingSourceIndirectAddressEXT<S> {
+  #[inline] pub fn push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn address_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceIndirectAddressEXT<Decoded<'_>> {
+  #[inline] pub fn set_push_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_address_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+}
+declare_view!(DescriptorMappingSourceIndirectIndexArrayEXT, abi(48, 40), ());
+impl<S: Source> DescriptorMappingSourceIndirectIndexArrayEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+  #[inline] pub fn address_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 12, 12)); <u32>::read(at) } }
+  #[inline] pub fn embedded_sampler(self) -> Option<SamplerCreateInfo<S>> { unsafe { let at = self.0.member_at(member(4, 16, 16)).follow(); (!at.is_absent()).then(|| <SamplerCreateInfo>::read(at)) } }
+  #[inline] pub fn use_combined_image_sampler_index(self) -> bool { unsafe { let at = self.0.member_at(member(5, 24, 20)); <bool>::read(at) } }
+  #[inline] pub fn sampler_heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(6, 28, 24)); <u32>::read(at) } }
+  #[inline] pub fn sampler_push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 32, 28)); <u32>::read(at) } }
+  #[inline] pub fn sampler_address_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(8, 36, 32)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(9, 40, 36)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceIndirectIndexArrayEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_push_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+  #[inline] pub fn set_address_offset(self, value: u32) { unsafe { self.0.member_at(member(2, 8, 8)).store(value) } }
+  #[inline] pub fn set_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(3, 12, 12)).store(value) } }
+  #[inline] pub fn set_use_combined_image_sampler_index(self, value: vk::Bool32) { unsafe { self.0.member_at(member(5, 24, 20)).store(value) } }
+  #[inline] pub fn set_sampler_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(6, 28, 24)).store(value) } }
+  #[inline] pub fn set_sampler_push_offset(self, value: u32) { unsafe { self.0.member_at(member(7, 32, 28)).store(value) } }
+  #[inline] pub fn set_sampler_address_offset(self, value: u32) { unsafe { self.0.member_at(member(8, 36, 32)).store(value) } }
+  #[inline] pub fn set_sampler_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(9, 40, 36)).store(value) } }
+}
+declare_view!(DescriptorMappingSourceIndirectIndexEXT, abi(56, 48), ());
+impl<S: Source> DescriptorMappingSourceIndirectIndexEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+  #[inline] pub fn address_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 12, 12)); <u32>::read(at) } }
+  #[inline] pub fn heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 16, 16)); <u32>::read(at) } }
+  #[inline] pub fn embedded_sampler(self) -> Option<SamplerCreateInfo<S>> { unsafe { let at = self.0.member_at(member(5, 24, 20)).follow(); (!at.is_absent()).then(|| <SamplerCreateInfo>::read(at)) } }
+  #[inline] pub fn use_combined_image_sampler_index(self) -> bool { unsafe { let at = self.0.member_at(member(6, 32, 24)); <bool>::read(at) } }
+  #[inline] pub fn sampler_heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 36, 28)); <u32>::read(at) } }
+  #[inline] pub fn sampler_push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(8, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn sampler_address_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(9, 44, 36)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(10, 48, 40)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(11, 52, 44)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceIndirectIndexEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_push_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+  #[inline] pub fn set_address_offset(self, value: u32) { unsafe { self.0.member_at(member(2, 8, 8)).store(value) } }
+  #[inline] pub fn set_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(3, 12, 12)).store(value) } }
+  #[inline] pub fn set_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(4, 16, 16)).store(value) } }
+  #[inline] pub fn set_use_combined_image_sampler_index(self, value: vk::Bool32) { unsafe { self.0.member_at(member(6, 32, 24)).store(value) } }
+  #[inline] pub fn set_sampler_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(7, 36, 28)).store(value) } }
+  #[inline] pub fn set_sampler_push_offset(self, value: u32) { unsafe { self.0.member_at(member(8, 40, 32)).store(value) } }
+  #[inline] pub fn set_sampler_address_offset(self, value: u32) { unsafe { self.0.member_at(member(9, 44, 36)).store(value) } }
+  #[inline] pub fn set_sampler_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(10, 48, 40)).store(value) } }
+  #[inline] pub fn set_sampler_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(11, 52, 44)).store(value) } }
+}
+declare_view!(DescriptorMappingSourcePushIndexEXT, abi(48, 40), ());
+impl<S: Source> DescriptorMappingSourcePushIndexEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+  #[inline] pub fn heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 12, 12)); <u32>::read(at) } }
+  #[inline] pub fn embedded_sampler(self) -> Option<SamplerCreateInfo<S>> { unsafe { let at = self.0.member_at(member(4, 16, 16)).follow(); (!at.is_absent()).then(|| <SamplerCreateInfo>::read(at)) } }
+  #[inline] pub fn use_combined_image_sampler_index(self) -> bool { unsafe { let at = self.0.member_at(member(5, 24, 20)); <bool>::read(at) } }
+  #[inline] pub fn sampler_heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(6, 28, 24)); <u32>::read(at) } }
+  #[inline] pub fn sampler_push_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 32, 28)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(8, 36, 32)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(9, 40, 36)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourcePushIndexEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_push_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+  #[inline] pub fn set_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(2, 8, 8)).store(value) } }
+  #[inline] pub fn set_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(3, 12, 12)).store(value) } }
+  #[inline] pub fn set_use_combined_image_sampler_index(self, value: vk::Bool32) { unsafe { self.0.member_at(member(5, 24, 20)).store(value) } }
+  #[inline] pub fn set_sampler_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(6, 28, 24)).store(value) } }
+  #[inline] pub fn set_sampler_push_offset(self, value: u32) { unsafe { self.0.member_at(member(7, 32, 28)).store(value) } }
+  #[inline] pub fn set_sampler_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(8, 36, 32)).store(value) } }
+  #[inline] pub fn set_sampler_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(9, 40, 36)).store(value) } }
+}
+declare_view!(DescriptorMappingSourceShaderRecordIndexEXT, abi(48, 40), ());
+impl<S: Source> DescriptorMappingSourceShaderRecordIndexEXT<S> {
+  #[inline] pub fn heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn shader_record_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 4, 4)); <u32>::read(at) } }
+  #[inline] pub fn heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 8, 8)); <u32>::read(at) } }
+  #[inline] pub fn heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 12, 12)); <u32>::read(at) } }
+  #[inline] pub fn embedded_sampler(self) -> Option<SamplerCreateInfo<S>> { unsafe { let at = self.0.member_at(member(4, 16, 16)).follow(); (!at.is_absent()).then(|| <SamplerCreateInfo>::read(at)) } }
+  #[inline] pub fn use_combined_image_sampler_index(self) -> bool { unsafe { let at = self.0.member_at(member(5, 24, 20)); <bool>::read(at) } }
+  #[inline] pub fn sampler_heap_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(6, 28, 24)); <u32>::read(at) } }
+  #[inline] pub fn sampler_shader_record_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 32, 28)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_index_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(8, 36, 32)); <u32>::read(at) } }
+  #[inline] pub fn sampler_heap_array_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(9, 40, 36)); <u32>::read(at) } }
+}
+impl DescriptorMappingSourceShaderRecordIndexEXT<Decoded<'_>> {
+  #[inline] pub fn set_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_shader_record_offset(self, value: u32) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+  #[inline] pub fn set_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(2, 8, 8)).store(value) } }
+  #[inline] pub fn set_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(3, 12, 12)).store(value) } }
+  #[inline] pub fn set_use_combined_image_sampler_index(self, value: vk::Bool32) { unsafe { self.0.member_at(member(5, 24, 20)).store(value) } }
+  #[inline] pub fn set_sampler_heap_offset(self, value: u32) { unsafe { self.0.member_at(member(6, 28, 24)).store(value) } }
+  #[inline] pub fn set_sampler_shader_record_offset(self, value: u32) { unsafe { self.0.member_at(member(7, 32, 28)).store(value) } }
+  #[inline] pub fn set_sampler_heap_index_stride(self, value: u32) { unsafe { self.0.member_at(member(8, 36, 32)).store(value) } }
+  #[inline] pub fn set_sampler_heap_array_stride(self, value: u32) { unsafe { self.0.member_at(member(9, 40, 36)).store(value) } }
+}
 declare_view!(DescriptorPoolCreateInfo, abi(40, 24), vk::DescriptorPoolCreateInfo<'static>);
 impl<S: Source> DescriptorPoolCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::DescriptorPoolCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::DescriptorPoolCreateFlags>::read(at) } }
@@ -837,6 +1100,31 @@ impl<S: Source> DescriptorSetAllocateInfo<S> {
   #[inline] pub fn descriptor_pool(self) -> S::Handle<vk::DescriptorPool> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::DescriptorPool>::read(at) } }
   #[inline] pub fn descriptor_set_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u32>::read(at) } }
   #[inline] pub fn set_layouts(self) -> List<S, vk::DescriptorSetLayout> { unsafe { let at = self.0.member_at(member(2, 32, 20)).follow(); List::new(at, || (self.0.member_at(member(1, 24, 16)).bits(4) as usize), <vk::DescriptorSetLayout>::SIZE) } }
+}
+declare_view!(DescriptorSetAndBindingMappingEXT, abi(96, 76), ());
+impl<S: Source> DescriptorSetAndBindingMappingEXT<S> {
+  #[inline] pub fn descriptor_set(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn first_binding(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn binding_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn resource_mask(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 28, 20)); <u32>::read(at) } }
+  #[inline] pub fn source(self) -> i32 { unsafe { let at = self.0.member_at(member(4, 32, 24)); <i32>::read(at) } }
+  #[inline] pub fn constant_offset(self) -> Option<DescriptorMappingSourceConstantOffsetEXT<S>> { unsafe { let at = if [0].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(5, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceConstantOffsetEXT>::read(at)) } }
+  #[inline] pub fn push_index(self) -> Option<DescriptorMappingSourcePushIndexEXT<S>> { unsafe { let at = if [1].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(6, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourcePushIndexEXT>::read(at)) } }
+  #[inline] pub fn indirect_index(self) -> Option<DescriptorMappingSourceIndirectIndexEXT<S>> { unsafe { let at = if [2].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(7, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceIndirectIndexEXT>::read(at)) } }
+  #[inline] pub fn indirect_index_array(self) -> Option<DescriptorMappingSourceIndirectIndexArrayEXT<S>> { unsafe { let at = if [3].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(8, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceIndirectIndexArrayEXT>::read(at)) } }
+  #[inline] pub fn heap_data(self) -> Option<DescriptorMappingSourceHeapDataEXT<S>> { unsafe { let at = if [4].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(9, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceHeapDataEXT>::read(at)) } }
+  #[inline] pub fn push_data_offset(self) -> Option<u32> { unsafe { let at = if [5].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(10, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <u32>::read(at)) } }
+  #[inline] pub fn push_address_offset(self) -> Option<u32> { unsafe { let at = if [6].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(11, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <u32>::read(at)) } }
+  #[inline] pub fn indirect_address(self) -> Option<DescriptorMappingSourceIndirectAddressEXT<S>> { unsafe { let at = if [7].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(12, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceIndirectAddressEXT>::read(at)) } }
+  #[inline] pub fn shader_record_index(self) -> Option<DescriptorMappingSourceShaderRecordIndexEXT<S>> { unsafe { let at = if [8].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(13, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <DescriptorMappingSourceShaderRecordIndexEXT>::read(at)) } }
+  #[inline] pub fn shader_record_data_offset(self) -> Option<u32> { unsafe { let at = if [9].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(14, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <u32>::read(at)) } }
+  #[inline] pub fn shader_record_address_offset(self) -> Option<u32> { unsafe { let at = if [10].contains(&(self.0.member_at(member(4, 32, 24)).bits(4) as usize)) { self.0.member_at(member(15, 40, 28)) } else { self.0.absent() }; (!at.is_absent()).then(|| <u32>::read(at)) } }
+}
+impl DescriptorSetAndBindingMappingEXT<Decoded<'_>> {
+  #[inline] pub fn set_descriptor_set(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_first_binding(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_binding_count(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_resource_mask(self, value: u32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
 }
 declare_view!(DescriptorSetLayoutBinding, abi(24, 20), vk::DescriptorSetLayoutBinding<'static>);
 impl<S: Source> DescriptorSetLayoutBinding<S> {
@@ -888,6 +1176,15 @@ impl<S: Source> DeviceAddressBindingCallbackDataEXT<S> {
   #[inline] pub fn size(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 32, 20)); <u64>::read(at) } }
   #[inline] pub fn binding_type(self) -> vk::DeviceAddressBindingTypeEXT { unsafe { let at = self.0.member_at(member(3, 40, 28)); <vk::DeviceAddressBindingTypeEXT>::read(at) } }
 }
+declare_view!(DeviceAddressRangeKHR, abi(16, 16), ());
+impl<S: Source> DeviceAddressRangeKHR<S> {
+  #[inline] pub fn address(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u64>::read(at) } }
+  #[inline] pub fn size(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u64>::read(at) } }
+}
+impl DeviceAddressRangeKHR<Decoded<'_>> {
+  #[inline] pub fn set_address(self, value: u64) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_size(self, value: u64) { unsafe { self.0.member_at(member(1, 8, 8)).store(value) } }
+}
 declare_view!(DeviceBufferMemoryRequirements, abi(24, 12), vk::DeviceBufferMemoryRequirements<'static>);
 impl<S: Source> DeviceBufferMemoryRequirements<S> {
   #[inline] pub fn create_info(self) -> BufferCreateInfo<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); <BufferCreateInfo>::read(at) } }
@@ -915,9 +1212,44 @@ impl<S: Source> DeviceFaultCountsEXT<S> {
   #[inline] pub fn vendor_info_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
   #[inline] pub fn vendor_binary_size(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u64>::read(at) } }
 }
+declare_view!(DeviceFaultDebugInfoKHR, abi(32, 16), ());
+impl<S: Source> DeviceFaultDebugInfoKHR<S> {
+  #[inline] pub fn vendor_binary_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl DeviceFaultDebugInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_vendor_binary_size(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(DeviceFaultInfoEXT, abi(296, 276), vk::DeviceFaultInfoEXT<'static>);
 impl<S: Source> DeviceFaultInfoEXT<S> {
   #[inline] pub fn description(self) -> Text<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); Text::within(at, 256) } }
+}
+declare_view!(DeviceFaultInfoKHR, abi(608, 588), ());
+impl<S: Source> DeviceFaultInfoKHR<S> {
+  #[inline] pub fn flags(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn group_id(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 24, 12)); <u64>::read(at) } }
+  #[inline] pub fn description(self) -> Text<S> { unsafe { let at = self.0.member_at(member(2, 32, 20)); Text::within(at, 256) } }
+  #[inline] pub fn fault_address_info(self) -> vk::DeviceFaultAddressInfoEXT { unsafe { let at = self.0.member_at(member(3, 288, 276)); <vk::DeviceFaultAddressInfoEXT>::read(at) } }
+  #[inline] pub fn instruction_address_info(self) -> vk::DeviceFaultAddressInfoEXT { unsafe { let at = self.0.member_at(member(4, 312, 296)); <vk::DeviceFaultAddressInfoEXT>::read(at) } }
+  #[inline] pub fn vendor_info(self) -> DeviceFaultVendorInfoKHR<S> { unsafe { let at = self.0.member_at(member(5, 336, 316)); <DeviceFaultVendorInfoKHR>::read(at) } }
+}
+impl DeviceFaultInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_flags(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_group_id(self, value: u64) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
+  #[inline] pub fn set_fault_address_info(self, value: vk::DeviceFaultAddressInfoEXT) { unsafe { self.0.member_at(member(3, 288, 276)).store(value) } }
+  #[inline] pub fn set_instruction_address_info(self, value: vk::DeviceFaultAddressInfoEXT) { unsafe { self.0.member_at(member(4, 312, 296)).store(value) } }
+}
+declare_view!(DeviceFaultShaderAbortMessageInfoKHR, abi(32, 20), ());
+impl<S: Source> DeviceFaultShaderAbortMessageInfoKHR<S> {
+  #[inline] pub fn message_data_size(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+}
+impl DeviceFaultShaderAbortMessageInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_message_data_size(self, value: u64) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(DeviceFaultVendorInfoKHR, abi(272, 272), vk::DeviceFaultVendorInfoEXT);
+impl<S: Source> DeviceFaultVendorInfoKHR<S> {
+  #[inline] pub fn description(self) -> Text<S> { unsafe { let at = self.0.member_at(member(0, 0, 0)); Text::within(at, 256) } }
+  #[inline] pub fn vendor_fault_code(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 256, 256)); <u64>::read(at) } }
+  #[inline] pub fn vendor_fault_data(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 264, 264)); <u64>::read(at) } }
 }
 declare_view!(DeviceGroupBindSparseInfo, abi(24, 16), vk::DeviceGroupBindSparseInfo<'static>);
 impl<S: Source> DeviceGroupBindSparseInfo<S> {
@@ -973,6 +1305,37 @@ impl<S: Source> DeviceImageSubresourceInfo<S> {
   #[inline] pub fn create_info(self) -> ImageCreateInfo<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); <ImageCreateInfo>::read(at) } }
   #[inline] pub fn subresource(self) -> ImageSubresource2<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); <ImageSubresource2>::read(at) } }
 }
+declare_view!(DeviceMemoryCopyKHR, abi(64, 48), ());
+impl<S: Source> DeviceMemoryCopyKHR<S> {
+  #[inline] pub fn src_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn src_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn dst_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(2, 40, 28)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 56, 44)); <u32>::read(at) } }
+}
+impl DeviceMemoryCopyKHR<Decoded<'_>> {
+  #[inline] pub fn set_src_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+  #[inline] pub fn set_dst_flags(self, value: u32) { unsafe { self.0.member_at(member(3, 56, 44)).store(value) } }
+}
+declare_view!(DeviceMemoryImageCopyKHR, abi(88, 80), ());
+impl<S: Source> DeviceMemoryImageCopyKHR<S> {
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn address_row_length(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 36, 28)); <u32>::read(at) } }
+  #[inline] pub fn address_image_height(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn image_subresource(self) -> vk::ImageSubresourceLayers { unsafe { let at = self.0.member_at(member(4, 44, 36)); <vk::ImageSubresourceLayers>::read(at) } }
+  #[inline] pub fn image_layout(self) -> vk::ImageLayout { unsafe { let at = self.0.member_at(member(5, 60, 52)); <vk::ImageLayout>::read(at) } }
+  #[inline] pub fn image_offset(self) -> vk::Offset3D { unsafe { let at = self.0.member_at(member(6, 64, 56)); <vk::Offset3D>::read(at) } }
+  #[inline] pub fn image_extent(self) -> vk::Extent3D { unsafe { let at = self.0.member_at(member(7, 76, 68)); <vk::Extent3D>::read(at) } }
+}
+impl DeviceMemoryImageCopyKHR<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+  #[inline] pub fn set_address_row_length(self, value: u32) { unsafe { self.0.member_at(member(2, 36, 28)).store(value) } }
+  #[inline] pub fn set_address_image_height(self, value: u32) { unsafe { self.0.member_at(member(3, 40, 32)).store(value) } }
+  #[inline] pub fn set_image_subresource(self, value: vk::ImageSubresourceLayers) { unsafe { self.0.member_at(member(4, 44, 36)).store(value) } }
+  #[inline] pub fn set_image_layout(self, value: vk::ImageLayout) { unsafe { self.0.member_at(member(5, 60, 52)).store(value) } }
+  #[inline] pub fn set_image_offset(self, value: vk::Offset3D) { unsafe { self.0.member_at(member(6, 64, 56)).store(value) } }
+  #[inline] pub fn set_image_extent(self, value: vk::Extent3D) { unsafe { self.0.member_at(member(7, 76, 68)).store(value) } }
+}
 declare_view!(DeviceMemoryOpaqueCaptureAddressInfo, abi(24, 16), vk::DeviceMemoryOpaqueCaptureAddressInfo<'static>);
 impl<S: Source> DeviceMemoryOpaqueCaptureAddressInfo<S> {
   #[inline] pub fn memory(self) -> S::Handle<vk::DeviceMemory> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::DeviceMemory>::read(at) } }
@@ -980,6 +1343,13 @@ impl<S: Source> DeviceMemoryOpaqueCaptureAddressInfo<S> {
 declare_view!(DeviceMemoryOverallocationCreateInfoAMD, abi(24, 12), vk::DeviceMemoryOverallocationCreateInfoAMD<'static>);
 impl<S: Source> DeviceMemoryOverallocationCreateInfoAMD<S> {
   #[inline] pub fn overallocation_behavior(self) -> vk::MemoryOverallocationBehaviorAMD { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::MemoryOverallocationBehaviorAMD>::read(at) } }
+}
+declare_view!(DevicePipelineBinaryInternalCacheControlKHR, abi(24, 12), ());
+impl<S: Source> DevicePipelineBinaryInternalCacheControlKHR<S> {
+  #[inline] pub fn disable_internal_cache(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl DevicePipelineBinaryInternalCacheControlKHR<Decoded<'_>> {
+  #[inline] pub fn set_disable_internal_cache(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(DevicePrivateDataCreateInfo, abi(24, 12), vk::DevicePrivateDataCreateInfo<'static>);
 impl<S: Source> DevicePrivateDataCreateInfo<S> {
@@ -1009,6 +1379,25 @@ impl<S: Source> DeviceQueueShaderCoreControlCreateInfoARM<S> {
 declare_view!(DeviceTensorMemoryRequirementsARM, abi(24, 12), ());
 impl<S: Source> DeviceTensorMemoryRequirementsARM<S> {
   #[inline] pub fn create_info(self) -> TensorCreateInfoARM<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); <TensorCreateInfoARM>::read(at) } }
+}
+declare_view!(DispatchIndirect2InfoKHR, abi(40, 28), ());
+impl<S: Source> DispatchIndirect2InfoKHR<S> {
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 32, 24)); <u32>::read(at) } }
+}
+impl DispatchIndirect2InfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 32, 24)).store(value) } }
+}
+declare_view!(DispatchParametersARM, abi(32, 20), ());
+impl<S: Source> DispatchParametersARM<S> {
+  #[inline] pub fn work_group_batch_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn max_queued_work_group_batches(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn max_warps_per_shader_core(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+}
+impl DispatchParametersARM<Decoded<'_>> {
+  #[inline] pub fn set_work_group_batch_size(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_max_queued_work_group_batches(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_max_warps_per_shader_core(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
 }
 declare_view!(DispatchTileInfoQCOM, abi(16, 8), ());
 impl<S: Source> DispatchTileInfoQCOM<S> {
@@ -1101,6 +1490,37 @@ impl<S: Source> DisplaySurfaceStereoCreateInfoNV<S> {
 impl DisplaySurfaceStereoCreateInfoNV<Decoded<'_>> {
   #[inline] pub fn set_stereo_type(self, value: i32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
+declare_view!(DrawIndirect2InfoKHR, abi(48, 40), ());
+impl<S: Source> DrawIndirect2InfoKHR<S> {
+  #[inline] pub fn address_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <StridedDeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn draw_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 44, 36)); <u32>::read(at) } }
+}
+impl DrawIndirect2InfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 40, 32)).store(value) } }
+  #[inline] pub fn set_draw_count(self, value: u32) { unsafe { self.0.member_at(member(2, 44, 36)).store(value) } }
+}
+declare_view!(DrawIndirectCount2InfoKHR, abi(72, 60), ());
+impl<S: Source> DrawIndirectCount2InfoKHR<S> {
+  #[inline] pub fn address_range(self) -> StridedDeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <StridedDeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn count_address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(2, 48, 36)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn count_address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 64, 52)); <u32>::read(at) } }
+  #[inline] pub fn max_draw_count(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 68, 56)); <u32>::read(at) } }
+}
+impl DrawIndirectCount2InfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(1, 40, 32)).store(value) } }
+  #[inline] pub fn set_count_address_flags(self, value: u32) { unsafe { self.0.member_at(member(3, 64, 52)).store(value) } }
+  #[inline] pub fn set_max_draw_count(self, value: u32) { unsafe { self.0.member_at(member(4, 68, 56)).store(value) } }
+}
+declare_view!(DrmFormatModifierPropertiesList2EXT, abi(32, 16), vk::DrmFormatModifierPropertiesList2EXT<'static>);
+impl<S: Source> DrmFormatModifierPropertiesList2EXT<S> {
+  #[inline] pub fn drm_format_modifier_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+declare_view!(DrmFormatModifierPropertiesListEXT, abi(32, 16), vk::DrmFormatModifierPropertiesListEXT<'static>);
+impl<S: Source> DrmFormatModifierPropertiesListEXT<S> {
+  #[inline] pub fn drm_format_modifier_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
 declare_view!(EventCreateInfo, abi(24, 12), vk::EventCreateInfo<'static>);
 impl<S: Source> EventCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::EventCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::EventCreateFlags>::read(at) } }
@@ -1172,6 +1592,11 @@ declare_view!(FenceCreateInfo, abi(24, 12), vk::FenceCreateInfo<'static>);
 impl<S: Source> FenceCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::FenceCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::FenceCreateFlags>::read(at) } }
 }
+declare_view!(FenceGetFdInfoKHR, abi(32, 20), vk::FenceGetFdInfoKHR<'static>);
+impl<S: Source> FenceGetFdInfoKHR<S> {
+  #[inline] pub fn fence(self) -> S::Handle<vk::Fence> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Fence>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalFenceHandleTypeFlags { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::ExternalFenceHandleTypeFlags>::read(at) } }
+}
 declare_view!(FilterCubicImageViewImageFormatPropertiesEXT, abi(24, 16), vk::FilterCubicImageViewImageFormatPropertiesEXT<'static>);
 impl<S: Source> FilterCubicImageViewImageFormatPropertiesEXT<S> {
   #[inline] pub fn filter_cubic(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -1241,6 +1666,56 @@ impl<S: Source> FramebufferMixedSamplesCombinationNV<S> {
   #[inline] pub fn rasterization_samples(self) -> vk::SampleCountFlags { unsafe { let at = self.0.member_at(member(1, 20, 12)); <vk::SampleCountFlags>::read(at) } }
   #[inline] pub fn depth_stencil_samples(self) -> vk::SampleCountFlags { unsafe { let at = self.0.member_at(member(2, 24, 16)); <vk::SampleCountFlags>::read(at) } }
   #[inline] pub fn color_samples(self) -> vk::SampleCountFlags { unsafe { let at = self.0.member_at(member(3, 28, 20)); <vk::SampleCountFlags>::read(at) } }
+}
+declare_view!(GeneratedCommandsInfoEXT, abi(96, 76), ());
+impl<S: Source> GeneratedCommandsInfoEXT<S> {
+  #[inline] pub fn shader_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderStageFlags>::read(at) } }
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <Handle<1000572001>>::read(at) } }
+  #[inline] pub fn indirect_commands_layout(self) -> S::Handle<Handle<1000572000>> { unsafe { let at = self.0.member_at(member(2, 32, 20)); <Handle<1000572000>>::read(at) } }
+  #[inline] pub fn indirect_address(self) -> u64 { unsafe { let at = self.0.member_at(member(3, 40, 28)); <u64>::read(at) } }
+  #[inline] pub fn indirect_address_size(self) -> u64 { unsafe { let at = self.0.member_at(member(4, 48, 36)); <u64>::read(at) } }
+  #[inline] pub fn preprocess_address(self) -> u64 { unsafe { let at = self.0.member_at(member(5, 56, 44)); <u64>::read(at) } }
+  #[inline] pub fn preprocess_size(self) -> u64 { unsafe { let at = self.0.member_at(member(6, 64, 52)); <u64>::read(at) } }
+  #[inline] pub fn max_sequence_count(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 72, 60)); <u32>::read(at) } }
+  #[inline] pub fn sequence_count_address(self) -> u64 { unsafe { let at = self.0.member_at(member(8, 80, 64)); <u64>::read(at) } }
+  #[inline] pub fn max_draw_count(self) -> u32 { unsafe { let at = self.0.member_at(member(9, 88, 72)); <u32>::read(at) } }
+}
+impl GeneratedCommandsInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_shader_stages(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
+  #[inline] pub fn set_indirect_commands_layout(self, value: Handle<1000572000>) { unsafe { self.0.member_at(member(2, 32, 20)).store(value) } }
+  #[inline] pub fn set_indirect_address(self, value: u64) { unsafe { self.0.member_at(member(3, 40, 28)).store(value) } }
+  #[inline] pub fn set_indirect_address_size(self, value: u64) { unsafe { self.0.member_at(member(4, 48, 36)).store(value) } }
+  #[inline] pub fn set_preprocess_address(self, value: u64) { unsafe { self.0.member_at(member(5, 56, 44)).store(value) } }
+  #[inline] pub fn set_preprocess_size(self, value: u64) { unsafe { self.0.member_at(member(6, 64, 52)).store(value) } }
+  #[inline] pub fn set_max_sequence_count(self, value: u32) { unsafe { self.0.member_at(member(7, 72, 60)).store(value) } }
+  #[inline] pub fn set_sequence_count_address(self, value: u64) { unsafe { self.0.member_at(member(8, 80, 64)).store(value) } }
+  #[inline] pub fn set_max_draw_count(self, value: u32) { unsafe { self.0.member_at(member(9, 88, 72)).store(value) } }
+}
+declare_view!(GeneratedCommandsMemoryRequirementsInfoEXT, abi(40, 32), ());
+impl<S: Source> GeneratedCommandsMemoryRequirementsInfoEXT<S> {
+  #[inline] pub fn indirect_execution_set(self) -> S::Handle<Handle<1000572001>> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <Handle<1000572001>>::read(at) } }
+  #[inline] pub fn indirect_commands_layout(self) -> S::Handle<Handle<1000572000>> { unsafe { let at = self.0.member_at(member(1, 24, 16)); <Handle<1000572000>>::read(at) } }
+  #[inline] pub fn max_sequence_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn max_draw_count(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 36, 28)); <u32>::read(at) } }
+}
+impl GeneratedCommandsMemoryRequirementsInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_indirect_execution_set(self, value: Handle<1000572001>) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_indirect_commands_layout(self, value: Handle<1000572000>) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+  #[inline] pub fn set_max_sequence_count(self, value: u32) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+  #[inline] pub fn set_max_draw_count(self, value: u32) { unsafe { self.0.member_at(member(3, 36, 28)).store(value) } }
+}
+declare_view!(GeneratedCommandsPipelineInfoEXT, abi(24, 16), ());
+impl<S: Source> GeneratedCommandsPipelineInfoEXT<S> {
+  #[inline] pub fn pipeline(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Pipeline>::read(at) } }
+}
+impl GeneratedCommandsPipelineInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(GeneratedCommandsShaderInfoEXT, abi(32, 16), ());
+impl<S: Source> GeneratedCommandsShaderInfoEXT<S> {
+  #[inline] pub fn shader_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn shaders(self) -> List<S, vk::ShaderEXT> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <vk::ShaderEXT>::SIZE) } }
 }
 declare_view!(GeometryAABBNV, abi(40, 32), vk::GeometryAABBNV<'static>);
 impl<S: Source> GeometryAABBNV<S> {
@@ -1327,6 +1802,16 @@ declare_view!(HeadlessSurfaceCreateInfoEXT, abi(24, 12), vk::HeadlessSurfaceCrea
 impl<S: Source> HeadlessSurfaceCreateInfoEXT<S> {
   #[inline] pub fn flags(self) -> vk::HeadlessSurfaceCreateFlagsEXT { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::HeadlessSurfaceCreateFlagsEXT>::read(at) } }
 }
+declare_view!(HostAddressRangeConstEXT, abi(16, 8), ());
+impl<S: Source> HostAddressRangeConstEXT<S> {
+  #[inline] pub fn address<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(0, 0, 0)).follow(); at.bytes_at((self.0.member_at(member(1, 8, 4)).bits(size_of::<usize>()) as usize)) } }
+  #[inline] pub fn size(self) -> usize { unsafe { let at = self.0.member_at(member(1, 8, 4)); <usize>::read(at) } }
+}
+declare_view!(HostAddressRangeEXT, abi(16, 8), ());
+impl<S: Source> HostAddressRangeEXT<S> {
+  #[inline] pub fn address<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(0, 0, 0)).follow(); at.bytes_at((self.0.member_at(member(1, 8, 4)).bits(size_of::<usize>()) as usize)) } }
+  #[inline] pub fn size(self) -> usize { unsafe { let at = self.0.member_at(member(1, 8, 4)); <usize>::read(at) } }
+}
 declare_view!(HostImageCopyDevicePerformanceQuery, abi(24, 16), vk::HostImageCopyDevicePerformanceQueryEXT<'static>);
 impl<S: Source> HostImageCopyDevicePerformanceQuery<S> {
   #[inline] pub fn optimal_device_access(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -1391,6 +1876,29 @@ impl<S: Source> ImageCreateInfo<S> {
   #[inline] pub fn queue_family_index_count(self) -> u32 { unsafe { let at = self.0.member_at(member(10, 64, 56)); <u32>::read(at) } }
   #[inline] pub fn queue_family_indices(self) -> List<S, u32> { unsafe { let at = if [1].contains(&(self.0.member_at(member(9, 60, 52)).bits(4) as usize)) { self.0.member_at(member(11, 72, 60)).follow() } else { self.0.absent() }; List::new(at, || (self.0.member_at(member(10, 64, 56)).bits(4) as usize), <u32>::SIZE) } }
   #[inline] pub fn initial_layout(self) -> vk::ImageLayout { unsafe { let at = self.0.member_at(member(12, 80, 64)); <vk::ImageLayout>::read(at) } }
+}
+declare_view!(ImageDescriptorInfoEXT, abi(32, 16), ());
+impl<S: Source> ImageDescriptorInfoEXT<S> {
+  #[inline] pub fn view(self) -> ImageViewCreateInfo<S> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); <ImageViewCreateInfo>::read(at) } }
+  #[inline] pub fn layout(self) -> vk::ImageLayout { unsafe { let at = self.0.member_at(member(1, 24, 12)); <vk::ImageLayout>::read(at) } }
+}
+impl ImageDescriptorInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_layout(self, value: vk::ImageLayout) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
+}
+declare_view!(ImageDrmFormatModifierExplicitCreateInfoEXT, abi(40, 24), vk::ImageDrmFormatModifierExplicitCreateInfoEXT<'static>);
+impl<S: Source> ImageDrmFormatModifierExplicitCreateInfoEXT<S> {
+  #[inline] pub fn drm_format_modifier(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+  #[inline] pub fn drm_format_modifier_plane_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn plane_layouts(self) -> List<S, vk::SubresourceLayout> { unsafe { let at = self.0.member_at(member(2, 32, 20)).follow(); List::new(at, || (self.0.member_at(member(1, 24, 16)).bits(4) as usize), <vk::SubresourceLayout>::SIZE) } }
+}
+declare_view!(ImageDrmFormatModifierListCreateInfoEXT, abi(32, 16), vk::ImageDrmFormatModifierListCreateInfoEXT<'static>);
+impl<S: Source> ImageDrmFormatModifierListCreateInfoEXT<S> {
+  #[inline] pub fn drm_format_modifier_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn drm_format_modifiers(self) -> List<S, u64> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <u64>::SIZE) } }
+}
+declare_view!(ImageDrmFormatModifierPropertiesEXT, abi(24, 16), vk::ImageDrmFormatModifierPropertiesEXT<'static>);
+impl<S: Source> ImageDrmFormatModifierPropertiesEXT<S> {
+  #[inline] pub fn drm_format_modifier(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
 }
 declare_view!(ImageFormatListCreateInfo, abi(32, 16), vk::ImageFormatListCreateInfo<'static>);
 impl<S: Source> ImageFormatListCreateInfo<S> {
@@ -1457,6 +1965,13 @@ declare_view!(ImageSwapchainCreateInfoKHR, abi(24, 16), vk::ImageSwapchainCreate
 impl<S: Source> ImageSwapchainCreateInfoKHR<S> {
   #[inline] pub fn swapchain(self) -> S::Handle<vk::SwapchainKHR> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SwapchainKHR>::read(at) } }
 }
+declare_view!(ImageTilingControlCreateInfoEXT, abi(24, 12), ());
+impl<S: Source> ImageTilingControlCreateInfoEXT<S> {
+  #[inline] pub fn tiling_control(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <i32>::read(at) } }
+}
+impl ImageTilingControlCreateInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_tiling_control(self, value: i32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(ImageToMemoryCopy, abi(72, 60), vk::ImageToMemoryCopyEXT<'static>);
 impl<S: Source> ImageToMemoryCopy<S> {
   #[inline] pub fn memory_row_length(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 24, 12)); <u32>::read(at) } }
@@ -1501,9 +2016,117 @@ declare_view!(ImageViewUsageCreateInfo, abi(24, 12), vk::ImageViewUsageCreateInf
 impl<S: Source> ImageViewUsageCreateInfo<S> {
   #[inline] pub fn usage(self) -> vk::ImageUsageFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ImageUsageFlags>::read(at) } }
 }
+declare_view!(ImportFenceFdInfoKHR, abi(40, 28), vk::ImportFenceFdInfoKHR<'static>);
+impl<S: Source> ImportFenceFdInfoKHR<S> {
+  #[inline] pub fn fence(self) -> S::Handle<vk::Fence> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Fence>::read(at) } }
+  #[inline] pub fn flags(self) -> vk::FenceImportFlags { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::FenceImportFlags>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalFenceHandleTypeFlags { unsafe { let at = self.0.member_at(member(2, 28, 20)); <vk::ExternalFenceHandleTypeFlags>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(3, 32, 24)); <i32>::read(at) } }
+}
+declare_view!(ImportMemoryFdInfoKHR, abi(24, 16), vk::ImportMemoryFdInfoKHR<'static>);
+impl<S: Source> ImportMemoryFdInfoKHR<S> {
+  #[inline] pub fn handle_type(self) -> vk::ExternalMemoryHandleTypeFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ExternalMemoryHandleTypeFlags>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <i32>::read(at) } }
+}
 declare_view!(ImportMemoryHostPointerInfoEXT, abi(32, 16), vk::ImportMemoryHostPointerInfoEXT<'static>);
 impl<S: Source> ImportMemoryHostPointerInfoEXT<S> {
   #[inline] pub fn handle_type(self) -> vk::ExternalMemoryHandleTypeFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ExternalMemoryHandleTypeFlags>::read(at) } }
+}
+declare_view!(ImportSemaphoreFdInfoKHR, abi(40, 28), vk::ImportSemaphoreFdInfoKHR<'static>);
+impl<S: Source> ImportSemaphoreFdInfoKHR<S> {
+  #[inline] pub fn semaphore(self) -> S::Handle<vk::Semaphore> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Semaphore>::read(at) } }
+  #[inline] pub fn flags(self) -> vk::SemaphoreImportFlags { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::SemaphoreImportFlags>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalSemaphoreHandleTypeFlags { unsafe { let at = self.0.member_at(member(2, 28, 20)); <vk::ExternalSemaphoreHandleTypeFlags>::read(at) } }
+  #[inline] pub fn fd(self) -> i32 { unsafe { let at = self.0.member_at(member(3, 32, 24)); <i32>::read(at) } }
+}
+declare_view!(IndirectCommandsExecutionSetTokenEXT, abi(8, 8), ());
+impl<S: Source> IndirectCommandsExecutionSetTokenEXT<S> {
+  #[inline] pub fn ty(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <i32>::read(at) } }
+  #[inline] pub fn shader_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(1, 4, 4)); <vk::ShaderStageFlags>::read(at) } }
+}
+impl IndirectCommandsExecutionSetTokenEXT<Decoded<'_>> {
+  #[inline] pub fn set_ty(self, value: i32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_shader_stages(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(1, 4, 4)).store(value) } }
+}
+declare_view!(IndirectCommandsIndexBufferTokenEXT, abi(4, 4), ());
+impl<S: Source> IndirectCommandsIndexBufferTokenEXT<S> {
+  #[inline] pub fn mode(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+}
+impl IndirectCommandsIndexBufferTokenEXT<Decoded<'_>> {
+  #[inline] pub fn set_mode(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+}
+declare_view!(IndirectCommandsLayoutCreateInfoEXT, abi(56, 36), ());
+impl<S: Source> IndirectCommandsLayoutCreateInfoEXT<S> {
+  #[inline] pub fn flags(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn shader_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(1, 20, 12)); <vk::ShaderStageFlags>::read(at) } }
+  #[inline] pub fn indirect_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn pipeline_layout(self) -> S::Handle<vk::PipelineLayout> { unsafe { let at = self.0.member_at(member(3, 32, 20)); <vk::PipelineLayout>::read(at) } }
+  #[inline] pub fn token_count(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 40, 28)); <u32>::read(at) } }
+  #[inline] pub fn tokens(self) -> List<S, IndirectCommandsLayoutTokenEXT> { unsafe { let at = self.0.member_at(member(5, 48, 32)).follow(); List::new(at, || (self.0.member_at(member(4, 40, 28)).bits(4) as usize), <IndirectCommandsLayoutTokenEXT>::SIZE) } }
+}
+impl IndirectCommandsLayoutCreateInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_flags(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_shader_stages(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_indirect_stride(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_pipeline_layout(self, value: vk::PipelineLayout) { unsafe { self.0.member_at(member(3, 32, 20)).store(value) } }
+}
+declare_view!(IndirectCommandsLayoutTokenEXT, abi(40, 20), ());
+impl<S: Source> IndirectCommandsLayoutTokenEXT<S> {
+  #[inline] pub fn ty(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <i32>::read(at) } }
+  #[inline] pub fn push_constant(self) -> Option<IndirectCommandsPushConstantTokenEXT<S>> { unsafe { let at = if [1, 2, 1000135000, 1000135001].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(1, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectCommandsPushConstantTokenEXT>::read(at)) } }
+  #[inline] pub fn vertex_buffer(self) -> Option<IndirectCommandsVertexBufferTokenEXT<S>> { unsafe { let at = if [4].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(2, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectCommandsVertexBufferTokenEXT>::read(at)) } }
+  #[inline] pub fn index_buffer(self) -> Option<IndirectCommandsIndexBufferTokenEXT<S>> { unsafe { let at = if [3].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(3, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectCommandsIndexBufferTokenEXT>::read(at)) } }
+  #[inline] pub fn execution_set(self) -> Option<IndirectCommandsExecutionSetTokenEXT<S>> { unsafe { let at = if [0].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(4, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectCommandsExecutionSetTokenEXT>::read(at)) } }
+  #[inline] pub fn offset(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 32, 16)); <u32>::read(at) } }
+}
+impl IndirectCommandsLayoutTokenEXT<Decoded<'_>> {
+  #[inline] pub fn set_offset(self, value: u32) { unsafe { self.0.member_at(member(5, 32, 16)).store(value) } }
+}
+declare_view!(IndirectCommandsPushConstantTokenEXT, abi(12, 12), ());
+impl<S: Source> IndirectCommandsPushConstantTokenEXT<S> {
+  #[inline] pub fn update_range(self) -> vk::PushConstantRange { unsafe { let at = self.0.member_at(member(0, 0, 0)); <vk::PushConstantRange>::read(at) } }
+}
+impl IndirectCommandsPushConstantTokenEXT<Decoded<'_>> {
+  #[inline] pub fn set_update_range(self, value: vk::PushConstantRange) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+}
+declare_view!(IndirectCommandsVertexBufferTokenEXT, abi(4, 4), ());
+impl<S: Source> IndirectCommandsVertexBufferTokenEXT<S> {
+  #[inline] pub fn vertex_binding_unit(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+}
+impl IndirectCommandsVertexBufferTokenEXT<Decoded<'_>> {
+  #[inline] pub fn set_vertex_binding_unit(self, value: u32) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+}
+declare_view!(IndirectExecutionSetCreateInfoEXT, abi(32, 16), ());
+impl<S: Source> IndirectExecutionSetCreateInfoEXT<S> {
+  #[inline] pub fn ty(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <i32>::read(at) } }
+  #[inline] pub fn pipeline_info(self) -> Option<IndirectExecutionSetPipelineInfoEXT<S>> { unsafe { let at = if [0].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(1, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectExecutionSetPipelineInfoEXT>::read(at)) } }
+  #[inline] pub fn shader_info(self) -> Option<IndirectExecutionSetShaderInfoEXT<S>> { unsafe { let at = if [1].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(2, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <IndirectExecutionSetShaderInfoEXT>::read(at)) } }
+}
+declare_view!(IndirectExecutionSetPipelineInfoEXT, abi(32, 20), ());
+impl<S: Source> IndirectExecutionSetPipelineInfoEXT<S> {
+  #[inline] pub fn initial_pipeline(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Pipeline>::read(at) } }
+  #[inline] pub fn max_pipeline_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u32>::read(at) } }
+}
+impl IndirectExecutionSetPipelineInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_initial_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_max_pipeline_count(self, value: u32) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+}
+declare_view!(IndirectExecutionSetShaderInfoEXT, abi(56, 32), ());
+impl<S: Source> IndirectExecutionSetShaderInfoEXT<S> {
+  #[inline] pub fn shader_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn initial_shaders(self) -> List<S, vk::ShaderEXT> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <vk::ShaderEXT>::SIZE) } }
+  #[inline] pub fn set_layout_infos(self) -> List<S, IndirectExecutionSetShaderLayoutInfoEXT> { unsafe { let at = self.0.member_at(member(2, 32, 16)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <IndirectExecutionSetShaderLayoutInfoEXT>::SIZE) } }
+  #[inline] pub fn max_shader_count(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 40, 20)); <u32>::read(at) } }
+  #[inline] pub fn push_constant_range_count(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 44, 24)); <u32>::read(at) } }
+  #[inline] pub fn push_constant_ranges(self) -> List<S, vk::PushConstantRange> { unsafe { let at = self.0.member_at(member(5, 48, 28)).follow(); List::new(at, || (self.0.member_at(member(4, 44, 24)).bits(4) as usize), <vk::PushConstantRange>::SIZE) } }
+}
+impl IndirectExecutionSetShaderInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_max_shader_count(self, value: u32) { unsafe { self.0.member_at(member(3, 40, 20)).store(value) } }
+}
+declare_view!(IndirectExecutionSetShaderLayoutInfoEXT, abi(32, 16), ());
+impl<S: Source> IndirectExecutionSetShaderLayoutInfoEXT<S> {
+  #[inline] pub fn set_layout_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn set_layouts(self) -> List<S, vk::DescriptorSetLayout> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <vk::DescriptorSetLayout>::SIZE) } }
 }
 declare_view!(InstanceCreateInfo, abi(64, 32), vk::InstanceCreateInfo<'static>);
 impl<S: Source> InstanceCreateInfo<S> {
@@ -1575,6 +2198,15 @@ impl<S: Source> MemoryDedicatedRequirements<S> {
   #[inline] pub fn prefers_dedicated_allocation(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn requires_dedicated_allocation(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
 }
+declare_view!(MemoryFdPropertiesKHR, abi(24, 12), vk::MemoryFdPropertiesKHR<'static>);
+impl<S: Source> MemoryFdPropertiesKHR<S> {
+  #[inline] pub fn memory_type_bits(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+declare_view!(MemoryGetFdInfoKHR, abi(32, 20), vk::MemoryGetFdInfoKHR<'static>);
+impl<S: Source> MemoryGetFdInfoKHR<S> {
+  #[inline] pub fn memory(self) -> S::Handle<vk::DeviceMemory> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::DeviceMemory>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalMemoryHandleTypeFlags { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::ExternalMemoryHandleTypeFlags>::read(at) } }
+}
 declare_view!(MemoryHostPointerPropertiesEXT, abi(24, 12), vk::MemoryHostPointerPropertiesEXT<'static>);
 impl<S: Source> MemoryHostPointerPropertiesEXT<S> {
   #[inline] pub fn memory_type_bits(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
@@ -1589,6 +2221,18 @@ impl<S: Source> MemoryMapInfo<S> {
 declare_view!(MemoryMapPlacedInfoEXT, abi(24, 12), vk::MemoryMapPlacedInfoEXT<'static>);
 impl<S: Source> MemoryMapPlacedInfoEXT<S> {
 }
+declare_view!(MemoryMarkerInfoAMD, abi(48, 40), ());
+impl<S: Source> MemoryMarkerInfoAMD<S> {
+  #[inline] pub fn stage(self) -> vk::PipelineStageFlags2 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::PipelineStageFlags2>::read(at) } }
+  #[inline] pub fn dst_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 24, 16)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn dst_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn marker(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 44, 36)); <u32>::read(at) } }
+}
+impl MemoryMarkerInfoAMD<Decoded<'_>> {
+  #[inline] pub fn set_stage(self, value: vk::PipelineStageFlags2) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_dst_flags(self, value: u32) { unsafe { self.0.member_at(member(2, 40, 32)).store(value) } }
+  #[inline] pub fn set_marker(self, value: u32) { unsafe { self.0.member_at(member(3, 44, 36)).store(value) } }
+}
 declare_view!(MemoryOpaqueCaptureAddressAllocateInfo, abi(24, 16), vk::MemoryOpaqueCaptureAddressAllocateInfo<'static>);
 impl<S: Source> MemoryOpaqueCaptureAddressAllocateInfo<S> {
   #[inline] pub fn opaque_capture_address(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
@@ -1596,6 +2240,31 @@ impl<S: Source> MemoryOpaqueCaptureAddressAllocateInfo<S> {
 declare_view!(MemoryPriorityAllocateInfoEXT, abi(24, 12), vk::MemoryPriorityAllocateInfoEXT<'static>);
 impl<S: Source> MemoryPriorityAllocateInfoEXT<S> {
   #[inline] pub fn priority(self) -> f32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <f32>::read(at) } }
+}
+declare_view!(MemoryRangeBarrierKHR, abi(80, 68), ());
+impl<S: Source> MemoryRangeBarrierKHR<S> {
+  #[inline] pub fn src_stage_mask(self) -> vk::PipelineStageFlags2 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::PipelineStageFlags2>::read(at) } }
+  #[inline] pub fn src_access_mask(self) -> vk::AccessFlags2 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::AccessFlags2>::read(at) } }
+  #[inline] pub fn dst_stage_mask(self) -> vk::PipelineStageFlags2 { unsafe { let at = self.0.member_at(member(2, 32, 24)); <vk::PipelineStageFlags2>::read(at) } }
+  #[inline] pub fn dst_access_mask(self) -> vk::AccessFlags2 { unsafe { let at = self.0.member_at(member(3, 40, 32)); <vk::AccessFlags2>::read(at) } }
+  #[inline] pub fn src_queue_family_index(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 48, 40)); <u32>::read(at) } }
+  #[inline] pub fn dst_queue_family_index(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 52, 44)); <u32>::read(at) } }
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(6, 56, 48)); <DeviceAddressRangeKHR>::read(at) } }
+  #[inline] pub fn address_flags(self) -> u32 { unsafe { let at = self.0.member_at(member(7, 72, 64)); <u32>::read(at) } }
+}
+impl MemoryRangeBarrierKHR<Decoded<'_>> {
+  #[inline] pub fn set_src_stage_mask(self, value: vk::PipelineStageFlags2) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_src_access_mask(self, value: vk::AccessFlags2) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+  #[inline] pub fn set_dst_stage_mask(self, value: vk::PipelineStageFlags2) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+  #[inline] pub fn set_dst_access_mask(self, value: vk::AccessFlags2) { unsafe { self.0.member_at(member(3, 40, 32)).store(value) } }
+  #[inline] pub fn set_src_queue_family_index(self, value: u32) { unsafe { self.0.member_at(member(4, 48, 40)).store(value) } }
+  #[inline] pub fn set_dst_queue_family_index(self, value: u32) { unsafe { self.0.member_at(member(5, 52, 44)).store(value) } }
+  #[inline] pub fn set_address_flags(self, value: u32) { unsafe { self.0.member_at(member(7, 72, 64)).store(value) } }
+}
+declare_view!(MemoryRangeBarriersInfoKHR, abi(32, 16), ());
+impl<S: Source> MemoryRangeBarriersInfoKHR<S> {
+  #[inline] pub fn memory_range_barrier_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn memory_range_barriers(self) -> List<S, MemoryRangeBarrierKHR> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <MemoryRangeBarrierKHR>::SIZE) } }
 }
 declare_view!(MemoryRequirements2, abi(40, 28), vk::MemoryRequirements2<'static>);
 impl<S: Source> MemoryRequirements2<S> {
@@ -1669,6 +2338,15 @@ impl<S: Source> PerTileBeginInfoQCOM<S> {
 }
 declare_view!(PerTileEndInfoQCOM, abi(16, 8), ());
 impl<S: Source> PerTileEndInfoQCOM<S> {
+}
+declare_view!(PerfHintInfoQCOM, abi(24, 16), ());
+impl<S: Source> PerfHintInfoQCOM<S> {
+  #[inline] pub fn ty(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <i32>::read(at) } }
+  #[inline] pub fn scale(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+}
+impl PerfHintInfoQCOM<Decoded<'_>> {
+  #[inline] pub fn set_ty(self, value: i32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_scale(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
 }
 declare_view!(PerformanceCounterDescriptionKHR, abi(792, 780), vk::PerformanceCounterDescriptionKHR<'static>);
 impl<S: Source> PerformanceCounterDescriptionKHR<S> {
@@ -1769,6 +2447,20 @@ declare_view!(PhysicalDeviceBorderColorSwizzleFeaturesEXT, abi(24, 16), vk::Phys
 impl<S: Source> PhysicalDeviceBorderColorSwizzleFeaturesEXT<S> {
   #[inline] pub fn border_color_swizzle(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn border_color_swizzle_from_image(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE<S> {
+  #[inline] pub fn buffer_device_address_allocation_alignment(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceBufferDeviceAddressAllocationAlignmentFeaturesVALVE<Decoded<'_>> {
+  #[inline] pub fn set_buffer_device_address_allocation_alignment(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE<S> {
+  #[inline] pub fn max_buffer_device_address_allocation_alignment(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl PhysicalDeviceBufferDeviceAddressAllocationAlignmentPropertiesVALVE<Decoded<'_>> {
+  #[inline] pub fn set_max_buffer_device_address_allocation_alignment(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceBufferDeviceAddressFeatures, abi(32, 20), vk::PhysicalDeviceBufferDeviceAddressFeatures<'static>);
 impl<S: Source> PhysicalDeviceBufferDeviceAddressFeatures<S> {
@@ -1886,6 +2578,13 @@ impl<S: Source> PhysicalDeviceCooperativeMatrixConversionFeaturesQCOM<S> {
 impl PhysicalDeviceCooperativeMatrixConversionFeaturesQCOM<Decoded<'_>> {
   #[inline] pub fn set_cooperative_matrix_conversion(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
+declare_view!(PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV<S> {
+  #[inline] pub fn cooperative_matrix_decode_vector(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceCooperativeMatrixDecodeVectorFeaturesNV<Decoded<'_>> {
+  #[inline] pub fn set_cooperative_matrix_decode_vector(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PhysicalDeviceCooperativeMatrixFeaturesKHR, abi(24, 16), vk::PhysicalDeviceCooperativeMatrixFeaturesKHR<'static>);
 impl<S: Source> PhysicalDeviceCooperativeMatrixFeaturesKHR<S> {
   #[inline] pub fn cooperative_matrix(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -1896,6 +2595,41 @@ impl<S: Source> PhysicalDeviceCooperativeMatrixFeaturesNV<S> {
   #[inline] pub fn cooperative_matrix(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn cooperative_matrix_robust_buffer_access(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceCooperativeMatrixInfo2EXT, abi(32, 24), ());
+impl<S: Source> PhysicalDeviceCooperativeMatrixInfo2EXT<S> {
+  #[inline] pub fn scope(self) -> vk::ScopeKHR { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ScopeKHR>::read(at) } }
+  #[inline] pub fn invocations(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn subgroup_size(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn flags(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 28, 20)); <u32>::read(at) } }
+}
+impl PhysicalDeviceCooperativeMatrixInfo2EXT<Decoded<'_>> {
+  #[inline] pub fn set_scope(self, value: vk::ScopeKHR) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_invocations(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_subgroup_size(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_flags(self, value: u32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+}
+declare_view!(PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM<S> {
+  #[inline] pub fn cooperative_matrix_arm_layouts(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceCooperativeMatrixLayoutsFeaturesARM<Decoded<'_>> {
+  #[inline] pub fn set_cooperative_matrix_arm_layouts(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT, abi(40, 28), ());
+impl<S: Source> PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT<S> {
+  #[inline] pub fn cooperative_matrix_properties2(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn cooperative_matrix_reductions(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn cooperative_matrix_conversions(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+  #[inline] pub fn cooperative_matrix_per_element_operations(self) -> bool { unsafe { let at = self.0.member_at(member(3, 28, 20)); <bool>::read(at) } }
+  #[inline] pub fn cooperative_matrix_get_coordinate(self) -> bool { unsafe { let at = self.0.member_at(member(4, 32, 24)); <bool>::read(at) } }
+}
+impl PhysicalDeviceCooperativeMatrixMaintenance1FeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_cooperative_matrix_properties2(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_cooperative_matrix_reductions(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_cooperative_matrix_conversions(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_cooperative_matrix_per_element_operations(self, value: vk::Bool32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+  #[inline] pub fn set_cooperative_matrix_get_coordinate(self, value: vk::Bool32) { unsafe { self.0.member_at(member(4, 32, 24)).store(value) } }
+}
 declare_view!(PhysicalDeviceCooperativeMatrixPropertiesKHR, abi(24, 12), vk::PhysicalDeviceCooperativeMatrixPropertiesKHR<'static>);
 impl<S: Source> PhysicalDeviceCooperativeMatrixPropertiesKHR<S> {
   #[inline] pub fn cooperative_matrix_supported_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderStageFlags>::read(at) } }
@@ -1903,6 +2637,19 @@ impl<S: Source> PhysicalDeviceCooperativeMatrixPropertiesKHR<S> {
 declare_view!(PhysicalDeviceCooperativeMatrixPropertiesNV, abi(24, 12), vk::PhysicalDeviceCooperativeMatrixPropertiesNV<'static>);
 impl<S: Source> PhysicalDeviceCooperativeMatrixPropertiesNV<S> {
   #[inline] pub fn cooperative_matrix_supported_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderStageFlags>::read(at) } }
+}
+declare_view!(PhysicalDeviceCopyMemoryIndirectFeaturesKHR, abi(24, 16), ());
+impl<S: Source> PhysicalDeviceCopyMemoryIndirectFeaturesKHR<S> {
+  #[inline] pub fn indirect_memory_copy(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn indirect_memory_to_image_copy(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+impl PhysicalDeviceCopyMemoryIndirectFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_indirect_memory_copy(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_indirect_memory_to_image_copy(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+}
+declare_view!(PhysicalDeviceCopyMemoryIndirectPropertiesKHR, abi(24, 12), vk::PhysicalDeviceCopyMemoryIndirectPropertiesNV<'static>);
+impl<S: Source> PhysicalDeviceCopyMemoryIndirectPropertiesKHR<S> {
+  #[inline] pub fn supported_queues(self) -> vk::QueueFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::QueueFlags>::read(at) } }
 }
 declare_view!(PhysicalDeviceCornerSampledImageFeaturesNV, abi(24, 12), vk::PhysicalDeviceCornerSampledImageFeaturesNV<'static>);
 impl<S: Source> PhysicalDeviceCornerSampledImageFeaturesNV<S> {
@@ -2038,6 +2785,69 @@ impl PhysicalDeviceDescriptorBufferTensorPropertiesARM<Decoded<'_>> {
   #[inline] pub fn set_tensor_view_capture_replay_descriptor_data_size(self, value: usize) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
   #[inline] pub fn set_tensor_descriptor_size(self, value: usize) { unsafe { self.0.member_at(member(2, 32, 16)).store(value) } }
 }
+declare_view!(PhysicalDeviceDescriptorHeapFeaturesEXT, abi(24, 16), ());
+impl<S: Source> PhysicalDeviceDescriptorHeapFeaturesEXT<S> {
+  #[inline] pub fn descriptor_heap(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn descriptor_heap_capture_replay(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+impl PhysicalDeviceDescriptorHeapFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_descriptor_heap(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_descriptor_heap_capture_replay(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+}
+declare_view!(PhysicalDeviceDescriptorHeapPropertiesEXT, abi(152, 140), ());
+impl<S: Source> PhysicalDeviceDescriptorHeapPropertiesEXT<S> {
+  #[inline] pub fn sampler_heap_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+  #[inline] pub fn resource_heap_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u64>::read(at) } }
+  #[inline] pub fn max_sampler_heap_size(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 32, 24)); <u64>::read(at) } }
+  #[inline] pub fn max_resource_heap_size(self) -> u64 { unsafe { let at = self.0.member_at(member(3, 40, 32)); <u64>::read(at) } }
+  #[inline] pub fn min_sampler_heap_reserved_range(self) -> u64 { unsafe { let at = self.0.member_at(member(4, 48, 40)); <u64>::read(at) } }
+  #[inline] pub fn min_sampler_heap_reserved_range_with_embedded(self) -> u64 { unsafe { let at = self.0.member_at(member(5, 56, 48)); <u64>::read(at) } }
+  #[inline] pub fn min_resource_heap_reserved_range(self) -> u64 { unsafe { let at = self.0.member_at(member(6, 64, 56)); <u64>::read(at) } }
+  #[inline] pub fn sampler_descriptor_size(self) -> u64 { unsafe { let at = self.0.member_at(member(7, 72, 64)); <u64>::read(at) } }
+  #[inline] pub fn image_descriptor_size(self) -> u64 { unsafe { let at = self.0.member_at(member(8, 80, 72)); <u64>::read(at) } }
+  #[inline] pub fn buffer_descriptor_size(self) -> u64 { unsafe { let at = self.0.member_at(member(9, 88, 80)); <u64>::read(at) } }
+  #[inline] pub fn sampler_descriptor_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(10, 96, 88)); <u64>::read(at) } }
+  #[inline] pub fn image_descriptor_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(11, 104, 96)); <u64>::read(at) } }
+  #[inline] pub fn buffer_descriptor_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(12, 112, 104)); <u64>::read(at) } }
+  #[inline] pub fn max_push_data_size(self) -> u64 { unsafe { let at = self.0.member_at(member(13, 120, 112)); <u64>::read(at) } }
+  #[inline] pub fn image_capture_replay_opaque_data_size(self) -> usize { unsafe { let at = self.0.member_at(member(14, 128, 120)); <usize>::read(at) } }
+  #[inline] pub fn max_descriptor_heap_embedded_samplers(self) -> u32 { unsafe { let at = self.0.member_at(member(15, 136, 124)); <u32>::read(at) } }
+  #[inline] pub fn sampler_ycbcr_conversion_count(self) -> u32 { unsafe { let at = self.0.member_at(member(16, 140, 128)); <u32>::read(at) } }
+  #[inline] pub fn sparse_descriptor_heaps(self) -> bool { unsafe { let at = self.0.member_at(member(17, 144, 132)); <bool>::read(at) } }
+  #[inline] pub fn protected_descriptor_heaps(self) -> bool { unsafe { let at = self.0.member_at(member(18, 148, 136)); <bool>::read(at) } }
+}
+impl PhysicalDeviceDescriptorHeapPropertiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_sampler_heap_alignment(self, value: u64) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_resource_heap_alignment(self, value: u64) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+  #[inline] pub fn set_max_sampler_heap_size(self, value: u64) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+  #[inline] pub fn set_max_resource_heap_size(self, value: u64) { unsafe { self.0.member_at(member(3, 40, 32)).store(value) } }
+  #[inline] pub fn set_min_sampler_heap_reserved_range(self, value: u64) { unsafe { self.0.member_at(member(4, 48, 40)).store(value) } }
+  #[inline] pub fn set_min_sampler_heap_reserved_range_with_embedded(self, value: u64) { unsafe { self.0.member_at(member(5, 56, 48)).store(value) } }
+  #[inline] pub fn set_min_resource_heap_reserved_range(self, value: u64) { unsafe { self.0.member_at(member(6, 64, 56)).store(value) } }
+  #[inline] pub fn set_sampler_descriptor_size(self, value: u64) { unsafe { self.0.member_at(member(7, 72, 64)).store(value) } }
+  #[inline] pub fn set_image_descriptor_size(self, value: u64) { unsafe { self.0.member_at(member(8, 80, 72)).store(value) } }
+  #[inline] pub fn set_buffer_descriptor_size(self, value: u64) { unsafe { self.0.member_at(member(9, 88, 80)).store(value) } }
+  #[inline] pub fn set_sampler_descriptor_alignment(self, value: u64) { unsafe { self.0.member_at(member(10, 96, 88)).store(value) } }
+  #[inline] pub fn set_image_descriptor_alignment(self, value: u64) { unsafe { self.0.member_at(member(11, 104, 96)).store(value) } }
+  #[inline] pub fn set_buffer_descriptor_alignment(self, value: u64) { unsafe { self.0.member_at(member(12, 112, 104)).store(value) } }
+  #[inline] pub fn set_max_push_data_size(self, value: u64) { unsafe { self.0.member_at(member(13, 120, 112)).store(value) } }
+  #[inline] pub fn set_image_capture_replay_opaque_data_size(self, value: usize) { unsafe { self.0.member_at(member(14, 128, 120)).store(value) } }
+  #[inline] pub fn set_max_descriptor_heap_embedded_samplers(self, value: u32) { unsafe { self.0.member_at(member(15, 136, 124)).store(value) } }
+  #[inline] pub fn set_sampler_ycbcr_conversion_count(self, value: u32) { unsafe { self.0.member_at(member(16, 140, 128)).store(value) } }
+  #[inline] pub fn set_sparse_descriptor_heaps(self, value: vk::Bool32) { unsafe { self.0.member_at(member(17, 144, 132)).store(value) } }
+  #[inline] pub fn set_protected_descriptor_heaps(self, value: vk::Bool32) { unsafe { self.0.member_at(member(18, 148, 136)).store(value) } }
+}
+declare_view!(PhysicalDeviceDescriptorHeapTensorPropertiesARM, abi(40, 28), ());
+impl<S: Source> PhysicalDeviceDescriptorHeapTensorPropertiesARM<S> {
+  #[inline] pub fn tensor_descriptor_size(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+  #[inline] pub fn tensor_descriptor_alignment(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <u64>::read(at) } }
+  #[inline] pub fn tensor_capture_replay_opaque_data_size(self) -> usize { unsafe { let at = self.0.member_at(member(2, 32, 24)); <usize>::read(at) } }
+}
+impl PhysicalDeviceDescriptorHeapTensorPropertiesARM<Decoded<'_>> {
+  #[inline] pub fn set_tensor_descriptor_size(self, value: u64) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_tensor_descriptor_alignment(self, value: u64) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+  #[inline] pub fn set_tensor_capture_replay_opaque_data_size(self, value: usize) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+}
 declare_view!(PhysicalDeviceDescriptorIndexingFeatures, abi(96, 88), vk::PhysicalDeviceDescriptorIndexingFeatures<'static>);
 impl<S: Source> PhysicalDeviceDescriptorIndexingFeatures<S> {
   #[inline] pub fn shader_input_attachment_array_dynamic_indexing(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2091,6 +2901,51 @@ declare_view!(PhysicalDeviceDescriptorPoolOverallocationFeaturesNV, abi(24, 12),
 impl<S: Source> PhysicalDeviceDescriptorPoolOverallocationFeaturesNV<S> {
   #[inline] pub fn descriptor_pool_overallocation(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceDeviceAddressCommandsFeaturesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceDeviceAddressCommandsFeaturesKHR<S> {
+  #[inline] pub fn device_address_commands(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceDeviceAddressCommandsFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_device_address_commands(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT, abi(24, 16), ());
+impl<S: Source> PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT<S> {
+  #[inline] pub fn device_generated_commands(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn dynamic_generated_pipeline_layout(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+impl PhysicalDeviceDeviceGeneratedCommandsFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_device_generated_commands(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_dynamic_generated_pipeline_layout(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+}
+declare_view!(PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT, abi(64, 56), ());
+impl<S: Source> PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT<S> {
+  #[inline] pub fn max_indirect_pipeline_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn max_indirect_shader_object_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn max_indirect_sequence_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+  #[inline] pub fn max_indirect_commands_token_count(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 28, 20)); <u32>::read(at) } }
+  #[inline] pub fn max_indirect_commands_token_offset(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 32, 24)); <u32>::read(at) } }
+  #[inline] pub fn max_indirect_commands_indirect_stride(self) -> u32 { unsafe { let at = self.0.member_at(member(5, 36, 28)); <u32>::read(at) } }
+  #[inline] pub fn supported_indirect_commands_input_modes(self) -> u32 { unsafe { let at = self.0.member_at(member(6, 40, 32)); <u32>::read(at) } }
+  #[inline] pub fn supported_indirect_commands_shader_stages(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(7, 44, 36)); <vk::ShaderStageFlags>::read(at) } }
+  #[inline] pub fn supported_indirect_commands_shader_stages_pipeline_binding(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(8, 48, 40)); <vk::ShaderStageFlags>::read(at) } }
+  #[inline] pub fn supported_indirect_commands_shader_stages_shader_binding(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(9, 52, 44)); <vk::ShaderStageFlags>::read(at) } }
+  #[inline] pub fn device_generated_commands_transform_feedback(self) -> bool { unsafe { let at = self.0.member_at(member(10, 56, 48)); <bool>::read(at) } }
+  #[inline] pub fn device_generated_commands_multi_draw_indirect_count(self) -> bool { unsafe { let at = self.0.member_at(member(11, 60, 52)); <bool>::read(at) } }
+}
+impl PhysicalDeviceDeviceGeneratedCommandsPropertiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_max_indirect_pipeline_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_max_indirect_shader_object_count(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_max_indirect_sequence_count(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_max_indirect_commands_token_count(self, value: u32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+  #[inline] pub fn set_max_indirect_commands_token_offset(self, value: u32) { unsafe { self.0.member_at(member(4, 32, 24)).store(value) } }
+  #[inline] pub fn set_max_indirect_commands_indirect_stride(self, value: u32) { unsafe { self.0.member_at(member(5, 36, 28)).store(value) } }
+  #[inline] pub fn set_supported_indirect_commands_input_modes(self, value: u32) { unsafe { self.0.member_at(member(6, 40, 32)).store(value) } }
+  #[inline] pub fn set_supported_indirect_commands_shader_stages(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(7, 44, 36)).store(value) } }
+  #[inline] pub fn set_supported_indirect_commands_shader_stages_pipeline_binding(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(8, 48, 40)).store(value) } }
+  #[inline] pub fn set_supported_indirect_commands_shader_stages_shader_binding(self, value: vk::ShaderStageFlags) { unsafe { self.0.member_at(member(9, 52, 44)).store(value) } }
+  #[inline] pub fn set_device_generated_commands_transform_feedback(self, value: vk::Bool32) { unsafe { self.0.member_at(member(10, 56, 48)).store(value) } }
+  #[inline] pub fn set_device_generated_commands_multi_draw_indirect_count(self, value: vk::Bool32) { unsafe { self.0.member_at(member(11, 60, 52)).store(value) } }
+}
 declare_view!(PhysicalDeviceDeviceMemoryReportFeaturesEXT, abi(24, 12), vk::PhysicalDeviceDeviceMemoryReportFeaturesEXT<'static>);
 impl<S: Source> PhysicalDeviceDeviceMemoryReportFeaturesEXT<S> {
   #[inline] pub fn device_memory_report(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2130,6 +2985,13 @@ impl<S: Source> PhysicalDeviceDynamicRenderingLocalReadFeatures<S> {
 declare_view!(PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT, abi(24, 12), vk::PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT<'static>);
 impl<S: Source> PhysicalDeviceDynamicRenderingUnusedAttachmentsFeaturesEXT<S> {
   #[inline] pub fn dynamic_rendering_unused_attachments(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceElapsedTimerQueryFeaturesQCOM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceElapsedTimerQueryFeaturesQCOM<S> {
+  #[inline] pub fn elapsed_timer_query(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceElapsedTimerQueryFeaturesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_elapsed_timer_query(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceExclusiveScissorFeaturesNV, abi(24, 12), vk::PhysicalDeviceExclusiveScissorFeaturesNV<'static>);
 impl<S: Source> PhysicalDeviceExclusiveScissorFeaturesNV<S> {
@@ -2229,6 +3091,26 @@ declare_view!(PhysicalDeviceFaultFeaturesEXT, abi(24, 16), vk::PhysicalDeviceFau
 impl<S: Source> PhysicalDeviceFaultFeaturesEXT<S> {
   #[inline] pub fn device_fault(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn device_fault_vendor_binary(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceFaultFeaturesKHR, abi(32, 24), ());
+impl<S: Source> PhysicalDeviceFaultFeaturesKHR<S> {
+  #[inline] pub fn device_fault(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn device_fault_vendor_binary(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn device_fault_report_masked(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+  #[inline] pub fn device_fault_device_lost_on_masked(self) -> bool { unsafe { let at = self.0.member_at(member(3, 28, 20)); <bool>::read(at) } }
+}
+impl PhysicalDeviceFaultFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_device_fault(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_device_fault_vendor_binary(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_device_fault_report_masked(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_device_fault_device_lost_on_masked(self, value: vk::Bool32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+}
+declare_view!(PhysicalDeviceFaultPropertiesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceFaultPropertiesKHR<S> {
+  #[inline] pub fn max_device_fault_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl PhysicalDeviceFaultPropertiesKHR<Decoded<'_>> {
+  #[inline] pub fn set_max_device_fault_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceFeatures2, abi(240, 228), vk::PhysicalDeviceFeatures2<'static>);
 impl<S: Source> PhysicalDeviceFeatures2<S> {
@@ -2441,6 +3323,13 @@ declare_view!(PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT, abi(24,
 impl<S: Source> PhysicalDeviceImageCompressionControlSwapchainFeaturesEXT<S> {
   #[inline] pub fn image_compression_control_swapchain(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceImageDrmFormatModifierInfoEXT, abi(40, 28), vk::PhysicalDeviceImageDrmFormatModifierInfoEXT<'static>);
+impl<S: Source> PhysicalDeviceImageDrmFormatModifierInfoEXT<S> {
+  #[inline] pub fn drm_format_modifier(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+  #[inline] pub fn sharing_mode(self) -> vk::SharingMode { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::SharingMode>::read(at) } }
+  #[inline] pub fn queue_family_index_count(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 28, 20)); <u32>::read(at) } }
+  #[inline] pub fn queue_family_indices(self) -> List<S, u32> { unsafe { let at = if [1].contains(&(self.0.member_at(member(1, 24, 16)).bits(4) as usize)) { self.0.member_at(member(3, 32, 24)).follow() } else { self.0.absent() }; List::new(at, || (self.0.member_at(member(2, 28, 20)).bits(4) as usize), <u32>::SIZE) } }
+}
 declare_view!(PhysicalDeviceImageFormatInfo2, abi(40, 28), vk::PhysicalDeviceImageFormatInfo2<'static>);
 impl<S: Source> PhysicalDeviceImageFormatInfo2<S> {
   #[inline] pub fn format(self) -> vk::Format { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Format>::read(at) } }
@@ -2456,6 +3345,17 @@ impl<S: Source> PhysicalDeviceImageProcessing2FeaturesQCOM<S> {
 declare_view!(PhysicalDeviceImageProcessing2PropertiesQCOM, abi(24, 16), vk::PhysicalDeviceImageProcessing2PropertiesQCOM<'static>);
 impl<S: Source> PhysicalDeviceImageProcessing2PropertiesQCOM<S> {
   #[inline] pub fn max_block_match_window(self) -> vk::Extent2D { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Extent2D>::read(at) } }
+}
+declare_view!(PhysicalDeviceImageProcessing3FeaturesQCOM, abi(32, 20), ());
+impl<S: Source> PhysicalDeviceImageProcessing3FeaturesQCOM<S> {
+  #[inline] pub fn image_gather_linear(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn image_gather_extended_modes(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn block_match_extended_clamp_to_edge(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+}
+impl PhysicalDeviceImageProcessing3FeaturesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_image_gather_linear(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_image_gather_extended_modes(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_block_match_extended_clamp_to_edge(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
 }
 declare_view!(PhysicalDeviceImageProcessingFeaturesQCOM, abi(32, 20), vk::PhysicalDeviceImageProcessingFeaturesQCOM<'static>);
 impl<S: Source> PhysicalDeviceImageProcessingFeaturesQCOM<S> {
@@ -2478,6 +3378,13 @@ declare_view!(PhysicalDeviceImageSlicedViewOf3DFeaturesEXT, abi(24, 12), vk::Phy
 impl<S: Source> PhysicalDeviceImageSlicedViewOf3DFeaturesEXT<S> {
   #[inline] pub fn image_sliced_view_of3_d(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceImageTilingControlFeaturesEXT, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceImageTilingControlFeaturesEXT<S> {
+  #[inline] pub fn image_tiling_control(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceImageTilingControlFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_image_tiling_control(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PhysicalDeviceImageViewImageFormatInfoEXT, abi(24, 12), vk::PhysicalDeviceImageViewImageFormatInfoEXT<'static>);
 impl<S: Source> PhysicalDeviceImageViewImageFormatInfoEXT<S> {
   #[inline] pub fn image_view_type(self) -> vk::ImageViewType { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ImageViewType>::read(at) } }
@@ -2493,6 +3400,17 @@ impl<S: Source> PhysicalDeviceImagelessFramebufferFeatures<S> {
 declare_view!(PhysicalDeviceIndexTypeUint8Features, abi(24, 12), vk::PhysicalDeviceIndexTypeUint8FeaturesKHR<'static>);
 impl<S: Source> PhysicalDeviceIndexTypeUint8Features<S> {
   #[inline] pub fn index_type_uint8(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceInfoPropertiesINTEL, abi(32, 20), ());
+impl<S: Source> PhysicalDeviceInfoPropertiesINTEL<S> {
+  #[inline] pub fn device_ip_version_arch(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn device_ip_version_release(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn device_ip_version_revision(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+}
+impl PhysicalDeviceInfoPropertiesINTEL<Decoded<'_>> {
+  #[inline] pub fn set_device_ip_version_arch(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_device_ip_version_release(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_device_ip_version_revision(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
 }
 declare_view!(PhysicalDeviceInheritedViewportScissorFeaturesNV, abi(24, 12), vk::PhysicalDeviceInheritedViewportScissorFeaturesNV<'static>);
 impl<S: Source> PhysicalDeviceInheritedViewportScissorFeaturesNV<S> {
@@ -2585,6 +3503,13 @@ impl PhysicalDeviceMaintenance10PropertiesKHR<Decoded<'_>> {
   #[inline] pub fn set_rgba4_opaque_black_swizzled(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
   #[inline] pub fn set_resolve_srgb_format_applies_transfer_function(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
   #[inline] pub fn set_resolve_srgb_format_supports_transfer_function_control(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+}
+declare_view!(PhysicalDeviceMaintenance11FeaturesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceMaintenance11FeaturesKHR<S> {
+  #[inline] pub fn maintenance11(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceMaintenance11FeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_maintenance11(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceMaintenance3Properties, abi(32, 20), vk::PhysicalDeviceMaintenance3Properties<'static>);
 impl<S: Source> PhysicalDeviceMaintenance3Properties<S> {
@@ -2775,6 +3700,13 @@ declare_view!(PhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT, abi(24
 impl<S: Source> PhysicalDeviceMultisampledRenderToSingleSampledFeaturesEXT<S> {
   #[inline] pub fn multisampled_render_to_single_sampled(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT<S> {
+  #[inline] pub fn multisampled_render_to_swapchain(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceMultisampledRenderToSwapchainFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_multisampled_render_to_swapchain(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PhysicalDeviceMultiviewFeatures, abi(32, 20), vk::PhysicalDeviceMultiviewFeatures<'static>);
 impl<S: Source> PhysicalDeviceMultiviewFeatures<S> {
   #[inline] pub fn multiview(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2841,6 +3773,28 @@ declare_view!(PhysicalDevicePerformanceQueryPropertiesKHR, abi(24, 12), vk::Phys
 impl<S: Source> PhysicalDevicePerformanceQueryPropertiesKHR<S> {
   #[inline] pub fn allow_command_buffer_query_copies(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDevicePipelineBinaryFeaturesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDevicePipelineBinaryFeaturesKHR<S> {
+  #[inline] pub fn pipeline_binaries(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDevicePipelineBinaryFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline_binaries(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDevicePipelineBinaryPropertiesKHR, abi(40, 28), ());
+impl<S: Source> PhysicalDevicePipelineBinaryPropertiesKHR<S> {
+  #[inline] pub fn pipeline_binary_internal_cache(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn pipeline_binary_internal_cache_control(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn pipeline_binary_prefers_internal_cache(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+  #[inline] pub fn pipeline_binary_precompiled_internal_cache(self) -> bool { unsafe { let at = self.0.member_at(member(3, 28, 20)); <bool>::read(at) } }
+  #[inline] pub fn pipeline_binary_compressed_data(self) -> bool { unsafe { let at = self.0.member_at(member(4, 32, 24)); <bool>::read(at) } }
+}
+impl PhysicalDevicePipelineBinaryPropertiesKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline_binary_internal_cache(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_pipeline_binary_internal_cache_control(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_pipeline_binary_prefers_internal_cache(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_pipeline_binary_precompiled_internal_cache(self, value: vk::Bool32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+  #[inline] pub fn set_pipeline_binary_compressed_data(self, value: vk::Bool32) { unsafe { self.0.member_at(member(4, 32, 24)).store(value) } }
+}
 declare_view!(PhysicalDevicePipelineCacheIncrementalModeFeaturesSEC, abi(24, 12), ());
 impl<S: Source> PhysicalDevicePipelineCacheIncrementalModeFeaturesSEC<S> {
   #[inline] pub fn pipeline_cache_incremental_mode(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2894,6 +3848,13 @@ declare_view!(PhysicalDevicePresentIdFeaturesKHR, abi(24, 12), vk::PhysicalDevic
 impl<S: Source> PhysicalDevicePresentIdFeaturesKHR<S> {
   #[inline] pub fn present_id(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDevicePresentMeteringFeaturesNV, abi(24, 12), ());
+impl<S: Source> PhysicalDevicePresentMeteringFeaturesNV<S> {
+  #[inline] pub fn present_metering(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDevicePresentMeteringFeaturesNV<Decoded<'_>> {
+  #[inline] pub fn set_present_metering(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PhysicalDevicePresentModeFifoLatestReadyFeaturesKHR, abi(24, 12), ());
 impl<S: Source> PhysicalDevicePresentModeFifoLatestReadyFeaturesKHR<S> {
   #[inline] pub fn present_mode_fifo_latest_ready(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2923,6 +3884,13 @@ declare_view!(PhysicalDevicePresentWaitFeaturesKHR, abi(24, 12), vk::PhysicalDev
 impl<S: Source> PhysicalDevicePresentWaitFeaturesKHR<S> {
   #[inline] pub fn present_wait(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDevicePrimitiveRestartIndexFeaturesEXT, abi(24, 12), ());
+impl<S: Source> PhysicalDevicePrimitiveRestartIndexFeaturesEXT<S> {
+  #[inline] pub fn primitive_restart_index(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDevicePrimitiveRestartIndexFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_primitive_restart_index(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT, abi(24, 16), vk::PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT<'static>);
 impl<S: Source> PhysicalDevicePrimitiveTopologyListRestartFeaturesEXT<S> {
   #[inline] pub fn primitive_topology_list_restart(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -2933,6 +3901,13 @@ impl<S: Source> PhysicalDevicePrimitivesGeneratedQueryFeaturesEXT<S> {
   #[inline] pub fn primitives_generated_query(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn primitives_generated_query_with_rasterizer_discard(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
   #[inline] pub fn primitives_generated_query_with_non_zero_streams(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDevicePrivateDataBaseHandleFeaturesNV, abi(24, 12), ());
+impl<S: Source> PhysicalDevicePrivateDataBaseHandleFeaturesNV<S> {
+  #[inline] pub fn private_data_base_handle(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDevicePrivateDataBaseHandleFeaturesNV<Decoded<'_>> {
+  #[inline] pub fn set_private_data_base_handle(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDevicePrivateDataFeatures, abi(24, 12), vk::PhysicalDevicePrivateDataFeatures<'static>);
 impl<S: Source> PhysicalDevicePrivateDataFeatures<S> {
@@ -2995,6 +3970,20 @@ impl PhysicalDevicePushConstantBankPropertiesNV<Decoded<'_>> {
 declare_view!(PhysicalDevicePushDescriptorProperties, abi(24, 12), vk::PhysicalDevicePushDescriptorPropertiesKHR<'static>);
 impl<S: Source> PhysicalDevicePushDescriptorProperties<S> {
   #[inline] pub fn max_push_descriptors(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+declare_view!(PhysicalDeviceQueuePerfHintFeaturesQCOM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceQueuePerfHintFeaturesQCOM<S> {
+  #[inline] pub fn queue_perf_hint(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceQueuePerfHintFeaturesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_queue_perf_hint(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceQueuePerfHintPropertiesQCOM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceQueuePerfHintPropertiesQCOM<S> {
+  #[inline] pub fn supported_queues(self) -> vk::QueueFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::QueueFlags>::read(at) } }
+}
+impl PhysicalDeviceQueuePerfHintPropertiesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_supported_queues(self, value: vk::QueueFlags) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceRGBA10X6FormatsFeaturesEXT, abi(24, 12), vk::PhysicalDeviceRGBA10X6FormatsFeaturesEXT<'static>);
 impl<S: Source> PhysicalDeviceRGBA10X6FormatsFeaturesEXT<S> {
@@ -3139,6 +4128,17 @@ declare_view!(PhysicalDeviceScalarBlockLayoutFeatures, abi(24, 12), vk::Physical
 impl<S: Source> PhysicalDeviceScalarBlockLayoutFeatures<S> {
   #[inline] pub fn scalar_block_layout(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM, abi(32, 20), ());
+impl<S: Source> PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM<S> {
+  #[inline] pub fn scheduling_controls_max_warps_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn scheduling_controls_max_queued_batches_count(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+  #[inline] pub fn scheduling_controls_max_work_group_batch_size(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
+}
+impl PhysicalDeviceSchedulingControlsDispatchParametersPropertiesARM<Decoded<'_>> {
+  #[inline] pub fn set_scheduling_controls_max_warps_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_scheduling_controls_max_queued_batches_count(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_scheduling_controls_max_work_group_batch_size(self, value: u32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+}
 declare_view!(PhysicalDeviceSchedulingControlsFeaturesARM, abi(24, 12), vk::PhysicalDeviceSchedulingControlsFeaturesARM<'static>);
 impl<S: Source> PhysicalDeviceSchedulingControlsFeaturesARM<S> {
   #[inline] pub fn scheduling_controls(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -3157,6 +4157,20 @@ impl<S: Source> PhysicalDeviceShader64BitIndexingFeaturesEXT<S> {
 }
 impl PhysicalDeviceShader64BitIndexingFeaturesEXT<Decoded<'_>> {
   #[inline] pub fn set_shader64_bit_indexing(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderAbortFeaturesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderAbortFeaturesKHR<S> {
+  #[inline] pub fn shader_abort(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderAbortFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_shader_abort(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderAbortPropertiesKHR, abi(24, 16), ());
+impl<S: Source> PhysicalDeviceShaderAbortPropertiesKHR<S> {
+  #[inline] pub fn max_shader_abort_message_size(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u64>::read(at) } }
+}
+impl PhysicalDeviceShaderAbortPropertiesKHR<Decoded<'_>> {
+  #[inline] pub fn set_max_shader_abort_message_size(self, value: u64) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV, abi(24, 12), vk::PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV<'static>);
 impl<S: Source> PhysicalDeviceShaderAtomicFloat16VectorFeaturesNV<S> {
@@ -3212,6 +4226,13 @@ declare_view!(PhysicalDeviceShaderClockFeaturesKHR, abi(24, 16), vk::PhysicalDev
 impl<S: Source> PhysicalDeviceShaderClockFeaturesKHR<S> {
   #[inline] pub fn shader_subgroup_clock(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
   #[inline] pub fn shader_device_clock(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceShaderConstantDataFeaturesKHR, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderConstantDataFeaturesKHR<S> {
+  #[inline] pub fn shader_constant_data(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderConstantDataFeaturesKHR<Decoded<'_>> {
+  #[inline] pub fn set_shader_constant_data(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceShaderCoreBuiltinsFeaturesARM, abi(24, 12), vk::PhysicalDeviceShaderCoreBuiltinsFeaturesARM<'static>);
 impl<S: Source> PhysicalDeviceShaderCoreBuiltinsFeaturesARM<S> {
@@ -3364,6 +4385,54 @@ declare_view!(PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR, abi(24, 12), 
 impl<S: Source> PhysicalDeviceShaderMaximalReconvergenceFeaturesKHR<S> {
   #[inline] pub fn shader_maximal_reconvergence(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE, abi(32, 24), ());
+impl<S: Source> PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE<S> {
+  #[inline] pub fn shader_mixed_float_dot_product_float16_acc_float32(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn shader_mixed_float_dot_product_float16_acc_float16(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn shader_mixed_float_dot_product_b_float16_acc(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+  #[inline] pub fn shader_mixed_float_dot_product_float8_acc_float32(self) -> bool { unsafe { let at = self.0.member_at(member(3, 28, 20)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderMixedFloatDotProductFeaturesVALVE<Decoded<'_>> {
+  #[inline] pub fn set_shader_mixed_float_dot_product_float16_acc_float32(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_shader_mixed_float_dot_product_float16_acc_float16(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_shader_mixed_float_dot_product_b_float16_acc(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_shader_mixed_float_dot_product_float8_acc_float32(self, value: vk::Bool32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderModuleIdentifierFeaturesEXT, abi(24, 12), vk::PhysicalDeviceShaderModuleIdentifierFeaturesEXT<'static>);
+impl<S: Source> PhysicalDeviceShaderModuleIdentifierFeaturesEXT<S> {
+  #[inline] pub fn shader_module_identifier(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceShaderModuleIdentifierPropertiesEXT, abi(32, 24), vk::PhysicalDeviceShaderModuleIdentifierPropertiesEXT<'static>);
+impl<S: Source> PhysicalDeviceShaderModuleIdentifierPropertiesEXT<S> {
+  #[inline] pub fn shader_module_identifier_algorithm_uuid(self) -> [u8; 16] { unsafe { let at = self.0.member_at(member(0, 16, 8)); <[u8; 16]>::read(at) } }
+}
+declare_view!(PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM<S> {
+  #[inline] pub fn shader_multiple_wait_queues(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderMultipleWaitQueuesFeaturesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_shader_multiple_wait_queues(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM<S> {
+  #[inline] pub fn max_shader_wait_queues(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl PhysicalDeviceShaderMultipleWaitQueuesPropertiesQCOM<Decoded<'_>> {
+  #[inline] pub fn set_max_shader_wait_queues(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT, abi(32, 24), ());
+impl<S: Source> PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT<S> {
+  #[inline] pub fn shader_float4(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+  #[inline] pub fn shader_float6(self) -> bool { unsafe { let at = self.0.member_at(member(1, 20, 12)); <bool>::read(at) } }
+  #[inline] pub fn shader_float8_unsigned_e8_m0(self) -> bool { unsafe { let at = self.0.member_at(member(2, 24, 16)); <bool>::read(at) } }
+  #[inline] pub fn shader_mx_int8(self) -> bool { unsafe { let at = self.0.member_at(member(3, 28, 20)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderOCPMicroscalingTypesFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_shader_float4(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_shader_float6(self, value: vk::Bool32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+  #[inline] pub fn set_shader_float8_unsigned_e8_m0(self, value: vk::Bool32) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
+  #[inline] pub fn set_shader_mx_int8(self, value: vk::Bool32) { unsafe { self.0.member_at(member(3, 28, 20)).store(value) } }
+}
 declare_view!(PhysicalDeviceShaderObjectFeaturesEXT, abi(24, 12), vk::PhysicalDeviceShaderObjectFeaturesEXT<'static>);
 impl<S: Source> PhysicalDeviceShaderObjectFeaturesEXT<S> {
   #[inline] pub fn shader_object(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -3399,6 +4468,20 @@ declare_view!(PhysicalDeviceShaderSMBuiltinsPropertiesNV, abi(24, 16), vk::Physi
 impl<S: Source> PhysicalDeviceShaderSMBuiltinsPropertiesNV<S> {
   #[inline] pub fn shader_sm_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
   #[inline] pub fn shader_warps_per_sm(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+}
+declare_view!(PhysicalDeviceShaderSplitBarrierFeaturesEXT, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderSplitBarrierFeaturesEXT<S> {
+  #[inline] pub fn shader_split_barrier(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceShaderSplitBarrierFeaturesEXT<Decoded<'_>> {
+  #[inline] pub fn set_shader_split_barrier(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PhysicalDeviceShaderSplitBarrierPropertiesEXT, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceShaderSplitBarrierPropertiesEXT<S> {
+  #[inline] pub fn split_barrier_reserved_shared_memory(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl PhysicalDeviceShaderSplitBarrierPropertiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_split_barrier_reserved_shared_memory(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceShaderSubgroupExtendedTypesFeatures, abi(24, 12), vk::PhysicalDeviceShaderSubgroupExtendedTypesFeatures<'static>);
 impl<S: Source> PhysicalDeviceShaderSubgroupExtendedTypesFeatures<S> {
@@ -3581,6 +4664,13 @@ impl PhysicalDeviceTextureCompressionASTC3DFeaturesEXT<Decoded<'_>> {
 declare_view!(PhysicalDeviceTextureCompressionASTCHDRFeatures, abi(24, 12), vk::PhysicalDeviceTextureCompressionASTCHDRFeatures<'static>);
 impl<S: Source> PhysicalDeviceTextureCompressionASTCHDRFeatures<S> {
   #[inline] pub fn texture_compression_astc_hdr(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+declare_view!(PhysicalDeviceThrottleHintFeaturesSEC, abi(24, 12), ());
+impl<S: Source> PhysicalDeviceThrottleHintFeaturesSEC<S> {
+  #[inline] pub fn throttle_hint(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+impl PhysicalDeviceThrottleHintFeaturesSEC<Decoded<'_>> {
+  #[inline] pub fn set_throttle_hint(self, value: vk::Bool32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(PhysicalDeviceTileMemoryHeapFeaturesQCOM, abi(24, 12), ());
 impl<S: Source> PhysicalDeviceTileMemoryHeapFeaturesQCOM<S> {
@@ -4062,6 +5152,52 @@ declare_view!(PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures, abi(24, 12), 
 impl<S: Source> PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures<S> {
   #[inline] pub fn shader_zero_initialize_workgroup_memory(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(PipelineBinaryCreateInfoKHR, abi(40, 24), ());
+impl<S: Source> PipelineBinaryCreateInfoKHR<S> {
+  #[inline] pub fn keys_and_data_info(self) -> Option<PipelineBinaryKeysAndDataKHR<S>> { unsafe { let at = self.0.member_at(member(0, 16, 8)).follow(); (!at.is_absent()).then(|| <PipelineBinaryKeysAndDataKHR>::read(at)) } }
+  #[inline] pub fn pipeline(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <vk::Pipeline>::read(at) } }
+  #[inline] pub fn pipeline_create_info(self) -> Option<PipelineCreateInfoKHR<S>> { unsafe { let at = self.0.member_at(member(2, 32, 20)).follow(); (!at.is_absent()).then(|| <PipelineCreateInfoKHR>::read(at)) } }
+}
+impl PipelineBinaryCreateInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
+}
+declare_view!(PipelineBinaryDataInfoKHR, abi(24, 16), ());
+impl<S: Source> PipelineBinaryDataInfoKHR<S> {
+  #[inline] pub fn pipeline_binary(self) -> S::Handle<Handle<1000483000>> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <Handle<1000483000>>::read(at) } }
+}
+impl PipelineBinaryDataInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline_binary(self, value: Handle<1000483000>) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PipelineBinaryDataKHR, abi(16, 8), ());
+impl<S: Source> PipelineBinaryDataKHR<S> {
+  #[inline] pub fn data_size(self) -> usize { unsafe { let at = self.0.member_at(member(0, 0, 0)); <usize>::read(at) } }
+}
+impl PipelineBinaryDataKHR<Decoded<'_>> {
+  #[inline] pub fn set_data_size(self, value: usize) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+}
+declare_view!(PipelineBinaryHandlesInfoKHR, abi(32, 16), ());
+impl<S: Source> PipelineBinaryHandlesInfoKHR<S> {
+  #[inline] pub fn pipeline_binary_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl PipelineBinaryHandlesInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline_binary_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
+declare_view!(PipelineBinaryInfoKHR, abi(32, 16), ());
+impl<S: Source> PipelineBinaryInfoKHR<S> {
+  #[inline] pub fn binary_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn pipeline_binaries(self) -> List<S, Handle<1000483000>> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <Handle<1000483000>>::SIZE) } }
+}
+declare_view!(PipelineBinaryKeyKHR, abi(56, 44), ());
+impl<S: Source> PipelineBinaryKeyKHR<S> {
+  #[inline] pub fn key_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn key(self) -> List<S, u8> { unsafe { let at = self.0.member_at(member(1, 20, 12)); List::new(at, || 32, <u8>::SIZE).first_of((self.0.member_at(member(0, 16, 8)).bits(4) as usize)) } }
+}
+declare_view!(PipelineBinaryKeysAndDataKHR, abi(24, 12), ());
+impl<S: Source> PipelineBinaryKeysAndDataKHR<S> {
+  #[inline] pub fn binary_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u32>::read(at) } }
+  #[inline] pub fn pipeline_binary_keys(self) -> List<S, PipelineBinaryKeyKHR> { unsafe { let at = self.0.member_at(member(1, 8, 4)).follow(); List::new(at, || (self.0.member_at(member(0, 0, 0)).bits(4) as usize), <PipelineBinaryKeyKHR>::SIZE) } }
+  #[inline] pub fn pipeline_binary_data(self) -> List<S, PipelineBinaryDataKHR> { unsafe { let at = self.0.member_at(member(2, 16, 8)).follow(); List::new(at, || (self.0.member_at(member(0, 0, 0)).bits(4) as usize), <PipelineBinaryDataKHR>::SIZE) } }
+}
 declare_view!(PipelineCacheCreateInfo, abi(40, 20), vk::PipelineCacheCreateInfo<'static>);
 impl<S: Source> PipelineCacheCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::PipelineCacheCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::PipelineCacheCreateFlags>::read(at) } }
@@ -4116,6 +5252,9 @@ impl<S: Source> PipelineCoverageToColorStateCreateInfoNV<S> {
 declare_view!(PipelineCreateFlags2CreateInfo, abi(24, 16), vk::PipelineCreateFlags2CreateInfoKHR<'static>);
 impl<S: Source> PipelineCreateFlags2CreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::PipelineCreateFlags2KHR { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::PipelineCreateFlags2KHR>::read(at) } }
+}
+declare_view!(PipelineCreateInfoKHR, abi(16, 8), ());
+impl<S: Source> PipelineCreateInfoKHR<S> {
 }
 declare_view!(PipelineDepthStencilStateCreateInfo, abi(104, 96), vk::PipelineDepthStencilStateCreateInfo<'static>);
 impl<S: Source> PipelineDepthStencilStateCreateInfo<S> {
@@ -4303,6 +5442,11 @@ impl<S: Source> PipelineShaderStageCreateInfo<S> {
   #[inline] pub fn name(self) -> Text<S> { unsafe { let at = self.0.member_at(member(3, 32, 24)); <Text>::read(at) } }
   #[inline] pub fn specialization_info(self) -> Option<SpecializationInfo<S>> { unsafe { let at = self.0.member_at(member(4, 40, 28)).follow(); (!at.is_absent()).then(|| <SpecializationInfo>::read(at)) } }
 }
+declare_view!(PipelineShaderStageModuleIdentifierCreateInfoEXT, abi(32, 16), vk::PipelineShaderStageModuleIdentifierCreateInfoEXT<'static>);
+impl<S: Source> PipelineShaderStageModuleIdentifierCreateInfoEXT<S> {
+  #[inline] pub fn identifier_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn identifier<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); at.bytes_at((self.0.member_at(member(0, 16, 8)).bits(4) as usize)) } }
+}
 declare_view!(PipelineShaderStageRequiredSubgroupSizeCreateInfo, abi(24, 12), vk::PipelineShaderStageRequiredSubgroupSizeCreateInfo<'static>);
 impl<S: Source> PipelineShaderStageRequiredSubgroupSizeCreateInfo<S> {
   #[inline] pub fn required_subgroup_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
@@ -4482,6 +5626,14 @@ impl<S: Source> PushConstantsInfo<S> {
   #[inline] pub fn size(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 32, 24)); <u32>::read(at) } }
   #[inline] pub fn values<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(4, 40, 28)).follow(); at.bytes_at((self.0.member_at(member(3, 32, 24)).bits(4) as usize)) } }
 }
+declare_view!(PushDataInfoEXT, abi(40, 20), ());
+impl<S: Source> PushDataInfoEXT<S> {
+  #[inline] pub fn offset(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn data(self) -> HostAddressRangeConstEXT<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <HostAddressRangeConstEXT>::read(at) } }
+}
+impl PushDataInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_offset(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(PushDescriptorSetInfo, abi(48, 32), vk::PushDescriptorSetInfoKHR<'static>);
 impl<S: Source> PushDescriptorSetInfo<S> {
   #[inline] pub fn stage_flags(self) -> vk::ShaderStageFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderStageFlags>::read(at) } }
@@ -4522,6 +5674,13 @@ declare_view!(QueueFamilyGlobalPriorityProperties, abi(88, 76), vk::QueueFamilyG
 impl<S: Source> QueueFamilyGlobalPriorityProperties<S> {
   #[inline] pub fn priority_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
   #[inline] pub fn priorities(self) -> List<S, vk::QueueGlobalPriorityKHR> { unsafe { let at = self.0.member_at(member(1, 20, 12)); List::new(at, || 16, <vk::QueueGlobalPriorityKHR>::SIZE).first_of((self.0.member_at(member(0, 16, 8)).bits(4) as usize)) } }
+}
+declare_view!(QueueFamilyOptimalImageTransferGranularityPropertiesKHR, abi(32, 20), ());
+impl<S: Source> QueueFamilyOptimalImageTransferGranularityPropertiesKHR<S> {
+  #[inline] pub fn optimal_image_transfer_granularity(self) -> vk::Extent3D { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Extent3D>::read(at) } }
+}
+impl QueueFamilyOptimalImageTransferGranularityPropertiesKHR<Decoded<'_>> {
+  #[inline] pub fn set_optimal_image_transfer_granularity(self, value: vk::Extent3D) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(QueueFamilyOwnershipTransferPropertiesKHR, abi(24, 12), ());
 impl<S: Source> QueueFamilyOwnershipTransferPropertiesKHR<S> {
@@ -4581,6 +5740,13 @@ impl<S: Source> RayTracingShaderGroupCreateInfoNV<S> {
   #[inline] pub fn closest_hit_shader(self) -> u32 { unsafe { let at = self.0.member_at(member(2, 24, 16)); <u32>::read(at) } }
   #[inline] pub fn any_hit_shader(self) -> u32 { unsafe { let at = self.0.member_at(member(3, 28, 20)); <u32>::read(at) } }
   #[inline] pub fn intersection_shader(self) -> u32 { unsafe { let at = self.0.member_at(member(4, 32, 24)); <u32>::read(at) } }
+}
+declare_view!(ReleaseCapturedPipelineDataInfoKHR, abi(24, 16), ());
+impl<S: Source> ReleaseCapturedPipelineDataInfoKHR<S> {
+  #[inline] pub fn pipeline(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Pipeline>::read(at) } }
+}
+impl ReleaseCapturedPipelineDataInfoKHR<Decoded<'_>> {
+  #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(ReleaseSwapchainImagesInfoKHR, abi(40, 24), vk::ReleaseSwapchainImagesInfoEXT<'static>);
 impl<S: Source> ReleaseSwapchainImagesInfoKHR<S> {
@@ -4767,6 +5933,14 @@ impl ResolveImageModeInfoKHR<Decoded<'_>> {
   #[inline] pub fn set_resolve_mode(self, value: vk::ResolveModeFlags) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
   #[inline] pub fn set_stencil_resolve_mode(self, value: vk::ResolveModeFlags) { unsafe { self.0.member_at(member(2, 24, 16)).store(value) } }
 }
+declare_view!(ResourceDescriptorInfoEXT, abi(32, 16), ());
+impl<S: Source> ResourceDescriptorInfoEXT<S> {
+  #[inline] pub fn ty(self) -> vk::DescriptorType { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::DescriptorType>::read(at) } }
+  #[inline] pub fn image(self) -> Option<ImageDescriptorInfoEXT<S>> { unsafe { let at = if [2, 3, 10, 1000440001, 1000440000].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(1, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <ImageDescriptorInfoEXT>::read(at)) } }
+  #[inline] pub fn texel_buffer(self) -> Option<TexelBufferDescriptorInfoEXT<S>> { unsafe { let at = if [4, 5].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(2, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <TexelBufferDescriptorInfoEXT>::read(at)) } }
+  #[inline] pub fn address_range(self) -> Option<DeviceAddressRangeKHR<S>> { unsafe { let at = if [1000150000, 6, 7].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(3, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <DeviceAddressRangeKHR>::read(at)) } }
+  #[inline] pub fn tensor_arm(self) -> Option<TensorViewCreateInfoARM<S>> { unsafe { let at = if [1000460000].contains(&(self.0.member_at(member(0, 16, 8)).bits(4) as usize)) { self.0.member_at(member(4, 24, 12)).follow() } else { self.0.absent() }; (!at.is_absent()).then(|| <TensorViewCreateInfoARM>::read(at)) } }
+}
 declare_view!(SampleLocationsInfoEXT, abi(40, 28), vk::SampleLocationsInfoEXT<'static>);
 impl<S: Source> SampleLocationsInfoEXT<S> {
   #[inline] pub fn sample_locations_per_pixel(self) -> vk::SampleCountFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SampleCountFlags>::read(at) } }
@@ -4817,6 +5991,13 @@ impl<S: Source> SamplerCustomBorderColorCreateInfoEXT<S> {
   #[inline] pub fn custom_border_color(self) -> vk::ClearColorValue { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ClearColorValue>::read(at) } }
   #[inline] pub fn format(self) -> vk::Format { unsafe { let at = self.0.member_at(member(1, 32, 24)); <vk::Format>::read(at) } }
 }
+declare_view!(SamplerCustomBorderColorIndexCreateInfoEXT, abi(24, 12), ());
+impl<S: Source> SamplerCustomBorderColorIndexCreateInfoEXT<S> {
+  #[inline] pub fn index(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl SamplerCustomBorderColorIndexCreateInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_index(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(SamplerReductionModeCreateInfo, abi(24, 12), vk::SamplerReductionModeCreateInfo<'static>);
 impl<S: Source> SamplerReductionModeCreateInfo<S> {
   #[inline] pub fn reduction_mode(self) -> vk::SamplerReductionMode { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SamplerReductionMode>::read(at) } }
@@ -4848,6 +6029,11 @@ impl<S: Source> SamplerYcbcrConversionYcbcrDegammaCreateInfoQCOM<S> {
 declare_view!(SemaphoreCreateInfo, abi(24, 12), vk::SemaphoreCreateInfo<'static>);
 impl<S: Source> SemaphoreCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::SemaphoreCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SemaphoreCreateFlags>::read(at) } }
+}
+declare_view!(SemaphoreGetFdInfoKHR, abi(32, 20), vk::SemaphoreGetFdInfoKHR<'static>);
+impl<S: Source> SemaphoreGetFdInfoKHR<S> {
+  #[inline] pub fn semaphore(self) -> S::Handle<vk::Semaphore> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Semaphore>::read(at) } }
+  #[inline] pub fn handle_type(self) -> vk::ExternalSemaphoreHandleTypeFlags { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::ExternalSemaphoreHandleTypeFlags>::read(at) } }
 }
 declare_view!(SemaphoreSignalInfo, abi(32, 24), vk::SemaphoreSignalInfo<'static>);
 impl<S: Source> SemaphoreSignalInfo<S> {
@@ -4882,6 +6068,15 @@ impl<S: Source> SetDescriptorBufferOffsetsInfoEXT<S> {
   #[inline] pub fn buffer_indices(self) -> List<S, u32> { unsafe { let at = self.0.member_at(member(4, 40, 28)).follow(); List::new(at, || (self.0.member_at(member(3, 36, 24)).bits(4) as usize), <u32>::SIZE) } }
   #[inline] pub fn offsets(self) -> List<S, u64> { unsafe { let at = self.0.member_at(member(5, 48, 32)).follow(); List::new(at, || (self.0.member_at(member(3, 36, 24)).bits(4) as usize), <u64>::SIZE) } }
 }
+declare_view!(SetPresentConfigNV, abi(24, 16), ());
+impl<S: Source> SetPresentConfigNV<S> {
+  #[inline] pub fn num_frames_per_batch(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn present_config_feedback(self) -> u32 { unsafe { let at = self.0.member_at(member(1, 20, 12)); <u32>::read(at) } }
+}
+impl SetPresentConfigNV<Decoded<'_>> {
+  #[inline] pub fn set_num_frames_per_batch(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_present_config_feedback(self, value: u32) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
+}
 declare_view!(ShaderCreateInfoEXT, abi(96, 56), vk::ShaderCreateInfoEXT<'static>);
 impl<S: Source> ShaderCreateInfoEXT<S> {
   #[inline] pub fn flags(self) -> vk::ShaderCreateFlagsEXT { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderCreateFlagsEXT>::read(at) } }
@@ -4897,11 +6092,21 @@ impl<S: Source> ShaderCreateInfoEXT<S> {
   #[inline] pub fn push_constant_ranges(self) -> List<S, vk::PushConstantRange> { unsafe { let at = self.0.member_at(member(10, 80, 48)).follow(); List::new(at, || (self.0.member_at(member(9, 72, 44)).bits(4) as usize), <vk::PushConstantRange>::SIZE) } }
   #[inline] pub fn specialization_info(self) -> Option<SpecializationInfo<S>> { unsafe { let at = self.0.member_at(member(11, 88, 52)).follow(); (!at.is_absent()).then(|| <SpecializationInfo>::read(at)) } }
 }
+declare_view!(ShaderDescriptorSetAndBindingMappingInfoEXT, abi(32, 16), ());
+impl<S: Source> ShaderDescriptorSetAndBindingMappingInfoEXT<S> {
+  #[inline] pub fn mapping_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn mappings(self) -> List<S, DescriptorSetAndBindingMappingEXT> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <DescriptorSetAndBindingMappingEXT>::SIZE) } }
+}
 declare_view!(ShaderModuleCreateInfo, abi(40, 20), vk::ShaderModuleCreateInfo<'static>);
 impl<S: Source> ShaderModuleCreateInfo<S> {
   #[inline] pub fn flags(self) -> vk::ShaderModuleCreateFlags { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::ShaderModuleCreateFlags>::read(at) } }
   #[inline] pub fn code_size(self) -> usize { unsafe { let at = self.0.member_at(member(1, 24, 12)); <usize>::read(at) } }
   #[inline] pub fn code<'a>(self) -> &'a [u32] where S: 'a { unsafe { let at = self.0.member_at(member(2, 32, 16)).follow(); bytemuck::try_cast_slice(at.bytes_at((self.0.member_at(member(1, 24, 12)).bits(size_of::<usize>()) as usize) / 4 * 4)).unwrap_or_default() } }
+}
+declare_view!(ShaderModuleIdentifierEXT, abi(56, 44), vk::ShaderModuleIdentifierEXT<'static>);
+impl<S: Source> ShaderModuleIdentifierEXT<S> {
+  #[inline] pub fn identifier_size(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn identifier(self) -> List<S, u8> { unsafe { let at = self.0.member_at(member(1, 20, 12)); List::new(at, || 32, <u8>::SIZE).first_of((self.0.member_at(member(0, 16, 8)).bits(4) as usize)) } }
 }
 declare_view!(ShaderModuleValidationCacheCreateInfoEXT, abi(24, 16), vk::ShaderModuleValidationCacheCreateInfoEXT<'static>);
 impl<S: Source> ShaderModuleValidationCacheCreateInfoEXT<S> {
@@ -4965,6 +6170,17 @@ impl<S: Source> SpecializationInfo<S> {
   #[inline] pub fn map_entries(self) -> List<S, vk::SpecializationMapEntry> { unsafe { let at = self.0.member_at(member(1, 8, 4)).follow(); List::new(at, || (self.0.member_at(member(0, 0, 0)).bits(4) as usize), <vk::SpecializationMapEntry>::SIZE) } }
   #[inline] pub fn data_size(self) -> usize { unsafe { let at = self.0.member_at(member(2, 16, 8)); <usize>::read(at) } }
   #[inline] pub fn data<'a>(self) -> &'a [u8] where S: 'a { unsafe { let at = self.0.member_at(member(3, 24, 12)).follow(); at.bytes_at((self.0.member_at(member(2, 16, 8)).bits(size_of::<usize>()) as usize)) } }
+}
+declare_view!(StridedDeviceAddressRangeKHR, abi(24, 24), ());
+impl<S: Source> StridedDeviceAddressRangeKHR<S> {
+  #[inline] pub fn address(self) -> u64 { unsafe { let at = self.0.member_at(member(0, 0, 0)); <u64>::read(at) } }
+  #[inline] pub fn size(self) -> u64 { unsafe { let at = self.0.member_at(member(1, 8, 8)); <u64>::read(at) } }
+  #[inline] pub fn stride(self) -> u64 { unsafe { let at = self.0.member_at(member(2, 16, 16)); <u64>::read(at) } }
+}
+impl StridedDeviceAddressRangeKHR<Decoded<'_>> {
+  #[inline] pub fn set_address(self, value: u64) { unsafe { self.0.member_at(member(0, 0, 0)).store(value) } }
+  #[inline] pub fn set_size(self, value: u64) { unsafe { self.0.member_at(member(1, 8, 8)).store(value) } }
+  #[inline] pub fn set_stride(self, value: u64) { unsafe { self.0.member_at(member(2, 16, 16)).store(value) } }
 }
 declare_view!(SubmitInfo, abi(72, 36), vk::SubmitInfo<'static>);
 impl<S: Source> SubmitInfo<S> {
@@ -5058,6 +6274,13 @@ impl<S: Source> SubresourceHostMemcpySize<S> {
 declare_view!(SubresourceLayout2, abi(56, 48), vk::SubresourceLayout2KHR<'static>);
 impl<S: Source> SubresourceLayout2<S> {
   #[inline] pub fn subresource_layout(self) -> vk::SubresourceLayout { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SubresourceLayout>::read(at) } }
+}
+declare_view!(SubsampledImageFormatPropertiesEXT, abi(24, 12), ());
+impl<S: Source> SubsampledImageFormatPropertiesEXT<S> {
+  #[inline] pub fn subsampled_image_descriptor_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+}
+impl SubsampledImageFormatPropertiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_subsampled_image_descriptor_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(SurfaceCapabilities2EXT, abi(72, 64), vk::SurfaceCapabilities2EXT<'static>);
 impl<S: Source> SurfaceCapabilities2EXT<S> {
@@ -5157,6 +6380,13 @@ declare_view!(SwapchainDisplayNativeHdrCreateInfoAMD, abi(24, 12), vk::Swapchain
 impl<S: Source> SwapchainDisplayNativeHdrCreateInfoAMD<S> {
   #[inline] pub fn local_dimming_enable(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
 }
+declare_view!(SwapchainFlagsSurfaceCapabilitiesEXT, abi(24, 12), ());
+impl<S: Source> SwapchainFlagsSurfaceCapabilitiesEXT<S> {
+  #[inline] pub fn swapchain_supported_flags(self) -> vk::SwapchainCreateFlagsKHR { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::SwapchainCreateFlagsKHR>::read(at) } }
+}
+impl SwapchainFlagsSurfaceCapabilitiesEXT<Decoded<'_>> {
+  #[inline] pub fn set_swapchain_supported_flags(self, value: vk::SwapchainCreateFlagsKHR) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(SwapchainPresentBarrierCreateInfoNV, abi(24, 12), vk::SwapchainPresentBarrierCreateInfoNV<'static>);
 impl<S: Source> SwapchainPresentBarrierCreateInfoNV<S> {
   #[inline] pub fn present_barrier_enable(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
@@ -5226,10 +6456,7 @@ impl TensorCreateInfoARM<Decoded<'_>> {
 declare_view!(TensorDependencyInfoARM, abi(32, 16), ());
 impl<S: Source> TensorDependencyInfoARM<S> {
   #[inline] pub fn tensor_memory_barrier_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
-  #[inline] pub fn tensor_memory_barriers(self) -> TensorMemoryBarrierARM<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); <TensorMemoryBarrierARM>::read(at) } }
-}
-impl TensorDependencyInfoARM<Decoded<'_>> {
-  #[inline] pub fn set_tensor_memory_barrier_count(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn tensor_memory_barriers(self) -> List<S, TensorMemoryBarrierARM> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <TensorMemoryBarrierARM>::SIZE) } }
 }
 declare_view!(TensorDescriptionARM, abi(56, 36), ());
 impl<S: Source> TensorDescriptionARM<S> {
@@ -5244,6 +6471,21 @@ impl TensorDescriptionARM<Decoded<'_>> {
   #[inline] pub fn set_tiling(self, value: i32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
   #[inline] pub fn set_format(self, value: vk::Format) { unsafe { self.0.member_at(member(1, 20, 12)).store(value) } }
   #[inline] pub fn set_usage(self, value: u64) { unsafe { self.0.member_at(member(5, 48, 28)).store(value) } }
+}
+declare_view!(TensorExplicitTilingFormatPropertiesARM, abi(56, 48), ());
+impl<S: Source> TensorExplicitTilingFormatPropertiesARM<S> {
+  #[inline] pub fn brick16_tiling_tensor_features(self) -> vk::FormatFeatureFlags2 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::FormatFeatureFlags2>::read(at) } }
+  #[inline] pub fn brick8_tiling_tensor_features(self) -> vk::FormatFeatureFlags2 { unsafe { let at = self.0.member_at(member(1, 24, 16)); <vk::FormatFeatureFlags2>::read(at) } }
+  #[inline] pub fn brick4_tiling_tensor_features(self) -> vk::FormatFeatureFlags2 { unsafe { let at = self.0.member_at(member(2, 32, 24)); <vk::FormatFeatureFlags2>::read(at) } }
+  #[inline] pub fn block_u_tiling_tensor_features(self) -> vk::FormatFeatureFlags2 { unsafe { let at = self.0.member_at(member(3, 40, 32)); <vk::FormatFeatureFlags2>::read(at) } }
+  #[inline] pub fn block_u64k_tiling_tensor_features(self) -> vk::FormatFeatureFlags2 { unsafe { let at = self.0.member_at(member(4, 48, 40)); <vk::FormatFeatureFlags2>::read(at) } }
+}
+impl TensorExplicitTilingFormatPropertiesARM<Decoded<'_>> {
+  #[inline] pub fn set_brick16_tiling_tensor_features(self, value: vk::FormatFeatureFlags2) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_brick8_tiling_tensor_features(self, value: vk::FormatFeatureFlags2) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
+  #[inline] pub fn set_brick4_tiling_tensor_features(self, value: vk::FormatFeatureFlags2) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
+  #[inline] pub fn set_block_u_tiling_tensor_features(self, value: vk::FormatFeatureFlags2) { unsafe { self.0.member_at(member(3, 40, 32)).store(value) } }
+  #[inline] pub fn set_block_u64k_tiling_tensor_features(self, value: vk::FormatFeatureFlags2) { unsafe { self.0.member_at(member(4, 48, 40)).store(value) } }
 }
 declare_view!(TensorFormatPropertiesARM, abi(32, 24), ());
 impl<S: Source> TensorFormatPropertiesARM<S> {
@@ -5280,6 +6522,10 @@ impl<S: Source> TensorMemoryRequirementsInfoARM<S> {
 impl TensorMemoryRequirementsInfoARM<Decoded<'_>> {
   #[inline] pub fn set_tensor(self, value: Handle<1000460000>) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
+declare_view!(TensorRollingBackingCreateInfoARM, abi(32, 24), ());
+impl<S: Source> TensorRollingBackingCreateInfoARM<S> {
+  #[inline] pub fn wraps(self) -> [u32; 4] { unsafe { let at = self.0.member_at(member(0, 16, 8)); <[u32; 4]>::read(at) } }
+}
 declare_view!(TensorViewCaptureDescriptorDataInfoARM, abi(24, 16), ());
 impl<S: Source> TensorViewCaptureDescriptorDataInfoARM<S> {
   #[inline] pub fn tensor_view(self) -> S::Handle<Handle<1000460001>> { unsafe { let at = self.0.member_at(member(0, 16, 8)); <Handle<1000460001>>::read(at) } }
@@ -5298,9 +6544,24 @@ impl TensorViewCreateInfoARM<Decoded<'_>> {
   #[inline] pub fn set_tensor(self, value: Handle<1000460000>) { unsafe { self.0.member_at(member(1, 24, 16)).store(value) } }
   #[inline] pub fn set_format(self, value: vk::Format) { unsafe { self.0.member_at(member(2, 32, 24)).store(value) } }
 }
+declare_view!(TexelBufferDescriptorInfoEXT, abi(40, 28), ());
+impl<S: Source> TexelBufferDescriptorInfoEXT<S> {
+  #[inline] pub fn format(self) -> vk::Format { unsafe { let at = self.0.member_at(member(0, 16, 8)); <vk::Format>::read(at) } }
+  #[inline] pub fn address_range(self) -> DeviceAddressRangeKHR<S> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <DeviceAddressRangeKHR>::read(at) } }
+}
+impl TexelBufferDescriptorInfoEXT<Decoded<'_>> {
+  #[inline] pub fn set_format(self, value: vk::Format) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+}
 declare_view!(TextureLODGatherFormatPropertiesAMD, abi(24, 12), vk::TextureLODGatherFormatPropertiesAMD<'static>);
 impl<S: Source> TextureLODGatherFormatPropertiesAMD<S> {
   #[inline] pub fn supports_texture_gather_lod_bias_amd(self) -> bool { unsafe { let at = self.0.member_at(member(0, 16, 8)); <bool>::read(at) } }
+}
+declare_view!(ThrottleHintSubmitInfoSEC, abi(24, 12), ());
+impl<S: Source> ThrottleHintSubmitInfoSEC<S> {
+  #[inline] pub fn throttle_hint(self) -> i32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <i32>::read(at) } }
+}
+impl ThrottleHintSubmitInfoSEC<Decoded<'_>> {
+  #[inline] pub fn set_throttle_hint(self, value: i32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
 }
 declare_view!(TileMemoryBindInfoQCOM, abi(24, 16), ());
 impl<S: Source> TileMemoryBindInfoQCOM<S> {
@@ -5404,6 +6665,24 @@ declare_view!(WriteDescriptorSetTensorARM, abi(32, 16), ());
 impl<S: Source> WriteDescriptorSetTensorARM<S> {
   #[inline] pub fn tensor_view_count(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
   #[inline] pub fn tensor_views(self) -> List<S, Handle<1000460001>> { unsafe { let at = self.0.member_at(member(1, 24, 12)).follow(); List::new(at, || (self.0.member_at(member(0, 16, 8)).bits(4) as usize), <Handle<1000460001>>::SIZE) } }
+}
+declare_view!(WriteIndirectExecutionSetPipelineEXT, abi(32, 20), ());
+impl<S: Source> WriteIndirectExecutionSetPipelineEXT<S> {
+  #[inline] pub fn index(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn pipeline(self) -> S::Handle<vk::Pipeline> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <vk::Pipeline>::read(at) } }
+}
+impl WriteIndirectExecutionSetPipelineEXT<Decoded<'_>> {
+  #[inline] pub fn set_index(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_pipeline(self, value: vk::Pipeline) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
+}
+declare_view!(WriteIndirectExecutionSetShaderEXT, abi(32, 20), ());
+impl<S: Source> WriteIndirectExecutionSetShaderEXT<S> {
+  #[inline] pub fn index(self) -> u32 { unsafe { let at = self.0.member_at(member(0, 16, 8)); <u32>::read(at) } }
+  #[inline] pub fn shader(self) -> S::Handle<vk::ShaderEXT> { unsafe { let at = self.0.member_at(member(1, 24, 12)); <vk::ShaderEXT>::read(at) } }
+}
+impl WriteIndirectExecutionSetShaderEXT<Decoded<'_>> {
+  #[inline] pub fn set_index(self, value: u32) { unsafe { self.0.member_at(member(0, 16, 8)).store(value) } }
+  #[inline] pub fn set_shader(self, value: vk::ShaderEXT) { unsafe { self.0.member_at(member(1, 24, 12)).store(value) } }
 }
 declare_view!(XcbSurfaceCreateInfoKHR, abi(40, 20), vk::XcbSurfaceCreateInfoKHR<'static>);
 impl<S: Source> XcbSurfaceCreateInfoKHR<S> {

@@ -16,6 +16,8 @@ pub struct ExtensionDef {
     pub depends: &'static str,
     /// Why programs are not offered it.
     pub hidden: Option<&'static str>,
+    /// The first version of the file format that can hold it.
+    pub format_version: u32,
 }
 
 impl ExtensionDef {

@@ -35,6 +35,7 @@ fn statement<'a>(rust: &Rust, command: &str, effect: &'a str) -> Result<(&'a str
         let (variable, outer) = (format!("it{}", scopes.len()), &scopes[scopes.len() - 1]);
         let (field, value) = outer.member(rust, name).with_context(|| format!("there is no member {name}"))?;
         match field.shape {
+            Shape::Pointer(Len::One) if field.nullable => write!(text, "if let Some({variable}) = {value} {{ ")?,
             Shape::Inline | Shape::Pointer(Len::One) => write!(text, "{{ let {variable} = {value}; ")?,
             _ => write!(text, "for {variable} in {value} {{ ")?,
         }

@@ -17,14 +17,19 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdBindDescriptorSets2 => Kinds::BINDS,
   Command::CmdBindIndexBuffer => Kinds::BINDS,
   Command::CmdBindIndexBuffer2 => Kinds::BINDS,
+  Command::CmdBindIndexBuffer3KHR => Kinds::BINDS,
   Command::CmdBindInvocationMaskHUAWEI => Kinds::BINDS,
   Command::CmdBindPipeline => Kinds::BINDS,
+  Command::CmdBindResourceHeapEXT => Kinds::BINDS,
+  Command::CmdBindSamplerHeapEXT => Kinds::BINDS,
   Command::CmdBindShadersEXT => Kinds::BINDS,
   Command::CmdBindShadingRateImageNV => Kinds::BINDS,
   Command::CmdBindTileMemoryQCOM => Kinds::BINDS,
+  Command::CmdBindTransformFeedbackBuffers2EXT => kinds::write_from_address(),
   Command::CmdBindTransformFeedbackBuffersEXT => kinds::bind_feedback_buffers(),
   Command::CmdBindVertexBuffers => Kinds::BINDS,
   Command::CmdBindVertexBuffers2 => Kinds::BINDS,
+  Command::CmdBindVertexBuffers3KHR => Kinds::BINDS,
   Command::CmdBlitImage => kinds::write_layers(),
   Command::CmdBlitImage2 => kinds::write_layers(),
   Command::CmdBuildAccelerationStructureNV => kinds::write_structure_nv().union(kinds::use_as_scratch()),
@@ -44,23 +49,37 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdCopyImage2 => kinds::write_layers(),
   Command::CmdCopyImageToBuffer => kinds::copy_texels(),
   Command::CmdCopyImageToBuffer2 => kinds::copy_texels(),
+  Command::CmdCopyImageToMemoryKHR => kinds::write_from_address(),
+  Command::CmdCopyMemoryIndirectKHR => kinds::write_from_address(),
+  Command::CmdCopyMemoryKHR => kinds::write_from_address(),
   Command::CmdCopyMemoryToAccelerationStructureKHR => kinds::deserialize_structure(),
+  Command::CmdCopyMemoryToImageIndirectKHR => kinds::write_layers(),
+  Command::CmdCopyMemoryToImageKHR => kinds::write_layers(),
   Command::CmdCopyQueryPoolResults => kinds::copy_query_results(),
+  Command::CmdCopyQueryPoolResultsToMemoryKHR => kinds::write_from_address(),
   Command::CmdCopyTensorARM => kinds::write_tensor(),
   Command::CmdDispatch => kinds::dispatch(),
   Command::CmdDispatchBase => kinds::dispatch(),
   Command::CmdDispatchIndirect => kinds::dispatch(),
+  Command::CmdDispatchIndirect2KHR => kinds::dispatch(),
   Command::CmdDispatchTileQCOM => kinds::dispatch(),
   Command::CmdDraw => kinds::draw(),
   Command::CmdDrawClusterHUAWEI => kinds::draw(),
   Command::CmdDrawClusterIndirectHUAWEI => kinds::draw(),
   Command::CmdDrawIndexed => kinds::draw(),
   Command::CmdDrawIndexedIndirect => kinds::draw(),
+  Command::CmdDrawIndexedIndirect2KHR => kinds::draw(),
   Command::CmdDrawIndexedIndirectCount => kinds::draw(),
+  Command::CmdDrawIndexedIndirectCount2KHR => kinds::draw(),
   Command::CmdDrawIndirect => kinds::draw(),
+  Command::CmdDrawIndirect2KHR => kinds::draw(),
+  Command::CmdDrawIndirectByteCount2EXT => kinds::draw(),
   Command::CmdDrawIndirectByteCountEXT => kinds::draw(),
   Command::CmdDrawIndirectCount => kinds::draw(),
+  Command::CmdDrawIndirectCount2KHR => kinds::draw(),
   Command::CmdDrawMeshTasksEXT => kinds::draw(),
+  Command::CmdDrawMeshTasksIndirect2EXT => kinds::draw(),
+  Command::CmdDrawMeshTasksIndirectCount2EXT => kinds::draw(),
   Command::CmdDrawMeshTasksIndirectCountEXT => kinds::draw(),
   Command::CmdDrawMeshTasksIndirectCountNV => kinds::draw(),
   Command::CmdDrawMeshTasksIndirectEXT => kinds::draw(),
@@ -74,15 +93,19 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdEndRenderPass2 => kinds::end_render_pass(),
   Command::CmdEndRendering => kinds::end_render_pass(),
   Command::CmdEndRendering2KHR => kinds::end_render_pass(),
+  Command::CmdEndTransformFeedback2EXT => kinds::write_from_address(),
   Command::CmdEndTransformFeedbackEXT => kinds::write_counters(),
   Command::CmdExecuteCommands => kinds::execute(),
+  Command::CmdExecuteGeneratedCommandsEXT => kinds::draw(),
   Command::CmdFillBuffer => kinds::fill(),
+  Command::CmdFillMemoryKHR => kinds::write_from_address(),
   Command::CmdNextSubpass => kinds::next_subpass(),
   Command::CmdNextSubpass2 => kinds::next_subpass(),
   Command::CmdPipelineBarrier => kinds::image_barrier().union(kinds::buffer_barrier()),
   Command::CmdPipelineBarrier2 => kinds::image_barrier().union(kinds::buffer_barrier()),
   Command::CmdPushConstants => Kinds::BINDS,
   Command::CmdPushConstants2 => Kinds::BINDS,
+  Command::CmdPushDataEXT => Kinds::BINDS,
   Command::CmdPushDescriptorSet => Kinds::BINDS,
   Command::CmdPushDescriptorSet2 => Kinds::BINDS,
   Command::CmdPushDescriptorSetWithTemplate => Kinds::BINDS,
@@ -144,6 +167,7 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdSetPatchControlPointsEXT => Kinds::DYNAMIC_STATE,
   Command::CmdSetPolygonModeEXT => Kinds::DYNAMIC_STATE,
   Command::CmdSetPrimitiveRestartEnable => Kinds::DYNAMIC_STATE,
+  Command::CmdSetPrimitiveRestartIndexEXT => Kinds::BINDS,
   Command::CmdSetPrimitiveTopology => Kinds::DYNAMIC_STATE,
   Command::CmdSetProvokingVertexModeEXT => Kinds::DYNAMIC_STATE,
   Command::CmdSetRasterizationSamplesEXT => Kinds::DYNAMIC_STATE,
@@ -176,12 +200,14 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdTraceRaysKHR => kinds::trace_rays(),
   Command::CmdTraceRaysNV => kinds::trace_rays(),
   Command::CmdUpdateBuffer => kinds::update(),
+  Command::CmdUpdateMemoryKHR => kinds::write_from_address(),
   Command::CmdWaitEvents => kinds::wait_event().union(kinds::image_barrier()).union(kinds::buffer_barrier()),
   Command::CmdWaitEvents2 => kinds::wait_event().union(kinds::image_barrier()).union(kinds::buffer_barrier()),
   Command::CmdWriteAccelerationStructuresPropertiesKHR => kinds::write_queries(),
   Command::CmdWriteAccelerationStructuresPropertiesNV => kinds::write_queries(),
   Command::CmdWriteBufferMarker2AMD => kinds::fill(),
   Command::CmdWriteBufferMarkerAMD => kinds::fill(),
+  Command::CmdWriteMarkerToMemoryAMD => kinds::write_from_address(),
   Command::CmdWriteTimestamp => kinds::write_queries(),
   Command::CmdWriteTimestamp2 => kinds::write_queries(),
   Command::CopyImageToImage => kinds::write_layers(),
@@ -198,6 +224,7 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdBeginRenderPass(call) => { to.begin_render_pass(call.render_pass_begin()); }
   Call::CmdBeginRenderPass2(call) => { to.begin_render_pass(call.render_pass_begin()); }
   Call::CmdBeginRendering(call) => { to.begin_rendering(call.rendering_info()); }
+  Call::CmdBindTransformFeedbackBuffers2EXT(call) => { for it1 in call.binding_infos() { { let it2 = it1.address_range(); to.write_from_address(it2.address()); } } }
   Call::CmdBindTransformFeedbackBuffersEXT(call) => { to.bind_feedback_buffers(call.buffers(), call.offsets(), call.sizes()); }
   Call::CmdBlitImage(call) => { for it1 in call.regions() { to.write_layers(call.dst_image(), it1.dst_subresource); } }
   Call::CmdBlitImage2(call) => { { let it1 = call.blit_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
@@ -218,23 +245,37 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdCopyImage2(call) => { { let it1 = call.copy_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
   Call::CmdCopyImageToBuffer(call) => { for it1 in call.regions() { to.copy_texels(call.dst_buffer(), it1.buffer_offset, call.src_image(), it1.image_subresource, it1.image_extent, it1.buffer_row_length, it1.buffer_image_height); } }
   Call::CmdCopyImageToBuffer2(call) => { { let it1 = call.copy_image_to_buffer_info(); for it2 in it1.regions() { to.copy_texels(it1.dst_buffer(), it2.buffer_offset(), it1.src_image(), it2.image_subresource(), it2.image_extent(), it2.buffer_row_length(), it2.buffer_image_height()); } } }
+  Call::CmdCopyImageToMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { { let it3 = it2.address_range(); to.write_from_address(it3.address()); } } } }
+  Call::CmdCopyMemoryIndirectKHR(call) => { { let it1 = call.copy_memory_indirect_info(); { let it2 = it1.copy_address_range(); to.write_from_address(it2.address()); } } }
+  Call::CmdCopyMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { { let it3 = it2.dst_range(); to.write_from_address(it3.address()); } } } }
   Call::CmdCopyMemoryToAccelerationStructureKHR(call) => { { let it1 = call.info(); to.deserialize_structure(it1.dst()); } }
+  Call::CmdCopyMemoryToImageIndirectKHR(call) => { { let it1 = call.copy_memory_to_image_indirect_info(); for it2 in it1.image_subresources() { to.write_layers(it1.dst_image(), it2); } } }
+  Call::CmdCopyMemoryToImageKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { to.write_layers(it1.image(), it2.image_subresource()); } } }
   Call::CmdCopyQueryPoolResults(call) => { to.copy_query_results(call.dst_buffer(), call.dst_offset(), call.query_pool(), call.first_query(), call.query_count(), call.stride(), call.flags()); }
+  Call::CmdCopyQueryPoolResultsToMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
   Call::CmdCopyTensorARM(call) => { { let it1 = call.copy_tensor_info(); to.write_tensor(it1.dst_tensor()); } }
   Call::CmdDispatch(_) => { to.dispatch(); }
   Call::CmdDispatchBase(_) => { to.dispatch(); }
   Call::CmdDispatchIndirect(_) => { to.dispatch(); }
+  Call::CmdDispatchIndirect2KHR(_) => { to.dispatch(); }
   Call::CmdDispatchTileQCOM(_) => { to.dispatch(); }
   Call::CmdDraw(_) => { to.draw(); }
   Call::CmdDrawClusterHUAWEI(_) => { to.draw(); }
   Call::CmdDrawClusterIndirectHUAWEI(_) => { to.draw(); }
   Call::CmdDrawIndexed(_) => { to.draw(); }
   Call::CmdDrawIndexedIndirect(_) => { to.draw(); }
+  Call::CmdDrawIndexedIndirect2KHR(_) => { to.draw(); }
   Call::CmdDrawIndexedIndirectCount(_) => { to.draw(); }
+  Call::CmdDrawIndexedIndirectCount2KHR(_) => { to.draw(); }
   Call::CmdDrawIndirect(_) => { to.draw(); }
+  Call::CmdDrawIndirect2KHR(_) => { to.draw(); }
+  Call::CmdDrawIndirectByteCount2EXT(_) => { to.draw(); }
   Call::CmdDrawIndirectByteCountEXT(_) => { to.draw(); }
   Call::CmdDrawIndirectCount(_) => { to.draw(); }
+  Call::CmdDrawIndirectCount2KHR(_) => { to.draw(); }
   Call::CmdDrawMeshTasksEXT(_) => { to.draw(); }
+  Call::CmdDrawMeshTasksIndirect2EXT(_) => { to.draw(); }
+  Call::CmdDrawMeshTasksIndirectCount2EXT(_) => { to.draw(); }
   Call::CmdDrawMeshTasksIndirectCountEXT(_) => { to.draw(); }
   Call::CmdDrawMeshTasksIndirectCountNV(_) => { to.draw(); }
   Call::CmdDrawMeshTasksIndirectEXT(_) => { to.draw(); }
@@ -248,9 +289,12 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdEndRenderPass2(_) => { to.end_render_pass(); }
   Call::CmdEndRendering(_) => { to.end_render_pass(); }
   Call::CmdEndRendering2KHR(_) => { to.end_render_pass(); }
+  Call::CmdEndTransformFeedback2EXT(call) => { for it1 in call.counter_infos() { { let it2 = it1.address_range(); to.write_from_address(it2.address()); } } }
   Call::CmdEndTransformFeedbackEXT(call) => { to.write_counters(call.counter_buffers(), call.counter_buffer_offsets()); }
   Call::CmdExecuteCommands(call) => { for it1 in call.command_buffers() { to.execute(it1); } }
+  Call::CmdExecuteGeneratedCommandsEXT(_) => { to.draw(); }
   Call::CmdFillBuffer(call) => { to.fill(call.dst_buffer(), call.dst_offset(), call.size(), call.data()); }
+  Call::CmdFillMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
   Call::CmdNextSubpass(_) => { to.next_subpass(); }
   Call::CmdNextSubpass2(_) => { to.next_subpass(); }
   Call::CmdPipelineBarrier(call) => { for it1 in call.image_memory_barriers() { to.image_barrier(it1.image(), it1.subresource_range(), it1.old_layout(), it1.new_layout(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } for it1 in call.buffer_memory_barriers() { to.buffer_barrier(it1.buffer(), it1.offset(), it1.size(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } }
@@ -268,12 +312,14 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdTraceRaysKHR(_) => { to.trace_rays(); }
   Call::CmdTraceRaysNV(_) => { to.trace_rays(); }
   Call::CmdUpdateBuffer(call) => { to.update(call.dst_buffer(), call.dst_offset(), call.data()); }
+  Call::CmdUpdateMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
   Call::CmdWaitEvents(call) => { for it1 in call.events() { to.wait_event(it1); } for it1 in call.image_memory_barriers() { to.image_barrier(it1.image(), it1.subresource_range(), it1.old_layout(), it1.new_layout(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } for it1 in call.buffer_memory_barriers() { to.buffer_barrier(it1.buffer(), it1.offset(), it1.size(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } }
   Call::CmdWaitEvents2(call) => { for it1 in call.events() { to.wait_event(it1); } for it1 in call.dependency_infos() { for it2 in it1.image_memory_barriers() { to.image_barrier(it2.image(), it2.subresource_range(), it2.old_layout(), it2.new_layout(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } for it1 in call.dependency_infos() { for it2 in it1.buffer_memory_barriers() { to.buffer_barrier(it2.buffer(), it2.offset(), it2.size(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } }
   Call::CmdWriteAccelerationStructuresPropertiesKHR(call) => { to.write_queries(call.query_pool(), call.first_query(), call.acceleration_structure_count()); }
   Call::CmdWriteAccelerationStructuresPropertiesNV(call) => { to.write_queries(call.query_pool(), call.first_query(), call.acceleration_structure_count()); }
   Call::CmdWriteBufferMarker2AMD(call) => { to.fill(call.dst_buffer(), call.dst_offset(), 4, call.marker()); }
   Call::CmdWriteBufferMarkerAMD(call) => { to.fill(call.dst_buffer(), call.dst_offset(), 4, call.marker()); }
+  Call::CmdWriteMarkerToMemoryAMD(call) => { { let it1 = call.info(); { let it2 = it1.dst_range(); to.write_from_address(it2.address()); } } }
   Call::CmdWriteTimestamp(call) => { to.write_queries(call.query_pool(), call.query(), 1); }
   Call::CmdWriteTimestamp2(call) => { to.write_queries(call.query_pool(), call.query(), 1); }
   Call::CopyImageToImage(call) => { { let it1 = call.copy_image_to_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
