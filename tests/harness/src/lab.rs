@@ -4,8 +4,8 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -92,6 +92,18 @@ impl Lab {
     /// SwiftShader gets the system's loader unless told otherwise: it refuses a Vulkan 1.4 instance.
     pub fn driver(&self, driver: Driver) -> Self {
         self.with(|lab| lab.driver = driver)
+    }
+
+    /// Moves to the same driver of Mesa 26, if the sample needs that and the lab has one.
+    pub fn for_sample(&self, name: &str) -> Self {
+        static NEWER: OnceLock<String> = OnceLock::new();
+        let list = NEWER.get_or_init(|| Lab::new().run(&Program::sample("--list-mesa-26")).succeeds().stdout);
+        let needs_newer = list.lines().any(|line| line.split('\t').next() == Some(name));
+        self.driver(match self.driver {
+            Driver::Lavapipe if needs_newer => Driver::Lavapipe26,
+            Driver::Radv if needs_newer => Driver::Radv26,
+            driver => driver,
+        })
     }
 
     pub fn loader(&self, loader: Loader) -> Self {

@@ -5,6 +5,7 @@ use ash::vk;
 
 /// SPIR-V words from the bytes of a file.
 pub fn spirv(bytes: &[u8]) -> Vec<u32> {
+    assert!(!bytes.is_empty(), "this shader needs the glslang of the lab: run scripts/setup, and build again");
     crate::words(bytes)
 }
 

@@ -11,6 +11,14 @@ pub struct Feature {
     pub offset: usize,
 }
 
+impl Feature {
+    /// Boolean number `index` of a structure that `ash` lacks.
+    pub const fn nth(name: &'static str, s_type: i32, index: usize) -> Self {
+        let offset = std::mem::offset_of!(Structure, members) + index * size_of::<vk::Bool32>();
+        Self { name, structure: vk::StructureType::from_raw(s_type), offset }
+    }
+}
+
 /// Names a feature by structure and member: `feature!(PhysicalDeviceFeatures2.features.sparse_binding)`.
 #[macro_export]
 macro_rules! feature {

@@ -40,6 +40,14 @@ impl Image {
             .layer_count(vk::REMAINING_ARRAY_LAYERS)
     }
 
+    pub fn view_info(&self) -> vk::ImageViewCreateInfo<'static> {
+        vk::ImageViewCreateInfo::default()
+            .image(self.raw)
+            .view_type(vk::ImageViewType::TYPE_2D)
+            .format(self.format)
+            .subresource_range(self.range())
+    }
+
     /// A copy of one colour subresource to or from tightly packed texels that start at word `first`.
     pub fn region(&self, level: u32, layer: u32, first: usize) -> vk::BufferImageCopy {
         let [width, height, depth] =
@@ -80,12 +88,7 @@ impl Gpu {
     }
 
     pub fn view(&self, image: &Image) -> vk::ImageView {
-        let info = vk::ImageViewCreateInfo::default()
-            .image(image.raw)
-            .view_type(vk::ImageViewType::TYPE_2D)
-            .format(image.format)
-            .subresource_range(image.range());
-        self.own(raw!(self.device.create_image_view(&info, None)))
+        self.own(raw!(self.device.create_image_view(&image.view_info(), None)))
     }
 
     /// Replaces the first subresource with `words` and leaves the image in `layout`.

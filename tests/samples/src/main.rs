@@ -5,14 +5,15 @@ use vkreplay_samples::{Failure, Outcome, faults, samples};
 
 const USAGE: &str = "\
 usage: vkreplay-samples NAME [--frames N] [--unchecked] [--expected]
-       vkreplay-samples --list | --list-all | --list-reading
+       vkreplay-samples --list | --list-all | --list-reading | --list-mesa-26
        vkreplay-samples --fault NAME | --list-faults
 
   --frames N   how many frames to show (default 12)
   --unchecked  do not check results, for a driver that does no work
   --expected   show what the results should be, not what they are
   --list       print NAME<TAB>GROUP for each sample; --list-all adds the heavy ones, and --list-reading has only those
-               that cannot run unchecked, because they read the device's results
+               that cannot run unchecked, because they read the device's results; --list-mesa-26 has those that need
+               a driver as new as that
   --fault      misuse descriptors in one way; --list-faults prints NAME<TAB>DRIVER for each
 
 Exit codes: 0 done, 1 wrong result, 2 wrong usage, 77 the device cannot run the sample.";
@@ -30,10 +31,11 @@ fn run(arguments: &[String]) -> Result<ExitCode, String> {
     let mut arguments = arguments.iter();
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
-            "--list" | "--list-all" | "--list-reading" => {
+            "--list" | "--list-all" | "--list-reading" | "--list-mesa-26" => {
                 let listed = samples::all().filter(|(_, sample)| match argument.as_str() {
                     "--list" => !sample.heavy,
                     "--list-reading" => sample.reads_results,
+                    "--list-mesa-26" => sample.needs.iter().any(|need| need.mesa_26),
                     _ => true,
                 });
                 print!("{}", listed.map(|(group, sample)| format!("{}\t{group}\n", sample.name)).collect::<String>());

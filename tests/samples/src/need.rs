@@ -18,6 +18,8 @@ pub struct Need {
     pub greedy: bool,
     /// Features are enabled without asking: the null driver accepts many that it does not report.
     pub presuming: bool,
+    /// Of the test drivers, only those of Mesa 26 have it.
+    pub mesa_26: bool,
 }
 
 impl Need {
@@ -33,6 +35,7 @@ impl Need {
             all_queues: false,
             greedy: false,
             presuming: false,
+            mesa_26: false,
         }
     }
 }
@@ -86,6 +89,18 @@ pub const DESCRIPTOR_BUFFER: Need = Need::new(
     &[ext::descriptor_buffer::NAME],
     &[feature!(PhysicalDeviceDescriptorBufferFeaturesEXT.descriptor_buffer), ADDRESS_FEATURE],
 );
+pub const DESCRIPTOR_HEAP: Need = Need {
+    mesa_26: true,
+    ..Need::new(
+        3,
+        &[crate::newer::heap::NAME, khr::maintenance5::NAME],
+        &[
+            Feature::nth("descriptorHeap", 1000135009, 0),
+            feature!(PhysicalDeviceMaintenance5FeaturesKHR.maintenance5),
+            ADDRESS_FEATURE,
+        ],
+    )
+};
 pub const ACCELERATION_STRUCTURE: Need = Need::new(
     2,
     &[khr::acceleration_structure::NAME, khr::deferred_host_operations::NAME],

@@ -80,44 +80,46 @@ impl<'a> Probe<'a> {
         let variable = binding.flags.contains(vk::DescriptorBindingFlags::VARIABLE_DESCRIPTOR_COUNT);
         let count = if variable { element + 1 } else { binding.count };
         let mut pipelines = self.pipelines.lock().unwrap();
-        *pipelines.entry((slot, kind)).or_insert_with(|| self.gpu.compute(&code(kind, slot, count), self.layout, flags))
+        *pipelines
+            .entry((slot, kind))
+            .or_insert_with(|| self.gpu.compute(&Self::code(kind, slot, count), self.layout, flags))
     }
 
     fn binding(&self, (set, number, _): Slot) -> &Binding {
         self.sets[set as usize].bindings.iter().find(|binding| binding.number == number).expect("no such binding")
     }
-}
 
-/// `shaders/probe.comp` with its placeholders filled in.
-fn code(kind: Kind, (set, binding, element): Slot, count: u32) -> Vec<u32> {
-    const OP_CONSTANT: u32 = 43;
-    const OP_DECORATE: u32 = 71;
-    const BINDING: u32 = 33;
-    const DESCRIPTOR_SET: u32 = 34;
-    const HEADER_WORDS: usize = 5;
-    let mut code = match kind {
-        Kind::STORAGE_BUFFER | Kind::STORAGE_BUFFER_DYNAMIC => shader!("probe.comp.STORAGE").to_vec(),
-        Kind::UNIFORM_BUFFER | Kind::UNIFORM_BUFFER_DYNAMIC => shader!("probe.comp.UNIFORM").to_vec(),
-        Kind::INLINE_UNIFORM_BLOCK => shader!("probe.comp.INLINE").to_vec(),
-        Kind::UNIFORM_TEXEL_BUFFER => shader!("probe.comp.UNIFORM_TEXEL").to_vec(),
-        Kind::STORAGE_TEXEL_BUFFER => shader!("probe.comp.STORAGE_TEXEL").to_vec(),
-        Kind::SAMPLED_IMAGE => shader!("probe.comp.SAMPLED").to_vec(),
-        Kind::STORAGE_IMAGE => shader!("probe.comp.STORAGE_IMAGE").to_vec(),
-        Kind::COMBINED_IMAGE_SAMPLER => shader!("probe.comp.COMBINED").to_vec(),
-        Kind::SAMPLER => shader!("probe.comp.SAMPLER").to_vec(),
-        _ => panic!("a probe cannot read {kind:?}"),
-    };
-    let mut at = HEADER_WORDS;
-    while at < code.len() {
-        let (opcode, end) = (code[at] & 0xffff, at + (code[at] >> 16) as usize);
-        match (opcode, &mut code[at + 1..end]) {
-            (OP_DECORATE, [_, DESCRIPTOR_SET, value @ 31]) => *value = set,
-            (OP_DECORATE, [_, BINDING, value @ 31]) => *value = binding,
-            (OP_CONSTANT, [_, _, value @ 7777]) => *value = count,
-            (OP_CONSTANT, [_, _, value @ 7776]) => *value = element,
-            _ => {}
+    /// `shaders/probe.comp` with its placeholders filled in. The binding has `count` elements.
+    pub fn code(kind: Kind, (set, binding, element): Slot, count: u32) -> Vec<u32> {
+        const OP_CONSTANT: u32 = 43;
+        const OP_DECORATE: u32 = 71;
+        const BINDING: u32 = 33;
+        const DESCRIPTOR_SET: u32 = 34;
+        const HEADER_WORDS: usize = 5;
+        let mut code = match kind {
+            Kind::STORAGE_BUFFER | Kind::STORAGE_BUFFER_DYNAMIC => shader!("probe.comp.STORAGE").to_vec(),
+            Kind::UNIFORM_BUFFER | Kind::UNIFORM_BUFFER_DYNAMIC => shader!("probe.comp.UNIFORM").to_vec(),
+            Kind::INLINE_UNIFORM_BLOCK => shader!("probe.comp.INLINE").to_vec(),
+            Kind::UNIFORM_TEXEL_BUFFER => shader!("probe.comp.UNIFORM_TEXEL").to_vec(),
+            Kind::STORAGE_TEXEL_BUFFER => shader!("probe.comp.STORAGE_TEXEL").to_vec(),
+            Kind::SAMPLED_IMAGE => shader!("probe.comp.SAMPLED").to_vec(),
+            Kind::STORAGE_IMAGE => shader!("probe.comp.STORAGE_IMAGE").to_vec(),
+            Kind::COMBINED_IMAGE_SAMPLER => shader!("probe.comp.COMBINED").to_vec(),
+            Kind::SAMPLER => shader!("probe.comp.SAMPLER").to_vec(),
+            _ => panic!("a probe cannot read {kind:?}"),
+        };
+        let mut at = HEADER_WORDS;
+        while at < code.len() {
+            let (opcode, end) = (code[at] & 0xffff, at + (code[at] >> 16) as usize);
+            match (opcode, &mut code[at + 1..end]) {
+                (OP_DECORATE, [_, DESCRIPTOR_SET, value @ 31]) => *value = set,
+                (OP_DECORATE, [_, BINDING, value @ 31]) => *value = binding,
+                (OP_CONSTANT, [_, _, value @ 7777]) => *value = count,
+                (OP_CONSTANT, [_, _, value @ 7776]) => *value = element,
+                _ => {}
+            }
+            at = end;
         }
-        at = end;
+        code
     }
-    code
 }

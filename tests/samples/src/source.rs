@@ -61,9 +61,13 @@ impl Source {
 impl Gpu {
     /// A sampler that adds `step` (0, 1 or 2) to what a probe reads with it.
     pub fn sampler(&self, step: u32) -> vk::Sampler {
+        self.own(raw!(self.device.create_sampler(&Self::sampler_info(step), None)))
+    }
+
+    pub fn sampler_info(step: u32) -> vk::SamplerCreateInfo<'static> {
         use vk::SamplerAddressMode as Mode;
         let mode = [Mode::REPEAT, Mode::MIRRORED_REPEAT, Mode::CLAMP_TO_EDGE][step as usize];
-        self.own(raw!(self.device.create_sampler(&vk::SamplerCreateInfo::default().address_mode_u(mode), None)))
+        vk::SamplerCreateInfo::default().address_mode_u(mode)
     }
 
     /// A new device-local resource that reads as `value`. A sampler on its own reads as `value % 3`.
@@ -104,9 +108,14 @@ impl Gpu {
     }
 
     /// A row of four texels that count up, of which the second is `value`.
-    fn ruler(&self, value: u32, usage: ImageUsage, layout: Layout) -> vk::DescriptorImageInfo {
+    pub fn ruler_image(&self, value: u32, usage: ImageUsage, layout: Layout) -> Image {
         let image = self.image(Image::info(4, 1, usage | ImageUsage::TRANSFER_DST));
         self.store_image(&image, &[u32::MAX, 0, 1, 2].map(|step| value.wrapping_add(step)), layout);
+        image
+    }
+
+    fn ruler(&self, value: u32, usage: ImageUsage, layout: Layout) -> vk::DescriptorImageInfo {
+        let image = self.ruler_image(value, usage, layout);
         vk::DescriptorImageInfo::default().image_view(self.view(&image)).image_layout(layout)
     }
 }

@@ -78,7 +78,7 @@ fn valid_samples_get_no_finding() {
     let lab = Lab::new().x11();
     for name in vkreplay_harness::sample_names() {
         let trace = lab.path(&format!("{name}.bin")).to_str().unwrap().to_owned();
-        let run = lab.run(&Program::sample(&name).args(["--frames", "3"]).captured(&trace, &[]));
+        let run = lab.for_sample(&name).run(&Program::sample(&name).args(["--frames", "3"]).captured(&trace, &[]));
         // A sample that needs what lavapipe lacks runs on the null driver, or has a fault that stands in for it.
         if run.status.code() != Some(77) {
             run.succeeds();

@@ -8,6 +8,7 @@ const LACKING: &[(&str, &[Driver])] = &[
     ("bind-chained-layout", &[Driver::Radv, Driver::RadvPolaris, Driver::Nvk]),
     ("host-image-copy", &[Driver::Radv, Driver::RadvPolaris]),
     ("depth-24", &[Driver::Radv, Driver::RadvPolaris]),
+    ("dh-", &[Driver::RadvPolaris, Driver::Nvk]),
     ("ray-", &[Driver::RadvPolaris, Driver::Nvk]),
     ("kept-structures", &[Driver::RadvPolaris, Driver::Nvk]),
     ("deferred-operation", &[Driver::Nvk]),
@@ -44,7 +45,8 @@ fn vkcube_captured_on_each_hardware_driver_shows_its_own_frames_on_lavapipe() {
 }
 
 fn shows_its_own_frames(lab: &Lab, driver: Driver, name: &str) {
-    let (hardware, sample) = (lab.driver(driver), Program::sample(name).args(["--frames", "4"]));
+    let (hardware, lab) = (lab.driver(driver).for_sample(name), lab.for_sample(name));
+    let sample = Program::sample(name).args(["--frames", "4"]);
     let blind = sample.clone().args(["--unchecked"]);
     if LACKING.iter().any(|(start, drivers)| name.starts_with(start) && drivers.contains(&driver)) {
         hardware.run(&blind).exits_with(77);

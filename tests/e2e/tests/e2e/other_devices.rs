@@ -31,6 +31,7 @@ impl Device {
 /// Every refusal: how the sample's name starts, the devices, and what they lack. `docs/adaptations.md` lists the same.
 const REFUSALS: &[(&str, &[Device], &str)] = &[
     ("ray-", &[SwiftShader, Lavapipe22], "accelerationStructure"),
+    ("dh-", &[SwiftShader, Lavapipe22], "descriptorHeap"),
     ("kept-structures", &[SwiftShader, Lavapipe22], "accelerationStructure"),
     ("kept-sets", &[SwiftShader, Lavapipe22], "maxPerStageDescriptorSamplers of 100"),
     ("kept-planes", &[Lavapipe22], "VK_FORMAT_G8_B8R8_2PLANE_420_UNORM"),
@@ -184,7 +185,7 @@ fn the_chosen_samples_replay_on_every_other_device() {
     let (mut failed, mut counts) = (Vec::new(), [0; 2]);
     for name in &names {
         for (from, targets) in others.map(|from| (from, &[Lavapipe][..])).into_iter().chain([(Lavapipe, &others[..])]) {
-            match catch_unwind(AssertUnwindSafe(|| cross(&lab, name, from, targets))) {
+            match catch_unwind(AssertUnwindSafe(|| cross(&lab.for_sample(name), name, from, targets))) {
                 Ok([identical, refused]) => counts = [counts[0] + identical, counts[1] + refused],
                 Err(_) => failed.push(format!("{name} from {from:?}")),
             }

@@ -3,6 +3,7 @@
 mod addresses;
 mod api;
 mod descriptor_buffers;
+mod descriptor_heaps;
 mod descriptors;
 mod drawing;
 mod heaps;
@@ -69,6 +70,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("descriptors", descriptors::SAMPLES),
     ("portability", portability::SAMPLES),
     ("descriptor-buffers", descriptor_buffers::SAMPLES),
+    ("descriptor-heaps", descriptor_heaps::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
     ("imports", imports::SAMPLES),

@@ -209,6 +209,17 @@ fn source(structure: vk::AccelerationStructureKHR) -> Source {
     Source { kind: Kind::ACCELERATION_STRUCTURE_KHR, structure, ..Source::default() }
 }
 
+/// Three top levels: the address of each, and what `shaders/query.comp` sees in it.
+pub(super) fn top_levels(gpu: &Gpu) -> [(u64, Vec<u32>); 3] {
+    let scene = Scene::new(gpu);
+    [0, 1, 2].map(|arrangement| {
+        let top = scene.arrange(arrangement, None, false);
+        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(top);
+        let address = raw!(scene.functions.get_acceleration_structure_device_address(&info));
+        (address, Scene::expected(arrangement, 0, |_, word| word))
+    })
+}
+
 /// How the top level changes from frame to frame.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Change {

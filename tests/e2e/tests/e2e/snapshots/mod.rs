@@ -61,7 +61,7 @@ fn frames_of_samples_stand_alone() {
     let mut names: Vec<String> = chosen.map(|(name, _)| name.into()).collect();
     // One needs a feature that no driver here has, one has no frames, and two windows reach the screen in any order.
     names.retain(|name| !["bind-chained-layout", "windowless-compute", "two-devices"].contains(&name.as_str()));
-    for_each(&names, |name| passes_three_ways(&lab, &Program::sample(name).args(["--frames", "10"])));
+    for_each(&names, |name| passes_three_ways(&lab.for_sample(name), &Program::sample(name).args(["--frames", "10"])));
     for (name, descriptors) in [("glmark2", "lazy"), ("glmark2", "db"), ("neverball", "lazy"), ("neverball", "db")] {
         if is_thorough {
             passes_three_ways(&lab, &Program::real(name).zink(descriptors));
