@@ -10,11 +10,13 @@
 //! | [`queues`], [`scheduler`] | Five queues that run independently, and work that starts late. |
 //! | [`pools`] | Descriptor pools that hold no more than was asked for. |
 //! | [`descriptor_buffers`] | Other descriptor sizes, binding offsets and alignment. |
+//! | [`descriptor_heaps`] | On lavapipe 26: other descriptor sizes and alignments, and reserved ranges. |
 //!
 //! With `TEST_DISCRETE_DEDICATED=1`, optimal images require dedicated allocations. Vulkan lets a driver demand that
 //! only of external memory, so ordinary programs do not run then; a replay must.
 
 mod descriptor_buffers;
+mod descriptor_heaps;
 mod linear;
 mod memory;
 mod physical;
@@ -63,6 +65,7 @@ impl Layer for Card {
             queues::hook,
             pools::hook,
             descriptor_buffers::hook,
+            descriptor_heaps::hook,
         ]
         .iter()
         .find_map(|hook| hook(name))

@@ -87,6 +87,7 @@ unsafe extern "system" fn properties2(physical: vk::PhysicalDevice, out: &mut vk
     if let Some(found) = find_mut(out.p_next) {
         super::descriptor_buffers::describe(found);
     }
+    super::descriptor_heaps::describe(out.p_next);
 }
 
 unsafe extern "system" fn memory_properties(_: vk::PhysicalDevice, out: &mut vk::PhysicalDeviceMemoryProperties) {
