@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 pub mod effects;
+pub mod heap;
 pub mod image;
 pub mod layout;
 pub mod objects;

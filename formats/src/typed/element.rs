@@ -122,6 +122,12 @@ impl Element for vk::ClearColorValue {
     }
 }
 
+/// The bits of a colour, whichever type its components have.
+pub fn color_words(color: vk::ClearColorValue) -> [u32; 4] {
+    // SAFETY: each member of the union is four numbers of 32 bits, and any bits are a `u32`.
+    unsafe { color.uint32 }
+}
+
 impl Element for vk::ClearValue {
     type View<S: Source> = Self;
     const SIZE: usize = 16;

@@ -60,7 +60,7 @@ mod structure;
 mod template;
 pub mod walk;
 
-pub use element::{Element, Handle, Indirect, Raw, Text};
+pub use element::{Element, Handle, Indirect, Raw, Text, color_words};
 pub(crate) use element::{handles, scalars};
 pub use held::HeldCalls;
 pub use list::{Iter, List};

@@ -1,85 +1,20 @@
-//! Opaque descriptors: what the bytes that `vkGetDescriptorEXT` gave stand for.
+//! Opaque descriptors: what the bytes that a driver gave for a descriptor buffer or a heap stand for.
 //!
-//! A program may copy such bytes into a descriptor buffer at any later time, and a trace says what they mean only in the
+//! A program may copy such bytes into its buffers at any later time, and a trace says what they mean only in the
 //! call. The same bytes can have several meanings: drivers give them to identical views, and give a new resource those
 //! of a destroyed one.
 
 mod placement;
+mod request;
+mod written;
 
-use ash::vk::{self, DescriptorType as Type, ObjectType};
+use ash::vk::DescriptorType as Type;
 use rustc_hash::FxHashMap;
-use vkreplay_formats::typed::{Key, Source, Structure, view};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 pub use self::placement::{Placement, Sizes};
-use crate::layout::by_handle;
-use crate::set::{Content, TENSOR, TENSOR_VIEW};
-
-/// The arguments of `vkGetDescriptorEXT`. What does not apply is zero, and so is all of a null descriptor but its type.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Request {
-    pub ty: Type,
-    /// A [`Key::key`].
-    pub sampler: u64,
-    /// The [`Key::key`] of an image view or a tensor view.
-    pub view: u64,
-    pub layout: vk::ImageLayout,
-    /// Of a buffer or an acceleration structure.
-    pub address: u64,
-    pub range: u64,
-    pub format: vk::Format,
-}
-
-impl Request {
-    pub fn parse<S: Source>(info: view::DescriptorGetInfoEXT<S>) -> Self {
-        let none = Self { ty: info.ty(), ..Self::default() };
-        let image = |info| match Content::image(none.ty, info, by_handle) {
-            Content::Image { sampler, view, layout } => {
-                Self { sampler: sampler.unwrap_or(0), view: view.unwrap_or(0), layout, ..none }
-            }
-            _ => none,
-        };
-        let buffer = |info: view::DescriptorAddressInfoEXT<S>| Self {
-            address: info.address(),
-            range: info.range(),
-            format: info.format(),
-            ..none
-        };
-        let request = match none.ty {
-            Type::SAMPLER => info.sampler().map(|sampler| Self { sampler: sampler.key(), ..none }),
-            Type::COMBINED_IMAGE_SAMPLER => info.combined_image_sampler().map(image),
-            Type::SAMPLED_IMAGE => info.sampled_image().map(image),
-            Type::STORAGE_IMAGE => info.storage_image().map(image),
-            Type::INPUT_ATTACHMENT => info.input_attachment_image().map(image),
-            Type::UNIFORM_TEXEL_BUFFER => info.uniform_texel_buffer().map(buffer),
-            Type::STORAGE_TEXEL_BUFFER => info.storage_texel_buffer().map(buffer),
-            Type::UNIFORM_BUFFER => info.uniform_buffer().map(buffer),
-            Type::STORAGE_BUFFER => info.storage_buffer().map(buffer),
-            TENSOR => info
-                .chained::<view::DescriptorGetTensorInfoARM>()
-                .map(|it| Self { view: it.tensor_view().key(), ..none }),
-            _ => info.acceleration_structure().map(|address| Self { address, ..none }),
-        };
-        request.unwrap_or(none)
-    }
-
-    /// The type of object that [`address`](Self::address) lies in, for the types of descriptor that have one.
-    pub fn addressed_type(&self) -> Option<ObjectType> {
-        match self.ty {
-            Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER => Some(ObjectType::BUFFER),
-            Type::UNIFORM_BUFFER | Type::STORAGE_BUFFER => Some(ObjectType::BUFFER),
-            Type::ACCELERATION_STRUCTURE_KHR => Some(ObjectType::ACCELERATION_STRUCTURE_KHR),
-            Type::ACCELERATION_STRUCTURE_NV => Some(ObjectType::ACCELERATION_STRUCTURE_NV),
-            _ => None,
-        }
-    }
-
-    /// The sampler and the view, each after its type. Either may be zero.
-    pub fn handles(&self) -> [(ObjectType, u64); 2] {
-        let view = if self.ty == TENSOR { TENSOR_VIEW } else { ObjectType::IMAGE_VIEW };
-        [(ObjectType::SAMPLER, self.sampler), (view, self.view)]
-    }
-}
+pub use self::request::Request;
+pub use self::written::{Described, written};
 
 /// One thing that some bytes stand for.
 #[derive(Debug)]
