@@ -23,6 +23,7 @@ impl Builder {
             (op @ (Op::TypeBool | Op::TypeInt | Op::TypeVector | Op::TypeFunction), [id, rest @ ..]) => {
                 Some(((op, rest.to_vec()), *id))
             }
+            (op @ (Op::TypeSampler | Op::TypeBufferEXT), [id, rest @ ..]) => Some(((op, rest.to_vec()), *id)),
             _ => None,
         });
         Self { bound: module.header[3], globals: Vec::new(), code: Vec::new(), declared: types.collect() }

@@ -15,11 +15,14 @@
 //! feature beyond `bufferDeviceAddress`. The exception is a pointer to 8-bit or 16-bit numbers that the shader has no
 //! arithmetic for: SPIR-V converts that only to a 64-bit integer, so the result then declares `Int64`.
 //!
+//! [`heap`] rewrites shaders that use descriptor heaps, with the same look-up.
+//!
 //! Shaders come from untrusted traces. This crate checks what it relies on and leaves other errors for the driver.
 
 #![forbid(unsafe_code)]
 
 mod builder;
+pub mod heap;
 mod lookup;
 mod module;
 pub mod operands;

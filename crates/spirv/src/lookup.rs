@@ -74,6 +74,16 @@ impl Arithmetic<'_> {
     }
 }
 
+/// An address, a word's worth of bytes further on.
+pub(crate) fn advance(builder: &mut Builder, address: u32, bytes: u32) -> u32 {
+    let (word, pair, boolean) = (builder.word_type(), builder.pair_type(), builder.ty(Op::TypeBool, &[]));
+    let zero = builder.word(0);
+    let mut arithmetic = Arithmetic { builder, word, pair, boolean };
+    let address = arithmetic.split(address);
+    let sum = arithmetic.add(address, [bytes, zero]);
+    arithmetic.join(sum)
+}
+
 /// Defines `function(root, address, base)`: `base`, moved as far as the table at `root` moves `address`.
 pub(crate) fn define(builder: &mut Builder, function: u32) {
     let (word, pair, boolean) = (builder.word_type(), builder.pair_type(), builder.ty(Op::TypeBool, &[]));

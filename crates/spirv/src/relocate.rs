@@ -10,8 +10,8 @@ use crate::operands::PHYSICAL_STORAGE_BUFFER;
 use crate::{Error, Instruction, Module, lookup};
 
 /// SPIR-V's own limit on ids.
-const MOST_IDS: u32 = 0x3F_FFFF;
-const MOST_WORDS: usize = 64 << 20;
+pub(crate) const MOST_IDS: u32 = 0x3F_FFFF;
+pub(crate) const MOST_WORDS: usize = 64 << 20;
 const LONGEST_CHAIN: usize = 256;
 const EXTENSION: &[u8; 32] = b"SPV_KHR_physical_storage_buffer\0";
 const VERSION_WITH_POINTERS: u32 = 0x1_05_00;
@@ -116,6 +116,11 @@ impl<'a> Values<'a> {
     }
 }
 
+/// The types to which a pointer can be made only from a 64-bit integer.
+pub(crate) fn storage_only(module: Module<'_>) -> HashSet<u32> {
+    Values::of(module).storage_only
+}
+
 struct Rewriter<'a> {
     values: Values<'a>,
     builder: Builder,
@@ -206,7 +211,7 @@ impl Rewriter<'_> {
 }
 
 /// Everything before the first function, with pointers switched on.
-fn declarations(module: Module<'_>, uses_int64: bool) -> Vec<u32> {
+pub(crate) fn declarations(module: Module<'_>, uses_int64: bool) -> Vec<u32> {
     let extension: Vec<u32> = EXTENSION.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
     let is_it =
         |instruction: Instruction<'_>| instruction.op == Some(Op::Extension) && instruction.operands() == extension;
