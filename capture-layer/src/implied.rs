@@ -3,12 +3,15 @@
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
+use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::container::journal::Order;
 use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::record::kind;
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::{Call, Issuer, List, Native, Outgoing, Structure, view};
-use vkreplay_formats::{Command, Malformed};
+use vkreplay_formats::{Command, Malformed, StructId};
+use vkreplay_profile::query::prepend;
+use vkreplay_state::heap;
 
 use crate::call::Intercepted;
 use crate::context::{Context, checked, list};
@@ -63,7 +66,9 @@ pub fn before(call: &mut Intercepted<'_>, ranges: Option<&Ranges>) -> Result<(),
         Call::CreateDevice(it) => {
             device_queries::check_enabled(it.create_info())?;
             let mut implied = Implied { context: call.context, thread: call.thread, device: None, ranges };
-            let _ = implied.describe_device(it.physical_device());
+            let mut enabled = it.create_info().enabled_extension_names().iter();
+            let uses_heaps = enabled.any(|name| name.bytes() == heap::EXTENSION.as_bytes());
+            let _ = implied.describe_device(it.physical_device(), uses_heaps);
         }
         // A driver need not write every byte, and the rest would be stray memory in the trace.
         // SAFETY: the program gave this many bytes for the descriptor.
@@ -117,7 +122,7 @@ impl Implied<'_> {
         Ok(())
     }
 
-    fn describe_device(&mut self, physical: vk::PhysicalDevice) -> VkResult<()> {
+    fn describe_device(&mut self, physical: vk::PhysicalDevice, uses_heaps: bool) -> VkResult<()> {
         let instance = self.context;
         let version = instance.get_physical_device_properties(physical)?.api_version.min(instance.api_version);
         let extensions = instance.device_extensions(physical);
@@ -140,6 +145,18 @@ impl Implied<'_> {
             PhysicalDevicePushDescriptorPropertiesKHR if has(c"VK_KHR_push_descriptor");
             PhysicalDeviceRayTracingPipelinePropertiesKHR if has(c"VK_KHR_ray_tracing_pipeline");
             PhysicalDeviceAccelerationStructurePropertiesKHR if has(c"VK_KHR_acceleration_structure");
+        }
+        let mut arena = Arena::default();
+        if uses_heaps && has(c"VK_EXT_descriptor_heap") {
+            let (def, mut next) =
+                (StructId::PhysicalDeviceDescriptorHeapPropertiesEXT.def(), properties.p_next.cast_const());
+            // SAFETY: the arena outlives the chain.
+            unsafe { prepend(def, &mut next, &mut arena) };
+            properties.p_next = next.cast_mut();
+            for ty in heap::types(|extension| extensions.iter().any(|it| it.extension_name_as_c_str() == Ok(extension)))
+            {
+                self.get_physical_device_descriptor_size_ext(physical, ty)?;
+            }
         }
         if version >= vk::API_VERSION_1_1 || instance.enables("VK_KHR_get_physical_device_properties2") {
             self.get_physical_device_properties2(physical, &mut properties)?;

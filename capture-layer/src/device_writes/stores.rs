@@ -8,8 +8,9 @@ use std::sync::Mutex;
 
 use vkreplay_spirv::operands::{BINDING, DIM_BUFFER, PHYSICAL_STORAGE_BUFFER, STORAGE_BUFFER, UNIFORM};
 use vkreplay_spirv::{Access, Capability, Module, Op};
+use vkreplay_state::heap::{Backing, Inline, Mapping, resource};
 
-use super::pointers::{Pointers, Pushed};
+use super::pointers::{PUSH_BYTES, Pointers, Pushed};
 use crate::locks::lock;
 
 /// A bit for each binding number of a storage buffer, modulo their count.
@@ -42,6 +43,21 @@ impl Stores {
     pub fn join(&mut self, other: &Self) {
         self.ways |= other.ways;
         self.pushed.extend(&other.pushed);
+    }
+
+    /// Adds the stores that reach a buffer with no descriptor, by an address that a heap's mapping names.
+    pub fn map(&mut self, mapping: &Mapping) {
+        let is_storage = resource::READ_WRITE_STORAGE_BUFFER | resource::READ_ONLY_STORAGE_BUFFER;
+        if mapping.resource_mask & is_storage == 0 || self.ways & binding(mapping.first_binding) == 0 {
+            return;
+        }
+        match mapping.backing {
+            Backing::Address(Inline::PushData(offset)) if offset as usize <= PUSH_BYTES - 8 => {
+                self.pushed.insert(Pushed { offset, reach: Some(u64::MAX) });
+            }
+            Backing::Address(_) | Backing::IndirectAddress { .. } => self.ways |= ADDRESS,
+            _ => {}
+        }
     }
 
     /// Each distinct one is kept for good, so that the slot of a shader or a pipeline can point to it. `None` for one that
@@ -83,7 +99,7 @@ fn of_module(module: Module<'_>) -> Stores {
                 PHYSICAL_STORAGE_BUFFER => drop(types.insert(id, ADDRESS)),
                 _ => {}
             },
-            (Some(Op::ImageTexelPointer | Op::ImageWrite), _) => ways |= texels,
+            (Some(Op::ImageTexelPointer | Op::UntypedImageTexelPointerEXT | Op::ImageWrite), _) => ways |= texels,
             // The other declarations of types and their layout start with an id that is no result's type.
             _ if is_among(Op::Source, Op::Line)
                 || is_among(Op::TypeVoid, Op::TypeForwardPointer)
@@ -177,6 +193,19 @@ mod tests {
     #[test]
     fn a_store_through_a_chosen_pointer_reaches_every_binding() {
         assert_eq!(ways_with(&[&[169, 5, 30, 9, 20, 21], &[62, 30, 7]]), BINDINGS);
+    }
+
+    #[test]
+    fn a_store_to_a_binding_that_is_mapped_to_an_address_reaches_that_address() {
+        let mapped = |first_binding, backing| {
+            let mut stores = Stores { ways: binding(2), pushed: BTreeSet::new() };
+            stores.map(&Mapping { set: 0, first_binding, binding_count: 1, resource_mask: resource::ALL, backing });
+            (stores.ways & ADDRESS != 0, Vec::from_iter(stores.pushed.iter().map(|pushed| pushed.offset)))
+        };
+        assert_eq!(mapped(2, Backing::Address(Inline::PushData(16))), (false, vec![16]));
+        assert_eq!(mapped(1, Backing::Address(Inline::PushData(16))), (false, vec![]));
+        assert_eq!(mapped(2, Backing::Address(Inline::ShaderRecord(16))), (true, vec![]));
+        assert_eq!(mapped(2, Backing::IndirectAddress { push_offset: 0, address_offset: 8 }), (true, vec![]));
     }
 
     /// Push constants 20 hold two numbers of 64 bits, which are loaded as 31 and 33. 34 is an index that can be anything.

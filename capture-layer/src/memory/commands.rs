@@ -62,6 +62,10 @@ impl Memory {
                 let info = it.push_constants_info();
                 recording.push_constants(info.stage_flags(), info.offset(), info.values());
             }
+            Call::CmdPushDataEXT(it) => {
+                let info = it.push_data_info();
+                recording.push_constants(vk::ShaderStageFlags::ALL, info.offset(), info.data().address());
+            }
             _ if effects::kinds(call.command()).intersects(NOTED) => {
                 let mut recorder = Recorder { memory: self, recording, last_image: vk::Image::null() };
                 effects::each(call, |effect| recorder.note(effect));

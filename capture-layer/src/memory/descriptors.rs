@@ -36,6 +36,7 @@ impl Memory {
                 }
             }
             Call::GetDescriptorEXT(it) => self.mark_address(it.descriptor_info()),
+            Call::WriteResourceDescriptorsEXT(it) => it.resources().iter().for_each(|it| self.mark_for_heap(it)),
             Call::UpdateDescriptorSets(it) => self.mark_update(it),
             Call::CmdPushDescriptorSet(it) => self.mark_writes(it.descriptor_writes(), true),
             Call::CmdPushDescriptorSet2(it) => {
@@ -138,9 +139,21 @@ impl Memory {
         if let Some((place, ways)) =
             as_buffer.or_else(|| info.storage_texel_buffer().map(|place| (place, stores::TEXELS)))
         {
-            let (address, range) = (place.address(), place.range());
-            self.recent_marks
-                .once([0, address, range, ways], || lock(&self.resources).mark_address(address, range, ways));
+            self.mark_range(place.address(), place.range(), ways);
         }
+    }
+
+    /// A descriptor may be copied to any place in a heap, and so stand behind any binding.
+    fn mark_for_heap(&self, info: view::ResourceDescriptorInfoEXT<Native<'_>>) {
+        let marked = match info.ty() {
+            Type::STORAGE_BUFFER => info.address_range().zip(Some(stores::BINDINGS)),
+            Type::STORAGE_TEXEL_BUFFER => info.texel_buffer().map(|it| (it.address_range(), stores::TEXELS)),
+            _ => None,
+        };
+        marked.inspect(|(range, ways)| self.mark_range(range.address(), range.size(), *ways));
+    }
+
+    fn mark_range(&self, address: u64, size: u64, ways: u64) {
+        self.recent_marks.once([0, address, size, ways], || lock(&self.resources).mark_address(address, size, ways));
     }
 }

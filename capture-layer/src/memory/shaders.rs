@@ -5,9 +5,16 @@ use std::sync::atomic::Ordering;
 use ash::vk::{self, Handle};
 use vkreplay_formats::codec::liveness::GraphicsPipeline;
 use vkreplay_formats::typed::{Call, Native, Structure, view};
+use vkreplay_state::heap::Mapping;
 
 use super::device::Memory;
 use crate::device_writes::stores::Stores;
+
+/// The stores of a shader's code, with the mappings of its stage or its create info.
+fn mapped<'a>(mut stores: Stores, shader: impl Structure<Source = Native<'a>>) -> Stores {
+    Mapping::all_of(shader).for_each(|(mapping, _)| stores.map(&mapping));
+    stores
+}
 
 impl Memory {
     /// For a call that has returned. Those that make several objects leave null where they fail.
@@ -20,8 +27,8 @@ impl Memory {
             }
             Call::CreateShadersEXT(it) => self.note_each(it.create_infos(), it.shaders(), |info| {
                 let code = bytemuck::try_cast_slice(info.code()).ok();
-                code.filter(|_| info.code_type() == vk::ShaderCodeTypeEXT::SPIRV)
-                    .map_or_else(Stores::anywhere, Stores::of_code)
+                let code = code.filter(|_| info.code_type() == vk::ShaderCodeTypeEXT::SPIRV);
+                mapped(code.map_or_else(Stores::anywhere, Stores::of_code), info)
             }),
             Call::CreateGraphicsPipelines(it) => self.note_each(it.create_infos(), it.pipelines(), |info| {
                 let pipeline = GraphicsPipeline::new(info);
@@ -60,10 +67,11 @@ impl Memory {
     ) -> Stores {
         let (mut all, context, objects) = (Stores::default(), &self.context, &self.context.capture.objects);
         for stage in stages {
-            match stage.chained::<view::ShaderModuleCreateInfo>().filter(|_| stage.module().is_null()) {
-                Some(inline) => all.join(&Stores::of_code(inline.code())),
-                None => objects.stores(context.id(stage.module())).into_iter().for_each(|stores| all.join(stores)),
-            }
+            let stores = match stage.chained::<view::ShaderModuleCreateInfo>().filter(|_| stage.module().is_null()) {
+                Some(inline) => Stores::of_code(inline.code()),
+                None => objects.stores(context.id(stage.module())).cloned().unwrap_or_default(),
+            };
+            all.join(&mapped(stores, stage));
         }
         libraries
             .into_iter()

@@ -70,6 +70,9 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("accelerationStructureHostCommands", "vkBuildAccelerationStructuresKHR vkCopyAccelerationStructureKHR"),
     ("accelerationStructureIndirectBuild", "vkCmdBuildAccelerationStructuresIndirectKHR"),
     ("attachmentFeedbackLoopDynamicState", "VK_DYNAMIC_STATE_ATTACHMENT_FEEDBACK_LOOP_ENABLE_EXT"),
+    ("descriptorHeap", "vkCmdBindResourceHeapEXT vkCmdBindSamplerHeapEXT vkCmdPushDataEXT
+        VK_PIPELINE_CREATE_2_DESCRIPTOR_HEAP_BIT_EXT VK_SHADER_CREATE_DESCRIPTOR_HEAP_BIT_EXT
+        VK_BUFFER_USAGE_DESCRIPTOR_HEAP_BIT_EXT VK_BUFFER_USAGE_2_DESCRIPTOR_HEAP_BIT_EXT"),
     ("extendedDynamicState2LogicOp", "VK_DYNAMIC_STATE_LOGIC_OP_EXT"),
     ("extendedDynamicState2PatchControlPoints", "VK_DYNAMIC_STATE_PATCH_CONTROL_POINTS_EXT"),
     ("inheritedConditionalRendering", ".conditionalRenderingEnable"),
@@ -94,7 +97,7 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
         sparseResidency8Samples sparseResidency16Samples maintenance7", ""),
     // These have no part in what a replay computes.
     ("bufferDeviceAddressCaptureReplay bufferDeviceAddressMultiDevice accelerationStructureCaptureReplay
-        descriptorBufferCaptureReplay rayTracingPipelineShaderGroupHandleCaptureReplay
+        descriptorBufferCaptureReplay descriptorHeapCaptureReplay rayTracingPipelineShaderGroupHandleCaptureReplay
         rayTracingPipelineShaderGroupHandleCaptureReplayMixed", ""),
 ];
 

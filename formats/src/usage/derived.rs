@@ -23,6 +23,8 @@ pub(super) struct Derived {
     /// That of the module which was read last.
     latest_workgroup: Option<WorkgroupSize>,
     set_layouts: SetLayouts,
+    /// The types of the heap descriptors so far that are only a range of addresses.
+    ranged_types: Vec<vk::DescriptorType>,
 }
 
 fn remember<T>(objects: &mut HashMap<Id, T>, id: Id, known: Option<T>) {
@@ -33,6 +35,12 @@ fn remember<T>(objects: &mut HashMap<Id, T>, id: Id, known: Option<T>) {
 }
 
 impl Derived {
+    /// Games write heap descriptors of buffers for every draw.
+    pub fn tells_nothing_new(&self, call: Call<Value<'_>>) -> bool {
+        let Call::WriteResourceDescriptorsEXT(call) = call else { return false };
+        call.resources().iter().all(|resource| self.ranged_types.contains(&resource.ty()))
+    }
+
     /// Takes in a call, after the structures inside it.
     pub fn call(&mut self, call: Call<Value<'_>>) {
         match call {
@@ -48,6 +56,13 @@ impl Derived {
                 remember(&mut self.texel_buffers, call.buffer(), known);
             }
             Call::CreateBufferView(call) => self.buffer_view(call.create_info()),
+            Call::CmdBindResourceHeapEXT(call) => {
+                self.usage.raise("maxResourceHeapSize", call.bind_info().heap_range().size())
+            }
+            Call::CmdBindSamplerHeapEXT(call) => {
+                self.usage.raise("maxSamplerHeapSize", call.bind_info().heap_range().size())
+            }
+            Call::WriteResourceDescriptorsEXT(call) => call.resources().iter().for_each(|it| self.heap_descriptor(it)),
             Call::CmdBlitImage(blit) => self.blit(blit.src_image(), blit.dst_image(), blit.filter()),
             Call::CmdBlitImage2(call) => {
                 let blit = call.blit_image_info();
@@ -148,6 +163,22 @@ impl Derived {
         let usage = wide_usage(info).unwrap_or(usage);
         // The two format features are the two usages, one bit higher.
         self.call_for(info.format(), vk::FormatFeatureFlags::from_raw((usage as u32 & 0b1100) << 1));
+    }
+
+    fn heap_descriptor(&mut self, info: view::ResourceDescriptorInfoEXT<Value<'_>>) {
+        use vk::{DescriptorType as Type, FormatFeatureFlags as Feature};
+        let ty = info.ty();
+        if matches!(ty, Type::UNIFORM_BUFFER | Type::STORAGE_BUFFER) && !self.ranged_types.contains(&ty) {
+            self.ranged_types.push(ty);
+        }
+        let Some(texels) = info.texel_buffer() else { return };
+        let Some(texel) = ImageFormat::of(texels.format()) else { return };
+        self.usage.raise("maxTexelBufferElements", texels.address_range().size() / u64::from(texel.block_bytes.max(1)));
+        let is_storage = ty == Type::STORAGE_TEXEL_BUFFER;
+        self.call_for(
+            texels.format(),
+            if is_storage { Feature::STORAGE_TEXEL_BUFFER } else { Feature::UNIFORM_TEXEL_BUFFER },
+        );
     }
 
     fn blit(&mut self, source: Id, destination: Id, filter: vk::Filter) {

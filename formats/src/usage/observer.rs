@@ -32,6 +32,7 @@ fn attention(command: Command) -> Attention {
         CmdDrawIndirect | CmdDrawIndexedIndirect => Attention::IndirectDraw,
         GetPhysicalDeviceProperties2 => Attention::Implied,
         CmdBlitImage | CmdBlitImage2 | DestroyImage => Attention::Always,
+        WriteResourceDescriptorsEXT | WriteSamplerDescriptorsEXT => Attention::Once,
         AllocateDescriptorSets
         | CmdBindDescriptorSets
         | CmdBindDescriptorSets2
@@ -43,6 +44,7 @@ fn attention(command: Command) -> Attention {
         | CmdDrawIndexed
         | CmdPushConstants
         | CmdPushConstants2
+        | CmdPushDataEXT
         | CmdPushDescriptorSet
         | CmdPushDescriptorSet2
         | CmdPushDescriptorSetWithTemplate
@@ -110,7 +112,7 @@ impl Observer {
             }
         }
         let Ok(call) = self.decoder.typed(call) else { return };
-        if !call.value().failed() {
+        if !call.value().failed() && !self.derived.tells_nothing_new(call) {
             self.members.add(call.value(), &mut self.derived);
             self.derived.call(call);
         }
