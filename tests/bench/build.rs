@@ -3,7 +3,7 @@
 use std::process::Command;
 
 fn main() {
-    for (name, target) in [("sum", "vulkan1.0"), ("forward", "vulkan1.2")] {
+    for (name, target) in [("sum", "vulkan1.0"), ("forward", "vulkan1.2"), ("material", "vulkan1.0")] {
         let source = format!("src/workload/{name}.comp");
         println!("cargo::rerun-if-changed={source}");
         let output = format!("{}/{name}.spv", std::env::var("OUT_DIR").expect("cargo sets OUT_DIR"));

@@ -6,11 +6,12 @@ use std::sync::{Arc, OnceLock};
 
 use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::dispatch::Table;
+use vkreplay_formats::dispatch::{Function, Table};
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::typed::Outgoing;
 use vkreplay_profile::query::PhysicalDevice;
 
+use crate::pending_pipelines::{self, LOADERS_BIND_PIPELINE};
 use crate::{Cause, Error, Result};
 
 /// Opens the loader, once. It stays loaded, as drivers leave threads and exit handlers behind.
@@ -67,6 +68,13 @@ impl Instance {
 
     pub fn has(&self, extension: &str) -> bool {
         self.extensions.iter().any(|enabled| enabled == extension)
+    }
+
+    /// The loader's function for a core command.
+    fn function(&self, name: &CStr) -> Result<Function> {
+        // SAFETY: the instance is live.
+        let function = unsafe { loader()?.get_instance_proc_addr(self.api.handle(), name.as_ptr()) };
+        function.ok_or_else(|| Error::failed(format_args!("the Vulkan loader lacks {name:?}")))
     }
 
     fn query(&self, handle: vk::PhysicalDevice) -> PhysicalDevice<'_> {
@@ -168,6 +176,10 @@ impl Driver {
             let result = (instance.fp_v1_0().create_device)(physical.handle, info, std::ptr::null(), &raw mut handle);
             result.result().map_err(Error::from_driver(Command::CreateDevice))?;
             let look_up = |name: &CStr| instance.get_device_proc_addr(handle, name.as_ptr());
+            let loaders = physical.instance.function(c"vkCmdBindPipeline")?;
+            LOADERS_BIND_PIPELINE.get_or_init(|| std::mem::transmute::<Function, vk::PFN_vkCmdBindPipeline>(loaders));
+            let ours = std::mem::transmute::<vk::PFN_vkCmdBindPipeline, Function>(pending_pipelines::bind_pipeline);
+            let look_up = |name: &CStr| if name == c"vkCmdBindPipeline" { Some(ours) } else { look_up(name) };
             let table = Table::load(Level::Device, physical.api_version(), look_up);
             let api = ash::Device::load_with(|name| table.by_name(name), handle);
             Ok(Self { api, table: Arc::new(table), physical: physical.clone(), extensions })

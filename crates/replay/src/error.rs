@@ -36,7 +36,7 @@ pub struct Position {
 
 /// Boxed, so that the results of calls fit in registers.
 #[derive(Debug)]
-pub struct Error(Box<(Cause, Option<Position>)>);
+pub struct Error(Box<(Cause, Option<Position>, Vec<String>)>);
 
 impl Error {
     /// `what` completes "the trace is damaged at call 5, in frame 1 (…)".
@@ -72,6 +72,16 @@ impl Error {
         self
     }
 
+    /// Adds a line that helps to find the fault.
+    pub fn with_note(mut self, note: String) -> Self {
+        self.0.2.push(note);
+        self
+    }
+
+    pub fn is_device_lost(&self) -> bool {
+        matches!(self.cause(), Cause::Driver(_, vk::Result::ERROR_DEVICE_LOST))
+    }
+
     /// The exit code that the command line documents for this.
     pub fn exit_code(&self) -> u8 {
         match self.cause() {
@@ -85,7 +95,7 @@ impl Error {
 impl From<Cause> for Error {
     #[cold]
     fn from(cause: Cause) -> Self {
-        Self(Box::new((cause, None)))
+        Self(Box::new((cause, None, Vec::new())))
     }
 }
 
@@ -111,6 +121,13 @@ impl Display for Position {
 /// Reads on from the file's name and a colon.
 impl Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_cause(out)?;
+        self.0.2.iter().try_for_each(|note| write!(out, "\n  {note}"))
+    }
+}
+
+impl Error {
+    fn write_cause(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let place = self.position().map(|position| format!(" in {position}")).unwrap_or_default();
         match self.cause() {
             Cause::Trace(error) => error.fmt(out),

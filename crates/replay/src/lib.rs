@@ -16,6 +16,7 @@
 
 pub mod buffers;
 pub mod crash;
+mod device_fault;
 pub mod driver;
 mod engine;
 mod error;
@@ -23,6 +24,7 @@ pub mod host_buffer;
 mod options;
 pub mod pass;
 pub mod passes;
+mod pending_pipelines;
 pub mod present;
 pub mod recordings;
 mod report;
@@ -33,5 +35,5 @@ pub mod workarounds;
 
 pub use engine::Replayer;
 pub use error::{Cause, Error, Position, Result};
-pub use options::{Options, Recording};
+pub use options::{Options, Recording, Timing};
 pub use report::Report;

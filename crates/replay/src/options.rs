@@ -15,12 +15,32 @@ pub struct Options {
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
     pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
     pub recording: Recording,
+    /// The trace will be played again, so [`Replayer::rewind`](crate::Replayer) keeps the devices and their pipelines.
+    pub repeats: bool,
+    /// Wait for the device after each submission. The function gets a sentence about each that seems to hang.
+    pub sync: Option<fn(&str)>,
+    /// Gets the device's time for each draw and render pass. Replay then waits after each submission.
+    pub timings: Option<Rc<dyn Fn(Timing)>>,
 }
 
-/// How many threads record command buffers.
+/// The time that the device took for some work.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// The frame that submitted it.
+    pub frame: u64,
+    /// The call that recorded the draw, or that began the render pass.
+    pub call: u64,
+    /// `None` for a render pass, whose time includes its draws'.
+    pub draw: Option<u64>,
+    /// On the device's own clock.
+    pub start_ns: u64,
+    pub nanoseconds: u64,
+}
+
+/// How many threads record command buffers, and how many compile pipelines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Recording {
-    /// Several while the program kept several busy, and that proves faster.
+    /// Several record while the program kept several busy, and that proves faster. All cores compile.
     #[default]
     Automatic,
     Threads(usize),

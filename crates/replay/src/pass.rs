@@ -99,6 +99,16 @@ pub trait Pass {
         Ok(())
     }
 
+    /// The snapshot is restored, and the first frame begins. Every pass is told, from the top.
+    fn snapshot_end(&mut self, _below: &mut Below<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// In place of [`Pass::teardown`], for a pass that stays with its device when the trace is played again.
+    fn rewind(&mut self, _below: &mut Below<'_>) -> Result<()> {
+        Ok(())
+    }
+
     /// The device is idle and about to be destroyed: destroy what the pass made. Every pass is told, from the top.
     fn teardown(&mut self, _below: &mut Below<'_>) -> Result<()> {
         Ok(())
@@ -133,7 +143,7 @@ pub struct AliasedBuffer {
 pub struct Shared {
     pub driver: Driver,
     /// For each command, a bit for each pass that claims it, the topmost lowest.
-    pub routes: Box<[u32; Command::COUNT]>,
+    pub routes: Box<[u64; Command::COUNT]>,
     pub arena: Arena,
 }
 

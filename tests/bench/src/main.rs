@@ -7,6 +7,7 @@
 
 mod decode;
 mod games;
+mod loading;
 mod measure;
 mod report;
 mod steady;
@@ -91,6 +92,8 @@ fn run(options: &Options) -> Result<()> {
     for workload in workloads {
         if options.native {
             println!("{}", workload.run(options)?);
+        } else if workload == Workload::Pipelines {
+            loading::measure_and_print(options)?;
         } else if workload.is_for_null_driver() {
             report::print(workload, options, &measure::measure(workload, options)?);
         } else {

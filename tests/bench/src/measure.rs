@@ -58,7 +58,7 @@ fn median_usage(runs: impl Iterator<Item = Usage> + Clone) -> Usage {
     }
 }
 
-fn time(lab: &Lab, program: &Program) -> Result<Usage> {
+pub fn time(lab: &Lab, program: &Program) -> Result<Usage> {
     let log = File::create(lab.path("log"))?;
     let mut command = lab.command(&program.clone().under(Program::new("timeout").args(["--kill-after=5", "900"])));
     command.stdout(log.try_clone()?).stderr(log);

@@ -14,7 +14,7 @@ struct Target<'a> {
     id: u32,
     handle: u64,
     objects: Scope<'a>,
-    routes: &'a [u32; Command::COUNT],
+    routes: &'a [u64; Command::COUNT],
     functions: &'a dispatch::Table,
 }
 

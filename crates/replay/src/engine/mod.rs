@@ -19,7 +19,7 @@ use vkreplay_formats::schema::{Class, Level, Returns};
 use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
 
 use self::balance::Balance;
-use self::chain::Chain;
+use self::chain::{Chain, RealDevice};
 use self::instances::Instances;
 use self::objects::Objects;
 use self::outcome::{can_ask_again, destroyed, failed};
@@ -44,6 +44,8 @@ pub struct Replayer {
     instances: Instances,
     /// The live devices, by [`Owner`].
     chains: Vec<Option<Chain>>,
+    kept_devices: Vec<RealDevice>,
+    is_past_snapshot: bool,
     recorders: RecordingThreads,
     balance: Balance,
     native: NativeCall,
@@ -62,6 +64,8 @@ impl Replayer {
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),
+            kept_devices: Vec::new(),
+            is_past_snapshot: false,
             recorders: RecordingThreads::default(),
             balance: Balance::default(),
             native: NativeCall::default(),
@@ -92,7 +96,7 @@ impl Replayer {
                 return Ok(());
             }
         }
-        self.play_through_passes(record).map_err(|error| error.at(self.position))
+        self.play_through_passes(record).map_err(|error| self.explain(error))
     }
 
     /// Waits until the pictures of all frames so far can be had from [`Replayer::next_picture`].
@@ -148,7 +152,7 @@ impl Replayer {
     pub fn on_device<T>(&mut self, id: Id, work: impl FnOnce(&mut Below<'_>) -> Result<T>) -> Result<T> {
         self.flush_recording()?;
         let (_, chain) = chain_of(&self.objects, &mut self.chains, id, "device")?;
-        work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| error.at(self.position))
+        work(&mut chain.top(&mut self.report, &self.position)).map_err(|error| self.explain(error))
     }
 
     /// Has `cleanup` run when the device that is or owns `id` is idle and about to be destroyed.
@@ -159,13 +163,13 @@ impl Replayer {
     }
 
     /// Lets the devices finish and destroys all that the program left alive. The trace can then be played again from
-    /// its first record, into the same window.
+    /// its first record, into the same window, and with [`Options::repeats`] on the same devices.
     pub fn rewind(&mut self) -> Result<()> {
         let recorded = self.flush_recording();
         let destroyed =
             (0..self.chains.len()).map(|owner| self.destroy_device(owner as Owner)).fold(recorded, Result::and);
         let end = std::mem::replace(&mut self.position, Position { frame: 1, ..Position::default() });
-        (self.objects, self.instances) = Default::default();
+        (self.objects, self.instances, self.is_past_snapshot) = Default::default();
         self.begin_frame();
         destroyed.map_err(|error| error.at(end))
     }
@@ -173,6 +177,7 @@ impl Replayer {
     /// Ends the replay.
     pub fn finish(mut self) -> Result<Report> {
         self.rewind()?;
+        self.destroy_kept_devices()?;
         Ok(std::mem::take(&mut self.report))
     }
 
@@ -197,7 +202,10 @@ impl Replayer {
                 self.note_outcome(call, command, result);
                 Ok(())
             }
-            Record::SnapshotEnd => Ok(()),
+            Record::SnapshotEnd => {
+                self.is_past_snapshot = true;
+                self.tell_passes(|pass, below| pass.snapshot_end(below))
+            }
         }?;
         self.report.verdict()
     }
@@ -223,7 +231,7 @@ impl Replayer {
     fn note_outcome(&mut self, call: u64, command: Command, result: Option<vk::Result>) {
         let name = command.name();
         match result {
-            None => self.report.warn(format_args!("call {call} ({name}) never returned in capture, but does here")),
+            None => self.report.warn(format_args!("call {call} ({name}) never returned in capture: the program crashed or was killed in it. It ends normally in this replay")),
             // Windows come and go, and a present still does its waits.
             Some(result) if command == Command::QueuePresentKHR && result != vk::Result::ERROR_DEVICE_LOST => {}
             Some(result) if result.as_raw() < 0 => {
@@ -316,7 +324,7 @@ impl Drop for Replayer {
     fn drop(&mut self) {
         // After a panic the passes may be in any state. After an error, the first has been reported.
         if !std::thread::panicking() {
-            let _ = self.rewind();
+            let _ = self.rewind().and(self.destroy_kept_devices());
         }
     }
 }

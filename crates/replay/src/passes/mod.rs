@@ -8,10 +8,13 @@ mod aliases;
 mod batches;
 mod caches;
 mod clipping;
+mod compiler;
 mod depth;
 mod descriptor_buffers;
+mod draw_marks;
 mod host_copies;
 mod idle_states;
+mod kept;
 mod lowering;
 mod memory;
 mod own_pipeline;
@@ -40,6 +43,8 @@ pub(crate) fn plan(
     alias_groups: &Rc<AliasGroups>,
 ) -> Result<Vec<Box<dyn Pass>>> {
     let mut chain = Vec::new();
+
+    chain.extend(draw_marks::plan(plan));
 
     // What every replay does in place of the program's windows, its waits and its process.
     chain.extend(present::plan(plan, screen)?);
@@ -84,4 +89,9 @@ pub(crate) fn plan(
     // The forms that the decoder leaves for the driver's own.
     chain.extend(templates::plan(plan)?);
     Ok(chain)
+}
+
+/// The passes below all those, which stay with the real device when the trace is played again.
+pub(crate) fn plan_lasting(plan: &DevicePlan<'_>) -> Vec<Box<dyn Pass>> {
+    kept::plan(plan).into_iter().chain(compiler::plan(plan)).collect()
 }

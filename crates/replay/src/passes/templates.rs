@@ -1,6 +1,6 @@
 //! Turns the writes that the decoder leaves in a template update into the data that the driver reads.
 //!
-//! Data has no typed view, so this is the lowest pass, and it hands these calls straight to the driver.
+//! Data has no typed view, so no lower pass may claim these calls, and this one hands them straight to the driver.
 
 use ash::vk;
 use rustc_hash::FxHashMap;

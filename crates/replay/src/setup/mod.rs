@@ -133,8 +133,8 @@ impl Setup {
         })
     }
 
-    /// Creates the device once every pass is planned, or refuses with all that is lacking.
-    pub fn create_device(&mut self, plan: &mut DevicePlan<'_>) -> Result<Driver> {
+    /// Completes the plan once every pass is in it, or refuses with all that is lacking.
+    pub fn settle(&mut self, plan: &mut DevicePlan<'_>) -> Result<()> {
         plan.info.take::<view::DeviceGroupDeviceCreateInfo>();
         if plan.real.offers(PORTABILITY_SUBSET) {
             plan.enable(PORTABILITY_SUBSET);
@@ -148,7 +148,12 @@ impl Setup {
             plan.fit.lacking(plan.real).into_iter().for_each(|line| plan.report.lack(line));
         }
         dropped.report(plan.report);
-        plan.report.verdict()?;
+        plan.report.verdict()
+    }
+
+    /// [Settles](Self::settle) the plan, and creates the device.
+    pub fn create_device(&mut self, plan: &mut DevicePlan<'_>) -> Result<Driver> {
+        self.settle(plan)?;
         let info = vk::DeviceCreateInfo {
             enabled_extension_count: plan.extensions.len() as u32,
             pp_enabled_extension_names: c_strings(&plan.extensions, plan.arena),

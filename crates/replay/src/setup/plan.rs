@@ -16,6 +16,8 @@ use crate::{Options, Report};
 pub struct DevicePlan<'a> {
     pub trace: &'a Trace,
     pub options: &'a Options,
+    /// The device is created by the frames, and not by the snapshot before them.
+    pub is_past_snapshot: bool,
     pub captured: &'a CapturedDevice,
     /// The extensions that the program enabled.
     pub captured_extensions: &'a [String],

@@ -28,7 +28,10 @@ pub struct Arguments {
     /// Play the frames N times, each pass from the same state
     #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     pub(super) loops: u32,
-    /// Record command buffers on N threads [default: several where the program did and that is faster]
+    /// Wait for the device after each submission, so that a hang or a lost device names it and the last draws
+    #[arg(long)]
+    pub(super) sync: bool,
+    /// Record command buffers and compile pipelines on N threads [default: several where that is faster]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
     pub(super) threads: Option<u8>,
     /// Refuse the trace rather than adapt it to this device

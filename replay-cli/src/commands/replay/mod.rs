@@ -35,6 +35,11 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         relocate: arguments.relocate,
         pictures: Some(pictures.wanted()),
         recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
+        repeats: arguments.loops > 1,
+        sync: arguments
+            .sync
+            .then_some(|hang| exit::say(format_args!("{hang}. Still waiting; Ctrl-C stops the replay"))),
+        timings: None,
     };
     crash::report_crashes(&input.name);
     let start = Instant::now();
@@ -48,7 +53,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
     };
     for _ in 0..arguments.loops {
         if !run.replayer.screen().is_closed() {
-            run.pass()?;
+            run.pass().map_err(|failure| with_advice(failure, arguments))?;
         }
     }
     let Run { replayer, progress, mut summary, pictures, .. } = run;
@@ -64,6 +69,13 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
 
 fn failure(input: &Input, error: &vkreplay_replay::Error) -> Failure {
     Failure::new(error.exit_code(), format_args!("{}: {error}", input.name))
+}
+
+fn with_advice(mut failure: Failure, arguments: &Arguments) -> Failure {
+    if !arguments.sync && failure.message.contains("VK_ERROR_DEVICE_LOST") {
+        failure.message += "\n  replay with --sync to learn the submission, and the last draw that began and ended";
+    }
+    failure
 }
 
 struct Run<'a> {

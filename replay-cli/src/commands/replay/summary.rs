@@ -31,6 +31,8 @@ pub struct Summary {
     seconds: f64,
     frames_per_second: f64,
     pub loop_seconds: Vec<f64>,
+    /// The median of the passes after the first, which pays for what a driver does at first use.
+    steady_seconds: Option<f64>,
     /// With loading, restoring and cleaning up.
     total_seconds: f64,
     verify: Option<Verification>,
@@ -59,6 +61,9 @@ impl Summary {
     pub fn finish(&mut self, report: Report, pictures: Pictures, total: Duration) {
         (self.loops, self.seconds) = (self.loop_seconds.len(), self.loop_seconds.iter().sum());
         self.frames_per_second = if self.seconds > 0.0 { self.frames_played as f64 / self.seconds } else { 0.0 };
+        let mut later = self.loop_seconds.get(1..).unwrap_or_default().to_vec();
+        later.sort_by(f64::total_cmp);
+        self.steady_seconds = later.get(later.len() / 2).copied();
         self.total_seconds = total.as_secs_f64();
         (self.verify, self.screenshots) = (pictures.verification, pictures.written);
         (self.adaptations, self.counts, self.warnings) = (report.adaptations, report.counts, report.warnings);
@@ -86,6 +91,9 @@ impl Summary {
         }
         let stopped = if self.stopped { ", until the window was closed" } else { "" };
         writeln!(out, ": {:.3} s, {:.1} frames a second{stopped}.", self.seconds, self.frames_per_second)?;
+        if let (Some(first), Some(steady)) = (self.loop_seconds.first(), self.steady_seconds) {
+            writeln!(out, "A steady pass takes {:.3} ms; the first took {:.3} ms.", steady * 1e3, first * 1e3)?;
+        }
         self.adaptations.iter().try_for_each(|line| writeln!(out, "Adapted: {line}"))?;
         self.counts.iter().try_for_each(|(what, count)| writeln!(out, "  {count} {what}"))?;
         match self.screenshots.as_deref().unwrap_or_default() {

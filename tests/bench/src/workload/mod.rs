@@ -5,6 +5,7 @@ mod calls;
 mod device;
 mod engine;
 mod memory;
+mod pipelines;
 mod recorder;
 
 use device::Gpu;
@@ -29,6 +30,8 @@ pub enum Workload {
     Dxvk,
     /// On lavapipe: the same sample reads a picture back through a new staging texture, again and again
     Readback,
+    /// On RADV with no shader cache: the replay of a trace that creates 500 pipelines
+    Pipelines,
 }
 
 impl Workload {
@@ -36,9 +39,9 @@ impl Workload {
         format!("{self:?}").to_lowercase()
     }
 
-    /// The others run on a real driver, and time their own steady frames.
+    /// The others run on a real driver.
     pub fn is_for_null_driver(self) -> bool {
-        !matches!(self, Self::Engine | Self::Dxvk | Self::Readback)
+        !matches!(self, Self::Engine | Self::Dxvk | Self::Readback | Self::Pipelines)
     }
 
     /// Runs it in this process. Gives how many Vulkan calls the frames made, or for `engine` what they cost.
@@ -49,6 +52,7 @@ impl Workload {
             Self::Threads => calls::run(&Gpu::new()?, frames, 2),
             Self::Memory => memory::run(&Gpu::new()?, frames),
             Self::Bindless => bindless::run(&Gpu::new()?, frames, options.descriptors),
+            Self::Pipelines => pipelines::run(&Gpu::new()?),
             Self::Engine => return engine::run(frames, options.mapped[0]),
             Self::Dxvk | Self::Readback => Err("that is a Windows program: tests/windows/d3d11-game.c".into()),
         };

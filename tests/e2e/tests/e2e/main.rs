@@ -28,4 +28,5 @@ mod rewritten_shaders;
 mod same_bytes;
 mod snapshots;
 mod survival;
+mod timing;
 mod window;

@@ -11,6 +11,7 @@ mod housekeeping;
 mod ignored;
 mod imports;
 mod memory;
+mod pipelines;
 mod portability;
 mod presenting;
 mod raw_texels;
@@ -64,6 +65,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("reuse", reuse::SAMPLES),
     ("heaps", heaps::SAMPLES),
     ("threads", threads::SAMPLES),
+    ("pipelines", pipelines::SAMPLES),
     ("api", api::SAMPLES),
     ("raw-texels", raw_texels::SAMPLES),
     ("housekeeping", housekeeping::SAMPLES),
