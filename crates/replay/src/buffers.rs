@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use ash::vk;
+use ash::vk::{self, Handle};
 use vkreplay_formats::Command;
-use vkreplay_formats::typed::Decoded;
+use vkreplay_formats::typed::{self, Decoded, Key, Source};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
 use crate::Result;
@@ -66,6 +66,10 @@ impl Buffers {
         self.by_handle.values()
     }
 
+    pub fn in_memory(&self, memory: vk::DeviceMemory) -> impl Iterator<Item = &Buffer> {
+        self.by_memory.get(&memory).into_iter().flatten().filter_map(|handle| self.get(*handle))
+    }
+
     /// Of the buffers that hold an address, the one that reaches furthest.
     pub fn at(&self, address: u64) -> Option<&Buffer> {
         self.get(self.by_address.furthest(address)?.key)
@@ -110,41 +114,62 @@ impl Buffers {
         below: &mut Below<'_>,
         adjust: impl FnOnce(view::BufferCreateInfo<Decoded<'_>>),
     ) -> Result<Vec<Event>> {
-        let mut events = Vec::new();
-        match call {
-            Call::CreateBuffer(create) => {
-                let info = create.create_info();
-                let (size, usage, flags) = (info.size(), usage_of(info), info.flags());
-                adjust(info);
-                pass::check(call.command(), below.forward(call)?)?;
-                self.created += 1;
-                let (handle, serial, memory) = (create.buffer(), self.created, vk::DeviceMemory::null());
-                let buffer = Buffer { handle, serial, size, usage, memory, offset: 0, address: 0 };
-                self.by_handle.insert(handle, buffer);
-                events.extend(flags.contains(vk::BufferCreateFlags::SPARSE_BINDING).then_some(Event::Usable(buffer)));
-                return Ok(events);
-            }
-            Call::BindBufferMemory(bind) => {
-                events.extend(self.bind(bind.buffer(), bind.memory(), bind.memory_offset()))
-            }
-            Call::BindBufferMemory2(call) => {
-                let binds = call.bind_infos().iter();
-                events.extend(binds.filter_map(|bind| self.bind(bind.buffer(), bind.memory(), bind.memory_offset())));
-            }
-            Call::DestroyBuffer(call) => events.extend(self.remove(call.buffer())),
-            Call::FreeMemory(call) => {
-                let bound = self.by_memory.remove(&call.memory()).unwrap_or_default();
-                events.extend(bound.into_iter().filter_map(|handle| self.remove(handle)));
-            }
-            _ => {}
-        }
+        let Call::CreateBuffer(create) = call else {
+            let events = self.observe(call);
+            return pass::check(call.command(), below.forward(call)?).map(|()| events);
+        };
+        let info = create.create_info();
+        let (size, usage, flags) = (info.size(), usage_of(info), info.flags());
+        adjust(info);
         pass::check(call.command(), below.forward(call)?)?;
-        Ok(events)
+        Ok(Vec::from_iter(self.add(create.buffer(), size, usage, flags)))
+    }
+
+    /// Takes in a call that has its outputs. In a trace that is only read, ids stand for the handles.
+    pub fn observe<S: Source>(&mut self, call: typed::Call<S>) -> Vec<Event> {
+        use typed::Call;
+        match call {
+            Call::CreateBuffer(call) => {
+                let info = call.create_info();
+                Vec::from_iter(self.add(handle_of(call.buffer()), info.size(), usage_of(info), info.flags()))
+            }
+            Call::BindBufferMemory(it) => {
+                Vec::from_iter(self.bind(handle_of(it.buffer()), handle_of(it.memory()), it.memory_offset()))
+            }
+            Call::BindBufferMemory2(call) => (call.bind_infos().iter())
+                .filter_map(|it| self.bind(handle_of(it.buffer()), handle_of(it.memory()), it.memory_offset()))
+                .collect(),
+            Call::DestroyBuffer(call) => Vec::from_iter(self.remove(handle_of(call.buffer()))),
+            Call::FreeMemory(call) => {
+                let bound = self.by_memory.remove(&handle_of(call.memory())).unwrap_or_default();
+                bound.into_iter().filter_map(|handle| self.remove(handle)).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn add(
+        &mut self,
+        handle: vk::Buffer,
+        size: u64,
+        usage: vk::BufferUsageFlags,
+        flags: vk::BufferCreateFlags,
+    ) -> Option<Event> {
+        self.created += 1;
+        let (serial, memory) = (self.created, vk::DeviceMemory::null());
+        let buffer = Buffer { handle, serial, size, usage, memory, offset: 0, address: 0 };
+        self.by_handle.insert(handle, buffer);
+        flags.contains(vk::BufferCreateFlags::SPARSE_BINDING).then_some(Event::Usable(buffer))
     }
 }
 
+/// A handle as it is, or an id in the place of one.
+pub fn handle_of<H: Handle>(key: impl Key) -> H {
+    H::from_raw(key.key())
+}
+
 /// The usage of a new buffer, without the bits that only `VkBufferUsageFlags2` has.
-pub fn usage_of(info: view::BufferCreateInfo<Decoded<'_>>) -> vk::BufferUsageFlags {
+pub fn usage_of<S: Source>(info: view::BufferCreateInfo<S>) -> vk::BufferUsageFlags {
     let wide = info.chained::<view::BufferUsageFlags2CreateInfo>();
     wide.map_or(info.usage(), |wide| vk::BufferUsageFlags::from_raw(wide.usage().as_raw() as u32))
 }

@@ -12,6 +12,8 @@ pub struct Options {
     pub strict: bool,
     /// Translate device addresses even where the driver could give the captured ones again.
     pub relocate: bool,
+    /// Read descriptor buffers and heaps back after each shader that stores through a pointer.
+    pub follow_stores: bool,
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
     pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
     pub recording: Recording,

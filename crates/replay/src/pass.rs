@@ -74,6 +74,18 @@ pub trait Pass {
         below.read_memory(memory, offset, bytes)
     }
 
+    /// These bytes of a descriptor buffer or heap were read back, after the work that may have written them. Says whether
+    /// any differ from what the pass, or a lower one, took them to be.
+    fn device_wrote(
+        &mut self,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        bytes: &[u8],
+        below: &mut Below<'_>,
+    ) -> Result<bool> {
+        below.device_wrote(memory, offset, bytes)
+    }
+
     /// Whether [`Pass::read_memory`] is quick for an allocation. Uncached memory is slower by orders of magnitude.
     fn is_cached(&mut self, memory: vk::DeviceMemory, below: &mut Below<'_>) -> bool {
         below.is_cached(memory)
@@ -256,6 +268,11 @@ impl<'a> Below<'a> {
     pub fn read_memory(&mut self, memory: vk::DeviceMemory, offset: u64, bytes: &mut [u8]) -> Result<()> {
         let (pass, mut below) = self.descend(0).ok_or_else(unmapped)?;
         pass.read_memory(memory, offset, bytes, &mut below)
+    }
+
+    /// See [`Pass::device_wrote`].
+    pub fn device_wrote(&mut self, memory: vk::DeviceMemory, offset: u64, bytes: &[u8]) -> Result<bool> {
+        self.descend(0).map_or(Ok(false), |(pass, mut below)| pass.device_wrote(memory, offset, bytes, &mut below))
     }
 
     /// See [`Pass::is_cached`].

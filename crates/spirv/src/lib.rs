@@ -30,7 +30,7 @@ mod relocate;
 pub mod table;
 
 pub use module::{Access, Instruction, Module};
-pub use relocate::{Roots, Uses, relocate};
+pub use relocate::{Roots, Uses, relocate, stores_through_pointers};
 pub use spirv::{BuiltIn, Capability, Dim, ExecutionMode, Op};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

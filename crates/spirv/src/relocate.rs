@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use spirv::{AddressingModel, Capability, Op};
 
 use crate::builder::Builder;
-use crate::module::emit;
+use crate::module::{Access, emit};
 use crate::operands::PHYSICAL_STORAGE_BUFFER;
 use crate::{Error, Instruction, Module, lookup};
 
@@ -46,6 +46,15 @@ impl Uses {
             }
         }
         uses
+    }
+}
+
+/// Whether a shader writes through a physical pointer.
+pub fn stores_through_pointers(module: Module<'_>) -> bool {
+    module.declares(Capability::PhysicalStorageBufferAddresses) && {
+        let values = Values::of(module);
+        let mut accesses = module.instructions().flat_map(|instruction| instruction.accesses());
+        accesses.any(|(_, id, access)| access != Access::Read && values.pointers.contains_key(&id))
     }
 }
 

@@ -72,7 +72,7 @@ impl Gpu {
         self.own(raw!(self.device.allocate_memory(&self.allocate_info(needs, memory), None)))
     }
 
-    fn allocate_info(&self, needs: vk::MemoryRequirements, memory: Memory) -> vk::MemoryAllocateInfo<'_> {
+    pub fn allocate_info(&self, needs: vk::MemoryRequirements, memory: Memory) -> vk::MemoryAllocateInfo<'_> {
         let index = self.memory_type(needs.memory_type_bits, memory);
         vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index)
     }

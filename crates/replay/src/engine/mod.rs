@@ -28,7 +28,7 @@ use self::table::{Object, Owner};
 use crate::driver::Driver;
 use crate::error::result_name;
 use crate::pass::{self, Below, Issuer, Pass};
-use crate::passes::AliasGroups;
+use crate::passes::{AliasGroups, Outlooks};
 use crate::present::{Picture, Screen};
 use crate::setup::Setup;
 use crate::{Error, Options, Position, Recording, Report, Result, crash};
@@ -39,6 +39,7 @@ pub struct Replayer {
     options: Options,
     setup: Setup,
     alias_groups: Rc<AliasGroups>,
+    outlooks: Outlooks,
     screen: Screen,
     objects: Objects,
     instances: Instances,
@@ -61,6 +62,7 @@ impl Replayer {
             trace: trace.clone(),
             setup: Setup::new(trace),
             alias_groups: Rc::new(AliasGroups::of(trace)),
+            outlooks: Outlooks::default(),
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),

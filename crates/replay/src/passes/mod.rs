@@ -17,6 +17,7 @@ mod idle_states;
 mod kept;
 mod lowering;
 mod memory;
+mod moved;
 mod own_pipeline;
 mod pipelines;
 mod pools;
@@ -31,6 +32,7 @@ use std::rc::Rc;
 
 pub(crate) use self::aliases::AliasGroups;
 use self::lowering::decisions::{Higher, Lowering};
+pub(crate) use self::moved::Outlooks;
 use crate::Result;
 use crate::pass::Pass;
 use crate::present::{self, Screen};
@@ -41,6 +43,7 @@ pub(crate) fn plan(
     plan: &mut DevicePlan<'_>,
     screen: &Screen,
     alias_groups: &Rc<AliasGroups>,
+    outlooks: &mut Outlooks,
 ) -> Result<Vec<Box<dyn Pass>>> {
     let mut chain = Vec::new();
 
@@ -54,6 +57,7 @@ pub(crate) fn plan(
     chain.extend(aliases::plan(alias_groups));
 
     // What holds addresses or opaque bytes of the capturing process.
+    chain.extend(moved::plan(plan, outlooks));
     chain.extend(addresses::plan(plan)?);
     let descriptor_buffers = descriptor_buffers::plan(plan)?;
     let higher = Higher {

@@ -40,6 +40,9 @@ pub struct Arguments {
     /// Translate device addresses even where the driver could give the captured ones again
     #[arg(long)]
     pub(super) relocate: bool,
+    /// Read descriptors back after each shader that stores through a pointer, wherever it got the address
+    #[arg(long)]
+    pub(super) follow_stores: bool,
     /// Print the summary as JSON
     #[arg(long)]
     pub(super) json: bool,

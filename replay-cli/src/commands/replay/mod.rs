@@ -33,6 +33,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         window: !arguments.headless,
         strict: arguments.strict,
         relocate: arguments.relocate,
+        follow_stores: arguments.follow_stores,
         pictures: Some(pictures.wanted()),
         recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
         repeats: arguments.loops > 1,

@@ -16,6 +16,7 @@ mod judges;
 mod launching;
 mod memory;
 mod memory_tracking;
+mod moved_descriptors;
 mod naming;
 mod old_traces;
 mod other_devices;

@@ -10,11 +10,11 @@ use vkreplay_state::ranges::{common, sized};
 use vkreplay_state::set::{SetCommand, Supply};
 
 use super::instance::{Home, Instance, SharedInstance};
-use super::mirror::Place;
 use super::recording::{BoundSet, Recording, Step};
 use super::state::{DescriptorBuffers, Store};
-use super::transfers::{self, Transfer};
 use crate::pass::{Below, Call, Outgoing, SUCCESS, Structure, view};
+use crate::passes::moved::mirror::Place;
+use crate::passes::moved::transfers::{self, Transfer};
 use crate::{Error, Result, recordings};
 
 /// A set of more captured bytes is translated once for all command buffers, and then only where it changes.
@@ -61,7 +61,12 @@ impl DescriptorBuffers {
                 }
                 // These come only with plain sets.
                 Some((Supply::EmbeddedSamplers, command)) => return self.bind_sets(&command, [None], below),
-                Some((Supply::Sets { .. }, _)) => self.known.recordings.of(commands).bound.clear(),
+                Some((Supply::Sets { .. }, _)) => {
+                    // The validation layer takes the descriptor buffers to be unbound too.
+                    let recording = self.known.recordings.of(commands);
+                    recording.block = None;
+                    recording.bound.clear();
+                }
                 _ => {}
             },
         }
@@ -151,10 +156,10 @@ impl DescriptorBuffers {
         }
         let is_touched = |bound: &BoundSet| {
             let Some(buffer) = buffers.at(bound.address) else { return false };
-            let set = sized(buffer.offset.saturating_add(bound.address - buffer.address), bound.layout.captured_size());
-            let touches = |it: &Transfer| {
-                it.target.memory == buffer.memory && common(&sized(it.target.offset, it.size), &set).is_some()
-            };
+            let Place { memory, offset } = Place::of(buffer).plus(bound.address - buffer.address);
+            let set = sized(offset, bound.layout.captured_size());
+            let touches =
+                |it: &Transfer| it.target.memory == memory && common(&sized(it.target.offset, it.size), &set).is_some();
             transfers.iter().any(touches)
         };
         // Binding one again may disturb those after it, as it did the first time.
@@ -206,15 +211,9 @@ impl DescriptorBuffers {
             return Ok(instance.clone());
         }
         let buffer = known.buffers.at(bound.address);
-        if buffer.is_some_and(|buffer| buffer.memory.is_null()) {
-            return Err(Error::lacking("a translation of sparse descriptor buffers"));
-        }
         let (place, length) = buffer.map_or((Place { memory: Handle::from_raw(0), offset: 0 }, 0), |buffer| {
             let offset = bound.address - buffer.address;
-            (
-                Place { memory: buffer.memory, offset: buffer.offset }.plus(offset),
-                layout.captured_size().min(buffer.size - offset),
-            )
+            (Place::of(buffer).plus(offset), layout.captured_size().min(buffer.size - offset))
         });
         let is_shared = length > MOST_PRIVATE_BYTES && matches!(self.store, Store::Heap(_));
         let mut shared = buffer.filter(|_| is_shared).map(|buffer| known.shared.entry(buffer.handle).or_default());

@@ -10,9 +10,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::dictionary::{Dictionary, Found};
 use super::layouts::{Binding, Layout};
-use super::mirror::{Mirror, Place};
 use crate::Result;
 use crate::pass::Below;
+use crate::passes::moved::mirror::{Mirror, Place};
 use crate::spans::Span;
 
 /// So many descriptors are skipped at once when none of them has been written.

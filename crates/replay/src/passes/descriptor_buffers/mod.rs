@@ -2,7 +2,7 @@
 //!
 //! The program's buffers keep the captured bytes, and no shader reads them. Each time a command buffer binds a set,
 //! [`binding`] gives it an [`instance`] instead: room in a descriptor buffer of our own ([`heap`]), or a plain set
-//! ([`sets`]). At [`submission`], the [`mirror`] says which bytes the set has by then, the [`dictionary`] says what
+//! ([`sets`]). At [`submission`], the [mirror](super::moved::mirror) says which bytes the set has by then, the [`dictionary`] says what
 //! they describe, and the real descriptors are written where the real [`layouts`] have them.
 //!
 //! A plain set may not change once it is bound. So with plain sets, the calls of a command buffer are held, and
@@ -14,13 +14,11 @@ mod dictionary;
 mod heap;
 mod instance;
 mod layouts;
-mod mirror;
 mod objects;
 mod recording;
 mod sets;
 mod state;
 mod submission;
-mod transfers;
 
 use ash::vk;
 use vkreplay_formats::Command;
@@ -28,11 +26,12 @@ use vkreplay_formats::schema::Class;
 use vkreplay_state::opaque::Sizes;
 
 use self::heap::Heap;
-use self::mirror::{Place, Writer};
 use self::sets::Sets;
 pub use self::state::DescriptorBuffers;
 use self::state::{Known, Store};
 use crate::pass::{Below, Call, Issuer, Pass, Structure, view};
+use crate::passes::moved::mirror::{Place, Writer};
+use crate::passes::moved::transfers;
 use crate::setup::DevicePlan;
 use crate::{Error, Result, recordings};
 
@@ -129,6 +128,17 @@ impl Pass for DescriptorBuffers {
         let (mirror, place) = (&mut self.known.mirror, Place { memory, offset });
         let is_watched = mirror.watched_part(place, bytes.len() as u64).is_some();
         mirror.write(place, bytes, Writer::Host, is_watched, below)
+    }
+
+    fn device_wrote(
+        &mut self,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        bytes: &[u8],
+        below: &mut Below<'_>,
+    ) -> Result<bool> {
+        let has_changed = self.known.mirror.take_in(Place { memory, offset }, bytes, below)?;
+        Ok(below.device_wrote(memory, offset, bytes)? || has_changed)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {

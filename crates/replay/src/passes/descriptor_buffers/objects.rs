@@ -2,20 +2,18 @@
 
 use std::rc::Rc;
 
-use ash::vk::{self, DescriptorSetLayoutCreateFlags as LayoutFlags};
+use ash::vk::{DescriptorSetLayoutCreateFlags as LayoutFlags, Handle};
 use vkreplay_formats::Command;
 use vkreplay_formats::typed::Decoded;
 use vkreplay_state::opaque::{Placement, Request};
-use vkreplay_state::ranges::sized;
-use vkreplay_state::set::is_writable;
 
 use super::layouts::Layout;
-use super::mirror::DESCRIPTOR_USAGE;
 use super::sets;
 use super::state::{DescriptorBuffers, Store};
 use crate::Result;
 use crate::buffers::{Buffers, Event};
 use crate::pass::{self, Below, Call, Outgoing, SUCCESS, Structure, view};
+use crate::passes::moved::mirror::{DESCRIPTOR_USAGE, Place};
 
 pub fn follows(command: Command) -> bool {
     use Command::*;
@@ -89,8 +87,13 @@ impl DescriptorBuffers {
         })?;
         for event in events {
             let (Event::Usable(buffer) | Event::Gone(buffer)) = event;
-            let watched =
-                self.known.mirror.watched(buffer.memory).filter(|_| buffer.usage.intersects(DESCRIPTOR_USAGE));
+            let memory = Place::of(&buffer).memory;
+            match event {
+                _ if !buffer.memory.is_null() => {}
+                Event::Usable(_) => self.known.mirror.allocate(memory, buffer.size, false),
+                Event::Gone(_) => self.known.mirror.free(memory),
+            }
+            let watched = self.known.mirror.watched(memory).filter(|_| buffer.usage.intersects(DESCRIPTOR_USAGE));
             if let Event::Usable(_) = event {
                 watched.into_iter().for_each(|watched| watched.insert(buffer.handle, buffer.extent()));
                 continue;
@@ -142,14 +145,6 @@ impl DescriptorBuffers {
     fn learn_descriptor(&mut self, call: view::GetDescriptorEXT<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         let (request, captured, buffers) =
             (Request::parse(call.descriptor_info()), call.descriptor(), &self.known.buffers);
-        if is_writable(request.ty)
-            && request.addressed_type() == Some(vk::ObjectType::BUFFER)
-            && buffers
-                .overlapping(sized(request.address, request.range))
-                .any(|it| it.usage.intersects(DESCRIPTOR_USAGE))
-        {
-            below.report.warn("shaders can write to a descriptor buffer; descriptors that they put there are missing");
-        }
         let size = match &self.store {
             Store::Heap(heap) => heap.sizes.of(request.ty) as usize,
             Store::Sets(_) => 0,

@@ -8,7 +8,7 @@ use vkreplay_formats::typed::HeldCalls;
 
 use super::instance::SharedInstance;
 use super::layouts::Layout;
-use super::transfers::Transfer;
+use crate::passes::moved::transfers::Transfer;
 
 /// What happens to descriptors when a command buffer runs.
 pub enum Step {

@@ -9,10 +9,10 @@ use vkreplay_state::opaque::Request;
 
 use super::instance::{Change, Value};
 use super::layouts::{Binding, Layout};
-use super::mirror::DESCRIPTOR_USAGE;
 use crate::Result;
 use crate::buffers::Buffers;
 use crate::pass::{Below, Call, Issuer, Outgoing, SUCCESS, Structure, view};
+use crate::passes::moved::mirror::DESCRIPTOR_USAGE;
 
 const DESCRIPTORS_PER_POOL: u64 = 1024;
 const MOST_SETS_PER_POOL: u64 = 64;

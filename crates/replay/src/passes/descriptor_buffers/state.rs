@@ -12,11 +12,11 @@ use super::dictionary::Dictionary;
 use super::heap::Heap;
 use super::instance::{Home, SharedInstance};
 use super::layouts::Layout;
-use super::mirror::Mirror;
 use super::recording::Recording;
 use super::sets::Sets;
 use crate::buffers::Buffers;
 use crate::pass::view;
+use crate::passes::moved::mirror::Mirror;
 use crate::recordings::ByCommandBuffer;
 
 pub struct DescriptorBuffers {

@@ -80,18 +80,14 @@ impl DescriptorBuffers {
 
     /// Says whether anything changed.
     ///
-    /// What the host overwrote, pending work cannot be reading. What a transfer overwrote, it can.
+    /// What the host overwrote, pending work cannot be reading. What a transfer overwrote, it can. That work is of an
+    /// earlier submission, since a higher pass cuts each before such a transfer.
     fn refresh(&mut self, instance: &mut Instance, is_simultaneous: bool, below: &mut Below<'_>) -> Result<bool> {
         let changes = self.changes(instance, below)?;
         let is_plain = matches!(instance.home, Home::Set(_));
         let must_wait =
             instance.submission != 0 && changes.iter().any(|change| change.is_ordered_by_device || is_plain);
-        if must_wait && instance.submission == self.known.submissions {
-            below.report.warn(
-                "a transfer replaces descriptors of a large or repeated set within one submission; draws before it get \
-                 the new ones too",
-            );
-        } else if must_wait && (instance.is_shared || is_simultaneous) {
+        if must_wait && (instance.is_shared || is_simultaneous) {
             below.device_wait_idle()?;
         }
         instance.submission = self.known.submissions;

@@ -38,7 +38,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let host_sets_events = calls.is_none_or(|calls| calls.iter().any(|(name, _)| name == SetEvent.name()));
     let presents = plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain");
     // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
-    let backlog = Backlog::new(presents || plan.fit.needs.mentions("VK_EXT_descriptor_buffer"));
+    let backlog = Backlog::new(presents || super::moved::has_opaque_descriptors(plan));
     let pacing = FramePacing::new(plan.captured.properties.device_type);
     let deferred = plan.works_around(Workaround::DelaySemaphoreDestruction).then(DeferredSemaphores::default);
     Ok(Some(Box::new(Waits { host_sets_events, backlog, pacing, deferred, ..Waits::default() })))

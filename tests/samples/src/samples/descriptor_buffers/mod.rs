@@ -1,6 +1,7 @@
 //! Descriptors as opaque bytes in buffers.
 
 mod changing;
+mod moved;
 
 use super::Sample;
 use super::descriptors::{Form, turned};
@@ -14,6 +15,7 @@ use vk::DescriptorSetLayoutCreateFlags as LayoutFlags;
 
 const PUSHING: Need =
     Need::new(3, &[], &[feature!(PhysicalDeviceDescriptorBufferFeaturesEXT.descriptor_buffer_push_descriptors)]);
+const SPARSE: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.sparse_binding)]);
 const COMPUTE: vk::PipelineBindPoint = vk::PipelineBindPoint::COMPUTE;
 
 pub const SAMPLES: &[Sample] = &[
@@ -35,6 +37,17 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("db-large-set", &[DESCRIPTOR_BUFFER, PARTIALLY_BOUND], changing::large_set),
     Sample::new("db-inline-block", &[DESCRIPTOR_BUFFER, INLINE_BLOCKS], changing::inline_block),
     Sample::new("db-written-after-submit", &[DESCRIPTOR_BUFFER, TIMELINE], changing::written_after_submit),
+    Sample::new("db-moved-by-shader", &[DESCRIPTOR_BUFFER], moved::by_shader),
+    Sample::new("db-moved-in-secondaries", &[DESCRIPTOR_BUFFER, TIMELINE], moved::in_secondaries),
+    Sample::new("db-moved-by-pointer", &[DESCRIPTOR_BUFFER], |gpu, screen| moved::by_pointer(gpu, screen, 0)),
+    Sample::new("db-moved-by-way-of-mapping", &[DESCRIPTOR_BUFFER], moved::by_way_of_a_mapping),
+    Sample::new("db-moved-through-image", &[DESCRIPTOR_BUFFER], moved::through_an_image),
+    Sample::new("db-moved-through-large-buffers", &[DESCRIPTOR_BUFFER], moved::through_large_buffers),
+    Sample::new("db-moved-between-passes", &[DESCRIPTOR_BUFFER], moved::between_passes),
+    Sample::new("db-large-set-moved-by-transfer", &[DESCRIPTOR_BUFFER, PARTIALLY_BOUND], moved::large_set),
+    Sample::heavy("db-beside-stores", &[DESCRIPTOR_BUFFER], moved::beside_stores),
+    Sample::heavy("db-disguised-pointer", &[DESCRIPTOR_BUFFER], |gpu, screen| moved::by_pointer(gpu, screen, !0)),
+    Sample::heavy("db-sparse", &[DESCRIPTOR_BUFFER, SPARSE], moved::sparse),
 ];
 
 /// A source, with the address that stands for its buffer.

@@ -1,16 +1,18 @@
-//! What the program's descriptor buffers hold once all that was submitted so far has run.
+//! What the program's descriptor buffers and heaps hold once all that was submitted so far has run.
 //!
 //! The device may be far behind, and its memory may not be mappable. So the host's writes and the submitted transfers
-//! are also carried out here, on pages that exist only where something was written.
+//! are also carried out here, on pages that exist only where something was written. What the device writes in other ways
+//! is [taken in](Mirror::take_in) once it has been read back.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use ash::vk;
+use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap as HashMap;
 use vkreplay_state::ranges::{RangeIndex, common, sized};
 
 use crate::Result;
+use crate::buffers::Buffer;
 use crate::pass::Below;
 
 const PAGE: u64 = 4096;
@@ -29,6 +31,14 @@ pub struct Place {
 }
 
 impl Place {
+    /// Where a buffer starts. A sparse one counts as an allocation of its own, which the host cannot map.
+    pub fn of(buffer: &Buffer) -> Self {
+        match buffer.memory.is_null() {
+            true => Self { memory: Handle::from_raw(!buffer.handle.as_raw()), offset: 0 },
+            false => Self { memory: buffer.memory, offset: buffer.offset },
+        }
+    }
+
     pub fn plus(self, bytes: u64) -> Self {
         Self { offset: self.offset.saturating_add(bytes), ..self }
     }
@@ -167,15 +177,23 @@ impl Mirror {
         Ok(())
     }
 
-    /// Something that is not followed overwrites these bytes. Pages of descriptor buffers stay.
-    pub fn discard(&mut self, place: Place, size: u64) {
-        let Some((allocation, range)) = self.clip(place, size) else { return };
-        let is_watched = |index: u64| allocation.watched.overlapping(sized(index * PAGE, PAGE)).next().is_some();
-        let is_whole = |index: u64| part(index, &range).0.len() as u64 == PAGE;
-        let stale = allocation.pages.range(pages(&range)).map(|(index, _)| *index);
-        let stale: Vec<u64> = stale.filter(|index| is_whole(*index) && !is_watched(*index)).collect();
-        if let Some(allocation) = self.allocations.get_mut(&place.memory) {
-            stale.iter().for_each(|index| drop(allocation.pages.remove(index)));
+    /// Takes in bytes that were read back from the device, and says whether any in a descriptor buffer were news.
+    pub fn take_in(&mut self, place: Place, bytes: &[u8], below: &mut Below<'_>) -> Result<bool> {
+        let Some(watched) = self.watched_part(place, bytes.len() as u64) else { return Ok(false) };
+        let (range, mut has_changed) = (place.offset + watched.start..place.offset + watched.end, false);
+        for index in pages(&range) {
+            let (in_page, in_range) = part(index, &range);
+            let start = watched.start + in_range.start as u64;
+            let new = &bytes[start as usize..][..in_range.len()];
+            let is_same = match self.allocations.get(&place.memory).and_then(|it| it.pages.get(&index)) {
+                Some(page) => page.bytes[in_page] == *new,
+                None => *new == [0; PAGE as usize][in_page],
+            };
+            if !is_same {
+                self.write(place.plus(start), new, Writer::Device, true, below)?;
+                has_changed = true;
+            }
         }
+        Ok(has_changed)
     }
 }
