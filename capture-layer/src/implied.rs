@@ -107,11 +107,9 @@ impl Implied<'_> {
                 it.bind_infos().iter().try_for_each(|bind| self.ask_address(bind.buffer()))?
             }
             Call::CreateAccelerationStructureKHR(it) if self.is_addressable(it.create_info().buffer()) => {
-                let info = vk::AccelerationStructureDeviceAddressInfoKHR::default();
-                self.get_acceleration_structure_device_address_khr(
-                    &info.acceleration_structure(it.acceleration_structure()),
-                )?;
+                self.ask_structure_address(it.acceleration_structure())?;
             }
+            Call::CreateAccelerationStructure2KHR(it) => self.ask_structure_address(it.acceleration_structure())?,
             Call::CreateDescriptorSetLayout(it) => self.describe_layout(it.create_info(), it.set_layout())?,
             Call::CreateSwapchainKHR(it) => {
                 let mut images = self.context.swapchain_images(it.swapchain());
@@ -120,6 +118,11 @@ impl Implied<'_> {
             _ => {}
         }
         Ok(())
+    }
+
+    fn ask_structure_address(&mut self, structure: vk::AccelerationStructureKHR) -> VkResult<()> {
+        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(structure);
+        self.get_acceleration_structure_device_address_khr(&info).map(drop)
     }
 
     fn describe_device(&mut self, physical: vk::PhysicalDevice, uses_heaps: bool) -> VkResult<()> {

@@ -19,6 +19,8 @@ pub enum Target {
     Resource { id: Id, offset: u64, size: u64, is_certain: bool },
     /// Some of the bytes from an address on, as far as its buffer goes.
     Address { address: u64, size: u64 },
+    /// As `Resource`, for a command that names its bytes by their address.
+    Addressed { address: u64, size: u64, is_certain: bool },
     /// The buffer that an address is in, by an index.
     Indexed { address: u64 },
 }
@@ -51,7 +53,7 @@ impl BindPoint {
         }
     }
 
-    /// Whose shaders a command runs.
+    /// Whose shaders a hot command runs.
     #[inline(always)]
     pub fn of(command: Command) -> Option<Self> {
         effects::draw_bind_point(command).map(Self::named)
@@ -69,6 +71,8 @@ pub struct Recording {
     pub targets: Vec<Target>,
     /// The ways in which its shaders store, as [`stores`] has them.
     pub ways: u64,
+    /// The execution sets that its generated commands take shaders from. They may get more until it is submitted.
+    pub execution_sets: Vec<Id>,
     pub markers: Vec<Marker>,
     pub progress: u32,
     bound: [Option<&'static Stores>; 3],
@@ -95,6 +99,7 @@ impl Recording {
     pub fn begin(&mut self, follows_constants: bool) {
         self.targets.clear();
         self.markers.clear();
+        self.execution_sets.clear();
         (self.ways, self.progress, self.bound, self.unnoted) = Default::default();
         self.constants.iter_mut().flat_map(|all| all.iter_mut()).for_each(|constants| constants.known = 0);
         if follows_constants {
@@ -133,6 +138,7 @@ impl Recording {
     pub fn execute(&mut self, secondary: &Self) {
         self.markers.extend(secondary.markers_after(self.progress));
         self.targets.extend(&secondary.targets);
+        self.execution_sets.extend(&secondary.execution_sets);
         self.ways |= secondary.ways;
         self.progress = self.progress.saturating_add(secondary.progress);
     }
@@ -178,6 +184,25 @@ impl Recording {
         }
     }
 
+    /// The device pushes these words by itself, a bit for each.
+    pub fn forget_constants(&mut self, point: BindPoint, words: u64) {
+        self.constants.iter_mut().for_each(|all| all[point as usize].known &= !words);
+        self.bind(point, self.bound[point as usize]);
+    }
+
+    pub fn run_execution_set(&mut self, set: Id) {
+        self.progress = self.progress.saturating_add(1);
+        if self.execution_sets.last() != Some(&set) {
+            self.execution_sets.push(set);
+        }
+    }
+
+    /// A command stores in these ways with no shader of the program's.
+    pub fn store(&mut self, ways: u64) {
+        self.ways |= ways;
+        self.progress = self.progress.saturating_add(1);
+    }
+
     #[inline(always)]
     pub fn draw(&mut self, point: BindPoint) {
         if self.unnoted & 1 << point as u8 != 0 {
@@ -216,7 +241,10 @@ mod tests {
             let kinds =
                 ["vkCmdDraw", "vkCmdDispatch", "vkCmdTraceRays", "vkCmdSubpassShading", "vkCmdExecuteGenerated"];
             let runs_shaders = kinds.iter().any(|kind| def.name.starts_with(kind));
-            assert_eq!(BindPoint::of(def.command).is_some(), runs_shaders, "{}", def.name);
+            assert_eq!(effects::is_draw(def.command), runs_shaders, "{}", def.name);
+            // The arguments of generated commands say which, so they have to go through the hooks.
+            let has_any = def.command == Command::CmdExecuteGeneratedCommandsEXT && !def.hot;
+            assert_eq!(BindPoint::of(def.command).is_some() || has_any, runs_shaders, "{}", def.name);
         }
     }
 

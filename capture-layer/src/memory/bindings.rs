@@ -53,6 +53,11 @@ impl Memory {
                     lock(&self.resources).of_resource(self.context.id(info.buffer()), info.offset(), info.size());
                 if pieces.is_empty() { Ok(()) } else { self.bind(thread, id, Use::Structure, pieces, 0) }
             }
+            Call::CreateAccelerationStructure2KHR(it) => {
+                let (range, id) = (it.create_info().address_range(), self.context.id(it.acceleration_structure()));
+                let pieces = lock(&self.resources).of_addresses(range.address(), range.size());
+                if pieces.is_empty() { Ok(()) } else { self.bind(thread, id, Use::Structure, pieces, 0) }
+            }
             _ => Ok(()),
         }
     }

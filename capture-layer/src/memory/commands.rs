@@ -5,11 +5,12 @@ use std::sync::atomic::Ordering;
 use ash::vk::{self, Handle};
 use vkreplay_formats::Id;
 use vkreplay_formats::typed::{Call, Native, view};
-use vkreplay_state::effects::{self, BufferWrite, Contents, Effect, Kinds, ResultCopy, TexelCopy};
+use vkreplay_state::effects::{self, Contents, Effect, Kinds, ResultCopy, TexelCopy};
 
 use super::device::Memory;
 use crate::arguments::dispatchable;
 use crate::device_writes::recording::{BindPoint, Recording, Target};
+use crate::device_writes::stores;
 
 /// Barriers and render passes, which come often, are not gone through.
 const NOTED: Kinds = Kinds::WRITES_BUFFER
@@ -67,12 +68,23 @@ impl Memory {
                 recording.push_constants(vk::ShaderStageFlags::ALL, info.offset(), info.data().address());
             }
             _ if effects::kinds(call.command()).intersects(NOTED) => {
+                if let Call::CmdExecuteGeneratedCommandsEXT(it) = call {
+                    self.note_generated(recording, it.generated_commands_info());
+                }
                 let mut recorder = Recorder { memory: self, recording, last_image: vk::Image::null() };
                 effects::each(call, |effect| recorder.note(effect));
             }
             _ => {}
         }
     }
+}
+
+/// What the offsets of a write count from.
+#[derive(Clone, Copy)]
+enum Base {
+    Resource(Id),
+    /// Address zero. Which buffer is there is looked up at submission, so that recording takes no lock.
+    Addresses,
 }
 
 /// Notes the effects of one command.
@@ -87,7 +99,14 @@ impl Recorder<'_> {
     fn note(&mut self, effect: Effect<'_, Native<'_>>) {
         let context = &*self.memory.context;
         match effect {
-            Effect::WriteBuffer(write) => self.buffer(write),
+            Effect::WriteBuffer(write) => {
+                let id = context.id(write.buffer);
+                if self.memory.is_tracked(id) {
+                    self.bytes(Base::Resource(id), write.offset, write.size, &write.contents);
+                }
+            }
+            Effect::WriteAddress(write) => self.bytes(Base::Addresses, write.address, write.size, &write.contents),
+            Effect::WriteAnyAddress => self.recording.store(stores::ADDRESS),
             Effect::WriteFromAddress(address) => self.recording.write(Target::Address { address, size: u64::MAX }),
             Effect::WriteImage(image, _) if image != self.last_image => {
                 self.last_image = image;
@@ -108,51 +127,52 @@ impl Recorder<'_> {
         }
     }
 
-    fn write(&mut self, id: Id, offset: u64, size: u64, is_certain: bool) {
-        self.recording.write(Target::Resource { id, offset, size, is_certain });
+    fn write(&mut self, base: Base, offset: u64, size: u64, is_certain: bool) {
+        self.recording.write(match base {
+            Base::Resource(id) => Target::Resource { id, offset, size, is_certain },
+            Base::Addresses => Target::Addressed { address: offset, size, is_certain },
+        });
     }
 
     fn some_of(&mut self, id: Id) {
         if self.memory.is_tracked(id) {
-            self.write(id, 0, u64::MAX, false);
+            self.write(Base::Resource(id), 0, u64::MAX, false);
         }
     }
 
-    fn buffer(&mut self, write: BufferWrite<'_, Native<'_>>) {
-        let id = self.memory.context.id(write.buffer);
-        match &write.contents {
-            _ if !self.memory.is_tracked(id) => {}
-            Contents::Texels(copy) => self.texels(id, write.offset, copy),
-            Contents::QueryResults(copy) => self.query_results(id, write.offset, copy),
-            _ => self.write(id, write.offset, write.size, write.is_whole()),
+    fn bytes(&mut self, base: Base, offset: u64, size: u64, contents: &Contents<'_, Native<'_>>) {
+        match contents {
+            Contents::Texels(copy) => self.texels(base, offset, copy),
+            Contents::QueryResults(copy) => self.query_results(base, offset, size, copy),
+            _ => self.write(base, offset, size, contents.is_whole()),
         }
     }
 
-    fn texels(&mut self, id: Id, offset: u64, copy: &TexelCopy<Native<'_>>) {
+    fn texels(&mut self, base: Base, offset: u64, copy: &TexelCopy<Native<'_>>) {
         let image = self.memory.context.image(copy.image);
         match image.and_then(|image| Some((image, copy.size(image.format, image.layers)?))) {
             Some((image, size)) => {
-                self.write(id, offset, size, true);
+                self.write(base, offset, size, true);
                 // The program may be writing between the rows.
                 if copy.has_gaps(image.format, image.layers) {
-                    self.write(id, offset, size, false);
+                    self.write(base, offset, size, false);
                 }
             }
             // A swapchain's images are not described, and none has texels of more than 16 bytes.
             None => {
                 let [row, rows] = [copy.pitches[0].max(copy.extent.width), copy.pitches[1].max(copy.extent.height)];
                 let texels = u64::from(row) * u64::from(rows);
-                self.write(id, offset, texels.saturating_mul(u64::from(copy.subresource.layer_count) * 16), false);
+                self.write(base, offset, texels.saturating_mul(u64::from(copy.subresource.layer_count) * 16), false);
             }
         }
     }
 
-    fn query_results(&mut self, id: Id, offset: u64, copy: &ResultCopy<Native<'_>>) {
+    fn query_results(&mut self, base: Base, offset: u64, most: u64, copy: &ResultCopy<Native<'_>>) {
         let count = copy.queries.range.len() as u64;
         match self.memory.result_size(copy.queries.pool, copy.flags) {
-            Some(size) if copy.stride == size => self.write(id, offset, count * size, true),
-            Some(size) => (0..count).for_each(|index| self.write(id, offset + index * copy.stride, size, true)),
-            None => self.write(id, offset, u64::MAX, false),
+            Some(size) if copy.stride == size => self.write(base, offset, count * size, true),
+            Some(size) => (0..count).for_each(|index| self.write(base, offset + index * copy.stride, size, true)),
+            None => self.write(base, offset, most, false),
         }
     }
 }

@@ -72,7 +72,10 @@ pub fn after(memory: &Arc<Memory>, call: &mut Intercepted<'_>, result: u64) -> R
         Call::AllocateMemory(it) => memory.note_allocation(call, it),
         Call::CopyMemoryToImage(it) => memory.pull_image(it.copy_memory_to_image_info().dst_image())?,
         Call::CopyImageToImage(it) => memory.pull_image(it.copy_image_to_image_info().dst_image())?,
-        typed => memory.note_binds(call.thread, typed)?,
+        typed => {
+            memory.note_generators(typed);
+            memory.note_binds(call.thread, typed)?;
+        }
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ mod compare;
 mod descriptors;
 mod device;
 mod digests;
+mod generated_commands;
 mod hooks;
 mod in_flight;
 mod layouts;

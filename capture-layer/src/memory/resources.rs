@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use vkreplay_formats::Id;
-use vkreplay_state::ranges::RangeIndex;
+use vkreplay_state::ranges::{RangeIndex, sized};
 
 use super::shadow::Use;
 use super::spans::{Span, Spans};
@@ -66,6 +66,12 @@ impl Resources {
     /// The same for a resource.
     pub fn of_resource(&self, id: Id, offset: u64, size: u64) -> Vec<Piece> {
         self.resources.get(&id).into_iter().flat_map(|resource| resource.parts(offset, size)).collect()
+    }
+
+    /// The same for a range of addresses in one buffer.
+    pub fn of_addresses(&self, address: u64, size: u64) -> Vec<Piece> {
+        let holder = self.addresses.holding(address, size).next();
+        holder.map(|it| self.of_resource(it.key, it.offset, size)).unwrap_or_default()
     }
 
     /// Adds to a resource's pieces, and gives those that are new.
@@ -151,6 +157,13 @@ impl Resources {
                     // An offset may take it into the next buffer, or into one from an address that is in none.
                     is_indexed |=
                         size != u64::MAX && address != 0 && self.addresses.holding(address, size).next().is_none();
+                }
+                Target::Addressed { address, size, is_certain } => {
+                    // Buffers that share addresses share their memory, so each gives the part that it has.
+                    for (id, held) in self.addresses.overlapping(sized(address, size)) {
+                        let (offset, before) = (address.saturating_sub(held.start), held.start.saturating_sub(address));
+                        add(id, offset, size - before, is_certain, !is_certain);
+                    }
                 }
                 Target::Indexed { address } => {
                     let buffers = self.addresses.holding(address, 1);

@@ -54,7 +54,7 @@ impl Memory {
         let mut progress = 0u32;
         for recording in recordings {
             submission.markers.extend(recording.markers_after(progress));
-            submission.ways |= recording.ways;
+            submission.ways |= recording.ways | self.ways_of_execution_sets(recording);
             progress = progress.saturating_add(recording.progress);
         }
         if submission.ways & stores::BINDINGS != 0 && self.bindings_mix.load(Ordering::Relaxed) {

@@ -120,7 +120,10 @@ impl Recording {
     }
 
     fn step(&mut self, effect: Effect<Value>, objects: &Objects) -> Option<Step> {
-        Some(match effect {
+        let find = |address, size| {
+            objects.buffer_at(&self.command_buffer.device, address, size).map(|(buffer, offset)| (buffer.id, offset))
+        };
+        Some(match effect.by_buffer(find) {
             Effect::Draw(point) => Step::Draw(point),
             Effect::WriteBuffer(write) => Step::Transfer(Box::new(transfer(write, objects)?)),
             Effect::WriteFromAddress(address) => {
@@ -162,9 +165,9 @@ fn transfer(write: BufferWrite<Value>, objects: &Objects) -> Option<Transfer> {
         Contents::Bytes(bytes) => Source::Bytes(bytes.into()),
         Contents::Word(word) => Source::Word(word.to_le_bytes()),
         Contents::Buffer(from, offset) => buffer(from).map_or(Source::Device, |from| Source::Buffer(from, offset)),
-        Contents::QueryResults(copy) if size == vk::WHOLE_SIZE => {
+        Contents::QueryResults(copy) if copy.queries.range.len() == 1 => {
             let pool = objects.of::<vk::QueryPool>(copy.queries.pool).map(|pool| &pool.detail);
-            if let Some(&Detail::QueryPool(Some(values))) = pool.filter(|_| copy.queries.range.len() == 1) {
+            if let Some(&Detail::QueryPool(Some(values))) = pool {
                 size = effects::result_size(values, copy.flags);
             }
             Source::Device

@@ -25,7 +25,8 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("imageCubeArray", "VK_IMAGE_VIEW_TYPE_CUBE_ARRAY"),
     ("inheritedQueries", ".occlusionQueryEnable"),
     ("logicOp", ".logicOpEnable"),
-    ("multiDrawIndirect", "vkCmdDrawIndirect.drawCount>1 vkCmdDrawIndexedIndirect.drawCount>1"),
+    ("multiDrawIndirect", "vkCmdDrawIndirect.drawCount>1 vkCmdDrawIndexedIndirect.drawCount>1
+        VkDrawIndirect2InfoKHR.drawCount>1"),
     ("multiViewport", ".viewportCount>1 .firstViewport"),
     ("occlusionQueryPrecise", "VK_QUERY_CONTROL_PRECISE_BIT"),
     ("pipelineStatisticsQuery", "VK_QUERY_TYPE_PIPELINE_STATISTICS"),
@@ -43,13 +44,14 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("descriptorBindingPartiallyBound", "VK_DESCRIPTOR_BINDING_PARTIALLY_BOUND_BIT"),
     ("descriptorBindingUpdateUnusedWhilePending", "VK_DESCRIPTOR_BINDING_UPDATE_UNUSED_WHILE_PENDING_BIT"),
     ("descriptorBindingVariableDescriptorCount", "VK_DESCRIPTOR_BINDING_VARIABLE_DESCRIPTOR_COUNT_BIT"),
-    ("drawIndirectCount", "vkCmdDrawIndirectCount vkCmdDrawIndexedIndirectCount"),
+    ("drawIndirectCount", "vkCmdDrawIndirectCount vkCmdDrawIndexedIndirectCount vkCmdDrawIndirectCount2KHR
+        vkCmdDrawIndexedIndirectCount2KHR"),
     ("hostQueryReset", "vkResetQueryPool"),
     ("imagelessFramebuffer", "VK_FRAMEBUFFER_CREATE_IMAGELESS_BIT"),
     ("samplerFilterMinmax", "VK_SAMPLER_REDUCTION_MODE_MIN VK_SAMPLER_REDUCTION_MODE_MAX"),
     ("samplerMirrorClampToEdge", "VK_SAMPLER_ADDRESS_MODE_MIRROR_CLAMP_TO_EDGE"),
     ("timelineSemaphore", "VK_SEMAPHORE_TYPE_TIMELINE"),
-    ("bufferDeviceAddress", "vkCreateAccelerationStructureKHR"),
+    ("bufferDeviceAddress", "vkCreateAccelerationStructureKHR vkCreateAccelerationStructure2KHR"),
     // Vulkan 1.3 and 1.4.
     ("computeFullSubgroups", "VK_PIPELINE_SHADER_STAGE_CREATE_REQUIRE_FULL_SUBGROUPS_BIT"),
     ("dynamicRendering", "vkCmdBeginRendering"),
@@ -75,6 +77,8 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
         VK_BUFFER_USAGE_DESCRIPTOR_HEAP_BIT_EXT VK_BUFFER_USAGE_2_DESCRIPTOR_HEAP_BIT_EXT"),
     ("extendedDynamicState2LogicOp", "VK_DYNAMIC_STATE_LOGIC_OP_EXT"),
     ("extendedDynamicState2PatchControlPoints", "VK_DYNAMIC_STATE_PATCH_CONTROL_POINTS_EXT"),
+    ("indirectMemoryCopy", "vkCmdCopyMemoryIndirectKHR"),
+    ("indirectMemoryToImageCopy", "vkCmdCopyMemoryToImageIndirectKHR"),
     ("inheritedConditionalRendering", ".conditionalRenderingEnable"),
     ("meshShader", "Capability:MeshShadingEXT Capability:MeshShadingNV"),
     ("meshShaderQueries", "VK_QUERY_TYPE_MESH_PRIMITIVES_GENERATED_EXT"),
@@ -104,7 +108,9 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
 /// Features whose use cannot be seen. They are certainly unused if the rule has signs and none of them holds.
 pub(crate) const HINTED_BY: &[(&str, &str)] = &[
     ("drawIndirectFirstInstance", "vkCmdDrawIndirect vkCmdDrawIndirectCount vkCmdDrawIndirectByteCountEXT
-        vkCmdDrawIndexedIndirect vkCmdDrawIndexedIndirectCount"),
+        vkCmdDrawIndexedIndirect vkCmdDrawIndexedIndirectCount vkCmdDrawIndirect2KHR vkCmdDrawIndirectCount2KHR
+        vkCmdDrawIndexedIndirect2KHR vkCmdDrawIndexedIndirectCount2KHR vkCmdExecuteGeneratedCommandsEXT"),
+    ("dynamicGeneratedPipelineLayout", "vkCreateIndirectCommandsLayoutEXT"),
     ("fullDrawIndexUint32", "VK_INDEX_TYPE_UINT32"),
     ("largePoints", "BuiltIn:PointSize"),
     ("variableMultisampleRate", ".rasterizationSamples>1"),
@@ -112,7 +118,7 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
     ("primitiveTopologyListRestart", ".primitiveRestartEnable"),
     ("primitiveTopologyPatchListRestart", "VK_PRIMITIVE_TOPOLOGY_PATCH_LIST"),
     ("stippledSmoothLines", ".stippledLineEnable"),
-    ("transformFeedbackPreservesProvokingVertex", "vkCmdBeginTransformFeedbackEXT"),
+    ("transformFeedbackPreservesProvokingVertex", "vkCmdBeginTransformFeedbackEXT vkCmdBeginTransformFeedback2EXT"),
     ("dynamicRenderingUnusedAttachments", "vkCmdBeginRendering"),
     ("legacyVertexAttributes", "vkCmdSetVertexInputEXT"),
     ("nestedCommandBuffer nestedCommandBufferRendering nestedCommandBufferSimultaneousUse", "vkCmdExecuteCommands"),
@@ -125,7 +131,7 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
         shaderSharedFloat32Atomics shaderSharedFloat64Atomics shaderImageFloat32Atomics sparseImageFloat32Atomics
         sparseImageFloat32AtomicAdd sparseImageFloat32AtomicMinMax sparseImageInt64Atomics", "Op:227 Op:228 Op:229"),
     ("robustBufferAccess robustBufferAccess2 robustImageAccess robustImageAccess2 nullDescriptor maintenance4
-        maintenance5 maintenance6 maintenance8 maintenance9 maintenance10 separateDepthStencilLayouts
+        maintenance5 maintenance6 maintenance8 maintenance9 maintenance10 maintenance11 separateDepthStencilLayouts
         unifiedImageLayouts", ""),
 ];
 
@@ -151,11 +157,18 @@ pub(crate) const LIMITS: &[(&str, u64, &str)] = &[
     ("maxComputeWorkGroupCount[0]", 0, "vkCmdDispatch.groupCountX vkCmdDispatchBase.groupCountX"),
     ("maxComputeWorkGroupCount[1]", 0, "vkCmdDispatch.groupCountY vkCmdDispatchBase.groupCountY"),
     ("maxComputeWorkGroupCount[2]", 0, "vkCmdDispatch.groupCountZ vkCmdDispatchBase.groupCountZ"),
-    ("maxDrawIndirectCount", 0, "vkCmdDrawIndirect.drawCount vkCmdDrawIndexedIndirect.drawCount"),
+    ("maxDrawIndirectCount", 0, "vkCmdDrawIndirect.drawCount vkCmdDrawIndexedIndirect.drawCount
+        VkDrawIndirect2InfoKHR.drawCount"),
     ("maxFramebufferHeight", 0, "VkFramebufferCreateInfo.height"),
     ("maxFramebufferLayers", 0, "VkFramebufferCreateInfo.layers VkRenderingInfo.layerCount"),
     ("maxFramebufferWidth", 0, "VkFramebufferCreateInfo.width"),
     ("maxBufferSize", 0, "VkBufferCreateInfo.size"),
+    ("maxIndirectCommandsIndirectStride", 0, "VkIndirectCommandsLayoutCreateInfoEXT.indirectStride"),
+    ("maxIndirectCommandsTokenCount", 0, "VkIndirectCommandsLayoutCreateInfoEXT.tokenCount"),
+    ("maxIndirectCommandsTokenOffset", 0, "VkIndirectCommandsLayoutTokenEXT.offset"),
+    ("maxIndirectPipelineCount", 0, "VkIndirectExecutionSetPipelineInfoEXT.maxPipelineCount"),
+    ("maxIndirectSequenceCount", 0, "VkGeneratedCommandsInfoEXT.maxSequenceCount"),
+    ("maxIndirectShaderObjectCount", 0, "VkIndirectExecutionSetShaderInfoEXT.maxShaderCount"),
     ("maxRayRecursionDepth", 0, ".maxPipelineRayRecursionDepth"),
     ("maxSubgroupSize", 0, ".requiredSubgroupSize"),
     ("maxTessellationPatchSize", 0, "VkPipelineTessellationStateCreateInfo.patchControlPoints"),

@@ -5,6 +5,7 @@ use vkreplay_formats::schema::{Class, Ty};
 use vkreplay_formats::typed::{Call, View, view};
 use vkreplay_formats::{Command, Id, StructId, Value};
 use vkreplay_spirv::{Capability, Module, Op};
+use vkreplay_state::generated_commands::Token;
 use vkreplay_state::ranges::RangeIndex;
 
 use crate::need::Need;
@@ -38,18 +39,24 @@ pub fn needs_of(
         Command::CmdBindDescriptorBuffersEXT => reach(Need::DescriptorBuffers),
         // The addresses of its binding tables are in a buffer.
         Command::CmdTraceRaysIndirect2KHR => reach(Need::Pointers),
+        // So are the addresses of what these copy.
+        Command::CmdCopyMemoryIndirectKHR | Command::CmdCopyMemoryToImageIndirectKHR => reach(Need::Pointers),
         Command::CmdCopyMemoryToAccelerationStructureKHR => reach(Need::Structures),
         _ => {}
     }
 }
 
-/// What the shaders and the instances in a call can reach without naming it.
+/// What the shaders, the tokens and the instances in a call can reach without naming it.
 pub fn indirect_needs_of(call: Call<Value<'_>>, reach: &mut impl FnMut(Need)) {
     each_structure(call.value(), &mut |structure| {
         if let Some(module) = structure.downcast::<view::ShaderModuleCreateInfo>() {
             shader_needs(module.code(), reach);
         } else if let Some(shader) = structure.downcast::<view::ShaderCreateInfoEXT>() {
             shader_needs(bytemuck::try_cast_slice(shader.code()).unwrap_or_default(), reach);
+        } else if let Some(token) = structure.downcast::<view::IndirectCommandsLayoutTokenEXT>() {
+            if Token::of(token).has_addresses() {
+                reach(Need::Pointers);
+            }
         } else if let Some(instances) = structure.downcast::<view::AccelerationStructureGeometryInstancesDataKHR>() {
             reach(Need::Structures);
             if instances.array_of_pointers() {
@@ -85,7 +92,11 @@ fn is_not_read(owner: Value<'_>, member: Value<'_>) -> bool {
             let build = owner.downcast::<view::AccelerationStructureBuildGeometryInfoKHR>();
             build.map(|it| it.place_of(|it| it.scratch_data()))
         }
+        Kind::Struct(GeneratedCommandsInfoEXT) => {
+            owner.downcast::<view::GeneratedCommandsInfoEXT>().map(|it| it.place_of(|it| it.preprocess_address()))
+        }
         _ => match owner.call() {
+            Some(Call::CmdPreprocessGeneratedCommandsEXT(it)) => Some(it.place_of(|it| it.state_command_buffer())),
             Some(Call::UpdateDescriptorSetWithTemplate(it)) => Some(it.place_of(|it| it.descriptor_set())),
             _ => None,
         },

@@ -7,7 +7,9 @@
 
 #![forbid(unsafe_code)]
 
+pub mod addresses;
 pub mod effects;
+pub mod generated_commands;
 pub mod heap;
 pub mod image;
 pub mod layout;

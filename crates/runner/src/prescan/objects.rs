@@ -6,6 +6,7 @@ use std::rc::Rc;
 use ash::vk::{self, BufferUsageFlags as BufferUsage, ObjectType};
 use vkreplay_formats::typed::{Call, Structure, view};
 use vkreplay_formats::{Id, Value};
+use vkreplay_state::addresses::AddressBook;
 use vkreplay_state::effects::{self, Effect, ImageBarrier};
 use vkreplay_state::image::ImageInfo;
 use vkreplay_state::render_pass::RenderPasses;
@@ -21,6 +22,7 @@ pub(super) struct Objects {
     pub views: HashMap<Id, View>,
     buffer_views: HashMap<Id, Rc<Resource>>,
     pub passes: RenderPasses<Id>,
+    pub addresses: AddressBook,
     /// What has been written to each set as storage, whether or not it is still there. These are not the exact contents
     /// of [`set::Sets`], because a resource's hash in a stored baseline covers every submission that this rule picks.
     pub sets: HashMap<Id, Resources>,
@@ -31,6 +33,7 @@ pub(super) struct Objects {
 impl Objects {
     /// Takes in a call that has succeeded and records nothing.
     pub fn apply(&mut self, call: Call<Value>, number: u64) {
+        self.addresses.observe(call);
         match call {
             Call::CreateBuffer(call) => self.create_buffer(call, number),
             Call::CreateImage(call) if call.create_info().usage().intersects(WRITABLE_IMAGES) => {

@@ -60,13 +60,18 @@ impl Recording {
             _ if matches!(call, Call::CmdBindDescriptorBuffersEXT(_)) => self.steps.push(Step::DescriptorBuffers),
             _ => {}
         }
-        effects::each(call, |effect| match effect {
+        effects::each(call, |effect| match effect.by_buffer(|address, size| objects.addresses.find(address, size)) {
             Effect::Draw(_) => {
                 self.steps.push(Step::Draw);
                 self.draws.push(number);
             }
             Effect::WriteBuffer(write) => {
-                let is_marker = matches!(call, Call::CmdWriteBufferMarkerAMD(_) | Call::CmdWriteBufferMarker2AMD(_));
+                let is_marker = matches!(
+                    call,
+                    Call::CmdWriteBufferMarkerAMD(_)
+                        | Call::CmdWriteBufferMarker2AMD(_)
+                        | Call::CmdWriteMarkerToMemoryAMD(_)
+                );
                 self.steps.extend(objects.resource(write.buffer).map(|buffer| match write.contents {
                     Contents::Feedback => Step::Storage(buffer),
                     Contents::QueryResults(_) | Contents::Unknown => Step::Report,

@@ -7,7 +7,7 @@ use ash::vk;
 use vkreplay_formats::typed::{Call as Typed, Outgoing};
 use vkreplay_formats::{Call, Command, Decoder, Id, Value};
 use vkreplay_replay::{Replayer, Result};
-use vkreplay_state::effects::{Kinds, draw_bind_point, kinds};
+use vkreplay_state::effects::{Kinds, is_draw, kinds};
 
 use super::copies::Copies;
 use super::owned::{OwnedCall, handle};
@@ -92,10 +92,14 @@ impl OpenPass {
             }
             Typed::CmdEndQuery(end) => return Ok(self.end_query((end.query_pool(), end.query()))),
             Typed::CmdEndQueryIndexedEXT(end) => return Ok(self.end_query((end.query_pool(), end.query()))),
-            Typed::CmdBeginConditionalRenderingEXT(_) => self.condition = Some(call.into()),
+            Typed::CmdBeginConditionalRenderingEXT(_) | Typed::CmdBeginConditionalRendering2EXT(_) => {
+                self.condition = Some(call.into())
+            }
             Typed::CmdEndConditionalRenderingEXT(_) => self.condition = None,
-            Typed::CmdBeginTransformFeedbackEXT(_) => self.has_feedback = true,
-            Typed::CmdEndTransformFeedbackEXT(_) => self.has_feedback = false,
+            Typed::CmdBeginTransformFeedbackEXT(_) | Typed::CmdBeginTransformFeedback2EXT(_) => {
+                self.has_feedback = true
+            }
+            Typed::CmdEndTransformFeedbackEXT(_) | Typed::CmdEndTransformFeedback2EXT(_) => self.has_feedback = false,
             Typed::CmdSetRenderingAttachmentLocations(_) | Typed::CmdSetRenderingInputAttachmentIndices(_) => {
                 self.state.push(call.into());
             }
@@ -165,7 +169,7 @@ impl<'a> Watch<'a> {
     }
 
     pub fn record(&mut self, call: &Call, rewriter: &mut Rewriter, replayer: &mut Replayer) -> Result<()> {
-        if draw_bind_point(call.command).is_some() {
+        if is_draw(call.command) {
             self.copy_at(Point::Before(self.draws), call, replayer)?;
             rewriter.play(call, replayer)?;
             self.draws += 1;
@@ -178,7 +182,7 @@ impl<'a> Watch<'a> {
             command if kinds(command).contains(Kinds::BEGINS_PASS) => {
                 self.pass = rewriter.resumption.take().map(|resumption| OpenPass::new(resumption, 0));
             }
-            Command::CmdEndTransformFeedbackEXT => {
+            Command::CmdEndTransformFeedbackEXT | Command::CmdEndTransformFeedback2EXT => {
                 let postponed = self.pass.as_mut().map(|pass| std::mem::take(&mut pass.postponed));
                 postponed.into_iter().flatten().try_for_each(|point| self.copy_at(point, call, replayer))?;
             }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ash::vk::{self, BufferUsageFlags as Usage};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use vkreplay_formats::typed::{Call, Structure as _, view};
 use vkreplay_formats::{Id, Value};
 use vkreplay_state::effects::{OwnershipTransfer, values_of_query};
@@ -43,6 +43,8 @@ pub enum State {
     Event(Event),
     QueryPool(Box<QueryPool>),
     Structure(Box<Structure>),
+    /// The clock of the latest write to each place.
+    ExecutionSet(Box<FxHashMap<u32, u64>>),
     SetLayout(Arc<SetLayout>),
     /// Each descriptor is stamped with the clock when it was first written.
     Set(Box<DescriptorSet<Id, u64>>),
@@ -185,6 +187,7 @@ impl State {
             Call::CreateSemaphore(_) => Self::Flag { signalled: false },
             Call::CreateEvent(_) => Self::Event(Event::Unset),
             Call::CreateDescriptorSetLayout(call) => Self::SetLayout(SetLayout::parse(call.create_info(), by_id)),
+            Call::CreateIndirectExecutionSetEXT(_) => Self::ExecutionSet(Box::default()),
             Call::CreateQueryPool(call) => Self::QueryPool(Box::new(query_pool(call.create_info()))),
             Call::CreateAccelerationStructureKHR(call) => {
                 let info = call.create_info();

@@ -11,6 +11,7 @@ use vkreplay_formats::container::Writer;
 use vkreplay_formats::schema::Class;
 use vkreplay_formats::typed::{self, Outgoing, View};
 use vkreplay_formats::{Call, Command, Id, Record, Value};
+use vkreplay_state::addresses::AddressBook;
 use vkreplay_state::effects::{self, BufferWrite, Contents, Effect, Kinds};
 use vkreplay_state::objects::dispatched_on;
 use vkreplay_state::order::Submission;
@@ -158,6 +159,7 @@ pub struct QueryCopies<'a> {
     /// The results that have not been reset yet, by pool and index.
     results: FxHashMap<Id, FxHashMap<u32, Vec<u64>>>,
     allocations: FxHashMap<Id, Allocation>,
+    addresses: AddressBook,
     corrections: Corrections,
     duplicates: u32,
 }
@@ -166,13 +168,15 @@ impl<'a> QueryCopies<'a> {
     pub fn new(plan: &'a Plan) -> Self {
         let results = plan.queries.iter().map(|(pool, results)| (*pool, results.available.clone())).collect();
         let corrections = Corrections { first_id: plan.id_limit, ..Default::default() };
-        Self { plan, results, allocations: Default::default(), corrections, duplicates: 0 }
+        let (allocations, addresses) = Default::default();
+        Self { plan, results, allocations, addresses, corrections, duplicates: 0 }
     }
 
     /// Whether a command matters inside the snapshot too.
     pub fn follows(command: Command) -> bool {
-        let recorded = Kinds::RESETS_QUERIES | Kinds::EXECUTES | Kinds::WRITES_BUFFER;
+        let recorded = Kinds::RESETS_QUERIES | Kinds::EXECUTES | Kinds::WRITES_BUFFER | Kinds::WRITES_ADDRESS;
         effects::kinds(command).intersects(recorded)
+            || AddressBook::follows(command)
             || Submission::COMMANDS.contains(&command)
             || matches!(command, Command::AllocateCommandBuffers | Command::BeginCommandBuffer)
     }
@@ -181,6 +185,7 @@ impl<'a> QueryCopies<'a> {
         if self.results.is_empty() {
             return;
         }
+        self.addresses.observe(call);
         let Corrections { recordings, begun, first_id, .. } = &mut self.corrections;
         call.value().each_handle(&mut |handle| {
             *first_id = handle.ids().filter(|id| id.is_object()).fold(*first_id, |limit, id| limit.max(id.0 + 1));
@@ -211,7 +216,7 @@ impl<'a> QueryCopies<'a> {
         }
         let batches = Submission::of(call).into_iter().flat_map(Submission::batches);
         steps.extend(batches.flat_map(|batch| batch.command_buffer_places()).filter_map(execute));
-        effects::each(call, |effect| match effect {
+        effects::each(call, |effect| match effect.by_buffer(|address, size| self.addresses.find(address, size)) {
             Effect::ResetQueries(queries) => steps.push(Step::Reset(queries.pool, queries.range)),
             Effect::WriteBuffer(BufferWrite { buffer, offset, contents: Contents::QueryResults(copy), .. }) => {
                 let (pool, queries, stride, flags) = (copy.queries.pool, copy.queries.range, copy.stride, copy.flags);

@@ -2,7 +2,7 @@
 
 use ash::vk::ObjectType as Type;
 use rustc_hash::{FxHashMap, FxHashSet};
-use vkreplay_formats::{Call, Decoder, Id, Record};
+use vkreplay_formats::{Call, Command, Decoder, Id, Record, typed};
 use vkreplay_state::recording::Stage;
 
 use super::selection::Selection;
@@ -37,7 +37,7 @@ impl Usable {
     /// The dead objects that a recording names and the command buffers that it executes, if it is usable itself.
     fn examine(&self, tracker: &Tracker, own: Id, recording: &Recording) -> Option<(Vec<Key>, Vec<Id>)> {
         let (mut decoder, mut dead, mut executed, mut is_usable) = (Decoder::default(), Vec::new(), Vec::new(), true);
-        for (call, then) in recording.calls() {
+        for (call, then) in repeated_calls(recording) {
             decoder.decode(&call).ok()?.each_handle(&mut |handle| match self.key(tracker, handle.id(), then) {
                 Some(key) if !tracker.objects.is_alive(key) => dead.push(key),
                 Some(_) if handle.id() != own && handle.object_type() == Some(Type::COMMAND_BUFFER) => {
@@ -50,6 +50,17 @@ impl Usable {
         }
         is_usable.then_some((dead, executed))
     }
+}
+
+/// Preprocessing with the state of another command buffer cannot be recorded again, as that one has moved on. Replay
+/// does not depend on it: what was not preprocessed in the same command buffer it preprocesses when it executes it.
+fn repeated_calls(recording: &Recording) -> impl Iterator<Item = (Call<'_>, u64)> {
+    let mut decoder = Decoder::default();
+    recording.calls().filter(move |(call, _)| {
+        let preprocessing = (call.command == Command::CmdPreprocessGeneratedCommandsEXT).then(|| decoder.typed(call));
+        !matches!(preprocessing, Some(Ok(typed::Call::CmdPreprocessGeneratedCommandsEXT(it)))
+            if it.state_command_buffer() != it.command_buffer())
+    })
 }
 
 pub fn usable(tracker: &Tracker) -> Usable {
@@ -101,7 +112,7 @@ pub fn record(
         let (Some(key), Some(recording)) = (tracker.objects.key(*id), tracker.recordings.get(*id)) else { continue };
         trace.section(Need::Contents(key));
         let mut needs = FxHashSet::default();
-        for (call, then) in recording.recorded.calls() {
+        for (call, then) in repeated_calls(&recording.recorded) {
             let Ok(decoded) = decoder.typed(&call) else { continue };
             let (find, mut words) = (|id| usable.key(tracker, id, then), call.words.to_vec());
             decoded

@@ -1,8 +1,8 @@
 //! New objects, and the later calls that belong with them.
 
 use ash::vk::{self, ObjectType as Type};
-use vkreplay_formats::typed::{Call, Structure, View, view};
-use vkreplay_formats::{Call as EncodedCall, Command, Decoder, Id, Value};
+use vkreplay_formats::typed::{Call, Outgoing, Recorder, Structure, View, view};
+use vkreplay_formats::{Call as EncodedCall, Command, Decoder, Id, Malformed, Value};
 use vkreplay_state::objects::{dispatched_on, made, owner};
 
 use super::tracked::Tracker;
@@ -110,6 +110,28 @@ impl Tracker {
                 swapchain.images = images;
             }
         }
+    }
+
+    /// A `vkCreateAccelerationStructure2KHR` in its older form, which names the buffer that the structure depends on.
+    pub(super) fn with_buffer(&self, encoded: &EncodedCall<'_>) -> Result<Option<OwnedCall>, Malformed> {
+        let mut decoder = Decoder::default();
+        let Call::CreateAccelerationStructure2KHR(call) = decoder.typed(encoded)? else { return Ok(None) };
+        let (info, range, made) =
+            (call.create_info(), call.create_info().address_range(), call.acceleration_structure());
+        // Of several buffers, only some may have the usage.
+        let storage = u64::from(vk::BufferUsageFlags::ACCELERATION_STRUCTURE_STORAGE_KHR.as_raw());
+        let mut holders = self.descriptors.buffers.holding(range.address(), range.size());
+        let holder = holders.find(|it| self.objects.buffer(it.key).is_some_and(|buffer| buffer.usage & storage != 0));
+        let found = holder.filter(|_| made.is_object()).and_then(|it| Some((self.objects.get(it.key)?.id, it.offset)));
+        let Some((buffer, offset)) = found else { return Ok(None) };
+        let older = vk::AccelerationStructureCreateInfoKHR::default().create_flags(info.create_flags()).ty(info.ty());
+        let older = older.buffer(vk::Handle::from_raw(buffer.0.into())).offset(offset).size(range.size());
+        let mut recorder = Recorder::new(call.device());
+        recorder.create_acceleration_structure_khr(&older)?;
+        let mut owned = recorder.calls().next().map(|call| OwnedCall::from(&call));
+        // A creation ends with the id of what it has made.
+        owned.iter_mut().filter_map(|call| call.words.last_mut()).for_each(|id| *id = made.0);
+        Ok(owned)
     }
 
     fn swapchain_image(&self, swapchain: Key) -> Option<State> {

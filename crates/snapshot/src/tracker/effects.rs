@@ -4,6 +4,7 @@ use ash::vk;
 use vkreplay_formats::typed::Call;
 use vkreplay_formats::{Call as EncodedCall, Id, Value};
 use vkreplay_state::effects::{self, BufferBarrier, Effect, Origin};
+use vkreplay_state::ranges::Holder;
 
 use super::recording::MOST_NESTING;
 use super::tracked::Tracker;
@@ -41,7 +42,7 @@ impl Tracker {
         depth: usize,
     ) {
         let mut builds = builds.into_iter().flatten();
-        effects::each(call, |effect| match effect {
+        effects::each(call, |effect| match effect.by_buffer(|address, size| self.buffer_at(address, size)) {
             Effect::Execute(secondary) => self.execute(secondary, family, depth + 1),
             Effect::BeginRenderPass(_) | Effect::BeginRendering(_) => self.begin_render_pass(call, family),
             Effect::ImageBarrier(barrier) => {
@@ -102,9 +103,14 @@ impl Tracker {
                     pool.reset(queries.range);
                 }
             }
-            // What shaders write, and what is written by address, counts as untracked: see `writers`.
+            // What shaders write, and what is written where only the device knows, counts as untracked: see `writers`.
             _ => {}
         }
+    }
+
+    fn buffer_at(&self, address: u64, size: u64) -> Option<(Id, u64)> {
+        let holder = Holder::nearest(self.descriptors.buffers.holding(address, size))?;
+        Some((self.objects.get(holder.key)?.id, holder.offset))
     }
 
     fn set_event(&mut self, id: Id, to: Event) {

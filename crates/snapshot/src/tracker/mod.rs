@@ -4,6 +4,7 @@
 
 mod creation;
 mod effects;
+mod execution_sets;
 mod opaque;
 mod pending_writes;
 mod queues;
@@ -88,6 +89,9 @@ impl Tracker {
         ) {
             return Ok(());
         }
+        if encoded.command == CreateAccelerationStructure2KHR {
+            return self.with_buffer(encoded)?.map_or(Ok(()), |older| self.decode(&older.call()));
+        }
         self.clock += 1;
         if self.apply_plain_set_call(encoded).is_some() {
             return Ok(());
@@ -108,6 +112,9 @@ impl Tracker {
         self.render_passes.observe(call);
         match call {
             Call::UpdateDescriptorSets(_) | Call::UpdateDescriptorSetWithTemplate(_) => self.update_sets(call),
+            Call::UpdateIndirectExecutionSetPipelineEXT(_) | Call::UpdateIndirectExecutionSetShaderEXT(_) => {
+                self.update_execution_set(encoded, call);
+            }
             Call::BeginCommandBuffer(it) => self.begin_or_end(it.command_buffer(), encoded, call),
             Call::EndCommandBuffer(it) => self.begin_or_end(it.command_buffer(), encoded, call),
             Call::ResetDescriptorPool(call) => self.empty_pool(self.key(call.descriptor_pool())),

@@ -57,7 +57,6 @@ impl Role {
 /// Whether running a command changes anything that the tracker follows.
 const fn has_effect(command: Command) -> bool {
     const IGNORED: Kinds = Kinds::RUNS_SHADERS
-        .union(Kinds::WRITES_ADDRESS)
         .union(Kinds::BEGINS_QUERY)
         .union(Kinds::WRITES_QUERIES)
         .union(Kinds::NEXT_SUBPASS)

@@ -12,6 +12,7 @@ bitflags::bitflags! {
     pub struct Kinds: u32 {
         /// Writes a buffer whose handle it names.
         const WRITES_BUFFER = 1 << 0;
+        /// Writes memory that it names by a device address, or that the device finds by one.
         const WRITES_ADDRESS = 1 << 1;
         const WRITES_IMAGE = 1 << 2;
         /// Writes an acceleration structure or a tensor.
@@ -48,6 +49,9 @@ pub enum Effect<'a, S: Source> {
     WriteBuffer(BufferWrite<'a, S>),
     /// May write from a device address to the end of its buffer.
     WriteFromAddress(u64),
+    WriteAddress(AddressWrite<'a, S>),
+    /// Writes whole words at addresses that only the device knows.
+    WriteAnyAddress,
     /// Writes some or all texels of these subresources.
     WriteImage(S::Handle<vk::Image>, vk::ImageSubresourceRange),
     WriteStructure(S::Handle<vk::AccelerationStructureKHR>, Origin<S>),
@@ -56,6 +60,8 @@ pub enum Effect<'a, S: Source> {
     /// A barrier is not a write, though a change of layout may move the image's bytes.
     ImageBarrier(ImageBarrier<S>),
     BufferBarrier(BufferBarrier<S>),
+    /// A buffer barrier for these addresses.
+    AddressBarrier(Range<u64>, Option<OwnershipTransfer>),
     SetEvent(S::Handle<vk::Event>),
     ResetEvent(S::Handle<vk::Event>),
     WaitForEvent(S::Handle<vk::Event>),
@@ -74,6 +80,41 @@ pub enum Effect<'a, S: Source> {
     Draw(vk::PipelineBindPoint),
 }
 
+impl<S: Source> Effect<'_, S> {
+    /// Says a write to a range of addresses, or a barrier for one, as that of a buffer. `find` gives a buffer that holds
+    /// an address and a size, and the offset there. Any other effect stays as it is, and so does one that is in no buffer.
+    pub fn by_buffer(self, find: impl Fn(u64, u64) -> Option<(S::Handle<vk::Buffer>, u64)>) -> Self {
+        match self {
+            Self::WriteAddress(write) => {
+                let Some((buffer, offset)) = find(write.address, write.size) else { return Self::WriteAddress(write) };
+                let contents = match write.contents {
+                    Contents::Address(source) => {
+                        find(source, write.size).map_or(Contents::Address(source), |(it, at)| Contents::Buffer(it, at))
+                    }
+                    contents => contents,
+                };
+                Self::WriteBuffer(BufferWrite { buffer, offset, size: write.size, contents })
+            }
+            Self::AddressBarrier(range, transfer) => {
+                let size = range.end - range.start;
+                match find(range.start, size) {
+                    Some((buffer, offset)) => Self::BufferBarrier(BufferBarrier { buffer, offset, size, transfer }),
+                    None => Self::AddressBarrier(range, transfer),
+                }
+            }
+            other => other,
+        }
+    }
+}
+
+pub struct AddressWrite<'a, S: Source> {
+    /// Never zero.
+    pub address: u64,
+    /// No byte past this many is written.
+    pub size: u64,
+    pub contents: Contents<'a, S>,
+}
+
 pub struct BufferWrite<'a, S: Source> {
     /// Never null.
     pub buffer: S::Handle<vk::Buffer>,
@@ -89,6 +130,8 @@ pub enum Contents<'a, S: Source> {
     Word(u32),
     /// Another buffer's, from an offset.
     Buffer(S::Handle<vk::Buffer>, u64),
+    /// Those at a device address.
+    Address(u64),
     /// Rows of texels, which may leave gaps. The image's format says where they end.
     Texels(TexelCopy<S>),
     /// A result at each stride. The pool says how long one is.
@@ -99,10 +142,17 @@ pub enum Contents<'a, S: Source> {
     Unknown,
 }
 
+impl<S: Source> Contents<'_, S> {
+    /// Whether every byte of the range is written.
+    pub fn is_whole(&self) -> bool {
+        matches!(self, Self::Bytes(_) | Self::Word(_) | Self::Buffer(..) | Self::Address(_))
+    }
+}
+
 impl<S: Source> BufferWrite<'_, S> {
     /// Whether every byte of the range is written.
     pub fn is_whole(&self) -> bool {
-        matches!(self.contents, Contents::Bytes(_) | Contents::Word(_) | Contents::Buffer(..))
+        self.contents.is_whole()
     }
 
     /// The bytes from `offset` that are written whatever the objects are and whatever the device finds.

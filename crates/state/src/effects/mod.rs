@@ -40,7 +40,24 @@ pub const fn kinds(command: Command) -> Kinds {
     table::kinds(command)
 }
 
-/// The bind point of a draw, a dispatch or a ray trace. Each such command counts once, however many draws it makes.
+/// Whether it is a draw, a dispatch or a ray trace. Each such command counts once, however many draws it makes.
+#[inline(always)]
+pub const fn is_draw(command: Command) -> bool {
+    kinds(command).intersects(Kinds::RUNS_SHADERS)
+}
+
+/// The bind point of a call that [is a draw](is_draw).
+#[inline]
+pub fn bind_point<S: Source>(call: Call<S>) -> Option<PipelineBindPoint> {
+    match call {
+        Call::CmdExecuteGeneratedCommandsEXT(call) => {
+            Some(crate::generated_commands::bind_point(call.generated_commands_info().shader_stages()))
+        }
+        _ => draw_bind_point(call.command()),
+    }
+}
+
+/// The [`bind_point`] of a command that always has the same one. Generated commands do not.
 #[inline(always)]
 pub const fn draw_bind_point(command: Command) -> Option<PipelineBindPoint> {
     match kinds(command).intersection(Kinds::RUNS_SHADERS) {

@@ -101,7 +101,9 @@ fn commands_that_are_named_like_draws_or_transfers_are_so_in_the_table() {
     for def in COMMANDS.iter().filter(|def| def.class == Class::Record) {
         let is_named = |starts: &[&str]| starts.iter().any(|start| def.name["vkCmd".len()..].starts_with(start));
         let is_draw = is_named(&["Draw", "Dispatch", "TraceRays", "SubpassShading", "ExecuteGenerated"]);
-        assert_eq!(draw_bind_point(def.command).is_some(), is_draw, "{}", def.name);
+        assert_eq!(super::is_draw(def.command), is_draw, "{}", def.name);
+        let has_one_bind_point = is_draw && !is_named(&["ExecuteGenerated"]);
+        assert_eq!(draw_bind_point(def.command).is_some(), has_one_bind_point, "{}", def.name);
         if is_named(&["Copy", "Blit", "Resolve", "Fill", "Update", "Build", "WriteBuffer"]) {
             assert!(kinds(def.command).intersects(writes), "{}", def.name);
         }

@@ -1,14 +1,17 @@
 //! The verbs of `[effects]` in `rules.toml`. The compiler checks each line there against its verb's parameters.
 
 use ash::vk::{self, PipelineBindPoint as Point};
-use vkreplay_formats::typed::{Handle, Key, List, Source, view};
+use vkreplay_formats::typed::{Handle, Key, List, Source, Structure as _, view};
 
 use super::effect::{
-    BufferBarrier, BufferWrite, Contents, Effect, ImageBarrier, Kinds, Origin, OwnershipTransfer, Queries, ResultCopy,
-    TexelCopy,
+    AddressWrite, BufferBarrier, BufferWrite, Contents, Effect, ImageBarrier, Kinds, Origin, OwnershipTransfer,
+    Queries, ResultCopy, TexelCopy,
 };
+use crate::generated_commands;
+use crate::ranges::sized;
 
 type Buffer<S> = <S as Source>::Handle<vk::Buffer>;
+type Addresses<S> = view::DeviceAddressRangeKHR<S>;
 type Image<S> = <S as Source>::Handle<vk::Image>;
 type Event<S> = <S as Source>::Handle<vk::Event>;
 type Pool<S> = <S as Source>::Handle<vk::QueryPool>;
@@ -35,6 +38,12 @@ impl<'a, S: Source> Verbs<'_, 'a, S> {
     fn write(&mut self, buffer: Buffer<S>, offset: u64, size: u64, contents: Contents<'a, S>) {
         if buffer.key() != 0 && size != 0 {
             self.say(Effect::WriteBuffer(BufferWrite { buffer, offset, size, contents }));
+        }
+    }
+
+    fn write_at(&mut self, address: u64, size: u64, contents: Contents<'a, S>) {
+        if address != 0 && size != 0 {
+            self.say(Effect::WriteAddress(AddressWrite { address, size, contents }));
         }
     }
 }
@@ -103,6 +112,38 @@ verbs! {
     WRITES_ADDRESS: write_from_address(address: u64) {
         to.say(Effect::WriteFromAddress(address))
     }
+    WRITES_ADDRESS: write_any_address() { to.say(Effect::WriteAnyAddress) }
+    WRITES_ADDRESS: use_memory_as_scratch(address: u64, size: u64) { to.write_at(address, size, Contents::Unknown) }
+    WRITES_ADDRESS: fill_memory(range: Addresses<S>, word: u32) {
+        to.write_at(range.address(), range.size(), Contents::Word(word))
+    }
+    WRITES_ADDRESS: mark_memory(range: Addresses<S>, word: u32) { to.write_at(range.address(), 4, Contents::Word(word)) }
+    WRITES_ADDRESS: update_memory(range: Addresses<S>, bytes: &'a [u8]) {
+        to.write_at(range.address(), bytes.len() as u64, Contents::Bytes(bytes))
+    }
+    // The destination may be the longer one.
+    WRITES_ADDRESS: copy_memory(range: Addresses<S>, source: Addresses<S>) {
+        to.write_at(range.address(), source.size(), Contents::Address(source.address()))
+    }
+    WRITES_ADDRESS: copy_texels_to_memory(
+        range: Addresses<S>, image: Image<S>, subresource: vk::ImageSubresourceLayers, extent: vk::Extent3D,
+        row_length: u32, image_height: u32
+    ) {
+        let copy = TexelCopy { image, subresource, extent, pitches: [row_length, image_height] };
+        to.write_at(range.address(), range.size(), Contents::Texels(copy))
+    }
+    WRITES_ADDRESS: copy_query_results_to_memory(
+        range: view::StridedDeviceAddressRangeKHR<S>, pool: Pool<S>, first: u32, count: u32, flags: vk::QueryResultFlags
+    ) {
+        let copy = ResultCopy { queries: queries(pool, first, count), stride: range.stride(), flags };
+        to.write_at(range.address(), range.size(), Contents::QueryResults(copy))
+    }
+    WRITES_ADDRESS | BINDS: bind_feedback_memory(range: Addresses<S>) {
+        to.write_at(range.address(), range.size(), Contents::Feedback)
+    }
+    WRITES_ADDRESS: write_counter_to_memory(range: Addresses<S>) {
+        to.write_at(range.address(), range.size().min(4), Contents::Unknown)
+    }
 
     WRITES_IMAGE: write_image(image: Image<S>, range: vk::ImageSubresourceRange) {
         to.say(Effect::WriteImage(image, range))
@@ -127,6 +168,13 @@ verbs! {
     }
     BARRIER: buffer_barrier(buffer: Buffer<S>, offset: u64, size: u64, from: u32, family: u32) {
         to.say(Effect::BufferBarrier(BufferBarrier { buffer, offset, size, transfer: transfer(from, family) }))
+    }
+    BARRIER: address_barriers(dependency: view::DependencyInfo<S>) {
+        let chained = dependency.chained::<view::MemoryRangeBarriersInfoKHR>();
+        for barrier in chained.into_iter().flat_map(|info| info.memory_range_barriers()) {
+            let range = sized(barrier.address_range().address(), barrier.address_range().size());
+            to.say(Effect::AddressBarrier(range, transfer(barrier.src_queue_family_index(), barrier.dst_queue_family_index())));
+        }
     }
     SETS_EVENT: set_event(event: Event<S>) { to.say(Effect::SetEvent(event)) }
     RESETS_EVENT: reset_event(event: Event<S>) { to.say(Effect::ResetEvent(event)) }
@@ -164,5 +212,8 @@ verbs! {
     DRAW: draw() { to.say(Effect::Draw(Point::GRAPHICS)) }
     DISPATCH: dispatch() { to.say(Effect::Draw(Point::COMPUTE)) }
     TRACE_RAYS: trace_rays() { to.say(Effect::Draw(Point::RAY_TRACING_KHR)) }
+    DRAW | DISPATCH | TRACE_RAYS: run_stages(stages: vk::ShaderStageFlags) {
+        to.say(Effect::Draw(generated_commands::bind_point(stages)))
+    }
     SHADE_SUBPASS: shade_subpass() { to.say(Effect::Draw(Point::SUBPASS_SHADING_HUAWEI)) }
 }

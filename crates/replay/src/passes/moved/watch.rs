@@ -19,7 +19,8 @@ use super::shaders::{self, Storing};
 use super::steps::{Origin, Step};
 use crate::buffers::{Buffer, Buffers, Event, handle_of};
 
-pub const HOLDS_DESCRIPTORS: Usage = Usage::from_raw(DESCRIPTOR_USAGE.as_raw() | vkreplay_state::heap::BUFFER_USAGE.as_raw());
+pub const HOLDS_DESCRIPTORS: Usage =
+    Usage::from_raw(DESCRIPTOR_USAGE.as_raw() | vkreplay_state::heap::BUFFER_USAGE.as_raw());
 
 type Resource = (ObjectType, u64);
 
@@ -387,6 +388,10 @@ impl Watch {
         Region::in_buffer(self.buffers.get(handle_of(buffer))?, offset, size)
     }
 
+    fn region_at(&self, address: u64, size: u64) -> Option<Region> {
+        self.buffers.at(address).and_then(|it| Region::in_buffer(it, address - it.address, size))
+    }
+
     /// Takes in a recorded command, and adds what it does when it runs.
     pub fn steps<S: Recorded>(&mut self, call: Call<S>, steps: &mut Vec<Step>) {
         let stores = match call {
@@ -418,10 +423,19 @@ impl Watch {
                 };
                 steps.push(Step::Write(target, origin));
             }
+            Effect::WriteAddress(write) => {
+                let origin = match write.contents {
+                    Contents::Feedback => return self.expose_address(write.address, write.size),
+                    Contents::Bytes(_) | Contents::Word(_) => Origin::Host,
+                    Contents::Address(source) => {
+                        self.region_at(source, write.size).map_or(Origin::Device, Origin::Copy)
+                    }
+                    _ => Origin::Device,
+                };
+                steps.extend(self.region_at(write.address, write.size).map(|target| Step::Write(target, origin)));
+            }
             Effect::WriteFromAddress(address) => {
-                let target =
-                    self.buffers.at(address).and_then(|it| Region::in_buffer(it, address - it.address, u64::MAX));
-                steps.extend(target.map(|target| Step::Write(target, Origin::Device)));
+                steps.extend(self.region_at(address, u64::MAX).map(|target| Step::Write(target, Origin::Device)));
             }
             Effect::WriteImage(image, _) if self.linear_images.contains_key(&image.key()) => {
                 steps.push(Step::WriteUnnamed);

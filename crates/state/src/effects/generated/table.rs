@@ -25,7 +25,7 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdBindShadersEXT => Kinds::BINDS,
   Command::CmdBindShadingRateImageNV => Kinds::BINDS,
   Command::CmdBindTileMemoryQCOM => Kinds::BINDS,
-  Command::CmdBindTransformFeedbackBuffers2EXT => kinds::write_from_address(),
+  Command::CmdBindTransformFeedbackBuffers2EXT => kinds::bind_feedback_memory(),
   Command::CmdBindTransformFeedbackBuffersEXT => kinds::bind_feedback_buffers(),
   Command::CmdBindVertexBuffers => Kinds::BINDS,
   Command::CmdBindVertexBuffers2 => Kinds::BINDS,
@@ -49,14 +49,14 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdCopyImage2 => kinds::write_layers(),
   Command::CmdCopyImageToBuffer => kinds::copy_texels(),
   Command::CmdCopyImageToBuffer2 => kinds::copy_texels(),
-  Command::CmdCopyImageToMemoryKHR => kinds::write_from_address(),
-  Command::CmdCopyMemoryIndirectKHR => kinds::write_from_address(),
-  Command::CmdCopyMemoryKHR => kinds::write_from_address(),
+  Command::CmdCopyImageToMemoryKHR => kinds::copy_texels_to_memory(),
+  Command::CmdCopyMemoryIndirectKHR => kinds::write_any_address(),
+  Command::CmdCopyMemoryKHR => kinds::copy_memory(),
   Command::CmdCopyMemoryToAccelerationStructureKHR => kinds::deserialize_structure(),
   Command::CmdCopyMemoryToImageIndirectKHR => kinds::write_layers(),
   Command::CmdCopyMemoryToImageKHR => kinds::write_layers(),
   Command::CmdCopyQueryPoolResults => kinds::copy_query_results(),
-  Command::CmdCopyQueryPoolResultsToMemoryKHR => kinds::write_from_address(),
+  Command::CmdCopyQueryPoolResultsToMemoryKHR => kinds::copy_query_results_to_memory(),
   Command::CmdCopyTensorARM => kinds::write_tensor(),
   Command::CmdDispatch => kinds::dispatch(),
   Command::CmdDispatchBase => kinds::dispatch(),
@@ -93,16 +93,17 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdEndRenderPass2 => kinds::end_render_pass(),
   Command::CmdEndRendering => kinds::end_render_pass(),
   Command::CmdEndRendering2KHR => kinds::end_render_pass(),
-  Command::CmdEndTransformFeedback2EXT => kinds::write_from_address(),
+  Command::CmdEndTransformFeedback2EXT => kinds::write_counter_to_memory(),
   Command::CmdEndTransformFeedbackEXT => kinds::write_counters(),
   Command::CmdExecuteCommands => kinds::execute(),
-  Command::CmdExecuteGeneratedCommandsEXT => kinds::draw(),
+  Command::CmdExecuteGeneratedCommandsEXT => kinds::use_memory_as_scratch().union(kinds::run_stages()),
   Command::CmdFillBuffer => kinds::fill(),
-  Command::CmdFillMemoryKHR => kinds::write_from_address(),
+  Command::CmdFillMemoryKHR => kinds::fill_memory(),
   Command::CmdNextSubpass => kinds::next_subpass(),
   Command::CmdNextSubpass2 => kinds::next_subpass(),
   Command::CmdPipelineBarrier => kinds::image_barrier().union(kinds::buffer_barrier()),
-  Command::CmdPipelineBarrier2 => kinds::image_barrier().union(kinds::buffer_barrier()),
+  Command::CmdPipelineBarrier2 => kinds::image_barrier().union(kinds::address_barriers()).union(kinds::buffer_barrier()),
+  Command::CmdPreprocessGeneratedCommandsEXT => kinds::use_memory_as_scratch(),
   Command::CmdPushConstants => Kinds::BINDS,
   Command::CmdPushConstants2 => Kinds::BINDS,
   Command::CmdPushDataEXT => Kinds::BINDS,
@@ -200,14 +201,14 @@ pub const fn kinds(command: Command) -> Kinds { match command {
   Command::CmdTraceRaysKHR => kinds::trace_rays(),
   Command::CmdTraceRaysNV => kinds::trace_rays(),
   Command::CmdUpdateBuffer => kinds::update(),
-  Command::CmdUpdateMemoryKHR => kinds::write_from_address(),
+  Command::CmdUpdateMemoryKHR => kinds::update_memory(),
   Command::CmdWaitEvents => kinds::wait_event().union(kinds::image_barrier()).union(kinds::buffer_barrier()),
-  Command::CmdWaitEvents2 => kinds::wait_event().union(kinds::image_barrier()).union(kinds::buffer_barrier()),
+  Command::CmdWaitEvents2 => kinds::wait_event().union(kinds::image_barrier()).union(kinds::address_barriers()).union(kinds::buffer_barrier()),
   Command::CmdWriteAccelerationStructuresPropertiesKHR => kinds::write_queries(),
   Command::CmdWriteAccelerationStructuresPropertiesNV => kinds::write_queries(),
   Command::CmdWriteBufferMarker2AMD => kinds::fill(),
   Command::CmdWriteBufferMarkerAMD => kinds::fill(),
-  Command::CmdWriteMarkerToMemoryAMD => kinds::write_from_address(),
+  Command::CmdWriteMarkerToMemoryAMD => kinds::mark_memory(),
   Command::CmdWriteTimestamp => kinds::write_queries(),
   Command::CmdWriteTimestamp2 => kinds::write_queries(),
   Command::CopyImageToImage => kinds::write_layers(),
@@ -224,7 +225,7 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdBeginRenderPass(call) => { to.begin_render_pass(call.render_pass_begin()); }
   Call::CmdBeginRenderPass2(call) => { to.begin_render_pass(call.render_pass_begin()); }
   Call::CmdBeginRendering(call) => { to.begin_rendering(call.rendering_info()); }
-  Call::CmdBindTransformFeedbackBuffers2EXT(call) => { for it1 in call.binding_infos() { { let it2 = it1.address_range(); to.write_from_address(it2.address()); } } }
+  Call::CmdBindTransformFeedbackBuffers2EXT(call) => { for it1 in call.binding_infos() { to.bind_feedback_memory(it1.address_range()); } }
   Call::CmdBindTransformFeedbackBuffersEXT(call) => { to.bind_feedback_buffers(call.buffers(), call.offsets(), call.sizes()); }
   Call::CmdBlitImage(call) => { for it1 in call.regions() { to.write_layers(call.dst_image(), it1.dst_subresource); } }
   Call::CmdBlitImage2(call) => { { let it1 = call.blit_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
@@ -245,14 +246,14 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdCopyImage2(call) => { { let it1 = call.copy_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
   Call::CmdCopyImageToBuffer(call) => { for it1 in call.regions() { to.copy_texels(call.dst_buffer(), it1.buffer_offset, call.src_image(), it1.image_subresource, it1.image_extent, it1.buffer_row_length, it1.buffer_image_height); } }
   Call::CmdCopyImageToBuffer2(call) => { { let it1 = call.copy_image_to_buffer_info(); for it2 in it1.regions() { to.copy_texels(it1.dst_buffer(), it2.buffer_offset(), it1.src_image(), it2.image_subresource(), it2.image_extent(), it2.buffer_row_length(), it2.buffer_image_height()); } } }
-  Call::CmdCopyImageToMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { { let it3 = it2.address_range(); to.write_from_address(it3.address()); } } } }
-  Call::CmdCopyMemoryIndirectKHR(call) => { { let it1 = call.copy_memory_indirect_info(); { let it2 = it1.copy_address_range(); to.write_from_address(it2.address()); } } }
-  Call::CmdCopyMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { { let it3 = it2.dst_range(); to.write_from_address(it3.address()); } } } }
+  Call::CmdCopyImageToMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { to.copy_texels_to_memory(it2.address_range(), it1.image(), it2.image_subresource(), it2.image_extent(), it2.address_row_length(), it2.address_image_height()); } } }
+  Call::CmdCopyMemoryIndirectKHR(_) => { to.write_any_address(); }
+  Call::CmdCopyMemoryKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { to.copy_memory(it2.dst_range(), it2.src_range()); } } }
   Call::CmdCopyMemoryToAccelerationStructureKHR(call) => { { let it1 = call.info(); to.deserialize_structure(it1.dst()); } }
   Call::CmdCopyMemoryToImageIndirectKHR(call) => { { let it1 = call.copy_memory_to_image_indirect_info(); for it2 in it1.image_subresources() { to.write_layers(it1.dst_image(), it2); } } }
   Call::CmdCopyMemoryToImageKHR(call) => { if let Some(it1) = call.copy_memory_info() { for it2 in it1.regions() { to.write_layers(it1.image(), it2.image_subresource()); } } }
   Call::CmdCopyQueryPoolResults(call) => { to.copy_query_results(call.dst_buffer(), call.dst_offset(), call.query_pool(), call.first_query(), call.query_count(), call.stride(), call.flags()); }
-  Call::CmdCopyQueryPoolResultsToMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
+  Call::CmdCopyQueryPoolResultsToMemoryKHR(call) => { to.copy_query_results_to_memory(call.dst_range(), call.query_pool(), call.first_query(), call.query_count(), call.query_result_flags()); }
   Call::CmdCopyTensorARM(call) => { { let it1 = call.copy_tensor_info(); to.write_tensor(it1.dst_tensor()); } }
   Call::CmdDispatch(_) => { to.dispatch(); }
   Call::CmdDispatchBase(_) => { to.dispatch(); }
@@ -289,16 +290,17 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdEndRenderPass2(_) => { to.end_render_pass(); }
   Call::CmdEndRendering(_) => { to.end_render_pass(); }
   Call::CmdEndRendering2KHR(_) => { to.end_render_pass(); }
-  Call::CmdEndTransformFeedback2EXT(call) => { for it1 in call.counter_infos() { { let it2 = it1.address_range(); to.write_from_address(it2.address()); } } }
+  Call::CmdEndTransformFeedback2EXT(call) => { for it1 in call.counter_infos() { to.write_counter_to_memory(it1.address_range()); } }
   Call::CmdEndTransformFeedbackEXT(call) => { to.write_counters(call.counter_buffers(), call.counter_buffer_offsets()); }
   Call::CmdExecuteCommands(call) => { for it1 in call.command_buffers() { to.execute(it1); } }
-  Call::CmdExecuteGeneratedCommandsEXT(_) => { to.draw(); }
+  Call::CmdExecuteGeneratedCommandsEXT(call) => { { let it1 = call.generated_commands_info(); to.use_memory_as_scratch(it1.preprocess_address(), it1.preprocess_size()); } { let it1 = call.generated_commands_info(); to.run_stages(it1.shader_stages()); } }
   Call::CmdFillBuffer(call) => { to.fill(call.dst_buffer(), call.dst_offset(), call.size(), call.data()); }
-  Call::CmdFillMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
+  Call::CmdFillMemoryKHR(call) => { to.fill_memory(call.dst_range(), call.data()); }
   Call::CmdNextSubpass(_) => { to.next_subpass(); }
   Call::CmdNextSubpass2(_) => { to.next_subpass(); }
   Call::CmdPipelineBarrier(call) => { for it1 in call.image_memory_barriers() { to.image_barrier(it1.image(), it1.subresource_range(), it1.old_layout(), it1.new_layout(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } for it1 in call.buffer_memory_barriers() { to.buffer_barrier(it1.buffer(), it1.offset(), it1.size(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } }
-  Call::CmdPipelineBarrier2(call) => { { let it1 = call.dependency_info(); for it2 in it1.image_memory_barriers() { to.image_barrier(it2.image(), it2.subresource_range(), it2.old_layout(), it2.new_layout(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } { let it1 = call.dependency_info(); for it2 in it1.buffer_memory_barriers() { to.buffer_barrier(it2.buffer(), it2.offset(), it2.size(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } }
+  Call::CmdPipelineBarrier2(call) => { { let it1 = call.dependency_info(); for it2 in it1.image_memory_barriers() { to.image_barrier(it2.image(), it2.subresource_range(), it2.old_layout(), it2.new_layout(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } to.address_barriers(call.dependency_info()); { let it1 = call.dependency_info(); for it2 in it1.buffer_memory_barriers() { to.buffer_barrier(it2.buffer(), it2.offset(), it2.size(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } }
+  Call::CmdPreprocessGeneratedCommandsEXT(call) => { { let it1 = call.generated_commands_info(); to.use_memory_as_scratch(it1.preprocess_address(), it1.preprocess_size()); } }
   Call::CmdResetEvent(call) => { to.reset_event(call.event()); }
   Call::CmdResetEvent2(call) => { to.reset_event(call.event()); }
   Call::CmdResetQueryPool(call) => { to.reset_queries(call.query_pool(), call.first_query(), call.query_count()); }
@@ -312,14 +314,14 @@ pub fn report<'a, S: Source + 'a>(call: Call<S>, mut to: Verbs<'_, 'a, S>) { mat
   Call::CmdTraceRaysKHR(_) => { to.trace_rays(); }
   Call::CmdTraceRaysNV(_) => { to.trace_rays(); }
   Call::CmdUpdateBuffer(call) => { to.update(call.dst_buffer(), call.dst_offset(), call.data()); }
-  Call::CmdUpdateMemoryKHR(call) => { { let it1 = call.dst_range(); to.write_from_address(it1.address()); } }
+  Call::CmdUpdateMemoryKHR(call) => { to.update_memory(call.dst_range(), call.data()); }
   Call::CmdWaitEvents(call) => { for it1 in call.events() { to.wait_event(it1); } for it1 in call.image_memory_barriers() { to.image_barrier(it1.image(), it1.subresource_range(), it1.old_layout(), it1.new_layout(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } for it1 in call.buffer_memory_barriers() { to.buffer_barrier(it1.buffer(), it1.offset(), it1.size(), it1.src_queue_family_index(), it1.dst_queue_family_index()); } }
-  Call::CmdWaitEvents2(call) => { for it1 in call.events() { to.wait_event(it1); } for it1 in call.dependency_infos() { for it2 in it1.image_memory_barriers() { to.image_barrier(it2.image(), it2.subresource_range(), it2.old_layout(), it2.new_layout(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } for it1 in call.dependency_infos() { for it2 in it1.buffer_memory_barriers() { to.buffer_barrier(it2.buffer(), it2.offset(), it2.size(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } }
+  Call::CmdWaitEvents2(call) => { for it1 in call.events() { to.wait_event(it1); } for it1 in call.dependency_infos() { for it2 in it1.image_memory_barriers() { to.image_barrier(it2.image(), it2.subresource_range(), it2.old_layout(), it2.new_layout(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } for it1 in call.dependency_infos() { to.address_barriers(it1); } for it1 in call.dependency_infos() { for it2 in it1.buffer_memory_barriers() { to.buffer_barrier(it2.buffer(), it2.offset(), it2.size(), it2.src_queue_family_index(), it2.dst_queue_family_index()); } } }
   Call::CmdWriteAccelerationStructuresPropertiesKHR(call) => { to.write_queries(call.query_pool(), call.first_query(), call.acceleration_structure_count()); }
   Call::CmdWriteAccelerationStructuresPropertiesNV(call) => { to.write_queries(call.query_pool(), call.first_query(), call.acceleration_structure_count()); }
   Call::CmdWriteBufferMarker2AMD(call) => { to.fill(call.dst_buffer(), call.dst_offset(), 4, call.marker()); }
   Call::CmdWriteBufferMarkerAMD(call) => { to.fill(call.dst_buffer(), call.dst_offset(), 4, call.marker()); }
-  Call::CmdWriteMarkerToMemoryAMD(call) => { { let it1 = call.info(); { let it2 = it1.dst_range(); to.write_from_address(it2.address()); } } }
+  Call::CmdWriteMarkerToMemoryAMD(call) => { { let it1 = call.info(); to.mark_memory(it1.dst_range(), it1.marker()); } }
   Call::CmdWriteTimestamp(call) => { to.write_queries(call.query_pool(), call.query(), 1); }
   Call::CmdWriteTimestamp2(call) => { to.write_queries(call.query_pool(), call.query(), 1); }
   Call::CopyImageToImage(call) => { { let it1 = call.copy_image_to_image_info(); for it2 in it1.regions() { to.write_layers(it1.dst_image(), it2.dst_subresource()); } } }
