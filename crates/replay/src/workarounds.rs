@@ -84,6 +84,12 @@ workarounds! {
         remedy: "Puts no set at the start of its own descriptor buffers.",
         scope: Scope::Everywhere,
     }
+    LoadThroughDivergentAddresses {
+        driver: "lavapipe 26",
+        fault: "Loads through an address that all invocations share even in a branch that none takes, and crashes on a null one.",
+        remedy: "Makes each address in the shader that translates streams depend on the invocation.",
+        scope: Scope::Everywhere,
+    }
     LookUpAddressesWithoutLoop {
         driver: "lavapipe",
         fault: "Gives a shader a fixed number of loop iterations in all.",

@@ -106,6 +106,24 @@ pub const ACCELERATION_STRUCTURE: Need = Need::new(
     &[khr::acceleration_structure::NAME, khr::deferred_host_operations::NAME],
     &[feature!(PhysicalDeviceAccelerationStructureFeaturesKHR.acceleration_structure), ADDRESS_FEATURE],
 );
+pub const MESH: Need = Need::new(
+    3,
+    &[ext::mesh_shader::NAME],
+    &[
+        feature!(PhysicalDeviceMeshShaderFeaturesEXT.mesh_shader),
+        feature!(PhysicalDeviceMeshShaderFeaturesEXT.task_shader),
+        feature!(PhysicalDeviceMaintenance4Features.maintenance4),
+    ],
+);
+pub const GENERATED_COMMANDS: Need = Need::new(
+    3,
+    &[crate::newer::generated_commands::NAME, khr::maintenance5::NAME],
+    &[
+        Feature::nth("deviceGeneratedCommands", 1000572000, 0),
+        feature!(PhysicalDeviceMaintenance5FeaturesKHR.maintenance5),
+        ADDRESS_FEATURE,
+    ],
+);
 pub const RAY_QUERY: Need =
     Need::new(2, &[khr::ray_query::NAME], &[feature!(PhysicalDeviceRayQueryFeaturesKHR.ray_query)]);
 pub const RAY_PIPELINE: Need = Need::new(

@@ -3,6 +3,7 @@
 //! What one pass decides for another is an argument of that one's `plan`, so an order in which it is not yet known does
 //! not compile. While the trace plays, a pass reaches the lower ones only through [`Below`](crate::pass::Below).
 
+mod address_commands;
 mod addresses;
 mod aliases;
 mod batches;
@@ -57,6 +58,7 @@ pub(crate) fn plan(
     chain.extend(aliases::plan(alias_groups));
 
     // What holds addresses or opaque bytes of the capturing process.
+    chain.extend(address_commands::plan(plan));
     chain.extend(moved::plan(plan, outlooks));
     chain.extend(addresses::plan(plan)?);
     let descriptor_buffers = descriptor_buffers::plan(plan)?;

@@ -11,6 +11,7 @@ mod direct3d;
 mod edited;
 mod ended_threads;
 mod engine;
+mod generated_commands;
 mod hardware;
 mod judges;
 mod launching;

@@ -1,11 +1,13 @@
 //! The samples, by group.
 
+mod address_commands;
 mod addresses;
 mod api;
 mod descriptor_buffers;
 mod descriptor_heaps;
 mod descriptors;
 mod drawing;
+mod generated_commands;
 mod heaps;
 mod housekeeping;
 mod ignored;
@@ -18,6 +20,7 @@ mod raw_texels;
 mod ray_tracing;
 mod reuse;
 mod snapshots;
+mod streams;
 mod subpasses;
 mod threads;
 
@@ -75,6 +78,8 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("descriptor-heaps", descriptor_heaps::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
+    ("generated-commands", generated_commands::SAMPLES),
+    ("address-commands", address_commands::SAMPLES),
     ("imports", imports::SAMPLES),
     ("snapshots", snapshots::SAMPLES),
     ("presenting", presenting::SAMPLES),

@@ -56,6 +56,8 @@ struct Scene<'a> {
     shape: u64,
     /// Top levels are built from pointers to their instances.
     by_pointer: bool,
+    /// Top levels are created at an address, and not in a buffer.
+    at_address: bool,
     /// A false condition around each build, which must not affect it.
     never: Option<Buffer>,
     /// A kernel that is bound before each build and dispatched after it, with the address that it is given.
@@ -69,6 +71,7 @@ impl<'a> Scene<'a> {
             functions: gpu.extension(khr::acceleration_structure::Device::new),
             shape: 0,
             by_pointer: false,
+            at_address: false,
             never: None,
             follower: None,
         };
@@ -164,6 +167,9 @@ impl<'a> Scene<'a> {
         let structure = existing.unwrap_or_else(|| {
             let usage = Usage::SHADER_DEVICE_ADDRESS | Usage::ACCELERATION_STRUCTURE_STORAGE_KHR;
             let storage = gpu.buffer_for(sizes.acceleration_structure_size.div_ceil(4) as usize, Memory::Device, usage);
+            if self.at_address {
+                return gpu.structure_at(gpu.addresses(&storage), level);
+            }
             let info = vk::AccelerationStructureCreateInfoKHR::default()
                 .buffer(storage.raw)
                 .size(sizes.acceleration_structure_size)
@@ -232,6 +238,19 @@ pub(super) enum Change {
 
 pub(super) fn queries(gpu: &Gpu, screen: &mut Screen, change: Change) -> Outcome {
     queries_beside(gpu, screen, change, || {})
+}
+
+/// As [`Change::Rebind`], with top levels that were created at addresses.
+pub(super) fn at_addresses(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (scene, results) = (Scene { at_address: true, ..Scene::new(gpu) }, gpu.buffer(CELLS, Memory::Device));
+    let tops = [0, 1, 2].map(|arrangement| scene.arrange(arrangement, None, false));
+    let kernel = Kernel::new(gpu, shader!("query.comp.BOUND"), &[(&results).into(), source(tops[0])], CELLS);
+    for frame in screen.frames() {
+        gpu.write(kernel.set, 1, 0, &[source(tops[frame as usize % 3])]);
+        gpu.run(|commands| kernel.run(commands));
+        screen.show(&results, &Scene::expected(frame % 3, 0, |_, word| word))?;
+    }
+    Ok(())
 }
 
 /// Does `other_work` in each frame too.

@@ -12,9 +12,12 @@ use crate::passes::own_pipeline;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
+// The shader has no other way to load.
+const _: () = assert!(Workaround::LoadThroughDivergentAddresses.applies_everywhere());
+
 const CODE: &[u32] = &include!("generated/translate.rs");
 const MOST_JOBS: u32 = 1 << 17;
-const WORKGROUP: u32 = 64;
+pub const WORKGROUP: u32 = 64;
 /// Every device dispatches this many.
 pub const MOST_ITEMS: u32 = 0xFFFF * WORKGROUP;
 
@@ -26,6 +29,13 @@ pub enum Kind {
     InstancePointers,
     Records,
     IndirectRecords,
+    /// Copies a list of [streams](super::streams), whose head is the source.
+    Streams,
+    /// Translates the binding tables of each sequence of a copied stream, whose description is the source. The stride is
+    /// the offset of the token, and the size is the room for one table.
+    Rays,
+    /// The same where the word at the offset `region` chooses among `last_group` pipelines, which the table lists.
+    ChosenRays,
 }
 
 /// All addresses are real ones.
@@ -95,7 +105,9 @@ impl Kernel {
         below.cmd_bind_pipeline(commands, vk::PipelineBindPoint::COMPUTE, self.pipeline)?;
         for (job, items) in jobs {
             let index = self.free.pop().ok_or_else(|| {
-                Error::failed(format_args!("over {MOST_JOBS} instance arrays and binding tables are recorded at once"))
+                Error::failed(format_args!(
+                    "over {MOST_JOBS} instance arrays, binding tables and streams are recorded at once"
+                ))
             })?;
             taken.push(index);
             // SAFETY: the place has the size of a job, and a job has no padding.

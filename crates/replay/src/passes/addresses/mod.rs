@@ -1,25 +1,31 @@
 //! Translates device addresses where they are used. Memory and push constants keep the captured ones.
 //!
 //! Arguments are translated here, shaders are rewritten in [`shaders`] to look pointers up in the [`tables`], and
-//! [`rays`] gives the device translated copies of the instances and binding tables that it reads by itself. Lower
-//! passes see real addresses only.
+//! [`rays`] and [`streams`] give the device translated copies of the instances, binding tables and commands that it
+//! reads by itself. Lower passes see real addresses only.
 //!
 //! Where [`capture_replay`] addresses put buffers where they were, shaders are left as they are.
 
 mod capture_replay;
 mod groups;
+mod jobs;
 mod kernel;
 mod rays;
 mod shaders;
 mod space;
+mod streams;
 mod tables;
 
+use ash::vk;
 use vkreplay_formats::Command;
 use vkreplay_formats::schema::{Class, Field, Ty};
 use vkreplay_formats::typed::{Decoded, walk};
 
+use self::jobs::Jobs;
 use self::rays::Rays;
 use self::space::Space;
+use self::streams::{Streams, Tools};
+use super::address_commands::{BARRIERS, has_address_barriers};
 use crate::Result;
 use crate::buffers::{Buffers, Event};
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
@@ -38,15 +44,22 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     if !(by_extension || in_core || is_nvidias) {
         return Ok(None);
     }
-    let rays = traces_rays.then(|| Rays::new(plan.is_same_device(), plan.enables("VK_KHR_ray_tracing_pipeline")));
+    let rays = traces_rays.then(|| Rays::new(plan.is_same_device()));
+    let usage = traces_rays.then(|| Rays::usage(plan.enables("VK_KHR_ray_tracing_pipeline")));
+    let jobs = Jobs::new(usage.unwrap_or(vk::BufferUsageFlags::empty()));
     let (space, has_int64) = (Space::new(capture_replay::plan(plan)), shaders::plan(plan));
-    Ok(Some(Box::new(Addresses { space, rays, has_int64 })))
+    let (streams, has_barriers) = (Streams::plan(plan, space.keeps_addresses), has_address_barriers(plan));
+    Ok(Some(Box::new(Addresses { space, jobs, rays, streams, has_int64, has_barriers })))
 }
 
 struct Addresses {
     has_int64: bool,
+    /// Whether a barrier can name addresses. Barriers are frequent, so they are left alone otherwise.
+    has_barriers: bool,
     space: Space,
+    jobs: Jobs,
     rays: Option<Rays>,
+    streams: Option<Streams>,
 }
 
 struct Translator<'a, 'b> {
@@ -123,13 +136,19 @@ fn is_address_query(command: Command) -> bool {
 
 impl Pass for Addresses {
     fn claims(&self, command: Command) -> bool {
-        let takes_addresses = || walk::can_hold(command, &|field| field.ty == Ty::Address);
+        let takes_addresses = || {
+            (self.has_barriers || !BARRIERS.contains(&command))
+                && walk::can_hold(command, &|field| field.ty == Ty::Address)
+        };
+        let has_jobs = self.rays.is_some() || self.streams.as_ref().is_some_and(Streams::has_jobs);
         Buffers::follows(command)
             || command == Command::AllocateMemory
             || is_address_query(command)
             || shaders::follows(command)
             || matches!(command, Command::GetDescriptorEXT | Command::GetAccelerationStructureHandleNV)
             || self.rays.is_some() && Rays::follows(command)
+            || self.streams.as_ref().is_some_and(|streams| streams.follows(command))
+            || has_jobs && Jobs::follows(command)
             || command.def().class == Class::Record && takes_addresses()
     }
 
@@ -159,9 +178,13 @@ impl Pass for Addresses {
             _ if shaders::follows(command) => shaders::rewrite(call, &mut self.space, self.has_int64, below)?,
             _ => Translator { space: &self.space, below }.call(call),
         }
-        match &mut self.rays {
-            Some(rays) if Rays::follows(command) => rays.call(call, &mut self.space, below),
-            _ => below.forward(call),
+        let (jobs, space) = (&mut self.jobs, &mut self.space);
+        match (&mut self.rays, &mut self.streams) {
+            (Some(rays), _) if Rays::follows(command) => rays.call(call, space, jobs, below),
+            (rays, Some(streams)) if streams.follows(command) => {
+                streams.call(call, &mut Tools { jobs, space, groups: rays.as_ref().map(|rays| &rays.groups) }, below)
+            }
+            _ => jobs.call(call, below),
         }
     }
 
@@ -172,6 +195,7 @@ impl Pass for Addresses {
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
         self.space.destroy(below.driver());
-        self.rays.iter_mut().try_for_each(|rays| rays.destroy(below.driver()))
+        self.streams.iter_mut().try_for_each(|streams| streams.destroy(below.driver()))?;
+        self.jobs.destroy(below.driver())
     }
 }

@@ -8,13 +8,11 @@ use vkreplay_formats::Command;
 use vkreplay_formats::typed::{Decoded, List};
 
 use super::groups::{Groups, HANDLE_BYTES};
-use super::kernel::{Job, Kernel, Kind, MOST_ITEMS};
+use super::jobs::Jobs;
+use super::kernel::{Job, Kind};
 use super::space::Space;
-use crate::driver::Driver;
-use crate::pass::{Below, Call, Outgoing, SUCCESS, Structure, view};
-use crate::recordings::{self, ByCommandBuffer};
-use crate::spans::{Span, Spans};
-use crate::{Error, Report, Result};
+use crate::pass::{Below, Call, Outgoing, Structure, view};
+use crate::{Error, Result};
 
 const INSTANCE_BYTES: u64 = size_of::<vk::AccelerationStructureInstanceKHR>() as u64;
 const MOST_RECORD_BYTES: u64 = 4096;
@@ -24,44 +22,23 @@ const INDIRECT_TABLE_BYTES: u64 = 1 << 20;
 type Build<'a> = view::AccelerationStructureBuildGeometryInfoKHR<Decoded<'a>>;
 type BuildRange = vk::AccelerationStructureBuildRangeInfoKHR;
 
-#[derive(Clone, Copy, Default)]
-enum Compute {
-    #[default]
-    Nothing,
-    Pipeline(vk::Pipeline),
-    Shader(vk::ShaderEXT),
-}
-
-#[derive(Default)]
-struct Recording {
-    compute: Compute,
-    rays: vk::Pipeline,
-    /// Conditional rendering discards dispatches, but not builds and traces.
-    condition: Option<vk::ConditionalRenderingBeginInfoEXT<'static>>,
-    spans: Vec<Span>,
-    jobs: Vec<u32>,
-}
-
 pub struct Rays {
     is_same_device: bool,
     scratch_alignment: Option<u64>,
     structure_sizes: HashMap<vk::AccelerationStructureKHR, u64>,
-    groups: Groups,
-    recordings: ByCommandBuffer<Recording>,
-    spans: Spans,
-    kernel: Option<Kernel>,
+    pub groups: Groups,
 }
 
 /// Does for the two commands that take four binding tables what [`Rays::translate_tables`] says.
 macro_rules! translate_tables {
-    ($rays:ident, $call:ident, $below:ident) => {{
+    ($rays:ident, $call:ident, $jobs:ident, $below:ident) => {{
         let mut tables = [
             $call.raygen_shader_binding_table(),
             $call.miss_shader_binding_table(),
             $call.hit_shader_binding_table(),
             $call.callable_shader_binding_table(),
         ];
-        $rays.translate_tables($call.command_buffer(), &mut tables, $below)?;
+        $rays.translate_tables($call.command_buffer(), &mut tables, $jobs, $below)?;
         $call.set_raygen_shader_binding_table($below.arena(), &tables[0]);
         $call.set_miss_shader_binding_table($below.arena(), &tables[1]);
         $call.set_hit_shader_binding_table($below.arena(), &tables[2]);
@@ -70,68 +47,38 @@ macro_rules! translate_tables {
 }
 
 impl Rays {
-    pub fn new(is_same_device: bool, has_pipelines: bool) -> Self {
-        let usage =
-            Usage::STORAGE_BUFFER | Usage::INDIRECT_BUFFER | Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR;
-        let usage = if has_pipelines { usage | Usage::SHADER_BINDING_TABLE_KHR } else { usage };
-        Self {
-            is_same_device,
-            scratch_alignment: None,
-            structure_sizes: HashMap::new(),
-            groups: Groups::default(),
-            recordings: ByCommandBuffer::default(),
-            spans: Spans::new(usage, 8 << 20, 1 << 30),
-            kernel: None,
-        }
+    pub fn new(is_same_device: bool) -> Self {
+        Self { is_same_device, scratch_alignment: None, structure_sizes: HashMap::new(), groups: Groups::default() }
+    }
+
+    /// What the device does with the translated copies.
+    pub fn usage(has_pipelines: bool) -> Usage {
+        let usage = Usage::INDIRECT_BUFFER | Usage::ACCELERATION_STRUCTURE_BUILD_INPUT_READ_ONLY_KHR;
+        if has_pipelines { usage | Usage::SHADER_BINDING_TABLE_KHR } else { usage }
     }
 
     pub fn follows(command: Command) -> bool {
         use Command::*;
-        recordings::follows(command)
-            || matches!(
-                command,
-                CmdBeginConditionalRenderingEXT | CmdEndConditionalRenderingEXT | CmdCopyAccelerationStructureKHR
-            )
-            || matches!(command, CreateRayTracingPipelinesKHR | GetRayTracingShaderGroupHandlesKHR | DestroyPipeline)
+        matches!(command, CreateRayTracingPipelinesKHR | GetRayTracingShaderGroupHandlesKHR | DestroyPipeline)
             || matches!(command, CreateAccelerationStructureKHR | DestroyAccelerationStructureKHR)
-            || matches!(command, CmdBindPipeline | CmdBindShadersEXT | CmdCopyMemoryToAccelerationStructureKHR)
+            || matches!(command, CmdCopyAccelerationStructureKHR | CmdCopyMemoryToAccelerationStructureKHR)
             || matches!(command, CmdBuildAccelerationStructuresKHR | CmdBuildAccelerationStructuresIndirectKHR)
             || matches!(command, CmdTraceRaysKHR | CmdTraceRaysIndirectKHR | CmdTraceRaysIndirect2KHR)
     }
 
     /// The call's addresses must be real ones already.
-    pub fn call(&mut self, call: Call<'_>, space: &mut Space, below: &mut Below<'_>) -> Result<u64> {
+    pub fn call(&mut self, call: Call<'_>, space: &mut Space, jobs: &mut Jobs, below: &mut Below<'_>) -> Result<u64> {
         match call {
-            Call::CmdBindPipeline(bind) => match bind.pipeline_bind_point() {
-                vk::PipelineBindPoint::COMPUTE => {
-                    self.recordings.of(bind.command_buffer()).compute = Compute::Pipeline(bind.pipeline());
-                }
-                vk::PipelineBindPoint::RAY_TRACING_KHR => {
-                    self.recordings.of(bind.command_buffer()).rays = bind.pipeline()
-                }
-                _ => {}
-            },
-            Call::CmdBindShadersEXT(bind) => {
-                if let Some(index) = bind.stages().iter().position(|stage| stage == vk::ShaderStageFlags::COMPUTE) {
-                    self.recordings.of(bind.command_buffer()).compute = Compute::Shader(bind.shaders().at(index));
-                }
+            Call::CmdCopyAccelerationStructureKHR(copy)
+                if copy.info().mode() == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device =>
+            {
+                below
+                    .report
+                    .warn("an acceleration structure is compacted into the room that it took on the captured device");
             }
-            Call::CmdBeginConditionalRenderingEXT(begin) => {
-                let info = begin.conditional_rendering_begin().raw();
-                self.recordings.of(begin.command_buffer()).condition =
-                    Some(vk::ConditionalRenderingBeginInfoEXT { p_next: std::ptr::null(), ..info });
-            }
-            Call::CmdEndConditionalRenderingEXT(end) => self.recordings.of(end.command_buffer()).condition = None,
-            Call::CmdCopyAccelerationStructureKHR(copy) => {
-                if copy.info().mode() == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device {
-                    below.report.warn(
-                        "an acceleration structure is compacted into the room that it took on the captured device",
-                    );
-                }
-            }
-            Call::CreateRayTracingPipelinesKHR(call) => return self.groups.create(call, &mut self.spans, below),
-            Call::GetRayTracingShaderGroupHandlesKHR(call) => return self.groups.learn(call, &mut self.spans, below),
-            Call::DestroyPipeline(call) => self.groups.remove(call.pipeline(), &mut self.spans),
+            Call::CreateRayTracingPipelinesKHR(call) => return self.groups.create(call, &mut jobs.spans, below),
+            Call::GetRayTracingShaderGroupHandlesKHR(call) => return self.groups.learn(call, &mut jobs.spans, below),
+            Call::DestroyPipeline(call) => self.groups.remove(call.pipeline(), &mut jobs.spans),
             Call::CreateAccelerationStructureKHR(call) => {
                 let size = call.create_info().size();
                 call.create_info().edit(|info| info.device_address = 0);
@@ -150,82 +97,31 @@ impl Rays {
                     "the captured driver, which alone reads its serialized acceleration structures",
                 ));
             }
-            Call::CmdBuildAccelerationStructuresKHR(call) => self.build(call, space, below)?,
-            Call::CmdBuildAccelerationStructuresIndirectKHR(call) => {
-                if call.infos().iter().any(|build| build.ty() == vk::AccelerationStructureTypeKHR::TOP_LEVEL) {
-                    return Err(Error::lacking("a translation of the instances of an indirect top-level build"));
-                }
+            Call::CmdBuildAccelerationStructuresKHR(call) => self.build(call, space, jobs, below)?,
+            Call::CmdBuildAccelerationStructuresIndirectKHR(call)
+                if call.infos().iter().any(|build| build.ty() == vk::AccelerationStructureTypeKHR::TOP_LEVEL) =>
+            {
+                return Err(Error::lacking("a translation of the instances of an indirect top-level build"));
             }
-            Call::CmdTraceRaysKHR(call) => translate_tables!(self, call, below),
-            Call::CmdTraceRaysIndirectKHR(call) => translate_tables!(self, call, below),
-            Call::CmdTraceRaysIndirect2KHR(call) => self.trace_indirect(call, space, below)?,
-            _ => {
-                for ended in recordings::forward(&mut self.recordings, call, below)? {
-                    self.release(ended, below.report);
-                }
-                return Ok(SUCCESS);
-            }
+            Call::CmdTraceRaysKHR(call) => translate_tables!(self, call, jobs, below),
+            Call::CmdTraceRaysIndirectKHR(call) => translate_tables!(self, call, jobs, below),
+            Call::CmdTraceRaysIndirect2KHR(call) => self.trace_indirect(call, space, jobs, below)?,
+            _ => {}
         }
         below.forward(call)
-    }
-
-    fn release(&mut self, recording: Recording, report: &mut Report) {
-        recording.spans.into_iter().for_each(|span| self.spans.free(span));
-        for job in recording.jobs {
-            if self.kernel.as_mut().is_some_and(|kernel| kernel.release(job)) {
-                report.warn(
-                    "a binding table of vkCmdTraceRaysIndirect2KHR was cut off at 1 MiB, so pictures may be wrong",
-                );
-            }
-        }
-    }
-
-    /// Room that lasts as long as the recording.
-    fn room(&mut self, commands: vk::CommandBuffer, size: u64, driver: &Driver) -> Result<u64> {
-        let span = self.spans.allocate(size, driver)?;
-        self.recordings.of(commands).spans.push(span);
-        Ok(span.address)
-    }
-
-    /// Records jobs, each with its number of items, and gives the program back its compute state.
-    fn run_jobs(&mut self, commands: vk::CommandBuffer, jobs: &[(Job, u32)], below: &mut Below<'_>) -> Result<()> {
-        if jobs.is_empty() {
-            return Ok(());
-        }
-        if jobs.iter().any(|(_, items)| *items > MOST_ITEMS) {
-            return Err(Error::failed(format_args!("a build or a binding table has over {MOST_ITEMS} entries")));
-        }
-        let kernel = match &mut self.kernel {
-            Some(kernel) => kernel,
-            none => none.insert(Kernel::new(below.driver())?),
-        };
-        let recording = self.recordings.of(commands);
-        if recording.condition.is_some() {
-            below.cmd_end_conditional_rendering_ext(commands)?;
-        }
-        kernel.run(commands, jobs, &mut recording.jobs, below)?;
-        if let Some(condition) = &recording.condition {
-            below.cmd_begin_conditional_rendering_ext(commands, condition)?;
-        }
-        match recording.compute {
-            Compute::Nothing => Ok(()),
-            Compute::Pipeline(pipeline) => below.cmd_bind_pipeline(commands, vk::PipelineBindPoint::COMPUTE, pipeline),
-            Compute::Shader(shader) => {
-                below.cmd_bind_shaders_ext(commands, &[vk::ShaderStageFlags::COMPUTE], &[shader])
-            }
-        }
     }
 
     fn build(
         &mut self,
         call: view::CmdBuildAccelerationStructuresKHR<Decoded<'_>>,
         space: &mut Space,
+        jobs: &mut Jobs,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        let (commands, mut jobs) = (call.command_buffer(), Vec::new());
+        let (commands, mut work) = (call.command_buffer(), Vec::new());
         for (index, build) in call.infos().iter().enumerate() {
             let ranges = call.build_range_infos(index);
-            self.fit(commands, build, ranges, below)?;
+            self.fit(commands, build, ranges, jobs, below)?;
             for (index, geometry) in build.geometries().iter().chain(build.pp_geometries()).enumerate() {
                 let range = ranges.at(index);
                 let size = range.primitive_count;
@@ -234,7 +130,7 @@ impl Rays {
                 let job = Job {
                     kind: if instances.array_of_pointers() { Kind::InstancePointers } else { Kind::Instances },
                     source: instances.data().wrapping_add(range.primitive_offset.into()),
-                    target: self.room(commands, u64::from(size) * INSTANCE_BYTES, below.driver())?,
+                    target: jobs.room(commands, u64::from(size) * INSTANCE_BYTES, below.driver())?.address,
                     table: roots.structures,
                     buffers: roots.buffers,
                     size,
@@ -242,11 +138,11 @@ impl Rays {
                 };
                 instances.edit(|it| (it.data.device_address, it.array_of_pointers) = (job.target, vk::FALSE));
                 ranges.set(index, range.primitive_offset(0));
-                jobs.push((job, size));
+                work.push((job, size));
                 below.report.count("acceleration structure instances relocated", size.into());
             }
         }
-        self.run_jobs(commands, &jobs, below)
+        jobs.run(commands, &work, below)
     }
 
     /// The program sized the structure and its scratch memory for its own device, and aligned the latter for the
@@ -256,6 +152,7 @@ impl Rays {
         commands: vk::CommandBuffer,
         build: Build<'_>,
         ranges: List<Decoded<'_>, BuildRange>,
+        jobs: &mut Jobs,
         below: &mut Below<'_>,
     ) -> Result<()> {
         let alignment = *self.scratch_alignment.get_or_insert_with(|| {
@@ -281,14 +178,14 @@ impl Rays {
             )));
         }
         let scratch = if is_update { sizes.update_scratch_size } else { sizes.build_scratch_size };
-        let address = self.room(commands, scratch, below.driver())?;
+        let address = jobs.room(commands, scratch, below.driver())?.address;
         build.edit(|build| build.scratch_data.device_address = address);
         Ok(())
     }
 
     /// A job for the records of the bound pipeline.
-    fn records_job(&mut self, commands: vk::CommandBuffer, kind: Kind) -> Result<Job> {
-        let groups = self.groups.table(self.recordings.of(commands).rays);
+    fn records_job(&mut self, commands: vk::CommandBuffer, kind: Kind, jobs: &mut Jobs) -> Result<Job> {
+        let groups = self.groups.table(jobs.ray_pipeline(commands));
         let (table, last_group) = groups.ok_or_else(|| Error::invalid("rays are traced with no ray pipeline bound"))?;
         Ok(Job { kind, table, last_group, ..Job::default() })
     }
@@ -298,9 +195,10 @@ impl Rays {
         &mut self,
         commands: vk::CommandBuffer,
         regions: &mut [vk::StridedDeviceAddressRegionKHR],
+        jobs: &mut Jobs,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        let (job, mut jobs) = (self.records_job(commands, Kind::Records)?, Vec::new());
+        let (job, mut work) = (self.records_job(commands, Kind::Records, jobs)?, Vec::new());
         let padded = |bytes: u64| bytes.next_multiple_of(HANDLE_BYTES as u64);
         for region in regions {
             if region.device_address == 0 || region.size == 0 {
@@ -313,8 +211,8 @@ impl Rays {
             let records = if stride == 0 { 1 } else { size.div_ceil(stride) };
             let bytes = u64::from(records)
                 * padded(if stride == 0 { region.size.min(MOST_RECORD_BYTES) } else { region.stride });
-            let target = self.room(commands, bytes, below.driver())?;
-            jobs.push((Job { source: region.device_address, target, size, stride, ..job }, records));
+            let target = jobs.room(commands, bytes, below.driver())?.address;
+            work.push((Job { source: region.device_address, target, size, stride, ..job }, records));
             *region = vk::StridedDeviceAddressRegionKHR {
                 device_address: target,
                 stride: padded(region.stride),
@@ -322,35 +220,30 @@ impl Rays {
             };
             below.report.count("shader binding table records relocated", records.into());
         }
-        self.run_jobs(commands, &jobs, below)
+        jobs.run(commands, &work, below)
     }
 
     fn trace_indirect(
         &mut self,
         call: view::CmdTraceRaysIndirect2KHR<Decoded<'_>>,
         space: &mut Space,
+        jobs: &mut Jobs,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        let (commands, driver, mut jobs) = (call.command_buffer(), below.driver(), Vec::new());
+        let (commands, driver, mut work) = (call.command_buffer(), below.driver(), Vec::new());
         let job = Job {
             source: call.indirect_device_address(),
             buffers: space.roots(driver)?.buffers,
-            command: self.room(commands, size_of::<vk::TraceRaysIndirectCommand2KHR>() as u64, driver)?,
-            ..self.records_job(commands, Kind::IndirectRecords)?
+            command: jobs.room(commands, size_of::<vk::TraceRaysIndirectCommand2KHR>() as u64, driver)?.address,
+            ..self.records_job(commands, Kind::IndirectRecords, jobs)?
         };
         for region in 0..4 {
             let size = if region == 0 { MOST_RECORD_BYTES } else { INDIRECT_TABLE_BYTES };
-            let target = self.room(commands, size, driver)?;
-            jobs.push((Job { target, size: size as u32, region, ..job }, size as u32 / HANDLE_BYTES as u32));
+            let target = jobs.room(commands, size, driver)?.address;
+            work.push((Job { target, size: size as u32, region, ..job }, size as u32 / HANDLE_BYTES as u32));
         }
         call.set_indirect_device_address(job.command);
         below.report.count("indirect ray traces relocated", 1);
-        self.run_jobs(commands, &jobs, below)
-    }
-
-    /// The device must be idle.
-    pub fn destroy(&mut self, driver: &Driver) -> Result<()> {
-        self.spans.destroy(driver);
-        self.kernel.take().map_or(Ok(()), |kernel| kernel.destroy(driver))
+        jobs.run(commands, &work, below)
     }
 }

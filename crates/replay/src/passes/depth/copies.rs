@@ -112,7 +112,9 @@ fn bands(region: vk::BufferImageCopy, texel_bytes: u64) -> impl Iterator<Item = 
 impl Copies {
     pub fn new(needs: &Needs) -> Self {
         let used = || COMMANDS.iter().filter(|def| needs.used.contains(def.name)).map(|def| def.command);
-        let restores = used().any(is_copy) && used().any(|command| effects::kinds(command).contains(Kinds::DISPATCH));
+        // A higher pass has turned those that take addresses into ones that take buffers.
+        let copies = |command| is_copy(command) || matches!(command, CmdCopyMemoryToImageKHR | CmdCopyImageToMemoryKHR);
+        let restores = used().any(copies) && used().any(|command| effects::kinds(command).contains(Kinds::DISPATCH));
         Self { restores, ..Self::default() }
     }
 

@@ -83,7 +83,7 @@ impl Visitor for Formats {
 
 impl Pass for Depth {
     fn claims(&self, command: Command) -> bool {
-        matches!(command, Command::DestroyImage | Command::CopyMemoryToImage)
+        matches!(command, Command::DestroyImage | Command::CopyMemoryToImage | Command::CmdCopyMemoryToImageIndirectKHR)
             || copies::is_copy(command)
             || self.copies.watches(command)
             || (command.def().class != Class::Query && walk::can_hold(command, &is_format))
@@ -104,6 +104,14 @@ impl Pass for Depth {
                 return Ok(returned);
             }
             Call::DestroyImage(call) => drop(self.images.remove(&call.image())),
+            Call::CmdCopyMemoryToImageIndirectKHR(call) => {
+                let info = call.copy_memory_to_image_indirect_info();
+                if let Some((own, _)) = self.images.get(&info.dst_image())
+                    && info.image_subresources().iter().any(|it| it.aspect_mask == vk::ImageAspectFlags::DEPTH)
+                {
+                    return Err(Error::lacking(format_args!("{}, for an indirect copy of depth", format_name(*own))));
+                }
+            }
             Call::CopyMemoryToImage(call) => {
                 let info = call.copy_memory_to_image_info();
                 if let Some((own, _)) = self.images.get(&info.dst_image())

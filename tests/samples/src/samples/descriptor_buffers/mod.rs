@@ -1,7 +1,7 @@
 //! Descriptors as opaque bytes in buffers.
 
 mod changing;
-mod moved;
+pub(super) mod moved;
 
 use super::Sample;
 use super::descriptors::{Form, turned};

@@ -267,3 +267,16 @@ pub fn sparse(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     }
     Ok(())
 }
+
+/// Commands that take addresses copy each set, by way of device memory.
+pub fn by_address_commands(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let stock = Stock::new(gpu, Memory::Device);
+    let relay = gpu.addresses(&gpu.buffer_for(stock.count, Memory::Device, Usage::SHADER_DEVICE_ADDRESS));
+    let (sets, bound, count) = (gpu.addresses(&stock.sets), gpu.addresses(&stock.heap.bound), stock.count);
+    stock.play(screen, |commands, pick| {
+        for (source, target) in [(sets.part(pick * count, count), relay), (relay, bound.part(count, count))] {
+            commands.copy_memory(source, target);
+            commands.barrier();
+        }
+    })
+}

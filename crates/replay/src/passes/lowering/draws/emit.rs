@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ash::vk::{self, PipelineBindPoint as Point};
+use ash::vk::{self, Handle, PipelineBindPoint as Point};
 use vkreplay_formats::typed::HeldCalls;
-use vkreplay_state::effects::draw_bind_point;
+use vkreplay_state::{effects, generated_commands};
 
 use super::bound::Bound;
 use super::copies::Copier;
@@ -124,7 +124,17 @@ impl<'b> Emitter<'_, 'b> {
                 }
                 state.points.clear();
             }
-            _ => match draw_bind_point(call.command()) {
+            // Only the bound shaders are known here, and the others may use other descriptors.
+            Call::CmdExecuteGeneratedCommandsEXT(it)
+                if !it.generated_commands_info().indirect_execution_set().is_null() =>
+            {
+                self.below.report.lack("null descriptors or smaller alignments of descriptors, for an execution set");
+                return self.below.report.verdict();
+            }
+            Call::CmdPreprocessGeneratedCommandsEXT(it) => {
+                self.draw(state, generated_commands::bind_point(it.generated_commands_info().shader_stages()))?;
+            }
+            _ => match effects::bind_point(call) {
                 Some(point) => self.draw(state, point)?,
                 None => state.progress.observe(call),
             },
