@@ -8,6 +8,8 @@ use vkreplay_formats::usage::{Seen, Usage};
 use vkreplay_formats::{Command, StructId, Summary};
 use vkreplay_profile::names;
 
+use crate::rules;
+
 /// Chained structures that have an effect although all their members are zero.
 const MEANINGFUL_WHEN_ZERO: &[StructId] = &[
     StructId::PipelineRasterizationDepthClipStateCreateInfoEXT,
@@ -127,6 +129,9 @@ impl<'a> Evidence<'a> {
 
     /// What matches a [sign](crate::rules), if anything does.
     pub fn find(&self, sign: &str) -> Option<String> {
+        if let Some((first, rest)) = sign.split_once('+') {
+            return Some(format!("{} with {}", self.find(first)?, self.find(rest)?));
+        }
         let shaders = &self.usage.shaders;
         let is_there = match sign.split_once([':', '>']) {
             Some(("BuiltIn", name)) => {
@@ -145,6 +150,11 @@ impl<'a> Evidence<'a> {
     }
 
     pub fn has_capability(&self, name: &str) -> bool {
-        name.parse().is_ok_and(|known: spirv::Capability| self.usage.shaders.capabilities.contains(&(known as u32)))
+        capability_number(name).is_some_and(|number| self.usage.shaders.capabilities.contains(&number))
     }
+}
+
+pub(crate) fn capability_number(name: &str) -> Option<u32> {
+    let newer = || rules::NEWER_CAPABILITIES.iter().find(|(newer, _)| *newer == name).map(|(_, number)| *number);
+    name.parse().ok().map(|known: spirv::Capability| known as u32).or_else(newer)
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use ash::vk::{self, DescriptorType, FormatFeatureFlags2 as Feature, ImageUsageFlags as Usage};
+use vkreplay_formats::Value;
 use vkreplay_formats::schema::{EnumId, ImageFormat};
+use vkreplay_formats::typed::view;
 use vkreplay_formats::usage::{ImageKind, ImageSize};
 
 use crate::evidence::Evidence;
@@ -16,6 +18,17 @@ const ATTACHMENT_FORMATS: [&str; 2] = ["VkAttachmentDescription.format", "VkAtta
 pub fn format_name(format: vk::Format) -> String {
     let known = EnumId::Format.enumerant(format.as_raw().into());
     known.map_or_else(|| format!("format {}", format.as_raw()), |known| known.name.to_owned())
+}
+
+/// A format with a tiling, which is what has format features.
+pub(crate) type Tiled = (vk::Format, vk::ImageTiling);
+
+/// The images whose usage is judged together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ImageClass {
+    pub format: vk::Format,
+    pub tiling: vk::ImageTiling,
+    pub samples: vk::SampleCountFlags,
 }
 
 /// The images of one kind.
@@ -30,6 +43,11 @@ pub struct Image {
 impl Image {
     pub fn format(&self) -> vk::Format {
         vk::Format::from_raw(self.kind.format)
+    }
+
+    pub fn class(&self) -> ImageClass {
+        let (tiling, samples) = (self.question().tiling, vk::SampleCountFlags::from_raw(self.kind.samples));
+        ImageClass { format: self.format(), tiling, samples }
     }
 
     pub fn with_format(&self, format: vk::Format) -> Self {
@@ -121,5 +139,67 @@ pub(crate) fn features(evidence: &Evidence<'_>) -> BTreeMap<vk::Format, Feature>
     noted
         .chain(vertex)
         .for_each(|(format, features)| *all.entry(vk::Format::from_raw(format)).or_default() |= features);
+    all
+}
+
+pub(crate) fn is_integer(format: vk::Format) -> bool {
+    ImageFormat::of(format).is_some_and(|format| matches!(format.numeric, "UINT" | "SINT"))
+}
+
+pub(crate) fn has_depth_or_stencil(format: vk::Format) -> bool {
+    ImageFormat::of(format).is_some_and(|format| format.depth_bits != 0 || format.stencil_bits != 0)
+}
+
+pub(crate) fn of_conversion(info: view::SamplerYcbcrConversionCreateInfo<Value<'_>>) -> Feature {
+    let divisor =
+        ImageFormat::of(info.format()).and_then(|format| format.planes.get(1)).map_or([1; 2], |it| it.divisor);
+    let sited = [info.x_chroma_offset(), info.y_chroma_offset()].into_iter().zip(divisor).map(|it| match it {
+        (_, 1) => Feature::empty(),
+        (vk::ChromaLocation::MIDPOINT, _) => Feature::MIDPOINT_CHROMA_SAMPLES,
+        _ => Feature::COSITED_CHROMA_SAMPLES,
+    });
+    let filtered =
+        (info.chroma_filter() == vk::Filter::LINEAR).then_some(Feature::SAMPLED_IMAGE_YCBCR_CONVERSION_LINEAR_FILTER);
+    sited.chain(filtered).fold(Feature::empty(), |all, more| all | more)
+}
+
+/// The most that the trace can do with each format of an image or a view, as far as the index tells.
+pub(crate) fn conceivable_features(evidence: &Evidence<'_>) -> BTreeMap<Tiled, Feature> {
+    let by_sign = |signs: &str, features| {
+        if signs.split(' ').any(|sign| evidence.find(sign).is_some()) { features } else { Feature::empty() }
+    };
+    let filters = by_sign(".magFilter .minFilter .mipmapMode", Feature::SAMPLED_IMAGE_FILTER_LINEAR)
+        | by_sign(".reductionMode", Feature::SAMPLED_IMAGE_FILTER_MINMAX);
+    let blending = by_sign(".blendEnable .pColorBlendEnables", Feature::COLOR_ATTACHMENT_BLEND);
+    let storage = by_sign("Capability:StorageImageReadWithoutFormat", Feature::STORAGE_READ_WITHOUT_FORMAT)
+        | by_sign("Capability:StorageImageWriteWithoutFormat", Feature::STORAGE_WRITE_WITHOUT_FORMAT);
+    // `OpImageTexelPointer`, which only formats of one number take.
+    let atomics = by_sign("Op:60", Feature::STORAGE_IMAGE_ATOMIC);
+    let takes_atomics = [vk::Format::R32_SFLOAT, vk::Format::R64_UINT, vk::Format::R64_SINT];
+    let blits = by_sign("vkCmdBlitImage vkCmdBlitImage2", Feature::BLIT_SRC | Feature::BLIT_DST);
+    let chroma = Feature::MIDPOINT_CHROMA_SAMPLES
+        | Feature::COSITED_CHROMA_SAMPLES
+        | Feature::SAMPLED_IMAGE_YCBCR_CONVERSION_LINEAR_FILTER;
+    let formats = |path| evidence.values(path).map(|format| vk::Format::from_raw(format as i32));
+    let mut all = BTreeMap::<_, Feature>::new();
+    for kind in evidence.usage.images.keys() {
+        let (own, tiling) = (vk::Format::from_raw(kind.format), vk::ImageTiling::from_raw(kind.tiling));
+        let is_mutable = kind.flags & vk::ImageCreateFlags::MUTABLE_FORMAT.as_raw() != 0;
+        for format in formats("VkImageViewCreateInfo.format").filter(|_| is_mutable).chain([own]) {
+            let if_not_integer = |features| if is_integer(format) { Feature::empty() } else { features };
+            let atomics = if takes_atomics.contains(&format) { atomics } else { Feature::empty() };
+            let by_usage = [
+                (Usage::SAMPLED, Feature::SAMPLED_IMAGE | if_not_integer(filters)),
+                (Usage::STORAGE, Feature::STORAGE_IMAGE | storage | atomics),
+                (Usage::COLOR_ATTACHMENT, Feature::COLOR_ATTACHMENT | if_not_integer(blending)),
+            ];
+            let used = by_usage.into_iter().filter(|(usage, _)| kind.usage & usage.as_raw() != 0);
+            let blits = if tiling == vk::ImageTiling::LINEAR { blits } else { Feature::empty() };
+            *all.entry((format, tiling)).or_default() |= used.fold(blits, |all, (_, more)| all | more);
+        }
+    }
+    for format in formats("VkSamplerYcbcrConversionCreateInfo.format") {
+        *all.entry((format, vk::ImageTiling::OPTIMAL)).or_default() |= chroma;
+    }
     all
 }

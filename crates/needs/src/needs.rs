@@ -7,7 +7,15 @@ use vkreplay_formats::Command;
 use vkreplay_profile::Profile;
 
 use crate::ability::{Ability, Need};
-use crate::formats::{Image, format_name};
+use crate::formats::{Image, Tiled, format_name};
+
+/// Commands, dynamic states, structures and flags of the trace that can be left out together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dispensable {
+    pub names: Vec<&'static str>,
+    /// What the picture loses by that. `None` if they never take effect.
+    pub loss: Option<&'static str>,
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Needs {
@@ -25,8 +33,13 @@ pub struct Needs {
     pub format_features: BTreeMap<vk::Format, vk::FormatFeatureFlags2>,
     /// The commands, chained structures and enumerants that occur.
     pub used: BTreeSet<&'static str>,
-    /// Whether the dynamic state for attachment feedback loops is ever switched on.
-    pub has_feedback_loops: bool,
+    pub dispensable: Vec<Dispensable>,
+    /// Whether any shader can tell the size of its subgroups.
+    pub observes_subgroups: bool,
+    /// The most that may be done with each format of an image or a view.
+    pub(crate) conceivable_features: BTreeMap<Tiled, vk::FormatFeatureFlags2>,
+    /// The feature for blending, if a dynamic state switches it on, so that no pipeline tells for which format.
+    pub(crate) unseen_blending: vk::FormatFeatureFlags2,
     /// Every structure that occurs, even with nothing in it.
     pub structures: BTreeSet<&'static str>,
 }
@@ -49,6 +62,11 @@ impl Needs {
     /// Whether `name` is among the abilities of any need.
     pub fn mentions(&self, name: &str) -> bool {
         self.abilities.iter().flat_map(|need| &need.any_of).any(|ability| ability.name() == name)
+    }
+
+    /// Whether the device lacks something for the command, structure, enumerant or capability of this name.
+    pub fn is_unmet_for(&self, name: &str, device: &Profile) -> bool {
+        self.abilities.iter().any(|need| need.used_by.iter().any(|it| it == name) && !need.is_met(device))
     }
 
     /// The abilities, limits and format features that `device` lacks, in a line each. `is_lowered` names what the

@@ -44,6 +44,11 @@ pub fn is_incidental(extension: &str) -> bool {
         || def.is_some_and(|def| def.depends.contains("VK_KHR_swapchain") || def.depends.contains("VK_KHR_display"))
 }
 
+/// How [`Need::used_by`](crate::Need) names a capability.
+pub fn capability_name(name: &str) -> String {
+    format!("the SPIR-V capability {name}")
+}
+
 pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
     for (name, used) in &evidence.used {
         let is_checked_elsewhere = |id| only_permits(id) || id == EnumId::Format || id == EnumId::ObjectType;
@@ -71,7 +76,7 @@ pub(crate) fn add(needs: &mut Needs, evidence: &Evidence<'_>) {
                 |ability: &Ability| !matches!(ability, Ability::Feature(name) if !evidence.features.contains(name));
             let usable: Vec<_> = any_of.iter().copied().filter(is_usable).collect();
             let only_by_provider = usable.iter().all(|ability| matches!(ability, Ability::Provider(_)));
-            needs.add(if only_by_provider { any_of } else { usable }, &format!("the SPIR-V capability {name}"));
+            needs.add(if only_by_provider { any_of } else { usable }, &capability_name(name));
         }
     }
 }

@@ -8,6 +8,7 @@
 //! | `Owner.member`, `.member` | that member, or any of that name, is ever other than zero |
 //! | `.member>1`, `.member>1.0` | it is ever above one |
 //! | `BuiltIn:Name`, `Mode:Name`, `Capability:Name`, `Op:number` | a shader has it |
+//! | `sign+sign` | both hold |
 //!
 //! A feature that enables a SPIR-V capability needs no rule, nor does the one feature of an extension that shows in calls.
 
@@ -64,7 +65,8 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("bresenhamLines", "VK_LINE_RASTERIZATION_MODE_BRESENHAM"),
     ("rectangularLines", "VK_LINE_RASTERIZATION_MODE_RECTANGULAR"),
     ("smoothLines", "VK_LINE_RASTERIZATION_MODE_RECTANGULAR_SMOOTH"),
-    ("stippledBresenhamLines stippledRectangularLines", ".stippledLineEnable"),
+    ("stippledBresenhamLines", ".stippledLineEnable+VK_LINE_RASTERIZATION_MODE_BRESENHAM"),
+    ("stippledRectangularLines", ".stippledLineEnable+VK_LINE_RASTERIZATION_MODE_RECTANGULAR"),
     ("hostImageCopy", "vkCopyMemoryToImage vkCopyImageToImage vkTransitionImageLayout"),
     ("indexTypeUint8", "VK_INDEX_TYPE_UINT8"),
     ("pushDescriptor", "VK_DESCRIPTOR_SET_LAYOUT_CREATE_PUSH_DESCRIPTOR_BIT"),
@@ -75,6 +77,9 @@ pub(crate) const SHOWN_BY: &[(&str, &str)] = &[
     ("descriptorHeap", "vkCmdBindResourceHeapEXT vkCmdBindSamplerHeapEXT vkCmdPushDataEXT
         VK_PIPELINE_CREATE_2_DESCRIPTOR_HEAP_BIT_EXT VK_SHADER_CREATE_DESCRIPTOR_HEAP_BIT_EXT
         VK_BUFFER_USAGE_DESCRIPTOR_HEAP_BIT_EXT VK_BUFFER_USAGE_2_DESCRIPTOR_HEAP_BIT_EXT"),
+    ("depthBiasExact", ".depthBiasExact"),
+    ("floatRepresentation", "VK_DEPTH_BIAS_REPRESENTATION_FLOAT_EXT"),
+    ("leastRepresentableValueForceUnormRepresentation", "VK_DEPTH_BIAS_REPRESENTATION_LEAST_REPRESENTABLE_VALUE_FORCE_UNORM_EXT"),
     ("extendedDynamicState2LogicOp", "VK_DYNAMIC_STATE_LOGIC_OP_EXT"),
     ("extendedDynamicState2PatchControlPoints", "VK_DYNAMIC_STATE_PATCH_CONTROL_POINTS_EXT"),
     ("indirectMemoryCopy", "vkCmdCopyMemoryIndirectKHR"),
@@ -117,7 +122,8 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
     ("multiviewGeometryShader multiviewTessellationShader multiviewMeshShader", ".viewMask VkRenderPassMultiviewCreateInfo"),
     ("primitiveTopologyListRestart", ".primitiveRestartEnable"),
     ("primitiveTopologyPatchListRestart", "VK_PRIMITIVE_TOPOLOGY_PATCH_LIST"),
-    ("stippledSmoothLines", ".stippledLineEnable"),
+    ("stippledSmoothLines stippledRectangularLines stippledBresenhamLines", ".stippledLineEnable"),
+    ("sampler2DViewOf3D", "VK_IMAGE_CREATE_2D_VIEW_COMPATIBLE_BIT_EXT"),
     ("transformFeedbackPreservesProvokingVertex", "vkCmdBeginTransformFeedbackEXT vkCmdBeginTransformFeedback2EXT"),
     ("dynamicRenderingUnusedAttachments", "vkCmdBeginRendering"),
     ("legacyVertexAttributes", "vkCmdSetVertexInputEXT"),
@@ -133,6 +139,48 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
     ("robustBufferAccess robustBufferAccess2 robustImageAccess robustImageAccess2 nullDescriptor maintenance4
         maintenance5 maintenance6 maintenance8 maintenance9 maintenance10 maintenance11 separateDepthStencilLayouts
         unifiedImageLayouts", ""),
+];
+
+/// Commands, dynamic states, structures and flags that have no effect unless one of the signs holds. The third part, if
+/// there is one, says what the picture loses when they are left out even then.
+pub(crate) const DORMANT_UNLESS: &[(&str, &str, Option<&str>)] = &[
+    ("VK_DYNAMIC_STATE_ATTACHMENT_FEEDBACK_LOOP_ENABLE_EXT vkCmdSetAttachmentFeedbackLoopEnableEXT",
+        "vkCmdSetAttachmentFeedbackLoopEnableEXT.aspectMask", None),
+    ("VK_PIPELINE_CREATE_COLOR_ATTACHMENT_FEEDBACK_LOOP_BIT_EXT VK_PIPELINE_CREATE_DEPTH_STENCIL_ATTACHMENT_FEEDBACK_LOOP_BIT_EXT
+        VK_PIPELINE_CREATE_2_COLOR_ATTACHMENT_FEEDBACK_LOOP_BIT_EXT VK_PIPELINE_CREATE_2_DEPTH_STENCIL_ATTACHMENT_FEEDBACK_LOOP_BIT_EXT",
+        "VK_IMAGE_USAGE_ATTACHMENT_FEEDBACK_LOOP_BIT_EXT", None),
+    ("VK_DYNAMIC_STATE_ALPHA_TO_COVERAGE_ENABLE_EXT vkCmdSetAlphaToCoverageEnableEXT", ".alphaToCoverageEnable", None),
+    ("VK_DYNAMIC_STATE_ALPHA_TO_ONE_ENABLE_EXT vkCmdSetAlphaToOneEnableEXT", ".alphaToOneEnable", None),
+    ("VK_DYNAMIC_STATE_DEPTH_CLAMP_ENABLE_EXT vkCmdSetDepthClampEnableEXT", ".depthClampEnable", None),
+    ("VK_DYNAMIC_STATE_DEPTH_CLAMP_RANGE_EXT vkCmdSetDepthClampRangeEXT", ".depthClampMode", None),
+    ("VK_DYNAMIC_STATE_DEPTH_CLIP_NEGATIVE_ONE_TO_ONE_EXT vkCmdSetDepthClipNegativeOneToOneEXT", ".negativeOneToOne", None),
+    ("VK_DYNAMIC_STATE_LINE_RASTERIZATION_MODE_EXT vkCmdSetLineRasterizationModeEXT", ".lineRasterizationMode", None),
+    ("VK_DYNAMIC_STATE_LINE_STIPPLE_ENABLE_EXT vkCmdSetLineStippleEnableEXT", ".stippledLineEnable", None),
+    ("VK_DYNAMIC_STATE_LINE_STIPPLE vkCmdSetLineStipple", ".stippledLineEnable", None),
+    ("VK_DYNAMIC_STATE_LOGIC_OP_ENABLE_EXT vkCmdSetLogicOpEnableEXT", ".logicOpEnable", None),
+    ("VK_DYNAMIC_STATE_LOGIC_OP_EXT vkCmdSetLogicOpEXT", ".logicOpEnable", None),
+    ("VK_DYNAMIC_STATE_PATCH_CONTROL_POINTS_EXT vkCmdSetPatchControlPointsEXT", "Capability:Tessellation", None),
+    ("VK_DYNAMIC_STATE_POLYGON_MODE_EXT vkCmdSetPolygonModeEXT", ".polygonMode", None),
+    ("VK_DYNAMIC_STATE_PROVOKING_VERTEX_MODE_EXT vkCmdSetProvokingVertexModeEXT", ".provokingVertexMode", None),
+    ("VK_DYNAMIC_STATE_RASTERIZATION_STREAM_EXT vkCmdSetRasterizationStreamEXT", ".rasterizationStream", None),
+    ("VK_DYNAMIC_STATE_TESSELLATION_DOMAIN_ORIGIN_EXT vkCmdSetTessellationDomainOriginEXT", ".domainOrigin", None),
+    ("VK_DYNAMIC_STATE_CONSERVATIVE_RASTERIZATION_MODE_EXT vkCmdSetConservativeRasterizationModeEXT
+        VK_DYNAMIC_STATE_EXTRA_PRIMITIVE_OVERESTIMATION_SIZE_EXT vkCmdSetExtraPrimitiveOverestimationSizeEXT
+        VkPipelineRasterizationConservativeStateCreateInfoEXT", ".conservativeRasterizationMode", None),
+    ("VK_DYNAMIC_STATE_DISCARD_RECTANGLE_EXT VK_DYNAMIC_STATE_DISCARD_RECTANGLE_ENABLE_EXT
+        VK_DYNAMIC_STATE_DISCARD_RECTANGLE_MODE_EXT vkCmdSetDiscardRectangleEnableEXT vkCmdSetDiscardRectangleModeEXT
+        VkPipelineDiscardRectangleStateCreateInfoEXT VK_DISCARD_RECTANGLE_MODE_EXCLUSIVE_EXT
+        VK_DISCARD_RECTANGLE_MODE_INCLUSIVE_EXT", ".discardRectangleCount .discardRectangleEnable", None),
+    ("VK_IMAGE_CREATE_SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_BIT_EXT VK_DYNAMIC_STATE_SAMPLE_LOCATIONS_EXT
+        VK_DYNAMIC_STATE_SAMPLE_LOCATIONS_ENABLE_EXT vkCmdSetSampleLocationsEXT vkCmdSetSampleLocationsEnableEXT
+        VkSampleLocationsInfoEXT VkPipelineSampleLocationsStateCreateInfoEXT VkRenderPassSampleLocationsBeginInfoEXT",
+        ".sampleLocationsEnable", Some("samples lie at the standard places in a pixel, not at the program's own")),
+    ("VK_IMAGE_CREATE_MULTISAMPLED_RENDER_TO_SINGLE_SAMPLED_BIT_EXT VkMultisampledRenderToSingleSampledInfoEXT",
+        ".multisampledRenderToSingleSampledEnable", None),
+    ("VK_PIPELINE_CREATE_RENDERING_FRAGMENT_DENSITY_MAP_ATTACHMENT_BIT_EXT
+        VK_PIPELINE_CREATE_2_RENDERING_FRAGMENT_DENSITY_MAP_ATTACHMENT_BIT_EXT", "VK_IMAGE_USAGE_FRAGMENT_DENSITY_MAP_BIT_EXT", None),
+    ("VK_PIPELINE_COLOR_BLEND_STATE_CREATE_RASTERIZATION_ORDER_ATTACHMENT_ACCESS_BIT_EXT
+        VK_SUBPASS_DESCRIPTION_RASTERIZATION_ORDER_ATTACHMENT_COLOR_ACCESS_BIT_EXT", "Capability:InputAttachment", None),
 ];
 
 /// Extensions that only report, name, hint or share, so that a replay computes the same without them. Those of the
@@ -177,4 +225,17 @@ pub(crate) const LIMITS: &[(&str, u64, &str)] = &[
     ("maxVertexInputBindingStride", 0, "VkVertexInputBindingDescription.stride VkVertexInputBindingDescription2EXT.stride"),
     ("maxVertexInputBindings", 1, "VkVertexInputBindingDescription.binding VkVertexInputBindingDescription2EXT.binding"),
     ("maxViewports", 0, ".viewportCount"),
+];
+
+/// The capabilities that the registry names and the `spirv` crate does not know yet, with their numbers.
+pub(crate) const NEWER_CAPABILITIES: &[(&str, u32)] = &[
+    ("AbortKHR", 5120), ("BitcastExtractEXT", 4232), ("ConstantDataKHR", 5146),
+    ("CooperativeMatrixConversionsEXT", 5429), ("CooperativeMatrixDecodeVectorNV", 5447),
+    ("CooperativeMatrixGetCoordinateEXT", 5438), ("CooperativeMatrixPerElementOperationsEXT", 5432),
+    ("CooperativeMatrixReductionsEXT", 5430), ("DotProductBFloat16AccVALVE", 6914),
+    ("DotProductFloat16AccFloat16VALVE", 6913), ("DotProductFloat16AccFloat32VALVE", 6912),
+    ("DotProductFloat8AccFloat32VALVE", 6915), ("Float4EXT", 4229), ("Float6EXT", 4228),
+    ("Float8UnsignedE8M0EXT", 4230), ("ImageGatherExtendedModesQCOM", 4544), ("ImageGatherLinearQCOM", 4543),
+    ("MXInt8EXT", 4231), ("MultipleWaitQueuesQCOM", 4539), ("RayTracingOpacityMicromapExecutionModeKHR", 6032),
+    ("RayTracingOpacityMicromapKHR", 5381), ("SplitBarrierEXT", 6141),
 ];

@@ -74,6 +74,19 @@ fn what_cannot_be_seen_is_not_taken_for_unused() {
 }
 
 #[test]
+fn a_state_can_be_left_out_only_while_it_keeps_its_default() {
+    let names = ["VK_EXT_extended_dynamic_state3", "vkCmdSetPolygonModeEXT", "vkCmdSetSampleLocationsEnableEXT"];
+    let left_out = |members: &[(&str, u64)]| {
+        let all = Needs::of(&summary(3, &names, members)).dispensable;
+        Vec::from_iter(all.iter().map(|it| (it.names[0], it.loss.is_some())))
+    };
+    assert_eq!(left_out(&[]), [(names[1], false), (names[2], false)]);
+    let switched =
+        [("vkCmdSetPolygonModeEXT.polygonMode", 1), ("vkCmdSetSampleLocationsEnableEXT.sampleLocationsEnable", 1)];
+    assert_eq!(left_out(&switched), [(names[2], true)]);
+}
+
+#[test]
 fn every_name_in_the_rules_is_vulkans() {
     let owners =
         STRUCTS.iter().map(|def| (def.name, def.fields)).chain(COMMANDS.iter().map(|def| (def.name, def.inputs)));
@@ -96,7 +109,10 @@ fn every_name_in_the_rules_is_vulkans() {
     let mut unknown: Vec<&str> = Vec::new();
     for (names, signs) in rules::SHOWN_BY.iter().chain(rules::HINTED_BY) {
         unknown.extend(names.split_whitespace().filter(|name| !features.contains(name)));
-        unknown.extend(signs.split_whitespace().filter(|sign| !is_known(sign)));
+        unknown.extend(signs.split_whitespace().flat_map(|sign| sign.split('+')).filter(|sign| !is_known(sign)));
+    }
+    for (names, signs, _) in rules::DORMANT_UNLESS {
+        unknown.extend(names.split_whitespace().chain(signs.split_whitespace()).filter(|sign| !is_known(sign)));
     }
     for (limit, _, members) in rules::LIMITS {
         unknown.extend(limit.split('[').next().filter(|name| !has_member("", name)));
@@ -108,7 +124,7 @@ fn every_name_in_the_rules_is_vulkans() {
     // The registry of SPIR-V has no number for this one.
     let capabilities =
         SPIRV_CAPABILITIES.iter().map(|(name, _)| *name).filter(|name| *name != "ClusterCullingShadingHUAWEI");
-    unknown.extend(capabilities.filter(|name| name.parse::<spirv::Capability>().is_err()));
+    unknown.extend(capabilities.filter(|name| evidence::capability_number(name).is_none()));
     assert_eq!(unknown, [""; 0]);
 }
 

@@ -1,7 +1,7 @@
 //! What a Vulkan device offers: its version, extensions, features, limits and formats.
 //!
 //! # Design
-//! A [`Profile`] comes from a file of `vulkaninfo --json`, from the built-in `portable`, or from a live device. The
+//! A [`Profile`] comes from a file of `vulkaninfo --json`, from those built in, or from a live device. The
 //! capture layer [narrows](narrow) the driver's answers to one, and the replayer holds a trace's needs against one.
 //!
 //! Features and properties go by their member's name alone, since Vulkan repeats each in an extension's structure and
@@ -12,6 +12,7 @@
 
 #![deny(unsafe_code)]
 
+mod desktop;
 mod json;
 pub mod names;
 #[allow(unsafe_code)]
@@ -38,16 +39,25 @@ pub struct Error {
 }
 
 impl Profile {
-    /// The built-in profile for `portable`, and otherwise the file of this name.
+    /// The profile of this name that needs no file. A file that is called `desktop` comes before that profile.
+    pub fn built_in(name: &OsStr) -> Option<Self> {
+        match name.to_str()? {
+            "portable" => Some(portable::profile()),
+            "desktop" if !Path::new(name).is_file() => Some(desktop::profile()),
+            _ => None,
+        }
+    }
+
+    /// A [built-in](Profile::built_in) profile, and otherwise the file of this name.
     pub fn load(name: &OsStr) -> Result<Self, Error> {
-        if name == "portable" {
-            return Ok(portable::profile());
+        if let Some(profile) = Self::built_in(name) {
+            return Ok(profile);
         }
         let parsed = match vkreplay_text::read(Path::new(name)) {
             Ok(text) => json::parse(&text),
-            Err(vkreplay_text::Error::Io(error)) => {
-                Err(format!("{error}; give `portable`, or the file that `vulkaninfo --json` writes on the target"))
-            }
+            Err(vkreplay_text::Error::Io(error)) => Err(format!(
+                "{error}; give `portable`, `desktop`, or the file that `vulkaninfo --json` writes on the target"
+            )),
             Err(error) => Err(error.to_string()),
         };
         parsed.map_err(|cause| Error { path: name.into(), cause })

@@ -1,4 +1,4 @@
-//! The built-in profile: Vulkan 1.3 with little more than that version requires of every device.
+//! The built-in profile `portable`: Vulkan 1.3 with little more than that version requires of every device.
 
 use ash::vk::{self, FormatFeatureFlags2 as Feature};
 use vkreplay_formats::schema::{EXTENSIONS, EnumId};
@@ -79,7 +79,7 @@ const PROPERTIES: &[(f64, &str)] = &[
 ];
 
 /// What formats can do: be **s**ampled, **f**iltered, a **c**olour attachment, **b**lended, a **d**epth attachment,
-/// **w**ritten as storage, used with **a**tomics; be a **v**ertex attribute, a uniform **t**exel, a storage te**x**el.
+/// **w**ritten as storage, **r**ead there with no format, used with **a**tomics; be a **v**ertex attribute, a uniform **t**exel, a storage te**x**el.
 const FORMATS: &[(&str, &str)] = &[
     ("sf", "B4G4R4A4_UNORM_PACK16 E5B9G9R9_UFLOAT_PACK32"),
     ("sft", "B10G11R11_UFLOAT_PACK32"),
@@ -111,6 +111,7 @@ fn format_features(letters: &str) -> crate::FormatFeatures {
             'b' => image |= Feature::COLOR_ATTACHMENT_BLEND,
             'd' => image |= Feature::DEPTH_STENCIL_ATTACHMENT | Feature::SAMPLED_IMAGE_DEPTH_COMPARISON,
             'w' => image |= Feature::STORAGE_IMAGE | Feature::STORAGE_WRITE_WITHOUT_FORMAT,
+            'r' => image |= Feature::STORAGE_READ_WITHOUT_FORMAT,
             'a' => {
                 (image, buffer) = (image | Feature::STORAGE_IMAGE_ATOMIC, buffer | Feature::STORAGE_TEXEL_BUFFER_ATOMIC)
             }
@@ -124,6 +125,21 @@ fn format_features(letters: &str) -> crate::FormatFeatures {
     [if letters.contains("cb") { image & linear } else { Feature::empty() }, image, buffer]
 }
 
+pub(crate) fn properties(table: &[(f64, &str)]) -> impl Iterator<Item = (String, f64)> {
+    table.iter().flat_map(|(value, keys)| keys.split(' ').map(|key| (key.to_owned(), *value)))
+}
+
+/// The rows are as in [`FORMATS`].
+pub(crate) fn formats(table: &[(&str, &str)]) -> impl Iterator<Item = (vk::Format, crate::FormatFeatures)> {
+    table.iter().flat_map(|(letters, formats)| {
+        formats.split(' ').filter_map(|name| {
+            let known =
+                EnumId::Format.def().values.iter().find(|known| known.name.strip_prefix("VK_FORMAT_") == Some(name))?;
+            Some((vk::Format::from_raw(known.value as i32), format_features(letters)))
+        })
+    })
+}
+
 pub(crate) fn profile() -> Profile {
     let promoted = EXTENSIONS.iter().filter(|extension| {
         extension.promoted_to.and_then(names::minor_version).is_some_and(|minor| minor <= MINOR_VERSION)
@@ -131,21 +147,13 @@ pub(crate) fn profile() -> Profile {
             && !OPTIONAL_EXTENSIONS.split_whitespace().any(|optional| optional == extension.name)
     });
     let extensions = promoted.map(|extension| extension.name).chain(MORE_EXTENSIONS.split_whitespace());
-    let properties = PROPERTIES.iter().flat_map(|(value, keys)| keys.split(' ').map(|key| (key.to_owned(), *value)));
-    let formats = FORMATS.iter().flat_map(|(letters, formats)| {
-        formats.split(' ').filter_map(|name| {
-            let known =
-                EnumId::Format.def().values.iter().find(|known| known.name.strip_prefix("VK_FORMAT_") == Some(name))?;
-            Some((vk::Format::from_raw(known.value as i32), format_features(letters)))
-        })
-    });
     Profile {
         name: "portable".to_owned(),
         minor_version: MINOR_VERSION,
         extensions: extensions.map(str::to_owned).collect(),
         features: FEATURES.split_whitespace().collect(),
-        properties: properties.collect(),
-        formats: Some(formats.collect()),
+        properties: properties(PROPERTIES).collect(),
+        formats: Some(formats(FORMATS).collect()),
     }
 }
 
@@ -158,8 +166,9 @@ mod tests {
 
     #[test]
     fn every_name_is_vulkans() {
-        let profile = profile();
-        for extension in MORE_EXTENSIONS.split_whitespace().chain(OPTIONAL_EXTENSIONS.split_whitespace()) {
+        // It has all the names of this one.
+        let profile = Profile::built_in("desktop".as_ref()).unwrap();
+        for extension in profile.extensions.iter().map(String::as_str).chain(OPTIONAL_EXTENSIONS.split_whitespace()) {
             assert!(ExtensionDef::named(extension).is_some(), "{extension}");
         }
         for feature in &profile.features {
@@ -171,6 +180,6 @@ mod tests {
             assert!(limits.iter().any(|limit| limit.key == *key), "{key}");
         }
         let listed = FORMATS.iter().map(|(_, formats)| formats.split(' ').count()).sum();
-        assert_eq!(profile.formats.map(|formats| formats.len()), Some(listed));
+        assert_eq!(super::profile().formats.map(|formats| formats.len()), Some(listed));
     }
 }

@@ -26,6 +26,27 @@ pub enum Cause {
     Unsupported(Vec<String>),
 }
 
+/// The way out of a refusal. Each also gets round what the ones before it do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Advice {
+    Adapt,
+    CaptureFor,
+    OtherDevice,
+}
+
+impl Display for Advice {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Adapt => "Without --strict, replay makes these changes.",
+            Self::CaptureFor => {
+                "Replay it on a device that has these. If the program can do without them, run `vulkaninfo --json -o \
+                 target.json` here and capture again with `vkreplay capture --for target.json -- PROGRAM`."
+            }
+            Self::OtherDevice => "Replay it on a device more like the captured one, which `vkreplay info` names.",
+        })
+    }
+}
+
 /// A place in a trace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Position {
@@ -36,7 +57,7 @@ pub struct Position {
 
 /// Boxed, so that the results of calls fit in registers.
 #[derive(Debug)]
-pub struct Error(Box<(Cause, Option<Position>, Vec<String>)>);
+pub struct Error(Box<(Cause, Option<Position>, Vec<String>, Advice)>);
 
 impl Error {
     /// `what` completes "the trace is damaged at call 5, in frame 1 (…)".
@@ -51,6 +72,10 @@ impl Error {
     /// The device lacks one thing, such as "the format VK_FORMAT_D16_UNORM".
     pub fn lacking(what: impl Display) -> Self {
         Cause::Unsupported(vec![what.to_string()]).into()
+    }
+
+    pub(crate) fn refusal(lacking: Vec<String>, advice: Advice) -> Self {
+        Self(Box::new((Cause::Unsupported(lacking), None, Vec::new(), advice)))
     }
 
     /// For `map_err` on a call made through `ash`.
@@ -95,7 +120,7 @@ impl Error {
 impl From<Cause> for Error {
     #[cold]
     fn from(cause: Cause) -> Self {
-        Self(Box::new((cause, None, Vec::new())))
+        Self(Box::new((cause, None, Vec::new(), Advice::OtherDevice)))
     }
 }
 
@@ -140,10 +165,7 @@ impl Error {
             Cause::Unsupported(lacking) => {
                 out.write_str("this device cannot run the trace. It lacks:")?;
                 lacking.iter().try_for_each(|line| write!(out, "\n  {line}"))?;
-                out.write_str(
-                    "\nTo avoid this, run `vulkaninfo --json -o target.json` here and capture again with \
-                     `vkreplay capture --for target.json -- PROGRAM`.",
-                )
+                write!(out, "\n{}", self.0.3)
             }
         }
     }

@@ -14,6 +14,8 @@ pub struct Options {
     pub relocate: bool,
     /// Read descriptor buffers and heaps back after each shader that stores through a pointer.
     pub follow_stores: bool,
+    /// Give the driver replay's own name, and not those of the captured application, engine and executable.
+    pub anonymous: bool,
     /// Says, by their numbers, which frames are copied to the host for [`Replayer::next_picture`](crate::Replayer).
     pub pictures: Option<Rc<dyn Fn(u64) -> bool>>,
     pub recording: Recording,

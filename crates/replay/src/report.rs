@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use crate::{Cause, Result};
+use crate::error::{Advice, Error, Result};
 
 /// Lines of one kind that are kept, so that a trace cannot fill memory with them.
 const MOST_LINES: usize = 200;
@@ -11,11 +11,18 @@ const MOST_LINES: usize = 200;
 /// Each line is kept once, with control characters escaped.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
+    /// All that the driver got in another form, in the order in which it came up.
     pub adaptations: Vec<String>,
+    /// Those of the adaptations that may change the picture.
+    pub may_differ: Vec<String>,
+    /// Those of the adaptations that are of no concern unless something has gone wrong.
+    pub details: Vec<String>,
     pub warnings: Vec<String>,
     /// Totals by what they count, such as "device addresses relocated".
     pub counts: BTreeMap<&'static str, u64>,
     lacking: Vec<String>,
+    /// The way out of all that is lacking.
+    advice: Option<Advice>,
     strict: bool,
 }
 
@@ -28,10 +35,22 @@ impl Report {
     /// the device is planned or the current call returns.
     pub fn adapt(&mut self, line: impl Display) {
         if self.strict {
-            self.lack(format_args!("a way to run it without this, which --strict forbids: {line}"));
+            self.refuse(format_args!("a way to run it without this, which --strict forbids: {line}"), Advice::Adapt);
         } else {
             add(&mut self.adaptations, line);
         }
+    }
+
+    /// As [`Report::adapt`], for a change that the picture may show.
+    pub fn approximate(&mut self, line: impl Display) {
+        self.adapt(&line);
+        add(&mut self.may_differ, line);
+    }
+
+    /// As [`Report::adapt`], for a change that a summary only counts.
+    pub fn detail(&mut self, line: impl Display) {
+        self.adapt(&line);
+        add(&mut self.details, line);
     }
 
     pub fn warn(&mut self, line: impl Display) {
@@ -41,7 +60,17 @@ impl Report {
     /// Notes something that the device lacks. The trace is refused with the whole list once the device is planned or
     /// the current call returns.
     pub fn lack(&mut self, line: impl Display) {
+        self.refuse(line, Advice::OtherDevice);
+    }
+
+    /// As [`Report::lack`], for something that a capture for this device would not have offered to the program.
+    pub fn lack_offer(&mut self, line: impl Display) {
+        self.refuse(line, Advice::CaptureFor);
+    }
+
+    fn refuse(&mut self, line: impl Display, advice: Advice) {
         add(&mut self.lacking, line);
+        self.advice = self.advice.max(Some(advice));
     }
 
     pub fn count(&mut self, what: &'static str, more: u64) {
@@ -51,7 +80,7 @@ impl Report {
     /// The refusal, if anything is lacking.
     #[inline]
     pub fn verdict(&self) -> Result<()> {
-        if self.lacking.is_empty() { Ok(()) } else { Err(Cause::Unsupported(self.lacking.clone()).into()) }
+        self.advice.map_or(Ok(()), |advice| Err(Error::refusal(self.lacking.clone(), advice)))
     }
 }
 

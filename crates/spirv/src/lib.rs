@@ -26,12 +26,14 @@ pub mod heap;
 mod lookup;
 mod module;
 pub mod operands;
+mod relax;
 mod relocate;
 pub mod table;
 
 pub use module::{Access, Instruction, Module};
+pub use relax::Declarations;
 pub use relocate::{Roots, Uses, relocate, stores_through_pointers};
-pub use spirv::{BuiltIn, Capability, Dim, ExecutionMode, Op};
+pub use spirv::{BuiltIn, Capability, Decoration, Dim, ExecutionMode, Op};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {

@@ -187,6 +187,10 @@ impl Lab {
         self.path(&format!("{stem}-{}.{extension}", self.scratch.names_given.fetch_add(1, Ordering::Relaxed)))
     }
 
+    pub(crate) fn has_hardware_driver(&self) -> bool {
+        self.driver.variables().iter().any(|(_, value)| value.contains("drm_shim"))
+    }
+
     pub(crate) fn has_witness(&self) -> bool {
         self.watches && self.display.as_ref().is_some_and(|display| display.variable == "DISPLAY")
     }

@@ -28,8 +28,14 @@ impl Pictures {
     /// The lowest peak signal-to-noise ratio, in decibels, of the first `frames` against those of `other`. It is
     /// infinite if all are identical, and zero if one is missing or of another size.
     pub fn least_psnr(&self, other: &Self, frames: usize) -> f64 {
+        self.least_psnr_after(other, 0, frames)
+    }
+
+    /// The same against the pictures of `other` that follow its first `skipped`.
+    pub fn least_psnr_after(&self, other: &Self, skipped: usize, frames: usize) -> f64 {
         let psnr = |frame| {
-            let [own, other] = [self, other].map(|pictures| fs::read(pictures.0.join(format!("{frame}.ppm"))).ok());
+            let [own, other] = [(self, frame), (other, frame + skipped)]
+                .map(|(pictures, frame)| fs::read(pictures.0.join(format!("{frame}.ppm"))).ok());
             let (own, other) = own.zip(other).filter(|(own, other)| own.len() == other.len())?;
             let squares: u64 = own.iter().zip(&other).map(|(a, b)| u64::from(a.abs_diff(*b)).pow(2)).sum();
             Some(10.0 * (255.0 * 255.0 * own.len() as f64 / squares as f64).log10())

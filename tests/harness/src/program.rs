@@ -80,12 +80,15 @@ impl Program {
         self
     }
 
-    /// Has a program that names its device name that of `lab`.
+    /// Has a program that names its device name that of `lab`, and Zink take a hardware driver if `lab` has one.
     pub fn on(mut self, lab: &Lab) -> Self {
         for word in self.words.iter_mut().filter(|word| word.to_string_lossy().starts_with("--vulkan-device=")) {
             *word = format!("--vulkan-device={}", device_name(lab)).into();
         }
-        self
+        match self.uses_zink && lab.has_hardware_driver() {
+            true => self.env("LIBGL_ALWAYS_SOFTWARE", "0").env("LIBGL_KOPPER_DRI2", "1"),
+            false => self,
+        }
     }
 
     /// Runs OpenGL on Vulkan, with descriptor sets (`lazy`) or descriptor buffers (`db`).

@@ -11,7 +11,7 @@ use super::outcome::failed;
 use super::table::{Object, Owner};
 use crate::driver::Driver;
 use crate::setup::DevicePlan;
-use crate::{Error, Result, device_fault, passes};
+use crate::{Cause, Error, Result, device_fault, passes};
 
 /// Devices that may be alive at once.
 const MOST_DEVICES: usize = 256;
@@ -32,12 +32,12 @@ impl Replayer {
         self.native.decode(call, &IdsAsHandles)?;
         match self.native.view() {
             _ if failed(&self.native) => Ok(()),
-            typed::Call::CreateDevice(_) => self.create_device(self.native.dispatched_on()),
+            typed::Call::CreateDevice(_) => self.create_device(call, self.native.dispatched_on()),
             _ => self.instances.observe(call, &self.native, &mut self.objects),
         }
     }
 
-    fn create_device(&mut self, physical: Id) -> Result<()> {
+    fn create_device(&mut self, call: &Call<'_>, physical: Id) -> Result<()> {
         let (instance, captured) = self.instances.of_physical(physical, &self.objects)?;
         let owner = self.chains.iter().position(Option::is_none).unwrap_or(self.chains.len());
         if owner == MOST_DEVICES {
@@ -51,38 +51,55 @@ impl Replayer {
             Some(real) => real,
             None => {
                 let wanted = self.screen.instance_extensions();
-                instance.real.insert(self.setup.create_instance(&instance.captured, &wanted, &mut self.report)?)
+                instance.real.insert(self.setup.create_instance(
+                    &instance.captured,
+                    &wanted,
+                    &self.options,
+                    &mut self.report,
+                )?)
             }
         };
         let real = self.setup.choose(real, captured, &self.options)?;
-        let typed::Call::CreateDevice(create) = self.native.call() else { return Ok(()) };
-        let info = create.create_info();
-        let extensions = names(info.enabled_extension_names());
-        let mut plan = DevicePlan {
-            trace: &self.trace,
-            options: &self.options,
-            is_past_snapshot: self.is_past_snapshot,
-            captured,
-            captured_extensions: &extensions,
-            real: &real,
-            fit: self.setup.fit(&real),
-            extensions: extensions.clone(),
-            info,
-            arena: &mut Default::default(),
-            report: &mut self.report,
-        };
-        let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups, &mut self.outlooks)?;
-        let lasting = passes::plan_lasting(&plan);
-        if chain.len() + lasting.len() > Chain::MOST_PASSES {
-            return Err(Error::failed("this device needs more adaptations than can be combined"));
-        }
-        let device = match kept {
-            Some(index) => self.setup.settle(&mut plan).map(|()| self.kept_devices.swap_remove(index))?,
-            None => RealDevice {
-                driver: self.setup.create_device(&mut plan)?,
-                passes: lasting,
-                created_by: self.position.call,
-            },
+        let unplanned = self.report.clone();
+        let (chain, device) = loop {
+            let typed::Call::CreateDevice(create) = self.native.call() else { return Ok(()) };
+            let info = create.create_info();
+            let extensions = names(info.enabled_extension_names());
+            let mut plan = DevicePlan {
+                trace: &self.trace,
+                options: &self.options,
+                is_past_snapshot: self.is_past_snapshot,
+                captured,
+                captured_extensions: &extensions,
+                real: &real,
+                fit: self.setup.fit(&real),
+                extensions: extensions.clone(),
+                info,
+                arena: &mut Default::default(),
+                report: &mut self.report,
+            };
+            let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups, &mut self.outlooks)?;
+            let lasting = passes::plan_lasting(&plan);
+            if chain.len() + lasting.len() > Chain::MOST_PASSES {
+                return Err(Error::failed("this device needs more adaptations than can be combined"));
+            }
+            let device = match kept {
+                Some(index) => self.setup.settle(&mut plan).map(|()| self.kept_devices.swap_remove(index)),
+                None => (self.setup.create_device(&mut plan)).map(|driver| RealDevice {
+                    driver,
+                    passes: lasting,
+                    created_by: self.position.call,
+                }),
+            };
+            let refusal = match device {
+                Ok(device) => break (chain, device),
+                Err(error) if matches!(error.cause(), Cause::Unsupported(_)) && !self.options.strict => error,
+                Err(error) => return Err(error),
+            };
+            self.sieve = Some(self.setup.sift().ok_or(refusal)?);
+            self.report = unplanned.clone();
+            // The plan has changed the create info.
+            self.native.decode(call, &IdsAsHandles)?;
         };
         if !self.device_names.contains(&real.name()) {
             self.device_names.push(real.name());

@@ -17,6 +17,7 @@ use ash::vk::{self, Handle, ObjectType};
 use vkreplay_formats::codec::native::NativeCall;
 use vkreplay_formats::schema::{Class, Level, Returns};
 use vkreplay_formats::{Call, Command, Id, Malformed, Record, Trace};
+use vkreplay_needs::{Sieve, Sifted};
 
 use self::balance::Balance;
 use self::chain::{Chain, RealDevice};
@@ -38,6 +39,8 @@ pub struct Replayer {
     trace: Trace,
     options: Options,
     setup: Setup,
+    /// Takes out the objects that are never used, once a device has refused the trace with them.
+    sieve: Option<Sieve>,
     alias_groups: Rc<AliasGroups>,
     outlooks: Outlooks,
     screen: Screen,
@@ -61,6 +64,7 @@ impl Replayer {
             screen: Screen::new(options.window),
             trace: trace.clone(),
             setup: Setup::new(trace),
+            sieve: None,
             alias_groups: Rc::new(AliasGroups::of(trace)),
             outlooks: Outlooks::default(),
             objects: Objects::default(),
@@ -191,7 +195,10 @@ impl Replayer {
         }
         match *record {
             Record::Call(ref call) if call.command.def().level == Level::Instance => self.instance_call(call),
-            Record::Call(ref call) => self.device_call(call),
+            Record::Call(ref call) => {
+                let sifted = self.sieve.as_mut().map_or(Sifted::Whole, |sieve| sieve.sift(call));
+                sifted.of(call).map_or(Ok(()), |call| self.device_call(&call))
+            }
             Record::MemoryWrite { memory, offset, bytes } => self.write_memory(memory, offset, bytes),
             Record::MemoryAlias(_) => self.alias_groups.admit(self.position.call),
             Record::FrameEnd(_) => {
@@ -263,7 +270,7 @@ impl Replayer {
         let native = &mut self.native;
         match native.decode(call, &self.objects.of(owner)) {
             // Naming an object that is gone, or is another device's, harms nothing.
-            Err(Malformed::Object { field: "objectHandle", .. }) => return Ok(()),
+            Err(Malformed::Object { field: "objectHandle" | "object", .. }) => return Ok(()),
             decoded => decoded?,
         }
         if def.class == Class::Query && !is_claimed && !can_ask_again(native) {

@@ -6,13 +6,26 @@ use rustc_hash::FxHashMap;
 use vkreplay_formats::Command;
 use vkreplay_formats::codec::liveness;
 use vkreplay_formats::schema::ImageFormat;
-use vkreplay_formats::typed::Decoded;
+use vkreplay_formats::typed::{self, Decoded};
 
+use super::prescan;
 use crate::pass::{Below, Call, Outgoing, Pass, view};
 use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
+const RAW_LAYOUT: &str = "the captured layout of an image that the program copies raw bytes to";
+
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
+    let copies_raw_bytes = || {
+        prescan::any(
+            plan.trace,
+            |command| command == Command::CopyMemoryToImage,
+            |call| matches!(call, typed::Call::CopyMemoryToImage(it) if it.copy_memory_to_image_info().flags().contains(vk::HostImageCopyFlagsEXT::MEMCPY)),
+        )
+    };
+    if !plan.is_same_device() && plan.fit.needs.used.contains("VK_HOST_IMAGE_COPY_MEMCPY_BIT") && copies_raw_bytes() {
+        plan.report.lack(RAW_LAYOUT);
+    }
     Ok(Some(Box::new(HostCopies { same_device: plan.is_same_device(), images: FxHashMap::default() })))
 }
 
@@ -40,7 +53,7 @@ impl HostCopies {
                 let mut needed =
                     || liveness::raw_copy_bytes(region, layers, |it| layer_bytes(info.dst_image(), it, below));
                 if !self.same_device || recorded < needed() {
-                    return Err(Error::lacking("the captured layout of an image that the program copies raw bytes to"));
+                    return Err(Error::lacking(RAW_LAYOUT));
                 }
             } else if recorded < liveness::host_copy_bytes(region, format, layers) {
                 return Err(Error::invalid("a copy to an image has fewer texels than its region"));

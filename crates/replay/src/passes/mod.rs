@@ -19,12 +19,15 @@ mod kept;
 mod lowering;
 mod memory;
 mod moved;
+mod names;
 mod own_pipeline;
 mod pipelines;
 mod pools;
+mod precision;
 mod prescan;
 mod process;
 mod queues;
+mod shader_code;
 mod templates;
 mod unknown;
 mod waits;
@@ -80,6 +83,8 @@ pub(crate) fn plan(
     chain.extend(lowering::mutable::plan(plan, &lowering)?);
     chain.extend(lowering::draws::plan(plan, &lowering)?);
 
+    chain.extend(precision::plan(plan));
+
     // Pools, caches and formats.
     chain.extend(pools::plan(plan)?);
     chain.extend(caches::plan(plan)?);
@@ -94,6 +99,7 @@ pub(crate) fn plan(
     chain.extend(unknown::plan(plan)?);
     // The forms that the decoder leaves for the driver's own.
     chain.extend(templates::plan(plan)?);
+    chain.extend(names::plan(plan));
     Ok(chain)
 }
 

@@ -89,3 +89,34 @@ pub fn forward_with_modules<'a, Code: AsRef<[u32]>>(
     modules.into_iter().try_for_each(|module| below.destroy(module))?;
     returned
 }
+
+/// Makes states static in the graphics pipelines of a call, if it has any.
+pub fn remove_dynamic_states(call: Call<'_>, unwanted: &[vk::DynamicState], below: &mut Below<'_>) {
+    use vk::DynamicState as State;
+    let Call::CreateGraphicsPipelines(create) = call else { return };
+    for info in create.create_infos() {
+        let Some(dynamic) = info.dynamic_state() else { continue };
+        let (gone, kept): (Vec<_>, Vec<_>) = dynamic.dynamic_states().iter().partition(|it| unwanted.contains(it));
+        let arena = below.arena();
+        dynamic.edit(|it| (it.dynamic_state_count, it.p_dynamic_states) = (kept.len() as u32, arena.keep(&kept)));
+        // A structure whose members were all dynamic may be missing, and is now needed for its defaults.
+        let is_due =
+            |others: State, members: &[State]| kept.contains(&others) && gone.iter().any(|it| members.contains(it));
+        let rasterization = [State::DEPTH_CLAMP_ENABLE_EXT, State::POLYGON_MODE_EXT];
+        let multisample = [State::ALPHA_TO_COVERAGE_ENABLE_EXT, State::ALPHA_TO_ONE_ENABLE_EXT];
+        let blend = [State::LOGIC_OP_ENABLE_EXT, State::LOGIC_OP_EXT];
+        info.edit(|info| {
+            if info.p_rasterization_state.is_null() && is_due(State::RASTERIZER_DISCARD_ENABLE, &rasterization) {
+                let state = vk::PipelineRasterizationStateCreateInfo::default().line_width(1.0);
+                info.p_rasterization_state = arena.keep(&[state]);
+            }
+            if info.p_multisample_state.is_null() && is_due(State::RASTERIZATION_SAMPLES_EXT, &multisample) {
+                let state = vk::PipelineMultisampleStateCreateInfo::default();
+                info.p_multisample_state = arena.keep(&[state.rasterization_samples(vk::SampleCountFlags::TYPE_1)]);
+            }
+            if info.p_color_blend_state.is_null() && is_due(State::COLOR_BLEND_EQUATION_EXT, &blend) {
+                info.p_color_blend_state = arena.keep(&[vk::PipelineColorBlendStateCreateInfo::default()]);
+            }
+        });
+    }
+}

@@ -2,14 +2,27 @@
 
 use vkreplay_formats::typed::Call;
 use vkreplay_formats::{Command, Decoder, Record, Trace, Value};
+use vkreplay_needs::{Sieve, Sifted};
 
 /// Whether `test` is true of any successful call that `wanted` picks. It sees them in order, up to the first such call.
 /// Damage is left for the replay to report.
-pub fn any(trace: &Trace, wanted: impl Fn(Command) -> bool, mut test: impl FnMut(Call<Value<'_>>) -> bool) -> bool {
+pub fn any(trace: &Trace, wanted: impl Fn(Command) -> bool, test: impl FnMut(Call<Value<'_>>) -> bool) -> bool {
+    any_sifted(trace, None, wanted, test)
+}
+
+/// As [`any`], without what a sieve takes out of the calls that create objects.
+pub fn any_sifted(
+    trace: &Trace,
+    mut sieve: Option<&mut Sieve>,
+    wanted: impl Fn(Command) -> bool,
+    mut test: impl FnMut(Call<Value<'_>>) -> bool,
+) -> bool {
     let (mut records, mut decoder) = (trace.records(), Decoder::default());
     while let Ok(Some(record)) = records.next() {
         if let Record::Call(call) = record
             && wanted(call.command)
+            && let sifted = sieve.as_mut().map_or(Sifted::Whole, |sieve| sieve.sift(&call))
+            && let Some(call) = sifted.of(&call)
             && let Ok(call) = decoder.typed(&call)
             && !call.value().failed()
             && test(call)

@@ -1,12 +1,12 @@
-//! Stands in for what only made sense in the capturing process: its debug labels and names, its deferred operations,
+//! Stands in for what only made sense in the capturing process: its debug labels and tags, its deferred operations,
 //! what its pipeline cache held, and results that it read back into its own memory.
 
-use ash::vk::{self, Handle, ObjectType};
+use ash::vk::{self, ObjectType};
 use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::typed::{Decoded, List};
 use vkreplay_state::image::RAW_TEXELS_TAG;
 
-use crate::pass::{Below, Call, Issuer, Pass, SUCCESS, Structure, view};
+use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
@@ -32,14 +32,12 @@ enum Treatment {
 
 fn treatment(command: Command) -> Option<Treatment> {
     Some(match command {
-        SetPrivateData | SetDebugUtilsObjectTagEXT | DebugMarkerSetObjectNameEXT | DebugMarkerSetObjectTagEXT => {
-            Treatment::Drop
-        }
+        SetPrivateData | SetDebugUtilsObjectTagEXT | DebugMarkerSetObjectTagEXT => Treatment::Drop,
         DeferredOperationJoinKHR | CopyImageToMemory | AntiLagUpdateAMD => Treatment::Drop,
         CmdBeginDebugUtilsLabelEXT | CmdEndDebugUtilsLabelEXT | CmdInsertDebugUtilsLabelEXT => Treatment::Label,
         QueueBeginDebugUtilsLabelEXT | QueueEndDebugUtilsLabelEXT | QueueInsertDebugUtilsLabelEXT => Treatment::Label,
         CmdDebugMarkerBeginEXT | CmdDebugMarkerEndEXT | CmdDebugMarkerInsertEXT => Treatment::Label,
-        SetDebugUtilsObjectNameEXT => Treatment::Edit,
+        DebugMarkerSetObjectNameEXT => Treatment::Edit,
         CreateGraphicsPipelines | CreateComputePipelines | CreateRayTracingPipelinesKHR => Treatment::Edit,
         CreateRayTracingPipelinesNV => Treatment::Edit,
         BuildAccelerationStructuresKHR | CopyMemoryToAccelerationStructureKHR => Treatment::HostAddresses,
@@ -101,12 +99,14 @@ macro_rules! create_pipelines {
 impl Process {
     fn edit(&self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
         match call {
-            Call::SetDebugUtilsObjectNameEXT(name) => {
-                let info = name.name_info();
-                let names_real_object = !info.object_handle().is_null() && is_drivers(info.object_type());
-                if !(self.same_device && below.has(call.command()) && names_real_object) {
-                    return Ok(SUCCESS);
-                }
+            // Few drivers have this older form. The types of Vulkan 1.0 have the same numbers in both.
+            Call::DebugMarkerSetObjectNameEXT(name) => {
+                let marker = name.name_info().raw();
+                let object_type = ObjectType::from_raw(marker.object_type.as_raw());
+                let (object_handle, p_object_name) = (marker.object, marker.p_object_name);
+                let info =
+                    vk::DebugUtilsObjectNameInfoEXT { object_type, object_handle, p_object_name, ..Default::default() };
+                return below.set_debug_utils_object_name_ext(&info).map(|()| SUCCESS);
             }
             // Each binding may ask for a result of its own, which has no room here.
             Call::BindBufferMemory2(bind) => {
@@ -132,21 +132,6 @@ impl Process {
         }
         below.forward(call)
     }
-}
-
-/// Whether handles of a type are the driver's own, and not a pass's, when the device is the captured one.
-fn is_drivers(ty: ObjectType) -> bool {
-    matches!(
-        ty,
-        ObjectType::BUFFER
-            | ObjectType::IMAGE
-            | ObjectType::IMAGE_VIEW
-            | ObjectType::SAMPLER
-            | ObjectType::PIPELINE
-            | ObjectType::RENDER_PASS
-            | ObjectType::FRAMEBUFFER
-            | ObjectType::COMMAND_BUFFER
-    )
 }
 
 /// Blend attachments whose state is all dynamic are not in the trace.

@@ -8,6 +8,7 @@ use vkreplay_formats::Command;
 use vkreplay_formats::schema::{COMMANDS, Class, ENUMS, EnumId, Field, STRUCTS, StructDef, Ty};
 use vkreplay_formats::typed::walk::{self, Visitor};
 use vkreplay_formats::typed::{AnyStructure, Decoded};
+use vkreplay_needs::ImageClass;
 
 use crate::Result;
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
@@ -44,10 +45,11 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     }
     let is_incidental = |providers: &[&str]| providers.iter().any(|name| vkreplay_needs::is_incidental(name));
     let commands = COMMANDS.iter().filter(|def| is_incidental(def.providers) && !offer.provides(def.providers));
+    let commands = commands.filter(|def| !def.providers.contains(&"VK_EXT_debug_utils"));
     let commands = commands.filter(|def| def.class != Class::Query).map(|def| def.command).collect();
     let spare = needs.images.iter().filter_map(|image| {
-        let (question, spare) = (image.question(), image.usage() & !plan.fit.supported_usage(image));
-        (!spare.is_empty()).then_some(((question.format, question.tiling), spare))
+        let spare = image.usage() & !plan.fit.supported_usage(image);
+        (!spare.is_empty()).then_some((image.class(), spare))
     });
     let mut spare_usage = HashMap::<_, vk::ImageUsageFlags>::new();
     spare.for_each(|(kind, spare)| *spare_usage.entry(kind).or_default() |= spare);
@@ -64,7 +66,7 @@ struct Scrub {
     structures: Vec<&'static StructDef>,
     /// By [`EnumId`].
     bits: Vec<u64>,
-    spare_usage: HashMap<(vk::Format, vk::ImageTiling), vk::ImageUsageFlags>,
+    spare_usage: HashMap<ImageClass, vk::ImageUsageFlags>,
     trimmed_images: HashMap<vk::Image, vk::ImageUsageFlags>,
     /// All that was ever taken out.
     removed: Vec<&'static str>,
@@ -97,7 +99,8 @@ impl Scrub {
     }
 
     fn spare(&self, info: view::ImageCreateInfo<Decoded<'_>>) -> vk::ImageUsageFlags {
-        self.spare_usage.get(&(info.format(), info.tiling())).copied().unwrap_or_default() & info.usage()
+        let class = ImageClass { format: info.format(), tiling: info.tiling(), samples: info.samples() };
+        self.spare_usage.get(&class).copied().unwrap_or_default() & info.usage()
     }
 }
 
@@ -166,7 +169,7 @@ impl Pass for Unknown {
             below.forward(call)?
         };
         for name in &self.scrub.removed[known..] {
-            below.report.adapt(format_args!("left out, as the device lacks it and no result depends on it: {name}"));
+            below.report.detail(format_args!("left out, as the device lacks it and no result depends on it: {name}"));
         }
         Ok(returned)
     }

@@ -16,6 +16,8 @@ use crate::{Error, Result, host_buffer};
 
 const MOST_SWAPCHAINS: usize = 256;
 const MOST_IMAGES: u32 = 64;
+/// `VK_SWAPCHAIN_CREATE_MULTISAMPLED_RENDER_TO_SINGLE_SAMPLED_BIT_EXT`.
+const MULTISAMPLED_RENDERING: vk::SwapchainCreateFlagsKHR = vk::SwapchainCreateFlagsKHR::from_raw(1 << 8);
 /// Pictures are copied out, and a snapshot's contents are copied in.
 const ADDED_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
 
@@ -118,6 +120,7 @@ pub struct Swapchain {
     extent: vk::Extent2D,
     layers: u32,
     flags: Flags,
+    takes_multisampled_rendering: bool,
     usage: Usage,
     concurrent: bool,
     images: Vec<Image>,
@@ -144,6 +147,7 @@ impl Swapchain {
             extent,
             layers,
             flags: if mutable { Flags::MUTABLE_FORMAT | Flags::EXTENDED_USAGE } else { Flags::empty() },
+            takes_multisampled_rendering: info.flags().contains(MULTISAMPLED_RENDERING),
             usage,
             concurrent: info.image_sharing_mode() == vk::SharingMode::CONCURRENT,
             images: Vec::new(),
@@ -178,6 +182,9 @@ impl Swapchain {
             .array_layers(self.layers)
             .samples(vk::SampleCountFlags::TYPE_1)
             .usage(self.usage | ADDED_USAGE);
+        if self.takes_multisampled_rendering && driver.has("VK_EXT_multisampled_render_to_single_sampled") {
+            info.flags |= Flags::MULTISAMPLED_RENDER_TO_SINGLE_SAMPLED_EXT;
+        }
         if self.concurrent && families.len() > 1 {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
         }

@@ -27,11 +27,11 @@ impl Dropped {
     pub fn report(self, report: &mut Report) {
         const NAMES_IN_A_LINE: usize = 6;
         for names in Vec::from_iter(self.unused).chunks(NAMES_IN_A_LINE) {
-            report.adapt(format_args!("left out, as enabled but never used: {}", names.join(", ")));
+            report.detail(format_args!("left out, as enabled but never used: {}", names.join(", ")));
         }
         for names in Vec::from_iter(self.unseen).chunks(NAMES_IN_A_LINE) {
             let names = names.join(", ");
-            report.adapt(format_args!("left out, and results may differ if the program relies on it: {names}"));
+            report.approximate(format_args!("left out, and results may differ if the program relies on it: {names}"));
         }
     }
 }

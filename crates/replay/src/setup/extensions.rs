@@ -28,7 +28,7 @@ pub(super) fn choose(plan: &mut DevicePlan<'_>, dropped: &mut Dropped) {
     plan.extensions = kept;
     for name in lacking {
         match names::equivalents(&name).find(|other| try_enable(plan, other)) {
-            Some(other) => plan.report.adapt(format_args!("{} stands in for {name}", Ability::Provider(other))),
+            Some(other) => plan.report.detail(format_args!("{} stands in for {name}", Ability::Provider(other))),
             None => dropped.note(plan, &name),
         }
     }

@@ -3,13 +3,18 @@
 //! A device gets every extension and feature of the program that it has, used or not, so that the driver takes the
 //! same paths. What it lacks is left out where the trace never uses it or a pass provides it. Anything else refuses
 //! the trace, with the whole list, before the device exists.
+//!
+//! The first plan for a device goes by the trace's index, which costs nothing. If that ends in a refusal, the trace is
+//! read for what it executes and the device is planned once more, without the objects that are never used.
 
 mod captured;
 mod depends;
 mod dropped;
+mod executed;
 mod extensions;
 mod features;
 mod fit;
+mod identity;
 mod plan;
 
 use std::ffi::c_char;
@@ -20,10 +25,11 @@ use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::schema::ExtensionDef;
 use vkreplay_formats::typed::{Structure, view};
 use vkreplay_formats::{Command, Trace};
-use vkreplay_needs::Needs;
+use vkreplay_needs::{Needs, Sieve};
 
 pub use self::captured::{CapturedDevice, CapturedInstance};
 use self::dropped::Dropped;
+use self::executed::LazySurvey;
 pub use self::fit::{Fit, Lowered};
 pub use self::plan::DevicePlan;
 use crate::driver::{self, Driver, Instance, Physical};
@@ -37,6 +43,9 @@ const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
 /// Lasts for the whole replay, over all its loops.
 pub struct Setup {
     needs: Rc<Needs>,
+    survey: Rc<LazySurvey>,
+    /// Whether `needs` are those of what the trace executes.
+    is_sifted: bool,
 }
 
 impl Setup {
@@ -46,12 +55,21 @@ impl Setup {
             // A damaged trace plays up to its fault, and the engine says where that is.
             None => trace.summary().map(|summary| Needs::of(&summary)).unwrap_or_default(),
         };
-        Self { needs: Rc::new(needs) }
+        Self { needs: Rc::new(needs), survey: Rc::new(LazySurvey::new(trace)), is_sifted: false }
+    }
+
+    /// Judges the trace from now on by what it executes, and gives the sieve for its calls. `None` the second time.
+    pub fn sift(&mut self) -> Option<Sieve> {
+        if std::mem::replace(&mut self.is_sifted, true) {
+            return None;
+        }
+        self.needs = Rc::new(Needs::of_executed(&self.survey.trace, self.survey.get()));
+        Some(self.survey.get().sieve())
     }
 
     /// For the plan of a device.
     pub fn fit(&self, real: &Physical) -> Fit {
-        Fit::new(self.needs.clone(), real)
+        Fit::new(self.needs.clone(), real, self.survey.clone(), self.is_sifted)
     }
 
     /// Creates the instance for one on which the program creates a device. Its layers and the extensions of its
@@ -60,8 +78,13 @@ impl Setup {
         &mut self,
         captured: &CapturedInstance,
         wanted: &[&str],
+        options: &Options,
         report: &mut Report,
     ) -> Result<Rc<Instance>> {
+        let is_anonymous = identity::is_anonymous(options);
+        if !is_anonymous {
+            identity::take_name(&self.survey.trace.header().program);
+        }
         let loader = driver::loader()?;
         // SAFETY: this takes no object.
         let offered = unsafe { loader.enumerate_instance_extension_properties(None) }.unwrap_or_default();
@@ -69,6 +92,7 @@ impl Setup {
         extensions.retain(|name| {
             wanted.contains(&name.as_str())
                 || name == "VK_KHR_get_physical_device_properties2"
+                || name == "VK_EXT_debug_utils" && self.needs.uses(Command::DebugMarkerSetObjectNameEXT)
                 || captured.extensions.contains(name) && !is_presentation(name)
         });
         let is_portability = |name: &String| name == "VK_KHR_portability_enumeration";
@@ -80,6 +104,9 @@ impl Setup {
             engine_version: captured.engine_version,
             ..Default::default()
         };
+        if is_anonymous {
+            application = vk::ApplicationInfo::default().application_name(identity::OWN_NAME);
+        }
         let mut info = vk::InstanceCreateInfo {
             flags: vk::InstanceCreateFlags::from_raw(extensions.iter().any(is_portability).into()),
             enabled_extension_count: extensions.len() as u32,
@@ -145,7 +172,19 @@ impl Setup {
         extensions::resolve_dependencies(plan);
         // The capturing device took these calls, whatever it says of itself.
         if !plan.is_same_device() || dropped.has_needed {
-            plan.fit.lacking(plan.real).into_iter().for_each(|line| plan.report.lack(line));
+            plan.fit.lacking(plan.real).into_iter().for_each(|line| plan.report.lack_offer(line));
+        }
+        if !plan.is_same_device() {
+            let features = plan.fit.lacking_format_features();
+            features.certain.into_iter().for_each(|line| plan.report.lack_offer(line));
+            for line in features.possible {
+                plan.report.approximate(format_args!("shaders or blending may rely on what the device lacks: {line}"));
+            }
+        }
+        if self.is_sifted
+            && let idle @ 1.. = self.survey.get().idle_objects()
+        {
+            plan.report.adapt(format_args!("pipelines and other objects that no command uses are not made: {idle}"));
         }
         dropped.report(plan.report);
         plan.report.verdict()

@@ -50,6 +50,13 @@ impl DevicePlan<'_> {
         self.lower(Lowered::Extension(extension));
     }
 
+    /// As [`DevicePlan::disable`], and the lower passes take the device for one without the extension, so that its
+    /// structures and flags are left out of calls.
+    pub fn withdraw(&mut self, extension: &'static str) {
+        self.disable(extension);
+        self.fit.offer.extensions.remove(extension);
+    }
+
     /// The pass provides this, so the device need not. Only device creation reads it: see [`passes`](crate::passes) for
     /// how one pass learns what another has decided.
     pub fn lower(&mut self, lowered: Lowered) {

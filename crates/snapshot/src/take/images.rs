@@ -74,7 +74,9 @@ impl<'a> Restorer<'a, '_> {
         };
         let has_memory =
             |image: &Image| !image.planes.is_empty() || image.sparse.is_some() || image.is_acquired.is_some();
-        self.objects().filter_map(image).filter(|(_, _, image)| has_memory(image)).collect()
+        // A replay may do without an image that nothing uses.
+        let is_made = |id| self.live.handle::<vk::Image>(id) != vk::Image::null();
+        self.objects().filter_map(image).filter(|(_, id, image)| has_memory(image) && is_made(*id)).collect()
     }
 
     /// A linear image that the host may write is stored with its memory, as the frames' writes to it are.

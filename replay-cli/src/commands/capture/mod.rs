@@ -35,7 +35,7 @@ pub struct Arguments {
     /// Store a hash of each presented picture, for --verify
     #[arg(long)]
     hash_frames: bool,
-    /// Show the program only what this device has too: the output of `vulkaninfo --json` there, or `portable`
+    /// Show the program only what this device has too: the output of `vulkaninfo --json` there, `portable` or `desktop`
     #[arg(long = "for", value_name = "PROFILE")]
     target: Option<OsString>,
     /// Capture only the executable of this name, among a launcher's many
@@ -76,7 +76,10 @@ impl Arguments {
             ("VKREPLAY_TRIGGER", trigger),
             ("VKREPLAY_COUNT", self.count.map(|count| count.to_string().into())),
             ("VKREPLAY_HASH_FRAMES", self.hash_frames.then(|| "1".into())),
-            ("VKREPLAY_FOR", target.map(|name| if name == "portable" { name } else { absolute(name).into() })),
+            (
+                "VKREPLAY_FOR",
+                target.map(|name| if Profile::built_in(&name).is_some() { name } else { absolute(name).into() }),
+            ),
             ("VKREPLAY_PROCESS", self.process.clone()),
         ])
     }

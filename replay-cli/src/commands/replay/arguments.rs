@@ -43,6 +43,12 @@ pub struct Arguments {
     /// Read descriptors back after each shader that stores through a pointer, wherever it got the address
     #[arg(long)]
     pub(super) follow_stores: bool,
+    /// Give the driver vkreplay's name, not the program's, so that its workarounds for that program do not apply
+    #[arg(long)]
+    pub(super) anonymous: bool,
+    /// List every adaptation in the summary
+    #[arg(short, long)]
+    pub(super) verbose: bool,
     /// Print the summary as JSON
     #[arg(long)]
     pub(super) json: bool,

@@ -19,7 +19,7 @@ use crate::terminal::Progress;
 
 pub fn run(arguments: &Arguments) -> Outcome {
     let summary = play(arguments)?;
-    summary.print(arguments.json)?;
+    summary.print(arguments.json, arguments.verbose)?;
     Ok(if summary.has_mismatches() { exit::FINDING } else { exit::DONE })
 }
 
@@ -34,6 +34,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         strict: arguments.strict,
         relocate: arguments.relocate,
         follow_stores: arguments.follow_stores,
+        anonymous: arguments.anonymous,
         pictures: Some(pictures.wanted()),
         recording: arguments.threads.map_or(Recording::Automatic, |count| Recording::Threads(count.into())),
         repeats: arguments.loops > 1,

@@ -38,6 +38,10 @@ pub struct Summary {
     verify: Option<Verification>,
     screenshots: Option<Vec<String>>,
     adaptations: Vec<String>,
+    /// Those of the adaptations that may change the picture.
+    may_differ: Vec<String>,
+    #[serde(skip)]
+    details: Vec<String>,
     counts: BTreeMap<&'static str, u64>,
     warnings: Vec<String>,
 }
@@ -67,6 +71,7 @@ impl Summary {
         self.total_seconds = total.as_secs_f64();
         (self.verify, self.screenshots) = (pictures.verification, pictures.written);
         (self.adaptations, self.counts, self.warnings) = (report.adaptations, report.counts, report.warnings);
+        (self.may_differ, self.details) = (report.may_differ, report.details);
         if self.screenshots.as_ref().is_some_and(Vec::is_empty) {
             self.warnings.push("no screenshot was written, as those frames have no picture".into());
         }
@@ -76,7 +81,21 @@ impl Summary {
         self.verify.as_ref().is_some_and(|verify| verify.frames_mismatched > 0)
     }
 
-    pub fn print(&self, json: bool) -> io::Result<()> {
+    /// What may change the picture comes first.
+    fn print_adaptations(&self, out: &mut impl Write, verbose: bool) -> io::Result<()> {
+        self.may_differ.iter().try_for_each(|line| writeln!(out, "May differ: {line}"))?;
+        let exact = self.adaptations.iter().filter(|line| !self.may_differ.contains(line));
+        let (shown, counted): (Vec<_>, Vec<_>) = exact.partition(|line| verbose || !self.details.contains(line));
+        shown.iter().try_for_each(|line| writeln!(out, "Adapted: {line}"))?;
+        match counted.len() as u64 {
+            0 => Ok(()),
+            count => {
+                writeln!(out, "Adapted: {} that no result depends on (--verbose lists all)", plural(count, "detail"))
+            }
+        }
+    }
+
+    pub fn print(&self, json: bool, verbose: bool) -> io::Result<()> {
         self.warnings.iter().for_each(|warning| exit::say(format_args!("warning: {warning}")));
         if json {
             return terminal::print_json(self);
@@ -94,7 +113,7 @@ impl Summary {
         if let (Some(first), Some(steady)) = (self.loop_seconds.first(), self.steady_seconds) {
             writeln!(out, "A steady pass takes {:.3} ms; the first took {:.3} ms.", steady * 1e3, first * 1e3)?;
         }
-        self.adaptations.iter().try_for_each(|line| writeln!(out, "Adapted: {line}"))?;
+        self.print_adaptations(out, verbose)?;
         self.counts.iter().try_for_each(|(what, count)| writeln!(out, "  {count} {what}"))?;
         match self.screenshots.as_deref().unwrap_or_default() {
             [] => {}

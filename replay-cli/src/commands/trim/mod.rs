@@ -69,7 +69,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
         files.push((range, output.path.metadata().map_or(0, |file| file.len()), output.path));
     }
     trim.progress.clear();
-    trim.player.map_or(Ok(()), Player::finish).map_err(|error| input.replay_failure(&error))?;
+    let replayed = trim.player.map(Player::finish).transpose().map_err(|error| input.replay_failure(&error))?;
+    for line in replayed.iter().flat_map(|report| &report.may_differ) {
+        exit::say(format_args!("warning: what the earlier frames left may differ on this device: {line}"));
+    }
     report(&files, arguments.json)?;
     Ok(exit::DONE)
 }

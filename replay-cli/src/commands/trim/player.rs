@@ -6,7 +6,7 @@ use vkreplay_formats::dispatch::Args;
 use vkreplay_formats::schema::Level;
 use vkreplay_formats::{Call, Command, Id, Record};
 use vkreplay_replay::pass::{self, Below};
-use vkreplay_replay::{Error, Replayer, Result};
+use vkreplay_replay::{Error, Replayer, Report, Result};
 use vkreplay_snapshot::{Driver, InputCopies, Plan, Reading, SnapshotHooks, Tracker, is_submission};
 
 pub struct Player {
@@ -75,10 +75,10 @@ impl Player {
     }
 
     /// Lets the devices finish, and frees the copies that the replay knows nothing of.
-    pub fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<Report> {
         self.devices.replayer.wait_idle()?;
         self.devices.replayer.devices().into_iter().for_each(|device| self.inputs.leave(device, &mut self.devices));
-        self.devices.replayer.finish().map(drop)
+        self.devices.replayer.finish()
     }
 }
 

@@ -73,7 +73,6 @@ fn frames_of_the_direct3d_9_sample_stand_alone() {
     repeat(|lab| passes_three_ways(lab, &Program::windows(D3D9).args(FRAMES)));
 }
 
-/// Left to itself DXVK uses features of the hardware driver that lavapipe lacks, and replay refuses the trace.
 fn shows_its_own_frames_on_lavapipe(name: &str, drivers: &[Driver]) {
     let game = Program::windows(name).args(FRAMES);
     let own = own_frames(&Lab::new().x11(), &game);

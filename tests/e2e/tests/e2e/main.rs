@@ -22,6 +22,7 @@ mod naming;
 mod old_traces;
 mod other_devices;
 mod own_work;
+mod portable;
 mod programs;
 mod regression;
 mod replay;

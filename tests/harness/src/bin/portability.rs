@@ -1,81 +1,189 @@
-//! Measures the table of real programs against pairs of drivers, and prints it as Markdown. `scripts/portability`
-//! runs it.
+//! Replays every real program and sample between lavapipe, RADV and NVK, whole and as a range, and prints the table as
+//! Markdown. `scripts/portability` runs it.
+//!
+//! The hardware drivers draw nothing. So a range is cut by `trim` on lavapipe, and only a replay on a software driver
+//! has pictures. Every replay is judged by the validation layer.
 
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use vkreplay_harness::{Driver, Lab, Pictures, Program, REAL_PROGRAMS};
+use vkreplay_harness::Driver::{self, Lavapipe, Lavapipe22, Nvk, Radv, SwiftShader};
+use vkreplay_harness::{Lab, Pictures, Program, REAL_PROGRAMS, Run, sample_names};
 
-const FRAMES: usize = 10;
+const FRAMES: usize = 4;
+/// As the option, and how many frames come before it.
+const RANGE: (&str, usize) = ("3-4", 2);
 const LEAST_PSNR: f64 = 30.0;
+/// The last two are only for real programs: a test takes the samples there.
+const PAIRS: [(Driver, Driver); 8] = [
+    (Radv, Lavapipe),
+    (Nvk, Lavapipe),
+    (Lavapipe, Radv),
+    (Lavapipe, Nvk),
+    (Radv, Nvk),
+    (Nvk, Radv),
+    (Lavapipe, Lavapipe22),
+    (Lavapipe, SwiftShader),
+];
+/// What these draw depends on the clock, so a run on another driver is no measure for a replay's pictures.
+const BY_THE_CLOCK: [&str; 5] = ["vkd3d-gears", "mpv", "glxgears", "glmark2", "neverball"];
+const NO_TRACE: &str = "–";
+const FAILED: &str = "**failed**";
+
+struct Row {
+    name: String,
+    program: Program,
+    is_sample: bool,
+    /// It acts on what the device computes, so it cannot run on a driver that draws nothing.
+    reads_results: bool,
+}
 
 struct Trace {
     path: String,
-    pictures: Pictures,
+    /// `None` for a program of one frame.
+    cut: Option<Result<String, Run>>,
+    pictures: Option<Pictures>,
 }
 
-/// `None` if the program does not run there.
-fn capture(lab: &Lab, program: &Program, options: &[&str]) -> Option<Trace> {
-    let ((lab, pictures), path) = (lab.keeping_pictures(), lab.path("trace.bin").display().to_string());
-    let run = lab.run(&program.clone().stop_after(FRAMES).captured(&path, options));
-    (run.frames.len() >= FRAMES).then_some(Trace { path, pictures })
-}
-
-/// The cell of the table, or the output of a replay that neither ran nor was refused in time.
-fn replay(lab: &Lab, trace: &Trace) -> Result<String, String> {
-    let (lab, pictures) = lab.keeping_pictures();
-    let run = lab.replay(&trace.path, &[]);
-    match (run.status.code(), pictures.least_psnr(&trace.pictures, FRAMES)) {
-        (Some(0), f64::INFINITY) => Ok("identical".into()),
-        (Some(0), psnr) if psnr >= LEAST_PSNR => Ok(format!("{psnr:.0} dB")),
-        (Some(0), psnr) => Ok(format!("**{psnr:.0} dB**")),
-        (Some(77), _) if run.frames.is_empty() => {
-            eprintln!("{}", run.stderr);
-            Ok("refused".into())
-        }
-        _ => Err(run.to_string()),
+impl Row {
+    fn lab(&self, lab: &Lab, driver: Driver) -> Lab {
+        if self.is_sample { lab.driver(driver).for_sample(&self.name) } else { lab.driver(driver) }
     }
+
+    /// `None` if the program does not run there.
+    fn capture(&self, lab: &Lab, driver: Driver, more: &[&str]) -> Option<Trace> {
+        let path = lab.path(&format!("{driver:?}{}.bin", more.concat())).display().to_string();
+        let (source, pictures) = self.lab(lab, driver).keeping_pictures();
+        let run = source.run(&self.program.clone().args(more).on(&source).captured(&path, &[]));
+        let has_frames = run.frames.len() >= FRAMES;
+        (has_frames || run.status.success()).then(|| {
+            let cut = (has_frames && more.is_empty()).then(|| {
+                let cut = format!("{path}.cut");
+                let trim = self.lab(lab, Lavapipe).vkreplay(&["trim", &path, "--frames", RANGE.0, "-o", &cut]);
+                if trim.status.success() { Ok(cut) } else { Err(trim) }
+            });
+            Trace { path, cut, pictures: has_frames.then_some(pictures) }
+        })
+    }
+
+    /// The pictures of a sample whose words depend on the capturing device's limits.
+    fn expected(&self, lab: &Lab, driver: Driver) -> Option<Pictures> {
+        let trace = self.is_sample.then(|| self.capture(lab, driver, &["--expected"]))??;
+        let (target, pictures) = self.lab(lab, Lavapipe).keeping_pictures();
+        target.replay(&trace.path, &[]).status.success().then_some(pictures)
+    }
+
+    /// For each pair, the verdicts on the whole trace and on the range.
+    fn measure(&self, lab: &Lab) -> Vec<Vec<String>> {
+        let capture = |driver| (driver == Lavapipe || !self.reads_results).then(|| self.capture(lab, driver, &[]))?;
+        let traces = [Lavapipe, Radv, Nvk].map(|driver| (driver, capture(driver)));
+        let own = traces[0].1.as_ref().and_then(|trace| trace.pictures.as_ref());
+        let pairs = &PAIRS[..if self.is_sample { 6 } else { PAIRS.len() }];
+        let cell = |&(from, to): &(Driver, Driver)| {
+            let Some((_, Some(trace))) = traces.iter().find(|it| it.0 == from) else { return vec![NO_TRACE.into()] };
+            let is_timeless = from == Lavapipe || !BY_THE_CLOCK.iter().any(|name| self.name.starts_with(name));
+            let own = own.filter(|_| is_timeless && !matches!(to, Radv | Nvk));
+            let expected = LazyCell::new(|| self.expected(lab, from));
+            let own_errors = LazyCell::new(|| {
+                let source = self.lab(lab, from).validated();
+                source.run(&self.program.clone().on(&source)).validation_errors()
+            });
+            let judge = |path: &str, skipped: usize| {
+                let (target, pictures) = self.lab(lab, to).validated().keeping_pictures();
+                let run = target.replay(path, if own.is_some() { &[] } else { &["--headless"] });
+                let psnr = |other: &Pictures| pictures.least_psnr_after(other, skipped, FRAMES - skipped);
+                let psnr = own.filter(|_| run.status.success()).map(psnr).map(|found| match found {
+                    f64::INFINITY => found,
+                    _ => expected.as_ref().map_or(found, psnr).max(found),
+                });
+                self.verdict((from, to), &run, psnr, &|| own_errors.clone())
+            };
+            let range = trace.cut.as_ref().map(|cut| match cut {
+                Ok(cut) => judge(cut, RANGE.1),
+                Err(trim) => self.verdict((from, to), trim, None, &BTreeSet::new),
+            });
+            [judge(&trace.path, 0)].into_iter().chain(range).collect()
+        };
+        pairs.iter().map(cell).collect()
+    }
+
+    fn verdict(
+        &self,
+        (from, to): (Driver, Driver),
+        run: &Run,
+        psnr: Option<f64>,
+        own_errors: &dyn Fn() -> BTreeSet<String>,
+    ) -> String {
+        let errors = run.validation_errors();
+        let is_valid = errors.is_empty() || errors.is_subset(&own_errors());
+        let (verdict, remark) = match (run.status.code(), psnr) {
+            (Some(0), None) if is_valid => return "valid".into(),
+            (Some(0), Some(f64::INFINITY)) if is_valid => return "same".into(),
+            (Some(0), Some(psnr)) if is_valid && psnr >= LEAST_PSNR && !self.is_sample => {
+                return format!("{psnr:.0} dB");
+            }
+            (Some(77), _) if run.frames.is_empty() => {
+                ("refused", run.stderr.lines().filter(|line| line.starts_with("  ")).collect::<Vec<_>>().join(";"))
+            }
+            _ => (FAILED, format!(" {psnr:?} dB, {errors:?}\n{run}")),
+        };
+        eprintln!("{} from {from:?} on {to:?}: {verdict}:{remark}", self.name);
+        verdict.into()
+    }
+}
+
+fn rows() -> Vec<Row> {
+    let real = |name: &str, program| Row { name: name.into(), program, is_sample: false, reads_results: false };
+    let game = |name| Program::windows(name).args(["--frames", "10", "--unchecked"]);
+    let mut rows = vec![real("DXVK, Direct3D 11", game("d3d11-game")), real("DXVK, Direct3D 9", game("d3d9-game"))];
+    rows.extend(REAL_PROGRAMS.map(|name| real(name, Program::real(name).stop_after(FRAMES))));
+    rows.push(real("glxgears, descriptor buffers", Program::real("glxgears").zink("db").stop_after(FRAMES)));
+    let reading = Lab::new().run(&Program::sample("--list-reading")).succeeds().stdout;
+    rows.extend(sample_names().into_iter().map(|name| Row {
+        program: Program::sample(&name).args(["--frames", &FRAMES.to_string(), "--unchecked"]),
+        reads_results: reading.lines().any(|line| line.split('\t').next() == Some(&name)),
+        is_sample: true,
+        name,
+    }));
+    rows
+}
+
+/// A row's cells, from the folder in `PORTABILITY_RESULTS` if an earlier run has left them there and none failed.
+fn cells(row: &Row) -> Vec<Vec<String>> {
+    let file = std::env::var_os("PORTABILITY_RESULTS").map(|folder| PathBuf::from(folder).join(&row.name));
+    let kept = file.as_ref().and_then(|file| fs::read_to_string(file).ok()).filter(|text| !text.contains(FAILED));
+    kept.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_else(|| {
+        let measured = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| row.measure(&Lab::new().x11())));
+        let cells = measured.unwrap_or_else(|_| vec![vec![FAILED.into()]; PAIRS.len()]);
+        file.inspect(|file| fs::write(file, serde_json::json!(cells).to_string()).expect("the folder is writable"));
+        cells
+    })
 }
 
 fn main() -> ExitCode {
     let filters: Vec<String> = std::env::args().skip(1).collect();
-    let mut programs = REAL_PROGRAMS.map(|name| (name.to_owned(), Program::real(name))).to_vec();
-    let with_buffers = |name| (format!("{name}, descriptor buffers"), Program::real(name).zink("db"));
-    programs.extend(["glxgears", "glmark2", "neverball"].map(with_buffers));
-    println!("| program | captured on | lavapipe 25 | lavapipe 22 | SwiftShader | discrete stand-in |");
-    println!("| --- | --- | --- | --- | --- | --- |");
-    let mut code = ExitCode::SUCCESS;
-    for (name, program) in &programs {
-        let lab = Lab::new().x11();
-        let targets = [lab.clone(), lab.driver(Driver::Lavapipe22), lab.driver(Driver::SwiftShader), lab.discrete()];
-        let profile = targets[2].profile();
-        let sources: [(&str, &Lab, &[&str]); 6] = [
-            ("lavapipe 25", &lab, &[]),
-            ("lavapipe 25, for SwiftShader", &lab, &["--for", &profile]),
-            ("lavapipe 25, for `portable`", &lab, &["--for", "portable"]),
-            ("lavapipe 22", &targets[1], &[]),
-            ("SwiftShader", &targets[2], &[]),
-            ("discrete stand-in", &targets[3], &[]),
-        ];
-        for (source, lab, options) in sources {
-            let row = format!("{name} | {source} |");
-            let has_no_buffers = !options.is_empty() || matches!(source, "lavapipe 22" | "SwiftShader");
-            if (name.contains("buffers") && has_no_buffers) || !filters.iter().all(|filter| row.contains(filter)) {
-                continue;
-            }
-            let program = program.clone().on(lab);
-            let Some(trace) = capture(lab, &program, options) else {
-                println!("| {row} does not run | | | |");
-                continue;
-            };
-            let cells = targets.each_ref().map(|target| {
-                replay(target, &trace).unwrap_or_else(|run| {
-                    eprintln!("{run}");
-                    code = ExitCode::FAILURE;
-                    "**failed**".into()
-                })
-            });
-            println!("| {row} {} |", cells.join(" | "));
+    let heads = PAIRS.map(|(from, to)| format!("{from:?} → {to:?}").replace("Radv", "RADV").replace("Nvk", "NVK"));
+    println!("| program | {} |\n|{}", heads.join(" | ").replace("Lava", "lava"), " --- |".repeat(1 + PAIRS.len()));
+    let (mut samples, mut has_failed) = (BTreeMap::<_, [usize; PAIRS.len()]>::new(), false);
+    for row in rows().iter().filter(|row| filters.is_empty() || filters.iter().any(|it| row.name.contains(it))) {
+        // A cell has one word if the whole trace and the range agree.
+        let joined = cells(row).into_iter().map(|mut verdicts| {
+            has_failed |= verdicts.iter().any(|verdict| verdict == FAILED);
+            verdicts.dedup();
+            verdicts.join(", ")
+        });
+        if row.is_sample {
+            joined.enumerate().for_each(|(pair, verdict)| samples.entry(verdict).or_default()[pair] += 1);
+        } else {
+            println!("| {} | {} |", row.name, joined.collect::<Vec<_>>().join(" | "));
         }
     }
-    code
+    for (verdict, counts) in samples.into_iter().rev() {
+        let counts = counts.map(|count| if count == 0 { String::new() } else { count.to_string() });
+        println!("| samples: {verdict} | {} |", counts.join(" | "));
+    }
+    if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }

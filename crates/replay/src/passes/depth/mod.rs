@@ -6,13 +6,14 @@ mod copies;
 use std::collections::HashMap;
 
 use ash::vk::{self, Format};
-use vkreplay_formats::Command;
 use vkreplay_formats::schema::{Class, EnumId, Field, Ty};
 use vkreplay_formats::typed::walk::{self, Visitor};
+use vkreplay_formats::{Command, Trace, typed};
 use vkreplay_needs::format_name;
 
 use self::convert::Direction;
 use self::copies::Copies;
+use super::prescan;
 use crate::pass::{Below, Call, Pass, SUCCESS};
 use crate::setup::{DevicePlan, Lowered};
 use crate::{Error, Result};
@@ -44,13 +45,43 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
             continue;
         }
         if let Some(&real) = stand_ins.iter().find(|format| serves(**format)) {
-            plan.report.adapt(format_args!("{} stands in for {}", format_name(real), format_name(own)));
+            plan.report.approximate(format_args!("{} stands in for {}", format_name(real), format_name(own)));
             plan.lower(Lowered::Format(own));
             formats.0.push((own, real));
+            if plan.fit.needs.uses(Command::CopyMemoryToImage)
+                && plan.fit.offer.has_feature("hostImageCopy")
+                && gets_depth_from_host(plan.trace, own)
+            {
+                plan.report.lack_offer(for_host_copies(own));
+            }
         }
     }
     let copies = Copies::new(&plan.fit.needs);
     Ok((!formats.0.is_empty()).then(|| Box::new(Depth { formats, images: HashMap::new(), copies }) as Box<dyn Pass>))
+}
+
+fn for_host_copies(format: Format) -> String {
+    format!("{}, for depth that the host copies in", format_name(format))
+}
+
+fn gets_depth_from_host(trace: &Trace, format: Format) -> bool {
+    let mut formats = HashMap::new();
+    prescan::any(
+        trace,
+        |command| matches!(command, Command::CreateImage | Command::CopyMemoryToImage),
+        |call| match call {
+            typed::Call::CreateImage(it) => {
+                formats.insert(it.image(), it.create_info().format());
+                false
+            }
+            typed::Call::CopyMemoryToImage(it) => {
+                let info = it.copy_memory_to_image_info();
+                formats.get(&info.dst_image()) == Some(&format)
+                    && info.regions().iter().any(|it| it.image_subresource().aspect_mask == vk::ImageAspectFlags::DEPTH)
+            }
+            _ => false,
+        },
+    )
 }
 
 struct Depth {
@@ -117,10 +148,7 @@ impl Pass for Depth {
                 if let Some((own, _)) = self.images.get(&info.dst_image())
                     && info.regions().iter().any(|it| it.image_subresource().aspect_mask == vk::ImageAspectFlags::DEPTH)
                 {
-                    return Err(Error::lacking(format_args!(
-                        "{}, for depth that the host copies in",
-                        format_name(*own)
-                    )));
+                    return Err(Error::lacking(for_host_copies(*own)));
                 }
             }
             _ => {

@@ -66,7 +66,7 @@ impl Indexing {
             let ordinary = name.replace("UpdateAfterBind", "");
             if let Some(found) = plan.fit.offer.property(&ordinary).filter(|found| *found < *least as f64) {
                 plan.report
-                    .lack(format_args!("{ordinary} of {least} (it has {found}), as it cannot update after bind"));
+                    .lack_offer(format_args!("{ordinary} of {least} (it has {found}), as it cannot update after bind"));
             }
         }
     }

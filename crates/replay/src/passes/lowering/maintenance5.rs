@@ -57,7 +57,7 @@ impl Maintenance5 {
             Call::CreateGraphicsPipelines(call) => {
                 let mut assemblies = call.create_infos().iter().filter_map(|info| info.input_assembly_state());
                 if assemblies.any(|it| it.topology() == vk::PrimitiveTopology::POINT_LIST) {
-                    below.report.adapt(POINTS);
+                    below.report.approximate(POINTS);
                 }
                 narrow_flags!(call)
             }

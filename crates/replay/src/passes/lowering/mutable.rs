@@ -42,7 +42,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, lowering: &Lowering) -> Result<Option<Box
     }
     plan.report.adapt("mutable descriptors: each binding is replaced by one for each of its types");
     if plan.enables("VK_EXT_descriptor_buffer") && plan.fit.needs.uses(Command::CmdBindDescriptorBuffersEXT) {
-        plan.report.lack("mutableDescriptorType, for descriptor buffers");
+        plan.report.lack_offer("mutableDescriptorType, for descriptor buffers");
     }
     if plan.fit.offer.has_feature(PARTIALLY_BOUND) {
         plan.enable_feature(PARTIALLY_BOUND);

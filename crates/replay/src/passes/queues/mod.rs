@@ -60,7 +60,7 @@ pub fn plan(plan: &mut DevicePlan<'_>, memory: memory::Strategy) -> Result<Optio
     for request in &requests {
         let (family, Some(real)) = (request.family, mapping.family(request.family)) else { continue };
         if real != family {
-            plan.report.adapt(format_args!("queue family {real} stands in for family {family}"));
+            plan.report.detail(format_args!("queue family {real} stands in for family {family}"));
         }
     }
     let infos = mapping.requests.iter().map(|request| {

@@ -4,6 +4,7 @@ mod device;
 mod memory;
 mod newer_forms;
 mod offsets;
+mod precision;
 
 use super::Sample;
 use crate::need::*;
@@ -28,4 +29,12 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("loose-pool", &[], device::loose_pool),
     Sample::new("reloaded-cache", &[], device::reloaded_cache),
     Sample::new("depth-24", &[], device::depth_24),
+    precision::IDLE_OBJECTS,
+    precision::BUSY_OBJECTS,
+    precision::UNSEEN_SUBGROUPS,
+    precision::SEEN_SUBGROUPS,
+    precision::BIAS_IN_DEPTH,
+    precision::COARSE_SHADING,
+    precision::MULTISAMPLED_TO_SINGLE,
+    precision::BLENDED_SNORM,
 ];

@@ -1,0 +1,6 @@
+#version 450
+layout(location = 0) out vec4 colour;
+
+void main() {
+    colour = vec4(0.5);
+}
