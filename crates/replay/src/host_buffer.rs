@@ -54,6 +54,12 @@ impl HostBuffer {
         Self::in_memory(driver, size, usage, &[COHERENT | Property::HOST_CACHED, COHERENT])
     }
 
+    /// In coherent memory that is quick for the device, while there is any. The host should only write it.
+    pub fn near_device(driver: &Driver, size: u64, usage: vk::BufferUsageFlags) -> Result<Self> {
+        Self::in_memory(driver, size, usage, &[COHERENT | Property::DEVICE_LOCAL])
+            .or_else(|_| Self::new(driver, size, usage))
+    }
+
     /// In cached memory even where that is not coherent, so each read must follow an invalidation.
     pub fn for_reading(driver: &Driver, size: u64) -> Result<Self> {
         let choices = [COHERENT | Property::HOST_CACHED, Property::HOST_VISIBLE | Property::HOST_CACHED, COHERENT];

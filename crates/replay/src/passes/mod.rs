@@ -12,6 +12,7 @@ mod clipping;
 mod compiler;
 mod depth;
 mod descriptor_buffers;
+mod descriptor_heaps;
 mod draw_marks;
 mod host_copies;
 mod idle_states;
@@ -63,7 +64,9 @@ pub(crate) fn plan(
     // What holds addresses or opaque bytes of the capturing process.
     chain.extend(address_commands::plan(plan));
     chain.extend(moved::plan(plan, outlooks));
-    chain.extend(addresses::plan(plan)?);
+    let lookups = addresses::Lookups::default();
+    chain.extend(addresses::plan(plan, &lookups)?);
+    chain.extend(descriptor_heaps::plan(plan, &lookups)?.map(|pass| Box::new(pass) as Box<dyn Pass>));
     let descriptor_buffers = descriptor_buffers::plan(plan)?;
     let higher = Higher {
         lowers_descriptor_buffers: descriptor_buffers.as_ref().is_some_and(|pass| pass.lowers_to_sets()),

@@ -146,9 +146,12 @@ impl Pass for Unknown {
             matches!(field.ty, Ty::Flags(id) | Ty::Flags64(id) if bits[id as usize] != 0)
                 || structures.iter().any(|def| def.fields.as_ptr_range().contains(&std::ptr::from_ref(field)))
         };
+        let writes_descriptors =
+            matches!(command, Command::WriteResourceDescriptorsEXT | Command::WriteSamplerDescriptorsEXT);
         self.commands.contains(&command)
-            || (!spare_usage.is_empty() && matches!(command, Command::CreateImage | Command::CreateImageView))
-            || (command.def().class != Class::Query && walk::can_hold(command, &is_affected))
+            || (!spare_usage.is_empty()
+                && (writes_descriptors || matches!(command, Command::CreateImage | Command::CreateImageView)))
+            || ((command.def().class != Class::Query || writes_descriptors) && walk::can_hold(command, &is_affected))
     }
 
     fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {

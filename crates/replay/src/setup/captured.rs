@@ -4,6 +4,7 @@ use ash::vk;
 use vkreplay_formats::Call;
 use vkreplay_formats::codec::native::{IdsAsHandles, NativeCall};
 use vkreplay_formats::typed::{self, Kind, Native, Structure};
+use vkreplay_state::heap;
 
 use crate::{Result, driver};
 
@@ -25,6 +26,8 @@ pub struct CapturedDevice {
     pub properties: vk::PhysicalDeviceProperties,
     pub memory: vk::PhysicalDeviceMemoryProperties,
     pub queue_families: Vec<vk::QueueFamilyProperties>,
+    /// The exact sizes of heap descriptors, without what the properties say.
+    pub heap_sizes: heap::Sizes,
     /// The decoded `vkGetPhysicalDeviceProperties2`, for its chain.
     properties2: Option<NativeCall>,
 }
@@ -47,6 +50,9 @@ impl CapturedDevice {
             }
             typed::Call::GetPhysicalDeviceQueueFamilyProperties(answer) => {
                 self.queue_families = answer.queue_family_properties().to_vec();
+            }
+            typed::Call::GetPhysicalDeviceDescriptorSizeEXT(question) => {
+                self.heap_sizes.set_exact(question.descriptor_type(), query.result)
             }
             _ => {}
         }

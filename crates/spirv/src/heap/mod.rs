@@ -16,6 +16,8 @@ mod declared;
 mod mapped;
 mod output;
 mod plan;
+#[cfg(test)]
+mod tests;
 mod variables;
 
 use spirv::Op;

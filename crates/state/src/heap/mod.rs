@@ -6,6 +6,7 @@
 
 mod mapping;
 mod sizes;
+mod variables;
 
 use std::ops::Range;
 
@@ -14,6 +15,7 @@ use vkreplay_formats::typed::{Call, Recorded, Source, Structure, view};
 
 pub use self::mapping::{Backing, Descriptors, Index, Inline, Inputs, Mapping, Part, Place, resource};
 pub use self::sizes::{RESOURCE_TYPES, Sizes, types};
+pub use self::variables::{descriptor_type, mapping_of};
 use crate::ranges::sized;
 
 pub const EXTENSION: &str = "VK_EXT_descriptor_heap";

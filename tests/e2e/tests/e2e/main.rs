@@ -4,6 +4,7 @@ mod addresses;
 mod check;
 mod coverage;
 mod damage;
+mod descriptor_heaps;
 mod descriptors;
 mod desktop;
 mod devices;

@@ -2,7 +2,6 @@
 
 use ash::vk::{self, BufferCreateFlags, MemoryAllocateFlags};
 use vkreplay_formats::typed::Decoded;
-use vkreplay_spirv::Capability;
 
 use crate::pass::{Structure, view};
 use crate::setup::{DevicePlan, Lowered};
@@ -11,15 +10,15 @@ use crate::{Cause, Error};
 const FEATURE: &str = "bufferDeviceAddressCaptureReplay";
 
 /// Whether addresses are kept. That can fail where translating cannot, so it is done only for shaders' sake.
-pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
-    let (used, pointers) = (&plan.fit.needs.used, Capability::PhysicalStorageBufferAddresses as u32);
+pub fn plan(plan: &mut DevicePlan<'_>, follow_addresses: bool) -> bool {
+    let used = &plan.fit.needs.used;
     let keeps = !plan.options.relocate
         && plan.is_same_device()
         && plan.fit.offer.has_feature(FEATURE)
         && used.contains("VkMemoryOpaqueCaptureAddressAllocateInfo")
         // Imported memory cannot be given an address.
         && !used.contains("VkImportMemoryHostPointerInfoEXT")
-        && plan.trace.index().is_none_or(|summary| summary.usage.shaders.capabilities.contains(&pointers));
+        && follow_addresses;
     if keeps {
         plan.enable_feature(FEATURE);
     } else {

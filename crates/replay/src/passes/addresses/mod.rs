@@ -10,6 +10,7 @@ mod capture_replay;
 mod groups;
 mod jobs;
 mod kernel;
+mod lookups;
 mod rays;
 mod shaders;
 mod space;
@@ -22,6 +23,7 @@ use vkreplay_formats::schema::{Class, Field, Ty};
 use vkreplay_formats::typed::{Decoded, walk};
 
 use self::jobs::Jobs;
+pub use self::lookups::Lookups;
 use self::rays::Rays;
 use self::space::Space;
 use self::streams::{Streams, Tools};
@@ -31,7 +33,7 @@ use crate::buffers::{Buffers, Event};
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 
-pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
+pub fn plan(plan: &mut DevicePlan<'_>, lookups: &Lookups) -> Result<Option<Box<dyn Pass>>> {
     let enables = |extension: &str| plan.captured_extensions.iter().any(|enabled| enabled == extension);
     let by_extension = enables("VK_KHR_buffer_device_address") || enables("VK_EXT_buffer_device_address");
     let (traces_rays, is_nvidias) = (enables("VK_KHR_acceleration_structure"), enables("VK_NV_ray_tracing"));
@@ -47,9 +49,12 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let rays = traces_rays.then(|| Rays::new(plan.is_same_device()));
     let usage = traces_rays.then(|| Rays::usage(plan.enables("VK_KHR_ray_tracing_pipeline")));
     let jobs = Jobs::new(usage.unwrap_or(vk::BufferUsageFlags::empty()));
-    let (space, has_int64) = (Space::new(capture_replay::plan(plan)), shaders::plan(plan));
+    let follow_addresses = shaders::follow_addresses(plan);
+    let (space, has_int64) = (Space::new(capture_replay::plan(plan, follow_addresses)), shaders::plan(plan));
     let (streams, has_barriers) = (Streams::plan(plan, space.keeps_addresses), has_address_barriers(plan));
-    Ok(Some(Box::new(Addresses { space, jobs, rays, streams, has_int64, has_barriers })))
+    let lookups = lookups::maps_addresses(&plan.fit.needs).then(|| lookups.clone());
+    let inherits_heaps = plan.fit.needs.structures.contains("VkCommandBufferInheritanceDescriptorHeapInfoEXT");
+    Ok(Some(Box::new(Addresses { space, jobs, rays, streams, has_int64, has_barriers, lookups, inherits_heaps })))
 }
 
 struct Addresses {
@@ -60,6 +65,8 @@ struct Addresses {
     jobs: Jobs,
     rays: Option<Rays>,
     streams: Option<Streams>,
+    lookups: Option<Lookups>,
+    inherits_heaps: bool,
 }
 
 struct Translator<'a, 'b> {
@@ -77,7 +84,20 @@ impl Translator<'_, '_> {
     }
 
     fn call(&mut self, call: Call<'_>) {
-        // This is the one argument that has the address of an acceleration structure and not of a buffer.
+        // Descriptors are the only arguments that have the address of an acceleration structure and not of a buffer.
+        if let Call::WriteResourceDescriptorsEXT(call) = call {
+            for info in call.resources() {
+                let Some(range) = info.address_range().or_else(|| Some(info.texel_buffer()?.address_range())) else {
+                    continue;
+                };
+                let (mut address, is_structure) =
+                    (range.address(), info.ty() == vk::DescriptorType::ACCELERATION_STRUCTURE_KHR);
+                let real = if is_structure { self.space.real_structure(address) } else { self.space.real(address) };
+                self.replace(&mut address, real);
+                range.set_address(address);
+            }
+            return;
+        }
         if let Call::GetDescriptorEXT(call) = call
             && let info = call.descriptor_info()
             && let Some(mut address) = info.acceleration_structure()
@@ -146,10 +166,19 @@ impl Pass for Addresses {
             || is_address_query(command)
             || shaders::follows(command)
             || matches!(command, Command::GetDescriptorEXT | Command::GetAccelerationStructureHandleNV)
+            || command == Command::WriteResourceDescriptorsEXT
+            || self.inherits_heaps && command == Command::BeginCommandBuffer
             || self.rays.is_some() && Rays::follows(command)
             || self.streams.as_ref().is_some_and(|streams| streams.follows(command))
             || has_jobs && Jobs::follows(command)
             || command.def().class == Class::Record && takes_addresses()
+    }
+
+    fn start(&mut self, below: &mut Below<'_>) -> Result<()> {
+        if let Some(lookups) = &self.lookups {
+            lookups.set(self.space.roots(below.driver())?, self.space.keeps_addresses);
+        }
+        Ok(())
     }
 
     fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
@@ -174,7 +203,8 @@ impl Pass for Addresses {
                 self.space.remove_structure(call.acceleration_structure(), below.driver())?;
             }
             // These are frequent, and have no address.
-            Call::CmdBindPipeline(_) | Call::BeginCommandBuffer(_) => {}
+            Call::CmdBindPipeline(_) => {}
+            Call::BeginCommandBuffer(_) if !self.inherits_heaps => {}
             _ if shaders::follows(command) => shaders::rewrite(call, &mut self.space, self.has_int64, below)?,
             _ => Translator { space: &self.space, below }.call(call),
         }

@@ -17,10 +17,17 @@ const _: () = assert!(Workaround::LookUpAddressesWithoutLoop.applies_everywhere(
 
 const INT64: &str = "shaderInt64";
 
+/// Whether any of the trace's shaders may follow an address, by itself or through a mapping.
+pub fn follow_addresses(plan: &DevicePlan<'_>) -> bool {
+    let pointers = Capability::PhysicalStorageBufferAddresses as u32;
+    plan.trace.index().is_none_or(|summary| summary.usage.shaders.capabilities.contains(&pointers))
+        || super::lookups::maps_addresses(&plan.fit.needs)
+}
+
 /// Switches on the 64-bit integers that a rewritten shader may need, and says whether the device has them.
 pub fn plan(plan: &mut DevicePlan<'_>) -> bool {
-    let (has_int64, pointers) = (plan.fit.offer.has_feature(INT64), Capability::PhysicalStorageBufferAddresses as u32);
-    if has_int64 && plan.trace.index().is_none_or(|summary| summary.usage.shaders.capabilities.contains(&pointers)) {
+    let has_int64 = plan.fit.offer.has_feature(INT64);
+    if has_int64 && follow_addresses(plan) {
         plan.enable_feature(INT64);
     }
     has_int64

@@ -114,7 +114,10 @@ impl Copies {
         let used = || COMMANDS.iter().filter(|def| needs.used.contains(def.name)).map(|def| def.command);
         // A higher pass has turned those that take addresses into ones that take buffers.
         let copies = |command| is_copy(command) || matches!(command, CmdCopyMemoryToImageKHR | CmdCopyImageToMemoryKHR);
-        let restores = used().any(copies) && used().any(|command| effects::kinds(command).contains(Kinds::DISPATCH));
+        // Binding a set also unbinds the heaps that draws use.
+        let has_state = needs.mentions(vkreplay_state::heap::EXTENSION)
+            || used().any(|command| effects::kinds(command).contains(Kinds::DISPATCH));
+        let restores = used().any(copies) && has_state;
         Self { restores, ..Self::default() }
     }
 
@@ -221,6 +224,7 @@ fn sets_state(command: Command) -> bool {
         || matches!(command, CmdPushDescriptorSetWithTemplate | CmdPushDescriptorSetWithTemplate2)
         || matches!(command, CmdSetDescriptorBufferOffsetsEXT | CmdSetDescriptorBufferOffsets2EXT)
         || matches!(command, CmdBindDescriptorBufferEmbeddedSamplersEXT | CmdBindDescriptorBufferEmbeddedSamplers2EXT)
+        || matches!(command, CmdBindResourceHeapEXT | CmdBindSamplerHeapEXT | CmdPushDataEXT)
 }
 
 fn may_set_compute_state(call: Call<'_>) -> bool {

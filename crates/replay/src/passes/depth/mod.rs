@@ -115,6 +115,7 @@ impl Visitor for Formats {
 impl Pass for Depth {
     fn claims(&self, command: Command) -> bool {
         matches!(command, Command::DestroyImage | Command::CopyMemoryToImage | Command::CmdCopyMemoryToImageIndirectKHR)
+            || command == Command::WriteResourceDescriptorsEXT
             || copies::is_copy(command)
             || self.copies.watches(command)
             || (command.def().class != Class::Query && walk::can_hold(command, &is_format))

@@ -5,6 +5,7 @@ use crate::heap::WIDEST_ALIGNMENT;
 use crate::newer::heap::{Index, Inheritance, Mapping, Mappings, SHADER_FLAG};
 use crate::samples::addresses::halves;
 use crate::*;
+use std::cell::Cell;
 use std::ptr::from_ref;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -123,6 +124,36 @@ pub fn graphics(gpu: &Gpu, screen: &mut Screen) -> Outcome {
             raw!(gpu.device.cmd_execute_commands(commands.raw, &[secondary.raw]));
             target.end(commands);
             target.fetch(commands);
+        });
+        let words = tables.expected([frame as usize % EDITIONS; 2], frame);
+        screen.show(&target.pixels, &words.repeat(Target::PIXELS / WORDS))?;
+    }
+    Ok(())
+}
+
+/// The mappings are those of a library, and the pipeline is linked from four.
+pub fn libraries(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (tables, target) = (Tables::filled(gpu, Spacing::Tight), Target::new(gpu));
+    let (list, whole) = (by_pushed_index(&tables), Gpu::heap_pipeline_flags());
+    let mappings = Mappings::new(&list);
+    let mut raster =
+        Raster::new(gpu, Default::default(), target.pass, shader!("cover.vert"), shader!("heap_table.frag"));
+    raster.stages[1].p_next = from_ref(&mappings).cast();
+    let flags = Cell::new(whole);
+    let with = |more, info: &mut vk::GraphicsPipelineCreateInfo| {
+        flags.set(vk::PipelineCreateFlags2CreateInfoKHR { p_next: info.p_next, ..whole.flags(whole.flags | more) });
+        info.p_next = flags.as_ptr().cast();
+    };
+    let parts = raster.libraries(gpu, |_, info| with(vk::PipelineCreateFlags2KHR::LIBRARY, info));
+    let pipeline = raster.link(gpu, &parts, |info| with(Default::default(), info));
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            tables.bind(commands);
+            target.draw(commands, || {
+                commands.bind_graphics(pipeline);
+                push_index(commands, &tables, frame);
+                raw!(gpu.device.cmd_draw(commands.raw, 3, 1, 0, 0));
+            });
         });
         let words = tables.expected([frame as usize % EDITIONS; 2], frame);
         screen.show(&target.pixels, &words.repeat(Target::PIXELS / WORDS))?;
