@@ -17,7 +17,11 @@ impl DescriptorHeaps {
     /// The call's outputs have the captured descriptors.
     pub(super) fn learn_descriptors(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
         for (described, room) in opaque::written(call) {
-            let request = described.request();
+            let mut request = described.request();
+            if let Described::Sampler(sampler) = described {
+                // A colour that was given up comes back with another index.
+                request.details ^= u64::from(self.borders.translate(sampler, below)?);
+            }
             let (kind, captured) = (Kind::of(request.ty) as usize, self.captured.descriptor(request.ty, room));
             if !captured.is_empty() && !self.meanings[kind].knows(captured, &request, &self.buffers) {
                 self.learn_descriptor(described, request, room, below)?;
@@ -46,9 +50,6 @@ impl DescriptorHeaps {
             ));
             return Ok(());
         }
-        if let Described::Sampler(sampler) = described {
-            self.borders.translate(sampler, below)?;
-        }
         // Words, because drivers write through aligned pointers. What a like driver leaves alone keeps its captured bytes.
         let (is_alike, mut words) =
             (spread.is_none() && size == real_size, vec![0u64; (MOST_PIECES * real_size).div_ceil(8)]);
@@ -67,6 +68,12 @@ impl DescriptorHeaps {
             (0..).zip(pieces).filter(|(index, (captured, real))| *index == 0 || captured != real)
         {
             let request = Request { details: request.details.wrapping_add(index), ..request };
+            if !self.is_same_device && self.meanings[kind].has_rival(ty, captured, real, &self.buffers) {
+                below.report.warn(
+                    "two image descriptors that had the same bytes in capture differ on this device, as for two layouts \
+                     or aliased images; heaps get the one that was written last",
+                );
+            }
             self.meanings[kind].learn(captured, request, real, &self.buffers);
         }
         Ok(())

@@ -81,13 +81,18 @@ impl Meanings {
         self.dictionary.get(ty, bytes).iter().rfind(|known| is_alive(known, &self.images, buffers))
     }
 
-    /// Whether the bytes already mean this.
+    /// Whether the bytes already mean this. Where a driver has left the range out of them, the longest one serves.
     pub fn knows(&mut self, captured: &[u8], request: &Request, buffers: &Buffers) -> bool {
         let serial = self.serial(request, buffers);
-        self.dictionary
-            .get(request.ty, captured)
-            .last()
-            .is_some_and(|it| it.request == *request && it.objects == serial)
+        self.dictionary.get(request.ty, captured).last().is_some_and(|known| {
+            known.request == Request { range: known.request.range.max(request.range), ..*request }
+                && known.objects == serial
+        })
+    }
+
+    /// Whether the bytes stand for a live image's descriptor that is not this one here.
+    pub fn has_rival(&self, ty: Type, captured: &[u8], real: &[u8], buffers: &Buffers) -> bool {
+        self.newest(ty, captured, buffers).is_some_and(|known| known.request.image != 0 && *known.data.bytes != *real)
     }
 
     pub fn learn(&mut self, captured: &[u8], request: Request, real: &[u8], buffers: &Buffers) {

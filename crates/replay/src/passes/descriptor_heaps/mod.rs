@@ -74,9 +74,14 @@ impl DescriptorHeaps {
             Call::WriteResourceDescriptorsEXT(_) | Call::WriteSamplerDescriptorsEXT(_) => {
                 return self.learn_descriptors(call, below).map(|()| SUCCESS);
             }
-            Call::RegisterCustomBorderColorEXT(call) => return self.borders.register(call, below),
-            // The real index stays with the captured one until the device goes.
-            Call::UnregisterCustomBorderColorEXT(_) => return Ok(SUCCESS),
+            Call::RegisterCustomBorderColorEXT(call) => {
+                self.borders.register(call);
+                return Ok(SUCCESS);
+            }
+            Call::UnregisterCustomBorderColorEXT(call) => {
+                self.borders.unregister(call.index());
+                return Ok(SUCCESS);
+            }
             Call::AllocateMemory(allocate) => {
                 let info = allocate.allocate_info();
                 let (size, is_mappable) =
@@ -90,7 +95,7 @@ impl DescriptorHeaps {
                 self.buffers.set_address(buffer, address);
                 return Ok(address);
             }
-            Call::CreateSampler(call) => self.borders.translate(call.create_info(), below)?,
+            Call::CreateSampler(call) => _ = self.borders.translate(call.create_info(), below)?,
             // The flag for heaps has the value of the one for descriptor buffers.
             Call::CreateImage(call) => call
                 .create_info()

@@ -61,7 +61,7 @@ impl Adapter<'_> {
     ) -> Result<Option<Vec<u32>>> {
         let mappings: Vec<_> = Mapping::all_of(shader).collect();
         let mut embedded = mappings.iter().filter_map(|(_, original)| Mapping::embedded_sampler(*original));
-        embedded.try_for_each(|sampler| self.borders.translate(sampler, below))?;
+        embedded.try_for_each(|sampler| self.borders.translate(sampler, below).map(drop))?;
         let Ok(module) = Module::parse(code) else { return Ok(None) };
         let mut remapping = Remapping::new(self.layouts, self.captured, self.lookups.keeps_addresses());
         heap::variables(module).iter().try_for_each(|variable| remapping.add(variable, &mappings))?;
