@@ -124,6 +124,7 @@ pub(crate) const HINTED_BY: &[(&str, &str)] = &[
     ("primitiveTopologyPatchListRestart", "VK_PRIMITIVE_TOPOLOGY_PATCH_LIST"),
     ("stippledSmoothLines stippledRectangularLines stippledBresenhamLines", ".stippledLineEnable"),
     ("sampler2DViewOf3D", "VK_IMAGE_CREATE_2D_VIEW_COMPATIBLE_BIT_EXT"),
+    ("pipelineLibraryGroupHandles", "vkCreateRayTracingPipelinesKHR"),
     ("transformFeedbackPreservesProvokingVertex", "vkCmdBeginTransformFeedbackEXT vkCmdBeginTransformFeedback2EXT"),
     ("dynamicRenderingUnusedAttachments", "vkCmdBeginRendering"),
     ("legacyVertexAttributes", "vkCmdSetVertexInputEXT"),

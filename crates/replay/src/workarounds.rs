@@ -84,6 +84,12 @@ workarounds! {
         remedy: "Puts no set at the start of its own descriptor buffers.",
         scope: Scope::Everywhere,
     }
+    NameStagesOfDescriptorBuffers {
+        driver: "lavapipe 25",
+        fault: "Writes outside its arrays for a set in a descriptor buffer whose stages are `VK_SHADER_STAGE_ALL`.",
+        remedy: "Names the stages that the device has.",
+        scope: Scope::OtherDevicesUnlessStrict,
+    }
     LoadThroughDivergentAddresses {
         driver: "lavapipe 26",
         fault: "Loads through an address that all invocations share even in a branch that none takes, and crashes on a null one.",

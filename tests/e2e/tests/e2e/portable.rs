@@ -5,7 +5,10 @@
 
 use std::fs;
 
+use vkreplay_formats::{Command, Decoder};
 use vkreplay_harness::{Capture, Driver, Frame, Lab, Program, Run};
+
+use crate::edited::edit_calls;
 
 fn sample(name: &str) -> Program {
     Program::sample(name).args(["--frames", "3", "--unchecked"])
@@ -106,6 +109,26 @@ fn a_required_size_of_subgroups_matters_only_to_a_shader_that_runs_and_can_tell(
         let refusal = refuses(to, &from.capture(&sample("seen-subgroups"), &[]).trace).says("subgroups of");
         assert!(!refusal.stderr.contains("--for"), "a capture for that device would be refused too\n{refusal}");
     }
+}
+
+/// vkd3d-proton gives its heaps to all stages. lavapipe 25 then damages its own memory, which need not show at once.
+#[test]
+fn sets_in_descriptor_buffers_name_their_stages_on_another_device() {
+    const ALL: u32 = 0x7FFF_FFFF;
+    let lab = Lab::new().x11();
+    let trace = lab.driver(Driver::Radv).capture(&sample("db-offsets"), &[]).trace;
+    let for_all = edit_calls(&trace, Command::CreateDescriptorSetLayout, |call, editor| {
+        let (mut words, mut decoder) = (call.words.to_vec(), Decoder::default());
+        for binding in decoder.decode(call).unwrap().get("pCreateInfo").get("pBindings").iter() {
+            words[binding.get("stageFlags").position().unwrap()] = ALL;
+        }
+        editor.keep_as(call, call.command, &words);
+    });
+    let replay = lab.capture(&Program::vkreplay(&[&for_all]), &[]);
+    assert_eq!(replay.run.frames, lab.replay(&trace, &[]).succeeds().frames);
+    let layouts = lab.vkreplay(&["dump", &replay.trace, "--calls", "vkCreateDescriptorSetLayout"]).succeeds().stdout;
+    let in_buffers: Vec<_> = layouts.lines().filter(|line| line.contains("DESCRIPTOR_BUFFER")).collect();
+    assert!(!in_buffers.is_empty() && in_buffers.iter().all(|line| !line.contains("STAGE_ALL,")), "{layouts}");
 }
 
 #[test]

@@ -22,7 +22,7 @@ mod submission;
 
 use ash::vk;
 use vkreplay_formats::Command;
-use vkreplay_formats::schema::Class;
+use vkreplay_formats::schema::{Class, EnumId};
 use vkreplay_state::opaque::Sizes;
 
 use self::heap::Heap;
@@ -33,6 +33,7 @@ use crate::pass::{Below, Call, Issuer, Pass, Structure, view};
 use crate::passes::moved::mirror::{Place, Writer};
 use crate::passes::moved::transfers;
 use crate::setup::DevicePlan;
+use crate::workarounds::Workaround;
 use crate::{Error, Result, recordings};
 
 const EXTENSION: &str = "VK_EXT_descriptor_buffer";
@@ -77,7 +78,18 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<DescriptorBuffers>> {
     };
     let types = plan.captured.memory.memory_types_as_slice().iter();
     let mappable = types.map(|ty| ty.property_flags.contains(vk::MemoryPropertyFlags::HOST_VISIBLE)).collect();
-    Ok(Some(DescriptorBuffers { store, sizes, mappable, known: Known::default() }))
+    let all_stages = all_stages(plan);
+    Ok(Some(DescriptorBuffers { store, sizes, mappable, all_stages, known: Known::default() }))
+}
+
+fn all_stages(plan: &DevicePlan<'_>) -> vk::ShaderStageFlags {
+    if !plan.works_around(Workaround::NameStagesOfDescriptorBuffers) {
+        return vk::ShaderStageFlags::ALL;
+    }
+    let is_enabled = |name: &&str| *name == "VK_VERSION_1_0" || plan.enables(name) && plan.real.offers(name);
+    let stages = EnumId::ShaderStageFlagBits.def().values.iter().filter(|stage| stage.value.count_ones() == 1);
+    let known = stages.filter(|stage| stage.providers.is_empty() || stage.providers.iter().any(is_enabled));
+    vk::ShaderStageFlags::from_raw(known.fold(0, |all, stage| all | stage.value as u32))
 }
 
 fn is_robust(plan: &mut DevicePlan<'_>) -> bool {

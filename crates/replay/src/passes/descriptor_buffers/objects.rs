@@ -120,6 +120,11 @@ impl DescriptorBuffers {
                 it.flags &= !(LayoutFlags::DESCRIPTOR_BUFFER_EXT | LayoutFlags::EMBEDDED_IMMUTABLE_SAMPLERS_EXT)
             });
         }
+        for binding in info.bindings().iter().filter(|_| flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT)) {
+            if binding.stage_flags() == vk::ShaderStageFlags::ALL {
+                binding.edit(|binding| binding.stage_flags = self.all_stages);
+            }
+        }
         self.known.set_layouts_made += 1;
         let is_in_buffers =
             flags.contains(LayoutFlags::DESCRIPTOR_BUFFER_EXT) && !flags.contains(LayoutFlags::PUSH_DESCRIPTOR_KHR);

@@ -25,6 +25,8 @@ pub struct DescriptorBuffers {
     pub(super) sizes: Sizes,
     /// For each captured memory type.
     pub(super) mappable: Vec<bool>,
+    /// What the driver gets for `VK_SHADER_STAGE_ALL` in the layout of a set in a buffer.
+    pub(super) all_stages: vk::ShaderStageFlags,
     pub(super) known: Known,
 }
 
