@@ -67,6 +67,8 @@ pub(crate) enum Step {
     Draw(Point),
     Execute(Rc<Recording>),
     Transfer(Box<Transfer>),
+    /// An indirect copy, which may write any buffer that has an address.
+    WriteAnyAddress,
     SetEvent(Id, bool),
 }
 
@@ -109,7 +111,7 @@ impl Recording {
         effects::each(call, |effect| {
             if let Some(step) = self.step(effect, objects) {
                 self.draws += u64::from(matches!(step, Step::Draw(_)));
-                self.has_effects |= matches!(step, Step::Transfer(_) | Step::SetEvent(..));
+                self.has_effects |= matches!(step, Step::Transfer(_) | Step::WriteAnyAddress | Step::SetEvent(..));
                 self.steps.push((step, place));
             }
         });
@@ -131,6 +133,7 @@ impl Recording {
                 let (buffer, size) = (buffer.clone(), vk::WHOLE_SIZE);
                 Step::Transfer(Box::new(Transfer { buffer, offset, size, source: Source::Device }))
             }
+            Effect::WriteAnyAddress => Step::WriteAnyAddress,
             Effect::SetEvent(event) => {
                 self.set_events.insert(event);
                 Step::SetEvent(event, true)

@@ -70,7 +70,7 @@ impl<'a> Bindings<'a> {
                 self.disturb(place, |_| true);
                 self.descriptor_buffers.clear();
             }
-            Step::Draw(_) | Step::Transfer(_) | Step::SetEvent(..) => {}
+            Step::Draw(_) | Step::Transfer(_) | Step::WriteAnyAddress | Step::SetEvent(..) => {}
         }
     }
 

@@ -111,6 +111,7 @@ impl Machine {
                     self.memory.transfer(transfer, *place, |id| self.state.objects.has_address(id));
                     self.after_change(*place)?;
                 }
+                Step::WriteAnyAddress => self.memory.draw_may_write(Indirect::Addresses, *place),
                 Step::SetEvent(event, is_set) => self.schedule.set_event(*event, *is_set),
                 _ => {}
             }

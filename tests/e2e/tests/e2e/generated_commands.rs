@@ -130,6 +130,18 @@ fn preprocessing_gets_the_memory_that_a_hardware_driver_needs() {
     }
 }
 
+/// The last dispatch of a frame paints what the copies have left in a mapped buffer.
+#[test]
+fn the_inspector_follows_writes_by_address() {
+    let lab = Lab::new().x11().driver(Driver::Lavapipe26);
+    for (name, draw, writer) in
+        [("indirect-copies", "2", "vkCmdCopyMemoryIndirectKHR"), ("by-address-transfers", "1", "vkCmdCopyImageToMemoryKHR")]
+    {
+        let trace = lab.capture(&sample(name), &[]).trace;
+        lab.vkreplay(&["descriptors", &trace, "--frame", "2", "--draw", draw, "--contents"]).succeeds().prints(writer);
+    }
+}
+
 #[test]
 fn generated_commands_count_as_one_draw_of_their_own_bind_point() {
     let lab = Lab::new().x11();

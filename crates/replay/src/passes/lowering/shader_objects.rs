@@ -26,6 +26,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
         || usage.peaks.contains_key("shaderBinaries")
         || plan.fit.needs.uses(Command::CmdBindDescriptorBuffersEXT)
         || plan.fit.needs.mentions(vkreplay_state::heap::EXTENSION)
+        || plan.fit.needs.uses(Command::CmdExecuteGeneratedCommandsEXT)
         || users.any(|name| Command::named(name).is_some_and(|it| effects::kinds(it).intersects(Kinds::DYNAMIC_STATE)))
     {
         return Ok(None);
