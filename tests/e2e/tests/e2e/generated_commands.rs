@@ -134,9 +134,10 @@ fn preprocessing_gets_the_memory_that_a_hardware_driver_needs() {
 #[test]
 fn the_inspector_follows_writes_by_address() {
     let lab = Lab::new().x11().driver(Driver::Lavapipe26);
-    for (name, draw, writer) in
-        [("indirect-copies", "2", "vkCmdCopyMemoryIndirectKHR"), ("by-address-transfers", "1", "vkCmdCopyImageToMemoryKHR")]
-    {
+    for (name, draw, writer) in [
+        ("indirect-copies", "2", "vkCmdCopyMemoryIndirectKHR"),
+        ("by-address-transfers", "1", "vkCmdCopyImageToMemoryKHR"),
+    ] {
         let trace = lab.capture(&sample(name), &[]).trace;
         lab.vkreplay(&["descriptors", &trace, "--frame", "2", "--draw", draw, "--contents"]).succeeds().prints(writer);
     }

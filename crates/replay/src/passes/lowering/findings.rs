@@ -75,6 +75,8 @@ fn is_about_descriptors(command: Command) -> bool {
             | CmdBindVertexBuffers2
             | CmdBindIndexBuffer
             | CmdBindIndexBuffer2
+            | CmdBindVertexBuffers3KHR
+            | CmdBindIndexBuffer3KHR
     )
 }
 
@@ -108,6 +110,12 @@ impl Search {
             Call::CmdBindVertexBuffers2(call) => self.any_null(call.buffers()),
             Call::CmdBindIndexBuffer(call) => self.any_null([call.buffer()]),
             Call::CmdBindIndexBuffer2(call) => self.any_null([call.buffer()]),
+            Call::CmdBindVertexBuffers3KHR(call) => {
+                self.found.null_descriptors |= call.binding_infos().iter().any(|it| it.address_range().address() == 0)
+            }
+            Call::CmdBindIndexBuffer3KHR(call) => {
+                self.found.null_descriptors |= call.info().address_range().address() == 0
+            }
             _ => match SetCommand::of(call).map(|command| command.supply) {
                 Some(Supply::Sets { dynamic_offsets, .. }) => dynamic_offsets
                     .iter()
