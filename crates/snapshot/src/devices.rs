@@ -1,15 +1,17 @@
-//! What the trace says of each device's memory types and queue families.
+//! What the trace says of each device's memory types, queue families and descriptor sizes.
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::typed::{Call, view};
+use vkreplay_formats::typed::{Call, Structure, view};
 use vkreplay_formats::{Command, Id, Value};
+use vkreplay_state::heap;
 
 #[derive(Clone, Default)]
 pub struct DeviceFacts {
     pub physical: Id,
     pub memory_types: Vec<Flags>,
     pub families: Vec<vk::QueueFlags>,
+    pub heap_sizes: heap::Sizes,
 }
 
 impl DeviceFacts {
@@ -59,7 +61,7 @@ impl Devices {
         Command::GetPhysicalDeviceQueueFamilyProperties2,
     ];
 
-    /// Takes in a call that has succeeded. Only [`Devices::COMMANDS`] matter.
+    /// Takes in a call that has succeeded. Only [`Devices::COMMANDS`] matter, but for the sizes of descriptors.
     pub fn observe(&mut self, call: Call<Value<'_>>) {
         match call {
             Call::CreateDevice(call) => {
@@ -78,6 +80,15 @@ impl Devices {
             Call::GetPhysicalDeviceQueueFamilyProperties2(call) => {
                 let families = call.queue_family_properties().iter().map(|family| family.queue_family_properties());
                 self.physical(call.physical_device()).note_families(families);
+            }
+            Call::GetPhysicalDeviceProperties2(call) => {
+                if let Some(heaps) = call.properties().chained::<view::PhysicalDeviceDescriptorHeapPropertiesEXT>() {
+                    self.physical(call.physical_device()).heap_sizes.set_properties(heaps);
+                }
+            }
+            Call::GetPhysicalDeviceDescriptorSizeEXT(asked) => {
+                let sizes = &mut self.physical(asked.physical_device()).heap_sizes;
+                sizes.set_exact(asked.descriptor_type(), call.value().result().u64());
             }
             _ => {}
         }

@@ -25,6 +25,8 @@ pub enum Need {
     Structures,
     /// A descriptor buffer is bound.
     DescriptorBuffers,
+    /// A descriptor heap is bound.
+    DescriptorHeaps,
     /// One result of `vkGetDescriptorEXT`, by its index in `Plan::descriptors`.
     Descriptor(usize),
     /// Something that could not be saved, which is worth a warning only if the frames reach it.

@@ -1,11 +1,13 @@
 //! What a call can reach.
 
+use ash::vk::DescriptorType;
 use vkreplay_formats::codec::value::Kind;
 use vkreplay_formats::schema::{Class, Ty};
 use vkreplay_formats::typed::{Call, View, view};
 use vkreplay_formats::{Command, Id, StructId, Value};
 use vkreplay_spirv::{Capability, Module, Op};
 use vkreplay_state::generated_commands::Token;
+use vkreplay_state::heap::{Backing, Mapping, resource};
 use vkreplay_state::ranges::RangeIndex;
 
 use crate::need::Need;
@@ -37,6 +39,7 @@ pub fn needs_of(
     indirect_needs_of(call, &mut reach);
     match command {
         Command::CmdBindDescriptorBuffersEXT => reach(Need::DescriptorBuffers),
+        Command::CmdBindResourceHeapEXT | Command::CmdBindSamplerHeapEXT => reach(Need::DescriptorHeaps),
         // The addresses of its binding tables are in a buffer.
         Command::CmdTraceRaysIndirect2KHR => reach(Need::Pointers),
         // So are the addresses of what these copy.
@@ -46,7 +49,7 @@ pub fn needs_of(
     }
 }
 
-/// What the shaders, the tokens and the instances in a call can reach without naming it.
+/// What the shaders, mappings, tokens and instances in a call can reach without naming it.
 pub fn indirect_needs_of(call: Call<Value<'_>>, reach: &mut impl FnMut(Need)) {
     each_structure(call.value(), &mut |structure| {
         if let Some(module) = structure.downcast::<view::ShaderModuleCreateInfo>() {
@@ -62,14 +65,31 @@ pub fn indirect_needs_of(call: Call<Value<'_>>, reach: &mut impl FnMut(Need)) {
             if instances.array_of_pointers() {
                 reach(Need::Pointers);
             }
+        } else if let Some(mapping) = structure.downcast::<view::DescriptorSetAndBindingMappingEXT>() {
+            Mapping::parse(mapping).into_iter().for_each(|mapping| mapping_needs(&mapping, reach));
+        } else if let Some(descriptor) = structure.downcast::<view::ResourceDescriptorInfoEXT>()
+            && descriptor.ty() == DescriptorType::ACCELERATION_STRUCTURE_KHR
+        {
+            reach(Need::Structures);
         }
     });
+}
+
+/// The driver follows whatever address it finds in push data, in a shader record or in memory.
+fn mapping_needs(mapping: &Mapping, reach: &mut impl FnMut(Need)) {
+    if mapping.backing.follows_address() {
+        reach(Need::Pointers);
+    }
+    let gives_address = matches!(mapping.backing, Backing::Address(_) | Backing::IndirectAddress { .. });
+    if gives_address && mapping.resource_mask & resource::ACCELERATION_STRUCTURE != 0 {
+        reach(Need::Structures);
+    }
 }
 
 fn leaves_contents_alone(command: Command) -> bool {
     use Command::*;
     match command {
-        GetDescriptorEXT => false,
+        GetDescriptorEXT | WriteResourceDescriptorsEXT => false,
         BeginCommandBuffer | ResetCommandBuffer | SetDebugUtilsObjectNameEXT | SetDebugUtilsObjectTagEXT => true,
         _ => matches!(command.def().class, Class::Destroy | Class::Query),
     }

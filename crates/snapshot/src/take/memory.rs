@@ -23,8 +23,9 @@ use crate::vulkan::transitions::{Resource, Transition};
 use crate::vulkan::upload::{Piece, Target};
 
 const WHOLE_USAGE: Usage = Usage::from_raw(Usage::TRANSFER_SRC.as_raw() | Usage::TRANSFER_DST.as_raw());
-const DESCRIPTOR_USAGE: u64 =
-    (Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw() | Usage::SAMPLER_DESCRIPTOR_BUFFER_EXT.as_raw()) as u64;
+const DESCRIPTOR_USAGE: u64 = (Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw()
+    | Usage::SAMPLER_DESCRIPTOR_BUFFER_EXT.as_raw()
+    | vkreplay_state::heap::BUFFER_USAGE.as_raw()) as u64;
 
 /// Bytes on the device that were copied aside: the buffer over them, the buffer that has the copy, and the two places.
 pub(super) type Backup = Vec<(vk::Buffer, vk::Buffer, vk::BufferCopy)>;

@@ -61,6 +61,7 @@ impl Restorer<'_, '_> {
         let helpers = (self.live.take_created(), self.out.take_created());
         self.wait_for_device();
         self.repeat_descriptor_calls();
+        self.repeat_heap_descriptors();
         self.choose_structures();
         self.choose_stored_bytes();
         if self.queues.is_empty() {

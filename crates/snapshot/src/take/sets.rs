@@ -1,6 +1,7 @@
 //! Descriptor sets, and the descriptors that the program has as bytes.
 
 use ash::vk::{self, DescriptorType as Type};
+use rustc_hash::FxHashSet;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::template::write_of;
 use vkreplay_formats::typed::{self, Outgoing};
@@ -40,6 +41,18 @@ impl Restorer<'_, '_> {
             self.section(need);
             self.out.write(Record::Call(call));
         }
+    }
+
+    /// Any of them may be in a heap, or be copied into one by the frames.
+    pub(super) fn repeat_heap_descriptors(&mut self) {
+        let (selection, device, mut reached) = (self.selection, self.device, FxHashSet::default());
+        let live = self.tracker.live_heap_descriptors(|key| selection.is_intact(key));
+        self.section(Need::DescriptorHeaps);
+        for descriptor in live.into_iter().filter(|descriptor| descriptor.device == device) {
+            self.out.write(Record::Call(call_of(descriptor.command, descriptor.words)));
+            reached.extend(descriptor.objects);
+        }
+        reached.into_iter().for_each(|key| self.plan.link(Need::DescriptorHeaps, Need::Contents(key)));
     }
 
     pub(super) fn restore_sets(&mut self) {

@@ -158,13 +158,14 @@ impl Tracker {
             MapMemory | MapMemory2 | SetDebugUtilsObjectNameEXT | SetDeviceMemoryPriorityEXT => true,
             GetBufferDeviceAddress | GetAccelerationStructureDeviceAddressKHR => true,
             GetRayTracingShaderGroupHandlesKHR | GetAccelerationStructureHandleNV => true,
+            RegisterCustomBorderColorEXT => true,
             _ if encoded.implied && made(call, |_, _| false).is_empty() => true,
             _ => return,
         };
         let saved = self.objects.save(self.clock, encoded.into(), call.value());
         let Some(subject) = saved.handles.last().and_then(|(_, key)| self.objects.get_mut(*key)) else { return };
         let is_same = |earlier: &Saved| earlier.call.command == command && earlier.call.words == saved.call.words;
-        if subject.calls.iter().any(is_same) {
+        if command != RegisterCustomBorderColorEXT && subject.calls.iter().any(is_same) {
             return;
         }
         subject.calls.retain(|earlier| match command {
@@ -175,6 +176,20 @@ impl Tracker {
             _ => true,
         });
         subject.calls.extend(is_repeated.then_some(saved));
+    }
+
+    /// A registration is kept among its device's calls, so that it comes before the samplers that name its index.
+    pub(super) fn unregister_border_colour(&mut self, call: view::UnregisterCustomBorderColorEXT<Value<'_>>) {
+        if let Some(device) = self.objects.get_mut(self.key(call.device())) {
+            // The index is the call's last word. A driver that needs none gives every colour the same.
+            let is_it = |saved: &Saved| {
+                saved.call.command == Command::RegisterCustomBorderColorEXT
+                    && saved.call.words.last() == Some(&call.index())
+            };
+            if let Some(latest) = device.calls.iter().rposition(is_it) {
+                device.calls.remove(latest);
+            }
+        }
     }
 }
 

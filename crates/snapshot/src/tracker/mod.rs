@@ -5,6 +5,7 @@
 mod creation;
 mod effects;
 mod execution_sets;
+mod heap_descriptors;
 mod opaque;
 mod pending_writes;
 mod queues;
@@ -23,6 +24,7 @@ use vkreplay_formats::{Call as EncodedCall, Command, Id, Malformed, Record, Valu
 use vkreplay_state::objects::destroyed;
 use vkreplay_state::recording::{Stage, follows};
 
+use self::heap_descriptors::Living;
 use self::recording::Role;
 pub use self::tracked::Tracker;
 use crate::backlog::is_submission;
@@ -119,6 +121,11 @@ impl Tracker {
             Call::EndCommandBuffer(it) => self.begin_or_end(it.command_buffer(), encoded, call),
             Call::ResetDescriptorPool(call) => self.empty_pool(self.key(call.descriptor_pool())),
             Call::GetDescriptorEXT(call) => self.descriptors.observe(encoded, call, &self.objects),
+            Call::WriteResourceDescriptorsEXT(_) | Call::WriteSamplerDescriptorsEXT(_) => {
+                let living = Living { objects: &self.objects, addresses: &self.descriptors };
+                self.heap_descriptors.observe(encoded, call, &living, &self.devices, self.clock);
+            }
+            Call::UnregisterCustomBorderColorEXT(call) => self.unregister_border_colour(call),
             _ if is_submission(command) => self.submit(encoded, call),
             _ if def.class == Class::Destroy => {
                 self.recordings.observe_with(call, |_, _| ());

@@ -14,7 +14,7 @@ use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 use crate::objects::{Key, Objects};
 
 /// How many descriptors there may be before the first look for stale ones.
-const FIRST_SWEEP: usize = 256;
+pub(super) const FIRST_SWEEP: usize = 256;
 
 /// Its objects are the device and then what it points to. Its data are the words of the call.
 pub type Described = Meaning<Vec<Key>, Box<[u32]>>;
@@ -24,7 +24,7 @@ pub struct OpaqueDescriptors {
     dictionary: Dictionary<Vec<Key>, Box<[u32]>>,
     sweep_at: usize,
     pub buffers: RangeIndex<Key>,
-    structures: RangeIndex<Key>,
+    pub(super) structures: RangeIndex<Key>,
 }
 
 impl OpaqueDescriptors {

@@ -5,6 +5,7 @@ use vkreplay_formats::{Decoder, Id};
 use vkreplay_state::recording::Recordings;
 use vkreplay_state::render_pass::RenderPasses;
 
+use super::heap_descriptors::{HeapDescriptors, LiveDescriptor, Living};
 use super::opaque::OpaqueDescriptors;
 use super::pending_writes::PendingWrites;
 use super::recording::Recording;
@@ -24,6 +25,7 @@ pub struct Tracker {
     pub(crate) recordings: Recordings<Id, Recording>,
     pub(crate) backlog: Backlog,
     pub(crate) descriptors: OpaqueDescriptors,
+    pub(super) heap_descriptors: HeapDescriptors,
     pub(crate) builds: BuildChannel,
     pub(super) render_passes: RenderPasses<Id>,
     /// Events that submitted work waits for and that the host has yet to set.
@@ -45,6 +47,10 @@ impl Tracker {
     /// The device that a live object belongs to.
     pub fn device_of(&self, id: Id) -> Option<Id> {
         Some(self.objects.get(self.objects.live(id)?.device)?.id)
+    }
+
+    pub(crate) fn live_heap_descriptors(&self, is_intact: impl Fn(Key) -> bool) -> Vec<LiveDescriptor<'_>> {
+        self.heap_descriptors.live(&Living { objects: &self.objects, addresses: &self.descriptors }, is_intact)
     }
 
     /// The key of a live object, or zero.

@@ -1,6 +1,7 @@
 //! Frames that are cut out of a run, by the layer or by `trim`, show what they showed in that run.
 
 mod aliasing;
+mod heaps;
 mod left_out;
 mod triggers;
 mod trim;
