@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use ash::vk::{self, DescriptorType as Type};
 use vkreplay_formats::Value;
 use vkreplay_formats::typed::{Call, Structure, view};
+use vkreplay_state::heap;
 use vkreplay_state::opaque::Sizes;
 
 /// A limit, shown as its name and its value. Zero if the trace lacks it.
@@ -53,6 +54,41 @@ pub(crate) struct DescriptorBufferLimits {
     pub resource_range: Limit,
 }
 
+/// Its arrays go by [`heap::Kind`].
+#[derive(Clone, Default)]
+pub(crate) struct HeapLimits {
+    pub sizes: heap::Sizes,
+    pub alignments: [Limit; 2],
+    pub most_bytes: [Limit; 2],
+    pub least_reserved: [Limit; 2],
+    pub sampler_alignment: Limit,
+    pub image_alignment: Limit,
+    pub buffer_alignment: Limit,
+    pub push_bytes: Limit,
+}
+
+impl HeapLimits {
+    fn note(&mut self, of: view::PhysicalDeviceDescriptorHeapPropertiesEXT<Value>) {
+        self.sizes.set_properties(of);
+        self.alignments = [
+            Limit::new("resourceHeapAlignment", of.resource_heap_alignment()),
+            Limit::new("samplerHeapAlignment", of.sampler_heap_alignment()),
+        ];
+        self.most_bytes = [
+            Limit::new("maxResourceHeapSize", of.max_resource_heap_size()),
+            Limit::new("maxSamplerHeapSize", of.max_sampler_heap_size()),
+        ];
+        self.least_reserved = [
+            Limit::new("minResourceHeapReservedRange", of.min_resource_heap_reserved_range()),
+            Limit::new("minSamplerHeapReservedRange", of.min_sampler_heap_reserved_range()),
+        ];
+        self.sampler_alignment = Limit::new("samplerDescriptorAlignment", of.sampler_descriptor_alignment());
+        self.image_alignment = Limit::new("imageDescriptorAlignment", of.image_descriptor_alignment());
+        self.buffer_alignment = Limit::new("bufferDescriptorAlignment", of.buffer_descriptor_alignment());
+        self.push_bytes = Limit::new("maxPushDataSize", of.max_push_data_size());
+    }
+}
+
 /// A physical device's answers, until a device is created on it.
 #[derive(Clone, Default)]
 pub(crate) struct Answers {
@@ -60,6 +96,7 @@ pub(crate) struct Answers {
     uniform: BufferLimits,
     storage: BufferLimits,
     descriptor_buffers: DescriptorBufferLimits,
+    heaps: HeapLimits,
     /// Without `robustBufferAccess`, and with it.
     sizes: [Sizes; 2],
     tensor_size: usize,
@@ -74,6 +111,7 @@ impl Answers {
             Call::GetPhysicalDeviceProperties2(call) => Some(call.physical_device()),
             Call::GetPhysicalDeviceQueueFamilyProperties(call) => Some(call.physical_device()),
             Call::GetPhysicalDeviceQueueFamilyProperties2(call) => Some(call.physical_device()),
+            Call::GetPhysicalDeviceDescriptorSizeEXT(call) => Some(call.physical_device()),
             _ => None,
         }
     }
@@ -90,6 +128,12 @@ impl Answers {
                 if let Some(properties) = all.chained::<view::PhysicalDeviceDescriptorBufferTensorPropertiesARM>() {
                     self.tensor_size = properties.tensor_descriptor_size();
                 }
+                if let Some(properties) = all.chained::<view::PhysicalDeviceDescriptorHeapPropertiesEXT>() {
+                    self.heaps.note(properties);
+                }
+            }
+            Call::GetPhysicalDeviceDescriptorSizeEXT(asked) => {
+                self.heaps.sizes.set_exact(asked.descriptor_type(), call.value().result().u64());
             }
             Call::GetPhysicalDeviceQueueFamilyProperties(call) => {
                 self.note_families(call.queue_family_properties().iter());
@@ -137,6 +181,7 @@ impl Answers {
 #[derive(Default)]
 pub(crate) struct Features {
     pub null_descriptor: bool,
+    pub descriptor_heap: bool,
     pub graphics_pipeline_library: bool,
     pub dynamic_pipeline_layout: bool,
     pub shader_64_bit_indexing: bool,
@@ -161,7 +206,9 @@ impl Device {
         let libraries = info.chained::<view::PhysicalDeviceGraphicsPipelineLibraryFeaturesEXT>();
         let per_stage = info.chained::<view::PhysicalDevicePerStageDescriptorSetFeaturesNV>();
         let indexing = info.chained::<view::PhysicalDeviceShader64BitIndexingFeaturesEXT>();
+        let heaps = info.chained::<view::PhysicalDeviceDescriptorHeapFeaturesEXT>();
         let features = Features {
+            descriptor_heap: heaps.is_some_and(|it| it.descriptor_heap()),
             null_descriptor: robustness.is_some_and(|it| it.null_descriptor()),
             graphics_pipeline_library: libraries.is_some_and(|it| it.graphics_pipeline_library()),
             dynamic_pipeline_layout: per_stage.is_some_and(|it| it.dynamic_pipeline_layout()),
@@ -183,6 +230,10 @@ impl Device {
 
     pub fn descriptor_buffer_limits(&self) -> DescriptorBufferLimits {
         self.answers.descriptor_buffers
+    }
+
+    pub fn heaps(&self) -> &HeapLimits {
+        &self.answers.heaps
     }
 
     pub fn family(&self, index: u32) -> Option<vk::QueueFlags> {

@@ -24,6 +24,7 @@ mod budget;
 mod check;
 mod device;
 mod inspect;
+mod mapped;
 mod object;
 mod objects;
 mod recording;

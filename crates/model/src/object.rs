@@ -13,6 +13,7 @@ use vkreplay_state::set::{Content, TENSOR, is_writable};
 
 use crate::budget::Charge;
 use crate::device::Device;
+use crate::mapped::{Declarations, HeapShaders};
 use crate::text::{Handle, TypeName, safe};
 use vkreplay_state::layout::{self, Resource};
 
@@ -73,6 +74,7 @@ pub(crate) enum Detail {
         range: u64,
         format: vk::Format,
     },
+    Image(vk::ImageUsageFlags),
     /// An image view or a tensor view.
     View {
         of: Option<Obj>,
@@ -83,6 +85,10 @@ pub(crate) enum Detail {
     SetLayout(Arc<SetLayout>, DescriptorBufferLayout),
     PipelineLayout(ResolvedLayout),
     Pipeline(Option<Arc<PipelineLayout>>),
+    /// A shader module of a device that has descriptor heaps.
+    Module(Rc<Declarations>),
+    /// A pipeline or a shader object that reads them.
+    HeapShaders(HeapShaders),
     DescriptorPool(vk::DescriptorPoolCreateFlags),
     /// A template for push descriptors.
     Template(vk::PipelineBindPoint),
@@ -124,6 +130,10 @@ impl Object {
 
     pub fn descriptor_buffer_layout(&self) -> Option<&DescriptorBufferLayout> {
         if let Detail::SetLayout(_, placement) = &self.detail { Some(placement) } else { None }
+    }
+
+    pub fn heap_shaders(&self) -> Option<&HeapShaders> {
+        if let Detail::HeapShaders(shaders) = &self.detail { Some(shaders) } else { None }
     }
 
     /// The flags of a descriptor pool.

@@ -12,8 +12,9 @@ use vkreplay_state::effects::values_of_query;
 use vkreplay_state::objects::{self, Made};
 use vkreplay_state::ranges::{Holder, RangeIndex, sized};
 
-use crate::budget::Ledger;
+use crate::budget::{Ledger, MODEL_BYTES};
 use crate::device::{Answers, Device};
+use crate::mapped::{Declarations, HeapShaders, Parts};
 use crate::object::{Buffer, Detail, Obj, Object, PipelineLayout, Place, ResolvedLayout, SetLayout};
 
 /// The most sets in a pipeline layout. Devices allow 4 to 32.
@@ -82,6 +83,12 @@ impl Objects {
         Some((self.live.get(&holder.key)?, holder.offset))
     }
 
+    /// Each buffer that holds all of these bytes.
+    pub fn buffers_at(&self, device: &Rc<Device>, address: u64, size: u64) -> impl Iterator<Item = &Obj> {
+        let holders = self.buffer_addresses.holding_among(address, size, MOST_ALIASES);
+        holders.filter_map(|holder| self.live.get(&holder.key)).filter(|buffer| Rc::ptr_eq(&buffer.device, device))
+    }
+
     pub fn at_address(&self, ty: Type, address: u64) -> Option<Obj> {
         let holders = self.structure_addresses.holding_among(address, 1, MOST_ALIASES);
         holders.filter_map(|holder| self.get(ty, holder.key)).min_by_key(|object| object.id).cloned()
@@ -110,6 +117,13 @@ impl Objects {
         let detail = self.detail(call, index, &device)?;
         // What a create info leaves behind is at most in proportion to its length.
         let mut bytes = if matches!(detail, Detail::None | Detail::Pipeline(_)) { 0 } else { words * 24 };
+        if let Detail::HeapShaders(shaders) = &detail {
+            // But for what it takes from libraries, which one call can repeat without end.
+            bytes += size_of_val(&shaders.stages[..]);
+            if self.ledger.total() > MODEL_BYTES {
+                return Err(Malformed::Limit("the memory that its objects and descriptors take"));
+            }
+        }
         match call {
             Call::CreateInstance(call) => {
                 self.versions.insert(id, call.create_info().application_info().map_or(0, |info| info.api_version()));
@@ -146,7 +160,19 @@ impl Objects {
                 pipeline(info.layout(), info.chained::<view::PipelineLayoutCreateInfo>())
             }};
         }
+        if device.features.descriptor_heap
+            && let Some(shaders) = HeapShaders::new(call, index, self)?
+        {
+            return Ok(Detail::HeapShaders(shaders));
+        }
         Ok(match call {
+            Call::CreateShaderModule(call) if device.features.descriptor_heap => {
+                Detail::Module(Declarations::of(call.create_info().code()))
+            }
+            Call::CreateImage(call) => {
+                let stencil = call.create_info().chained::<view::ImageStencilUsageCreateInfo>();
+                Detail::Image(call.create_info().usage() | stencil.map(|it| it.stencil_usage()).unwrap_or_default())
+            }
             Call::CreateBuffer(call) => {
                 let info = call.create_info();
                 let wide = info.chained::<view::BufferUsageFlags2CreateInfo>();
@@ -266,8 +292,7 @@ impl Objects {
 
     fn name(&self, id: Id, name: Text<Value>) {
         if let Some(object) = self.live.get(&id) {
-            let name: String = name.text().chars().take(MOST_NAME_CHARACTERS).collect();
-            object.name.replace(Some(name).filter(|name| !name.is_empty()));
+            object.name.replace(debug_name(name));
         }
     }
 
@@ -289,6 +314,24 @@ impl Objects {
     pub fn has_address(&self, id: Id) -> bool {
         self.buffer_addresses.contains(id) || self.structure_addresses.contains(id)
     }
+}
+
+impl Parts for Objects {
+    fn module(&self, id: Id) -> Option<&Rc<Declarations>> {
+        if let Detail::Module(declarations) = &self.of::<vk::ShaderModule>(id)?.detail {
+            Some(declarations)
+        } else {
+            None
+        }
+    }
+
+    fn library(&self, id: Id) -> Option<&HeapShaders> {
+        self.of::<vk::Pipeline>(id)?.heap_shaders()
+    }
+}
+
+pub(crate) fn debug_name(name: Text<Value>) -> Option<String> {
+    Some(String::from_iter(name.text().chars().take(MOST_NAME_CHARACTERS))).filter(|name| !name.is_empty())
 }
 
 /// A hash that is equal for identically defined samplers. A debug name does not count, and two conversions may be alike.

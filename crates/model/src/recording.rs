@@ -6,6 +6,7 @@ use ash::vk::{self, PipelineBindPoint as Point};
 use vkreplay_formats::typed::Call;
 use vkreplay_formats::{Id, Malformed, Value};
 use vkreplay_state::effects::{self, BufferWrite, Contents, Effect};
+use vkreplay_state::heap;
 use vkreplay_state::set::{self, SetCommand, Write};
 
 use crate::budget::Charge;
@@ -64,6 +65,11 @@ pub(crate) enum Step {
     Bind(Box<Bind>),
     /// The address of each.
     BindDescriptorBuffers(Vec<u64>),
+    BindHeap(heap::Kind, Box<heap::Bind>),
+    /// At an offset in bytes.
+    PushData(u32, Box<[u8]>),
+    /// The address of the ray generation shader's record, if the next ray trace has it as an argument.
+    GenerationRecord(Option<u64>),
     Draw(Point),
     Execute(Rc<Recording>),
     Transfer(Box<Transfer>),
@@ -108,6 +114,7 @@ impl Recording {
     pub fn record(&mut self, call: Call<Value>, (place, words): (Place, usize), objects: &Objects) {
         let before = self.steps.len() + self.awaited_events.len();
         self.steps.extend(binding(call, objects).map(|step| (step, place)));
+        self.bind_heaps(call, place);
         effects::each(call, |effect| {
             if let Some(step) = self.step(effect, objects) {
                 self.draws += u64::from(matches!(step, Step::Draw(_)));
@@ -119,6 +126,12 @@ impl Recording {
         if added > 0 {
             self.charge.add(added * size_of::<(Step, Place)>() + words * 16);
         }
+    }
+
+    /// Takes in the heaps that a command binds, or that `vkBeginCommandBuffer` lets it inherit.
+    pub fn bind_heaps(&mut self, call: Call<Value>, place: Place) {
+        let step = |(kind, info)| (Step::BindHeap(kind, Box::new(heap::Bind::parse(info))), place);
+        self.steps.extend(heap::binds(call).map(step));
     }
 
     fn step(&mut self, effect: Effect<Value>, objects: &Objects) -> Option<Step> {
@@ -193,6 +206,14 @@ fn binding(call: Call<Value>, objects: &Objects) -> Option<Step> {
         Call::CmdBindDescriptorBuffersEXT(call) => {
             Step::BindDescriptorBuffers(call.binding_infos().iter().map(|info| info.address()).collect())
         }
+        Call::CmdPushDataEXT(call) => {
+            Step::PushData(call.push_data_info().offset(), call.push_data_info().data().address().into())
+        }
+        Call::CmdTraceRaysKHR(call) => Step::GenerationRecord(Some(call.raygen_shader_binding_table().device_address)),
+        Call::CmdTraceRaysIndirectKHR(call) => {
+            Step::GenerationRecord(Some(call.raygen_shader_binding_table().device_address))
+        }
+        Call::CmdTraceRaysIndirect2KHR(_) => Step::GenerationRecord(None),
         _ => Step::Bind(Box::new(bind(&SetCommand::of(call)?, objects)?)),
     })
 }

@@ -24,7 +24,7 @@ pub struct Arguments {
     /// How many bytes of each buffer --contents shows
     #[arg(long, value_name = "N", default_value_t = 256, requires = "contents")]
     bytes: u64,
-    /// Show the latest changes to one descriptor
+    /// Show the latest changes to one descriptor; in a heap that shaders index, resources:OFFSET or samplers:OFFSET
     #[arg(long, value_name = "SET:BINDING[:ELEMENT]")]
     history: Option<Slot>,
     /// Print JSON

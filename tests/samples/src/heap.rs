@@ -122,30 +122,62 @@ impl Described {
         bytes
     }
 
+    /// Descriptors of one heap from one call, which gives each more room than it needs, as DXVK does.
+    pub fn all_bytes(gpu: &Gpu, all: &[Self]) -> Vec<Vec<u8>> {
+        let mut rooms = vec![[0x77; WIDEST_ALIGNMENT as usize]; all.len()];
+        let places = rooms.iter_mut().map(|room| HostRange { address: room.as_mut_ptr(), size: room.len() });
+        Self::write_all(gpu, all, &places.collect::<Vec<_>>(), &mut Vec::new(), &mut Vec::new());
+        all.iter()
+            .zip(rooms)
+            .map(|(what, room)| room[..gpu.heap_descriptor_size(what.kind()) as usize].into())
+            .collect()
+    }
+
     pub fn write(self, gpu: &Gpu, place: &mut [u8]) {
-        let place = [HostRange { address: place.as_mut_ptr(), size: place.len() }];
-        let resource =
-            |data| gpu.write_resources(&[ResourceInfo { kind: self.kind(), data, ..Default::default() }], &place);
-        match self {
-            Self::Sampler(step) => gpu.write_samplers(&[Gpu::sampler_info(step)], &place),
+        let place = HostRange { address: place.as_mut_ptr(), size: place.len() };
+        Self::write_all(gpu, &[self], &[place], &mut Vec::new(), &mut Vec::new());
+    }
+
+    /// Adds an info for each of `rest`. It recurses so that what the infos point to lives until the call is made.
+    fn write_all(
+        gpu: &Gpu,
+        rest: &[Self],
+        places: &[HostRange],
+        samplers: &mut Vec<vk::SamplerCreateInfo<'static>>,
+        resources: &mut Vec<ResourceInfo>,
+    ) {
+        let Some((&first, rest)) = rest.split_first() else {
+            return if samplers.is_empty() {
+                gpu.write_resources(resources, places)
+            } else {
+                gpu.write_samplers(samplers, places)
+            };
+        };
+        let mut go_on = |sampler: Option<vk::SamplerCreateInfo<'static>>, data| {
+            samplers.extend(sampler);
+            resources.push(ResourceInfo { kind: first.kind(), data, ..Default::default() });
+            Self::write_all(gpu, rest, places, samplers, resources);
+        };
+        match first {
+            Self::Sampler(step) => go_on(Some(Gpu::sampler_info(step)), null()),
             Self::Border(colour, index) => {
                 let colour = Self::border_colour(colour);
                 let index = BorderColourIndex { p_next: from_ref(&colour).cast(), index, ..Default::default() };
                 let info = vk::SamplerCreateInfo { p_next: from_ref(&index).cast(), ..Default::default() }
                     .address_mode_u(vk::SamplerAddressMode::CLAMP_TO_BORDER)
                     .border_color(vk::BorderColor::INT_CUSTOM_EXT);
-                gpu.write_samplers(&[info], &place);
+                go_on(Some(info), null());
             }
             Self::Image(_, image, layout) => {
                 let view = image.view_info();
-                resource(from_ref(&ImageInfo { view: &view, layout, ..Default::default() }).cast());
+                go_on(None, from_ref(&ImageInfo { view: &view, layout, ..Default::default() }).cast());
             }
             Self::Range(Kind::UNIFORM_TEXEL_BUFFER | Kind::STORAGE_TEXEL_BUFFER, range) => {
                 let info = TexelBufferInfo { format: vk::Format::R32_UINT, range, ..Default::default() };
-                resource(from_ref(&info).cast());
+                go_on(None, from_ref(&info).cast());
             }
-            Self::Range(_, range) => resource(from_ref(&range).cast()),
-            Self::Null(_) => resource(null()),
+            Self::Range(_, range) => go_on(None, from_ref(&range).cast()),
+            Self::Null(_) => go_on(None, null()),
         }
     }
 }

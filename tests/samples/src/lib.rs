@@ -80,7 +80,7 @@ pub use gpu::{Gpu, Queue};
 pub use heap::{Described, Heap};
 pub use image::Image;
 pub use need::Need;
-pub use noise::{bytes, hash, noise, stir, words};
+pub use noise::{Dice, bytes, hash, noise, stir, words};
 pub use probe::{Probe, Slot};
 pub use raster::{Raster, Target};
 pub use screen::{Drawn, Screen};

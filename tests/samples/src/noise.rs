@@ -20,6 +20,20 @@ pub fn stir(state: &mut [u32], words: &[u32]) {
     }
 }
 
+/// Random choices that follow from a seed.
+pub struct Dice(pub u32);
+
+impl Dice {
+    pub fn below(&mut self, end: usize) -> usize {
+        self.0 = self.0.wrapping_add(1);
+        hash(self.0) as usize % end
+    }
+
+    pub fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+        items[self.below(items.len())].clone()
+    }
+}
+
 pub fn bytes(words: &[u32]) -> &[u8] {
     // SAFETY: the same memory, and every byte of a u32 is an initialised u8.
     unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), size_of_val(words)) }

@@ -6,6 +6,8 @@
 mod allocate;
 mod bind;
 mod findings;
+mod heaps;
+mod mappings;
 mod offsets;
 mod queues;
 mod update;
@@ -66,6 +68,7 @@ impl Rules {
         let Self { state, uses, .. } = self;
         let Some(command_buffer) = dispatched_on(call).and_then(|(ty, id)| state.objects.get(ty, id)) else { return };
         uses.record(command_buffer, call, findings);
+        heaps::check_command(call, |kind| uses.inherits(command_buffer.id, kind), &state.objects, findings);
         let Some(command) = SetCommand::of(call) else { return };
         let layout = state.objects.resolve_layout(command.layout, command.layout_info);
         let bind = Bind { command, command_buffer, layout, state };
@@ -89,7 +92,7 @@ impl Rules {
         match call {
             Call::AllocateDescriptorSets(call) => pools.check(call, state, findings),
             Call::FreeDescriptorSets(call) => allocate::check_free(call.descriptor_pool(), state, findings),
-            _ => {}
+            _ => heaps::check_writes(call, &state.objects, findings),
         }
         state.apply(call, (findings.place, words), |state, change| {
             let (target, binding) = match change {
@@ -108,6 +111,9 @@ impl Rules {
                 uses.update(object, binding, findings);
             }
         })?;
+        if call.command().def().class == Class::Create {
+            mappings::check(call, &state.objects, findings);
+        }
         pools.note(call, state);
         uses.note(call, state, findings);
         Ok(())

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use ash::vk::{self, DescriptorBindingFlags as BindingFlags, ObjectType};
 use vkreplay_formats::typed::Call;
 use vkreplay_formats::{Command, Id, Value};
+use vkreplay_state::heap;
 use vkreplay_state::order::Submission;
 use vkreplay_state::recording::{self, Recordings};
 
@@ -27,6 +28,7 @@ struct Recorded {
     /// Its secondaries' too.
     sets: BTreeSet<Id>,
     descriptor_buffers: Vec<u64>,
+    inherited_heaps: Vec<heap::Kind>,
     /// Why it is invalid.
     why_invalid: Option<String>,
     /// Whether a command that was recorded after that has been reported.
@@ -54,6 +56,10 @@ impl Uses {
 
     pub fn descriptor_buffers(&self, command_buffer: Id) -> &[u64] {
         self.recorded(command_buffer).map_or(&[], |recorded| &recorded.descriptor_buffers)
+    }
+
+    pub fn inherits(&self, command_buffer: Id, kind: heap::Kind) -> bool {
+        self.recorded(command_buffer).is_some_and(|recorded| recorded.inherited_heaps.contains(&kind))
     }
 
     pub fn need(&mut self, command_buffer: Id, sets: impl Iterator<Item = Id>) {
@@ -162,8 +168,17 @@ impl Uses {
         if let Some(object) = begun.cloned() {
             let (sets, descriptor_buffers, why_invalid, is_reported, submissions) = Default::default();
             let (id, charge) = (object.id, state.objects.ledger.charge(size_of::<Recorded>() + 1024));
-            *self.recordings.of(id) =
-                Some(Recorded { object, sets, descriptor_buffers, why_invalid, is_reported, submissions, charge });
+            let inherited_heaps = heap::binds(call).map(|(kind, _)| kind).collect();
+            *self.recordings.of(id) = Some(Recorded {
+                object,
+                sets,
+                descriptor_buffers,
+                inherited_heaps,
+                why_invalid,
+                is_reported,
+                submissions,
+                charge,
+            });
         }
     }
 

@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 
 use ash::vk::{self, PipelineBindPoint as Point};
 
+use crate::mapped::HeapShaders;
 use crate::object::{Obj, Place, ResolvedLayout};
 use crate::recording::{Bind, Step, Supply};
 use crate::state::{Set, State};
+use vkreplay_state::heap;
 use vkreplay_state::layout::bind_points;
+
+/// Devices have 256 bytes to a few thousand.
+const MOST_PUSHED_WORDS: usize = 1 << 12;
 
 /// Where the descriptors at a set number come from.
 pub(super) enum Holder<'a> {
@@ -30,13 +35,34 @@ pub(super) struct BoundSet<'a> {
 pub(super) struct Bound<'a> {
     pub pipeline: Option<&'a Obj>,
     pub shaders: BTreeMap<vk::ShaderStageFlags, &'a Obj>,
+    pub shaders_bound_by: Option<Place>,
     pub sets: BTreeMap<u32, BoundSet<'a>>,
+}
+
+/// What all bind points share.
+#[derive(Default)]
+pub(super) struct Heaps<'a> {
+    /// By [`heap::Kind`].
+    pub binds: [Option<(&'a heap::Bind, Place)>; 2],
+    /// Each word, with the push that set it.
+    pub push_data: Vec<Option<(u32, Place)>>,
+    pub generation_record: Option<u64>,
+}
+
+impl Heaps<'_> {
+    fn push(&mut self, offset: u32, bytes: &[u8], place: Place) {
+        for (index, word) in (offset as usize / 4..MOST_PUSHED_WORDS).zip(bytes.as_chunks().0) {
+            self.push_data.resize(self.push_data.len().max(index + 1), None);
+            self.push_data[index] = Some((u32::from_le_bytes(*word), place));
+        }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Bindings<'a> {
     points: BTreeMap<Point, Bound<'a>>,
     descriptor_buffers: Vec<u64>,
+    heaps: Heaps<'a>,
 }
 
 impl<'a> Bindings<'a> {
@@ -44,16 +70,28 @@ impl<'a> Bindings<'a> {
         self.points.entry(point).or_default()
     }
 
+    pub fn with_heaps(&mut self, point: Point) -> (&Bound<'a>, &Heaps<'a>) {
+        (self.points.entry(point).or_default(), &self.heaps)
+    }
+
     pub fn apply(&mut self, step: &'a Step, place: Place, state: &State) {
+        // Heaps and the other ways of binding end each other.
+        match step {
+            Step::Bind(_) | Step::BindDescriptorBuffers(_) => self.heaps = Heaps::default(),
+            Step::BindHeap(..) | Step::PushData(..) => self.disturb(place, |_| true),
+            _ => {}
+        }
         match step {
             Step::BindPipeline(point, pipeline) => {
                 self.at(*point).pipeline = pipeline.as_ref();
                 self.at(*point).shaders.clear();
+                self.at(*point).shaders_bound_by = Some(place);
             }
             Step::BindShaders(shaders) => {
                 for (stage, shader) in shaders {
                     for point in bind_points(*stage) {
                         self.at(point).pipeline = None;
+                        self.at(point).shaders_bound_by = Some(place);
                         self.at(point).shaders.remove(stage);
                         self.at(point).shaders.extend(shader.as_ref().map(|shader| (*stage, shader)));
                     }
@@ -65,10 +103,14 @@ impl<'a> Bindings<'a> {
                 self.disturb(place, |set| matches!(set.holder, Holder::Buffer(..)));
                 self.descriptor_buffers.clone_from(addresses);
             }
-            // A secondary leaves the primary's state undefined.
+            Step::BindHeap(kind, bind) => self.heaps.binds[*kind as usize] = Some((bind, place)),
+            Step::PushData(offset, bytes) => self.heaps.push(*offset, bytes, place),
+            Step::GenerationRecord(address) => self.heaps.generation_record = *address,
+            // A secondary leaves the primary's state undefined, but for heaps that it has inherited.
             Step::Execute(_) => {
                 self.disturb(place, |_| true);
                 self.descriptor_buffers.clear();
+                self.heaps.push_data.clear();
             }
             Step::Draw(_) | Step::Transfer(_) | Step::WriteAnyAddress | Step::SetEvent(..) => {}
         }
@@ -140,6 +182,11 @@ impl<'a> Bound<'a> {
         }
         self.sets
             .extend(holder.map(|holder| (number, BoundSet { holder, resolved, bound_by: place, disturbed_by: None })));
+    }
+
+    /// The pipeline or the shader objects, if they read heaps.
+    pub fn heap_shaders(&self) -> impl Iterator<Item = &'a HeapShaders> {
+        self.pipeline.into_iter().chain(self.shaders.values().copied()).filter_map(|object| object.heap_shaders())
     }
 
     /// The sets that a draw can use.

@@ -62,11 +62,11 @@ impl Placed {
     }
 }
 
-fn type_name(ty: Type) -> String {
+pub(super) fn type_name(ty: Type) -> String {
     text::enumerant(EnumId::DescriptorType, ty.as_raw()).into()
 }
 
-fn format_name(format: vk::Format) -> String {
+pub(super) fn format_name(format: vk::Format) -> String {
     text::enumerant(EnumId::Format, format.as_raw()).into()
 }
 
@@ -164,7 +164,7 @@ impl Describer<'_> {
     }
 
     fn placed_binding(&self, report: &mut Report, number: u32, placed: &Placed) {
-        self.needs.borrow_mut().0.insert(placed.region.memory.id);
+        self.need(&placed.region);
         let (binding, step) = (&placed.binding, step(placed.binding.ty));
         let mut gaps = Gaps { slot: Slot { set: number, binding: binding.number, element: 0 }, ty: binding.ty };
         // A variable count is as large as the buffer lets it be.
@@ -241,14 +241,18 @@ impl Describer<'_> {
         content: &Content<Obj>,
         dynamic: Option<u32>,
     ) -> DescriptorReport {
+        let (mutable, immutable_sampler) = (binding.ty == Type::MUTABLE_EXT, !binding.immutable_samplers.is_empty());
+        DescriptorReport { mutable, immutable_sampler, ..self.resource(slot, ty, content, dynamic) }
+    }
+
+    /// What a descriptor points to, wherever it is.
+    pub fn resource(&self, slot: Slot, ty: Type, content: &Content<Obj>, dynamic: Option<u32>) -> DescriptorReport {
         let named = |object: &Option<Obj>| object.as_ref().map(|object| object.named());
         let mut report = DescriptorReport {
             set: slot.set,
             binding: slot.binding,
             element: slot.element,
             ty: type_name(ty),
-            mutable: binding.ty == Type::MUTABLE_EXT,
-            immutable_sampler: !binding.immutable_samplers.is_empty(),
             dynamic_offset: dynamic,
             ..DescriptorReport::default()
         };
@@ -293,10 +297,21 @@ impl Describer<'_> {
         })
     }
 
-    fn read(&self, region: &Region) -> Vec<u8> {
-        let mut needs = self.needs.borrow_mut();
-        needs.0.insert(region.memory.id);
-        needs.1 += region.len();
+    /// Notes that the report is only right if this region's allocation is followed.
+    pub fn need(&self, region: &Region) {
+        self.needs.borrow_mut().0.insert(region.memory.id);
+    }
+
+    /// Counts work as so many bytes read, and says whether more is allowed.
+    pub fn spend(&self, bytes: usize) -> bool {
+        let spent = &mut self.needs.borrow_mut().1;
+        *spent += bytes as u64;
+        *spent <= MOST_BYTES
+    }
+
+    pub fn read(&self, region: &Region) -> Vec<u8> {
+        self.need(region);
+        self.spend(region.len() as usize);
         self.memory.read(region)
     }
 }

@@ -1,26 +1,58 @@
-//! What the opaque bytes in descriptor buffers stand for, and which calls gave them.
+//! What the opaque bytes in descriptor buffers and heaps stand for, and which calls gave them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::convert::Infallible;
 use std::rc::Rc;
 
 use ash::vk::{DescriptorType as Type, ObjectType};
 use vkreplay_formats::Value;
-use vkreplay_formats::typed::view;
-use vkreplay_state::opaque::{self, Request};
+use vkreplay_formats::typed::{Call, Structure, view};
+use vkreplay_state::opaque::{self, Described, Request};
 use vkreplay_state::set::{Content, TENSOR};
 
+use super::report::Subresources;
 use crate::budget::Charge;
 use crate::device::Device;
+use crate::mapped::SamplerState;
 use crate::object::{Obj, Place, writes_buffer};
-use crate::objects::Objects;
+use crate::objects::{Objects, debug_name};
 
 /// How many of the calls that gave the same bytes are remembered, and how many live meanings of those bytes.
 const MOST_REMEMBERED: usize = 16;
 
 pub(super) type Meaning = opaque::Meaning<Content<Obj>, Calls>;
 
+/// What a descriptor for a heap has in place of a view or a sampler.
+#[derive(Clone, Default)]
+pub(super) struct Details {
+    pub name: Option<String>,
+    pub subresources: Option<Box<Subresources>>,
+    pub sampler_state: Option<Box<SamplerState>>,
+}
+
+impl Details {
+    /// About what they cost in memory at most.
+    const BYTES: usize = SamplerState::BYTES + 256;
+
+    fn of(described: Described<Value>) -> Option<Box<Self>> {
+        let (name, view, sampler) = match described {
+            Described::Resource(info) => {
+                (info.chained::<view::DebugUtilsObjectNameInfoEXT>(), info.image().map(|it| it.view()), None)
+            }
+            Described::Sampler(info) => (info.chained::<view::DebugUtilsObjectNameInfoEXT>(), None, Some(info)),
+        };
+        (name.is_some() || view.is_some() || sampler.is_some()).then(|| {
+            Box::new(Self {
+                name: name.and_then(|name| debug_name(name.object_name())),
+                subresources: view.map(|view| Box::new(Subresources::new(view))),
+                sampler_state: sampler.map(|info| Box::new(SamplerState::new(info))),
+            })
+        })
+    }
+}
+
 pub(super) struct Calls {
+    pub details: Option<Box<Details>>,
     places: VecDeque<Place>,
     charge: Charge,
 }
@@ -37,26 +69,72 @@ impl Calls {
             self.places.remove(1);
         }
         self.places.push_back(place);
-        self.charge.set(2 * size_of::<Meaning>() + self.places.capacity() * size_of::<Place>());
+        let details = if self.details.is_some() { Details::BYTES } else { 0 };
+        self.charge.set(2 * size_of::<Meaning>() + details + self.places.capacity() * size_of::<Place>());
     }
 }
 
 #[derive(Default)]
-pub(super) struct Dictionary(HashMap<*const Device, opaque::Dictionary<Content<Obj>, Calls>>);
+pub(super) struct Dictionary {
+    by_device: HashMap<(*const Device, Model), opaque::Dictionary<Content<Obj>, Calls>>,
+    /// The first word of each descriptor for a heap, which makes searching one quick.
+    starts: HashSet<[u8; 4]>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Model {
+    Buffers,
+    Heaps,
+}
 
 fn is_alive(meaning: &Meaning) -> bool {
     meaning.objects.objects().all(|object| object.is_alive())
 }
 
 impl Dictionary {
-    /// The newest meaning whose objects live, or else the newest.
     pub fn get(&self, device: &Rc<Device>, ty: Type, bytes: &[u8]) -> Option<&Meaning> {
-        let meanings = self.0.get(&Rc::as_ptr(device))?.get(ty, bytes);
+        self.meaning(device, Model::Buffers, ty, bytes)
+    }
+
+    pub fn get_for_heap(&self, device: &Rc<Device>, ty: Type, bytes: &[u8]) -> Option<&Meaning> {
+        self.meaning(device, Model::Heaps, ty, bytes)
+    }
+
+    pub fn may_start_heap_descriptor(&self, bytes: &[u8]) -> bool {
+        bytes.first_chunk().is_some_and(|start| self.starts.contains(start))
+    }
+
+    /// The newest meaning whose objects live, or else the newest.
+    fn meaning(&self, device: &Rc<Device>, model: Model, ty: Type, bytes: &[u8]) -> Option<&Meaning> {
+        let meanings = self.by_device.get(&(Rc::as_ptr(device), model))?.get(ty, bytes);
         meanings.iter().rfind(|meaning| is_alive(meaning)).or(meanings.last())
     }
 
     pub fn learn(&mut self, call: view::GetDescriptorEXT<Value>, place: Place, objects: &Objects) {
         let (request, device) = (Request::parse(call.descriptor_info()), objects.device_of(call.into()));
+        self.add((device, Model::Buffers), request, call.descriptor(), objects).push(place);
+    }
+
+    /// Takes in a call that writes descriptors for heaps.
+    pub fn learn_for_heaps(&mut self, call: Call<Value>, place: Place, objects: &Objects) {
+        let device = objects.device_of(call);
+        for (described, room) in opaque::written(call) {
+            let request = described.request();
+            let bytes = device.heaps().sizes.descriptor(request.ty, room);
+            self.starts.extend(bytes.first_chunk::<4>());
+            let calls = self.add((device, Model::Heaps), request, bytes, objects);
+            calls.details = Details::of(described).or(calls.details.take());
+            calls.push(place);
+        }
+    }
+
+    fn add(
+        &mut self,
+        (device, model): (&Rc<Device>, Model),
+        request: Request,
+        bytes: &[u8],
+        objects: &Objects,
+    ) -> &mut Calls {
         let [sampler, view] = request.handles().map(|(ty, key)| objects.resolve(ty, key));
         let content = match request.addressed_type() {
             Some(ObjectType::BUFFER) => {
@@ -77,10 +155,11 @@ impl Dictionary {
             kept += usize::from(may_stay);
             may_stay && kept < MOST_REMEMBERED
         };
-        let calls = || Ok::<_, Infallible>(Calls { places: VecDeque::new(), charge: objects.ledger.charge(0) });
-        let dictionary = self.0.entry(Rc::as_ptr(device)).or_default();
-        let Ok(calls) = dictionary.learn(call.descriptor(), request, content, stays, calls);
-        calls.push(place);
+        let calls =
+            || Ok::<_, Infallible>(Calls { details: None, places: VecDeque::new(), charge: objects.ledger.charge(0) });
+        let dictionary = self.by_device.entry((Rc::as_ptr(device), model)).or_default();
+        let Ok(calls) = dictionary.learn(bytes, request, content, stays, calls);
+        calls
     }
 }
 

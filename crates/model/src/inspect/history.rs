@@ -3,8 +3,9 @@
 use ash::vk::ObjectType;
 use vkreplay_formats::Id;
 
-use super::bound::{Bound, Holder};
+use super::bound::{Bound, Heaps, Holder};
 use super::describe::{Describer, Placed};
+use super::heaps::{HeapDraw, Spot, Target};
 use super::query::Slot;
 use super::report::{History, SetSource};
 use crate::object::{Obj, Place};
@@ -17,10 +18,11 @@ use vkreplay_state::set::step;
 pub(super) enum Home {
     Set { id: Id, created: Place },
     Memory(Placed),
+    Heap(Box<Spot>),
 }
 
 pub(super) enum Found {
-    /// Push descriptors and immutable samplers need no other pass.
+    /// Push descriptors, immutable samplers, and mapped data and addresses need no other pass.
     History(History),
     Home(Home),
 }
@@ -33,7 +35,22 @@ fn aligned(slot: Slot, set: &Set) -> Option<Slot> {
 }
 
 /// `None` if the draw has no such descriptor.
-pub(super) fn find(slot: Slot, bound: &Bound, command_buffer: &Obj, describer: &Describer) -> Option<Found> {
+pub(super) fn find(
+    slot: Slot,
+    (bound, heaps): (&Bound, &Heaps),
+    command_buffer: &Obj,
+    describer: &Describer,
+) -> Option<Found> {
+    if let Some(draw) = HeapDraw::new(describer, bound, heaps, command_buffer) {
+        return Some(match draw.find(slot)? {
+            Target::Heap(spot) => Found::Home(Home::Heap(spot)),
+            Target::Other(report) => {
+                let mut history = History::default();
+                history.push(report.written_by.or(bound.shaders_bound_by)?, Some(*report));
+                Found::History(history)
+            }
+        });
+    }
     let (_, set) = bound.usable().find(|(number, _)| *number == slot.set)?;
     Some(match &set.holder {
         Holder::Set(object, _) => {
@@ -64,7 +81,7 @@ pub(super) fn find(slot: Slot, bound: &Bound, command_buffer: &Obj, describer: &
 pub(super) struct Watch {
     slot: Slot,
     home: Option<Home>,
-    /// Tells the latest change from the next: a call's number, or the tick of a write to memory.
+    /// Tells the latest change from the next: a call's number, the tick of a write to memory, or a hash of a heap's bytes.
     version: Option<u64>,
     pub history: History,
 }
@@ -97,6 +114,19 @@ impl Watch {
                 let version = origins.map(|origin| origin.tick).max();
                 if std::mem::replace(&mut self.version, version) != version {
                     self.history.push(now, describer.placed(slot, placed));
+                }
+            }
+            Some(Home::Heap(spot)) => {
+                for cell in spot.cells_mut() {
+                    let memory = &cell.region.memory;
+                    let Some(memory) = again(ObjectType::DEVICE_MEMORY, memory.id, memory.created) else { return };
+                    let Some(buffer) = again(ObjectType::BUFFER, cell.buffer.id, cell.buffer.created) else { return };
+                    (cell.region.memory, cell.buffer) = (memory.clone(), buffer.clone());
+                }
+                spot.index_writer = None;
+                let version = spot.version(describer);
+                if std::mem::replace(&mut self.version, version) != version {
+                    self.history.push(now, spot.describe(self.slot, describer));
                 }
             }
             None => {}

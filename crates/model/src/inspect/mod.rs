@@ -7,6 +7,7 @@
 mod bound;
 mod describe;
 mod dictionary;
+mod heaps;
 mod history;
 mod memory;
 mod pass;
@@ -27,10 +28,12 @@ pub use self::query::{Answer, Query, Slot};
 
 /// Describes a draw. `progress` hears how far into the file each pass is.
 pub fn inspect(trace: &Trace, query: &Query, mut progress: impl FnMut(u64)) -> Result<Answer, Error> {
-    let has_descriptor_buffers = trace
+    const IN_MEMORY: [&str; 4] =
+        ["vkCmdBindDescriptorBuffersEXT", "vkCmdBindResourceHeapEXT", "vkCmdBindSamplerHeapEXT", "vkCmdPushDataEXT"];
+    let has_descriptors_in_memory = trace
         .index()
-        .is_none_or(|summary| summary.calls_by_command.iter().any(|(name, _)| name == "vkCmdBindDescriptorBuffersEXT"));
-    let needs_memory = query.contents.is_some() || has_descriptor_buffers;
+        .is_none_or(|summary| summary.calls_by_command.iter().any(|(name, _)| IN_MEMORY.contains(&name.as_str())));
+    let needs_memory = query.contents.is_some() || has_descriptors_in_memory;
     let mut scope = if needs_memory { Scope::Everything } else { Scope::Only(BTreeSet::new()) };
     let mut home = None;
     loop {

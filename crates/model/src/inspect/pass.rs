@@ -5,7 +5,7 @@ use std::rc::Rc;
 use ash::vk::{self, ObjectType};
 use vkreplay_formats::container::Ending;
 use vkreplay_formats::schema::Class;
-use vkreplay_formats::typed::{Call, Structure, View, view};
+use vkreplay_formats::typed::{Call, Structure, view};
 use vkreplay_formats::{Command, Decoder, Id, Malformed, Record, Value};
 use vkreplay_spirv::{Capability, Module};
 use vkreplay_state::objects::dispatched_on;
@@ -18,6 +18,7 @@ use super::query::{Answer, Query};
 use super::report::History;
 use super::run::{FoundDraw, Machine, expose};
 use super::schedule::Work;
+use crate::mapped::code_of;
 use crate::object::Place;
 use crate::recording::Recording;
 use crate::state::State;
@@ -160,11 +161,16 @@ impl Pass {
             Call::BeginCommandBuffer(begin) => {
                 if let Some(object) = state.objects.of::<vk::CommandBuffer>(begin.command_buffer()) {
                     self.recordings.observe(call);
-                    *self.recordings.of(object.id) = Some(Rc::new(Recording::new(object.clone(), &state.objects)));
+                    let mut recording = Recording::new(object.clone(), &state.objects);
+                    recording.bind_heaps(call, place);
+                    *self.recordings.of(object.id) = Some(Rc::new(recording));
                 }
             }
             _ if recording::follows(place.command) => _ = self.recordings.observe(call),
             Call::GetDescriptorEXT(call) => dictionary.learn(call, place, &state.objects),
+            Call::WriteResourceDescriptorsEXT(_) | Call::WriteSamplerDescriptorsEXT(_) => {
+                dictionary.learn_for_heaps(call, place, &state.objects);
+            }
             Call::CreateSemaphore(_) | Call::SignalSemaphore(_) => schedule.batches.observe(call),
             Call::SetEvent(call) => schedule.set_event(call.event(), true),
             Call::ResetEvent(call) => schedule.set_event(call.event(), false),
@@ -198,9 +204,7 @@ fn has_shader_with_addresses(call: Call<Value>) -> bool {
     };
     match call {
         Call::CreateShaderModule(call) => uses_addresses(call.create_info().code()),
-        Call::CreateShadersEXT(call) => {
-            call.create_infos().iter().any(|info| uses_addresses(info.place_of(|it| it.code().len()).words()))
-        }
+        Call::CreateShadersEXT(call) => call.create_infos().iter().any(|info| uses_addresses(code_of(info))),
         Call::CreateComputePipelines(call) => call.create_infos().iter().map(|info| info.stage()).any(has_such_code),
         Call::CreateGraphicsPipelines(call) => call.create_infos().iter().flat_map(|it| it.stages()).any(has_such_code),
         Call::CreateRayTracingPipelinesKHR(call) => {

@@ -1,8 +1,23 @@
 //! What [`inspect`](crate::inspect) finds. It serialises as the JSON of `vkreplay descriptors`.
 
 use serde::Serialize;
+use vkreplay_formats::Value;
+use vkreplay_formats::schema::EnumId;
+use vkreplay_formats::typed::view;
 
+pub use crate::mapped::SamplerState;
 use crate::object::{Named, Place};
+use crate::text;
+
+/// The set numbers under which a heap is listed that shaders index by themselves. Its one binding has the descriptors'
+/// offsets for elements.
+pub const RESOURCE_HEAP: u32 = u32::MAX - 1;
+pub const SAMPLER_HEAP: u32 = u32::MAX;
+
+/// Those two are `null`.
+fn set_number<S: serde::Serializer>(set: &u32, out: S) -> Result<S::Ok, S::Error> {
+    Some(set).filter(|set| **set < RESOURCE_HEAP).serialize(out)
+}
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -16,6 +31,8 @@ pub struct Report {
     pub pipeline: Option<Named>,
     /// Shader objects, where there is no pipeline.
     pub shaders: Vec<Named>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub heaps: Vec<HeapReport>,
     pub sets: Vec<SetReport>,
     /// The written descriptors of the sets that are not disturbed, by set, binding and element.
     pub descriptors: Vec<DescriptorReport>,
@@ -33,10 +50,61 @@ pub enum SetSource {
     Push,
     DescriptorBuffer,
     EmbeddedSamplers,
+    /// A descriptor in a heap. A set that is mapped has this source, whatever its bindings have.
+    Heap,
+    /// A uniform buffer that is mapped to bytes of the resource heap, of the push data or of a shader record.
+    HeapData,
+    PushData,
+    ShaderRecord,
+    /// A buffer or an acceleration structure that is mapped to an address.
+    Address,
+}
+
+#[derive(Debug, Serialize)]
+pub struct HeapReport {
+    /// `resource` or `sampler`.
+    pub kind: &'static str,
+    pub buffer: Option<Named>,
+    /// In the buffer.
+    pub offset: Option<u64>,
+    pub address: String,
+    pub size: u64,
+    pub reserved_offset: u64,
+    pub reserved_size: u64,
+    pub bound_by: Place,
+    /// A command that ran earlier and could write somewhere in it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device_writer: Option<Place>,
+}
+
+/// The part of an image that a descriptor in a heap shows. A count is `None` for all that remain.
+#[derive(Clone, Debug, Serialize)]
+pub struct Subresources {
+    pub view_type: String,
+    pub aspects: String,
+    pub base_mip_level: u32,
+    pub level_count: Option<u32>,
+    pub base_array_layer: u32,
+    pub layer_count: Option<u32>,
+}
+
+impl Subresources {
+    pub(super) fn new(view: view::ImageViewCreateInfo<Value>) -> Self {
+        let (range, counted) = (view.subresource_range(), |count| Some(count).filter(|count| *count != u32::MAX));
+        Self {
+            view_type: text::enumerant(EnumId::ImageViewType, view.view_type().as_raw()).into(),
+            aspects: text::flags(EnumId::ImageAspectFlagBits, range.aspect_mask.as_raw().into()),
+            base_mip_level: range.base_mip_level,
+            level_count: counted(range.level_count),
+            base_array_layer: range.base_array_layer,
+            layer_count: counted(range.layer_count),
+        }
+    }
 }
 
 #[derive(Debug, Serialize)]
 pub struct SetReport {
+    #[serde(serialize_with = "set_number")]
     pub set: u32,
     pub source: SetSource,
     /// The descriptor set, or the descriptor buffer.
@@ -63,6 +131,7 @@ pub struct Unwritten {
 
 #[derive(Debug, Default, Serialize)]
 pub struct DescriptorReport {
+    #[serde(serialize_with = "set_number")]
     pub set: u32,
     pub binding: u32,
     /// In an inline uniform block, the offset of `data`.
@@ -85,7 +154,7 @@ pub struct DescriptorReport {
     pub format: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image_layout: Option<String>,
-    /// What a descriptor in a descriptor buffer was made from.
+    /// What a descriptor in a descriptor buffer or a heap was made from, or what a binding is mapped to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
     pub offset: Option<u64>,
@@ -96,21 +165,49 @@ pub struct DescriptorReport {
     pub range: Option<u64>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub whole_size: bool,
-    /// In hexadecimal: an inline uniform block's bytes, or those in a descriptor buffer that are not a known descriptor.
+    /// In hexadecimal: an inline uniform block's bytes, push data, or bytes that are not a known descriptor.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub data: Option<String>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unrecognised: bool,
-    /// The update, copy or push; in a descriptor buffer the `vkGetDescriptorEXT`; for an immutable sampler, `None`.
+    /// The update, copy or push; in memory the call that gave the bytes; for an immutable sampler, `None`.
     pub written_by: Option<Place>,
     /// For a copy, the number of the call that first wrote the descriptor.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub copy_of_call: Option<u64>,
-    /// How the bytes got into a descriptor buffer.
+    /// How the bytes got into a descriptor buffer or a heap.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stored: Option<Provenance>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub contents: Option<Contents>,
+    /// The rest is for draws that read heaps. These are the stages that have the binding.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub stages: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heap_offset: Option<u64>,
+    /// Of the sampler of a combined image and sampler.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sampler_heap_offset: Option<u64>,
+    /// The descriptor's own debug name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subresources: Option<Box<Subresources>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sampler_state: Option<Box<SamplerState>>,
+    /// A command that may have changed the descriptor, or the index or address that leads to it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device_writer: Option<Place>,
+    /// Why it is not known what the shader sees.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unresolved: Option<&'static str>,
+}
+
+impl DescriptorReport {
+    /// Whether it is a known descriptor, and no null one.
+    pub(super) fn is_of_something(&self) -> bool {
+        self.resource.is_some() || self.sampler_state.is_some() || self.address.is_some()
+    }
 }
 
 /// How bytes came to be in memory.

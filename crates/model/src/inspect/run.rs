@@ -6,9 +6,10 @@ use ash::vk::PipelineBindPoint;
 use vkreplay_formats::schema::EnumId;
 use vkreplay_formats::{Id, Malformed, Value};
 
-use super::bound::{Bindings, Bound, Holder};
+use super::bound::{Bindings, Bound, Heaps, Holder};
 use super::describe::Describer;
 use super::dictionary::Dictionary;
+use super::heaps::HeapDraw;
 use super::history::{self, Found, Watch};
 use super::memory::{Indirect, Memory, Region};
 use super::query::Query;
@@ -79,7 +80,9 @@ impl Machine {
         draws_before: &mut Option<u64>,
         submitted_by: Place,
     ) -> Result<Option<FoundDraw>, Malformed> {
-        let follows_writes = self.query.contents.is_some() && self.memory.follows_any();
+        // A shader may write to a heap, which matters to the descriptors themselves.
+        let has_heaps = recording.command_buffer.device.features.descriptor_heap;
+        let follows_writes = (self.query.contents.is_some() || has_heaps) && self.memory.follows_any();
         let needs_bindings = follows_writes || draws_before.is_some_and(|before| before < recording.draws);
         if !needs_bindings && !recording.has_effects {
             *draws_before = draws_before.map(|before| before - recording.draws);
@@ -93,7 +96,7 @@ impl Machine {
             match step {
                 Step::Draw(point) if *draws_before == Some(0) => {
                     return self
-                        .describe_draw(recording, (*point, bindings.at(*point)), [*place, submitted_by])
+                        .describe_draw(recording, *point, bindings.with_heaps(*point), [*place, submitted_by])
                         .map(Some);
                 }
                 Step::Draw(point) => {
@@ -122,7 +125,8 @@ impl Machine {
     fn describe_draw(
         &self,
         recording: &Recording,
-        (point, bound): (PipelineBindPoint, &Bound),
+        point: PipelineBindPoint,
+        (bound, heaps): (&Bound, &Heaps),
         [call, submitted_by]: [Place; 2],
     ) -> Result<FoundDraw, Malformed> {
         let mut report = Report {
@@ -134,24 +138,32 @@ impl Machine {
             bind_point: text::enumerant(EnumId::PipelineBindPoint, point.as_raw()).into(),
             pipeline: bound.pipeline.map(|pipeline| pipeline.named()),
             shaders: bound.shaders.values().map(|shader| shader.named()).collect(),
+            heaps: Vec::new(),
             sets: Vec::new(),
             descriptors: Vec::new(),
             unwritten: Vec::new(),
             history: None,
         };
         let describer = self.describer(self.query.contents);
-        describer.fill(&mut report, bound, &recording.command_buffer);
+        let command_buffer = &recording.command_buffer;
+        match HeapDraw::new(&describer, bound, heaps, command_buffer) {
+            Some(draw) => draw.fill(&mut report),
+            None => describer.fill(&mut report, bound, command_buffer),
+        }
         if describer.is_full(&report) {
             return Err(Malformed::Limit("the descriptors and bytes that one draw shows"));
         }
-        let find = |slot| history::find(slot, bound, &recording.command_buffer, &self.describer(None));
+        let find = |slot| history::find(slot, (bound, heaps), command_buffer, &self.describer(None));
         Ok(FoundDraw { report, needs: describer.needs.into_inner().0, found: self.query.history.and_then(find) })
     }
 
     /// Notes what a draw may have written.
     fn note_writable(&mut self, bound: &Bound, place: Place) {
-        if self.shaders_use_addresses {
+        if self.shaders_use_addresses || bound.heap_shaders().any(|shaders| shaders.stores_by_address) {
             self.memory.draw_may_write(Indirect::Addresses, place);
+        }
+        if bound.heap_shaders().any(|shaders| shaders.stores) {
+            self.memory.draw_may_write(Indirect::ExposedBuffers, place);
         }
         for (number, bound) in bound.usable() {
             let (set, offsets) = match &bound.holder {

@@ -31,6 +31,8 @@ fn each_fault_gets_its_vuid_from_check_and_from_the_validation_layer() {
         let lab = match place {
             "Null" => lab.driver(Driver::Null),
             "Discrete" => lab.discrete(),
+            "Lavapipe26" => lab.driver(Driver::Lavapipe26),
+            "Discrete26" => lab.driver(Driver::Lavapipe26).discrete(),
             _ => lab.clone(),
         };
         // The layer crashes on a few of these, after it has reported them.

@@ -1,7 +1,9 @@
 //! `vkreplay descriptors`, judged by what shaders read.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
-use vkreplay_harness::{Lab, Program};
+use vkreplay_harness::{Driver, Lab, Program};
 
 /// A capture of a sample that reads one descriptor with each dispatch.
 struct Inspected {
@@ -51,7 +53,7 @@ fn the_model_agrees_with_the_driver_on_random_layouts_writes_copies_and_binds() 
     let seeds = std::env::var("VKREPLAY_TEST_SEEDS").unwrap_or("12".to_owned());
     let lab = Lab::new();
     let capture = lab.capture(&Program::sample("random-descriptors").args(["--frames", &seeds]), &[]);
-    let (inspected, mut types) = (Inspected { lab, trace: capture.trace }, std::collections::BTreeSet::new());
+    let (inspected, mut types) = (Inspected { lab, trace: capture.trace }, BTreeSet::new());
     for line in capture.run.stdout.lines() {
         let numbers: Vec<u64> = line.split(' ').map(|number| number.parse().unwrap()).collect();
         let report = inspected.at(1, numbers[0]);
@@ -208,4 +210,111 @@ fn work_that_waits_for_the_host_shows_what_the_host_wrote_after_submitting_it() 
     let report = inspected.at(2, 1);
     let noted = &find(&report, [0, 1, 0])["contents"]["written"]["host_write_after"];
     assert_eq!((&noted["frame"], &noted["name"]), (&json!(2), &json!("vkQueueSubmit")), "{report:#}");
+}
+
+fn with_heaps() -> Lab {
+    Lab::new().x11().driver(Driver::Lavapipe26)
+}
+
+/// What a sampler of the samples adds to the word that is read with it.
+fn step(descriptor: &Value) -> u32 {
+    let mode = descriptor["sampler_state"]["address_modes"][0].as_str().unwrap_or("_MODE_REPEAT");
+    ["_MODE_REPEAT", "_MIRRORED_REPEAT", "_CLAMP_TO_EDGE"].iter().position(|end| mode.ends_with(end)).unwrap() as u32
+}
+
+#[test]
+fn the_model_agrees_with_the_driver_on_random_heaps_and_mappings() {
+    let seeds = std::env::var("VKREPLAY_TEST_SEEDS").unwrap_or("9".to_owned());
+    let lab = with_heaps();
+    let capture = lab.capture(&Program::sample("dh-random").args(["--frames", &seeds]), &[]);
+    let inspected = Inspected { lab, trace: capture.trace };
+    let (mut types, mut sources) = (BTreeSet::new(), BTreeSet::new());
+    for line in capture.run.stdout.lines() {
+        let numbers: Vec<u64> = line.split(' ').map(|number| number.parse().unwrap()).collect();
+        let report = inspected.at(numbers[0], numbers[1]);
+        let found = find(&report, [numbers[2], numbers[3], numbers[4]]);
+        let modelled = match (&found["contents"], &found["data"]) {
+            (Value::Object(_), _) => first_word(found),
+            (_, data @ Value::String(_)) => word(data, 0),
+            _ => found["resource"]["name"].as_str().map_or(0, |name| name.parse().unwrap()) + step(found),
+        };
+        assert_eq!(u64::from(modelled), numbers[5], "frame, draw, set, binding, element, word: {line}\n{found:#}");
+        types.insert(found["type"].to_string());
+        sources.insert(found["source"].to_string());
+    }
+    assert_eq!((types.len(), sources.len()), (8, 4), "{types:?} {sources:?}");
+}
+
+#[test]
+fn heaps_show_the_same_by_every_route_on_any_device_and_in_a_range() {
+    let lab = with_heaps();
+    let essence = |report: Value| {
+        let slots = (0..8).flat_map(|binding| [0, 1].map(|element| [1, binding, element]));
+        Vec::from_iter(slots.map(|slot| find(&report, slot)).map(|found| {
+            assert_eq!(found["source"], "heap", "{found:#}");
+            assert!(found["written_by"]["name"].as_str().unwrap().starts_with("vkWrite"), "{found:#}");
+            let members = ["type", "effective_offset", "range", "format", "subresources", "sampler_state"];
+            json!([members.map(|name| &found[name]), found["resource"]["type"], found["contents"]["bytes"]])
+        }))
+    };
+    let in_place = essence(Inspected::new(&lab, "dh-in-place").at(3, 1));
+    assert_eq!(
+        in_place[12][0].as_array().unwrap()[..3],
+        [json!("VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER"), json!(256), json!(16)]
+    );
+    for sample in ["dh-host-copy", "dh-buffer-copy", "dh-update-buffer"] {
+        assert_eq!(essence(Inspected::new(&lab, sample).at(3, 1)), in_place, "{sample}");
+    }
+    let range = lab.discrete().capture(&Program::sample("dh-buffer-copy").args(["--frames", "3"]), &["--frames", "3"]);
+    lab.vkreplay(&["check", &range.trace]).succeeds();
+    assert_eq!(essence(Inspected { lab, trace: range.trace }.at(1, 1)), in_place);
+}
+
+#[test]
+fn each_mapping_is_told_for_what_it_is() {
+    let lab = with_heaps();
+    for (sample, frame, draw, slot, pointer, expected) in [
+        ("dh-data-and-addresses", 2, 1, [0, 1, 0], "/source", json!("heap_data")),
+        (
+            "dh-shader-record",
+            2,
+            1,
+            [0, 1, 0],
+            "/sampler_state/address_modes/0",
+            json!("VK_SAMPLER_ADDRESS_MODE_MIRRORED_REPEAT"),
+        ),
+        ("dh-shader-record", 2, 1, [0, 3, 0], "/effective_offset", json!(256)),
+        ("dh-embedded-samplers", 1, 1, [0, 3, 0], "/source", json!("embedded_samplers")),
+        ("dh-border-colours", 1, 1, [0, 4, 0], "/sampler_state/custom_border_color", json!([0, 0, 0, 1])),
+        ("dh-graphics", 1, 1, [1, 7, 1], "/stages", json!(["VK_SHADER_STAGE_FRAGMENT_BIT"])),
+        ("dh-shader-object", 3, 1, [1, 2, 1], "/image_layout", json!("VK_IMAGE_LAYOUT_SHADER_READ_ONLY_OPTIMAL")),
+        ("dh-short-lived", 2, 3, [1, 0, 0], "/resource", Value::Null),
+        ("dh-shader-copy", 1, 19, [1, 6, 0], "/unresolved", json!("only the device wrote it")),
+    ] {
+        let report = Inspected::new(&lab, sample).at(frame, draw);
+        assert_eq!(find(&report, slot).pointer(pointer), Some(&expected), "{sample}: {report:#}");
+    }
+}
+
+#[test]
+fn a_heap_has_a_history_and_is_searched_where_shaders_index_it() {
+    let lab = with_heaps();
+    let copied = Inspected::new(&lab, "dh-buffer-copy");
+    let report = copied.run(3, 1, &["--json", "--history", "1:6:1"]).succeeds().json();
+    let changes = report["history"]["changes"].as_array().unwrap();
+    assert_eq!(Vec::from_iter(changes.iter().map(|change| &change["at"]["frame"])), [1, 3]);
+    assert_eq!(changes[1]["descriptor"]["resource"], find(&report, [1, 6, 1])["resource"]);
+    assert_ne!(changes[0]["descriptor"]["resource"], changes[1]["descriptor"]["resource"]);
+    copied.run(3, 1, &[]).succeeds().prints("resource heap: Buffer#").prints("copied here by");
+    copied.run(3, 1, &["--history", "1:6:2"]).exits_with(2).says("no such descriptor");
+
+    let indexed = Inspected::new(&lab, "dh-built-ins");
+    let report = indexed.at(1, 1);
+    let found = report["descriptors"].as_array().unwrap();
+    let count =
+        |ty: &str| found.iter().filter(|it| it["set"].is_null() && it["type"].as_str().unwrap().ends_with(ty)).count();
+    // Three tables with two of each binding, the results and the ruler.
+    assert_eq!(["_STORAGE_BUFFER", "_SAMPLED_IMAGE", "_STORAGE_TEXEL_BUFFER", "_SAMPLER"].map(count), [7, 13, 6, 12]);
+    let slot = format!("resources:{}", found[0]["heap_offset"]);
+    indexed.run(1, 1, &["--history", &slot]).succeeds().prints("history, oldest first:\n  STORAGE_BUFFER: Buffer#");
 }

@@ -77,7 +77,7 @@ pub unsafe fn describe(chain: *mut c_void) {
         properties.heap_alignments = [HEAP_ALIGNMENT; 2];
         properties.reserves = [SAMPLER_RESERVE / 2, SAMPLER_RESERVE, RESOURCE_RESERVE];
         properties.sizes = [SAMPLER_SIZE, IMAGE_SIZE, BUFFER_SIZE];
-        properties.alignments = [DESCRIPTOR_ALIGNMENT; 3];
+        properties.alignments = [DESCRIPTOR_ALIGNMENT, 2 * DESCRIPTOR_ALIGNMENT, DESCRIPTOR_ALIGNMENT];
     }
 }
 
@@ -139,18 +139,18 @@ unsafe extern "system" fn write_resources(
     write(device, c"vkWriteResourceDescriptorsEXT", array(infos, count), array(rooms, count), |info| info.kind)
 }
 
-/// The reserved range is the driver's from now on, and this one fills it.
+/// The reserved range is the driver's from now on, and this one fills as much as it has asked for.
 unsafe fn bind(commands: vk::CommandBuffer, name: &CStr, info: &BindInfo, reserve: u64) {
     let card = REGISTRY.device(commands);
     let is_inside = info.reserved_offset.saturating_add(info.reserved_size) <= info.size;
     let is_aligned =
         info.address.is_multiple_of(HEAP_ALIGNMENT) && info.reserved_offset.is_multiple_of(DESCRIPTOR_ALIGNMENT);
-    if !is_inside || !is_aligned || info.reserved_size < reserve {
-        refuse("a heap is misaligned, or its reserved range is too small or outside it");
+    if !is_inside || !is_aligned {
+        refuse("a heap is misaligned, or its reserved range is outside it");
     }
     // A sparse heap is not found, and may have no memory yet. In lavapipe a device address is the host's too.
     let buffer = card.resources.lock().unwrap().buffer_at(info.address);
-    if buffer.is_some_and(|(_, offset, size)| offset + info.size <= size) {
+    if buffer.is_some_and(|(_, offset, size)| offset + info.reserved_offset + reserve <= size) {
         ((info.address + info.reserved_offset) as *mut u8).write_bytes(FILLER, reserve as usize);
     }
     below::<unsafe extern "system" fn(vk::CommandBuffer, &BindInfo)>(&card, name)(commands, info);

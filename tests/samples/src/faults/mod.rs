@@ -4,6 +4,7 @@
 
 mod allocation;
 mod binding;
+mod heaps;
 mod lifetime;
 mod offsets;
 mod writes;
@@ -17,6 +18,9 @@ pub enum Place {
     Lavapipe,
     /// lavapipe with the queue families of a discrete card.
     Discrete,
+    /// The same two with descriptor heaps.
+    Lavapipe26,
+    Discrete26,
 }
 
 pub struct Fault {
@@ -54,7 +58,10 @@ impl Fault {
 }
 
 pub fn all() -> Vec<Fault> {
-    [allocation::all(), binding::all(), offsets::all(), writes::all(), lifetime::all()].into_iter().flatten().collect()
+    [allocation::all(), binding::all(), offsets::all(), writes::all(), lifetime::all(), heaps::all()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 const DYNAMIC_LAYOUT: Need = Need::new(

@@ -235,7 +235,11 @@ impl Commands<'_> {
 
     /// `offset` counts bytes.
     pub fn push_data(self, offset: u32, words: &[u32]) {
-        let data = HostRange { address: bytes(words).as_ptr(), size: size_of_val(words) };
+        self.push_bytes(offset, bytes(words));
+    }
+
+    pub fn push_bytes(self, offset: u32, bytes: &[u8]) {
+        let data = HostRange { address: bytes.as_ptr(), size: bytes.len() };
         let info = PushDataInfo { offset, data, ..Default::default() };
         raw!(self.gpu.function::<Record<PushDataInfo>>(c"vkCmdPushDataEXT")(self.raw, &info));
     }

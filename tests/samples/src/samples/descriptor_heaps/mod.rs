@@ -1,6 +1,7 @@
 //! Descriptor heaps. Every size, stride and alignment comes from the device.
 
 mod lifetimes;
+mod random;
 mod reading;
 mod routes;
 mod samplers;
@@ -64,4 +65,6 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("dh-stores", &[HEAP], lifetimes::stores),
     Sample::new("dh-read-by-host", &[HEAP], lifetimes::read_by_host).reading_results(),
     Sample::new("dh-short-lived", &[HEAP, NULL_DESCRIPTOR], lifetimes::short_lived),
+    Sample::heavy("dh-idle", &[HEAP], reading::idle),
+    Sample::heavy("dh-random", &[HEAP, need::DEBUG_NAMES], random::print_reads),
 ];

@@ -61,6 +61,22 @@ pub fn through(gpu: &Gpu, screen: &mut Screen, way: Way) -> Outcome {
     Ok(())
 }
 
+/// Only odd frames use the heaps.
+pub fn idle(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let tables = Tables::filled(gpu, Spacing::Slots);
+    let pipeline = gpu.heap_compute(shader!("heap_table.comp"), &by_pushed_index(&tables));
+    for frame in screen.frames().step_by(2) {
+        gpu.run(|commands| {
+            tables.bind(commands);
+            push_index(commands, &tables, frame);
+            commands.dispatch(pipeline, 1);
+        });
+        let expected = tables.expected([frame as usize % EDITIONS; 2], frame);
+        (0..2).try_for_each(|_| screen.show(&tables.results, &expected))?;
+    }
+    Ok(())
+}
+
 /// The shader indexes the heaps itself.
 pub fn built_ins(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (tables, limits) = (Tables::filled(gpu, Spacing::Slots), gpu.heap_properties());

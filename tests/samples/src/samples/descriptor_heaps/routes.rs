@@ -27,10 +27,11 @@ pub fn by(gpu: &Gpu, screen: &mut Screen, route: Route) -> Outcome {
     // The words of every descriptor, and where those of each pair, edition and element are.
     let (mut stock, mut places) = (Vec::new(), Vec::new());
     for pair in tables.pairs.iter().filter(|_| route != Route::InPlace) {
+        let mut written = Described::all_bytes(gpu, pair.editions.as_flattened()).into_iter();
         places.push(pair.editions.map(|elements| {
-            elements.map(|described| {
+            elements.map(|_| {
                 let first = stock.len();
-                stock.extend(words(&described.bytes(gpu)));
+                stock.extend(written.next().into_iter().flat_map(|bytes| words(&bytes)));
                 first..stock.len()
             })
         }));

@@ -14,19 +14,6 @@ const INLINE: Kind = Kind::INLINE_UNIFORM_BLOCK;
 /// The tested sets are 1 to this one, which is pushed.
 const PUSHED: u32 = 4;
 
-struct Dice(u32);
-
-impl Dice {
-    fn below(&mut self, end: usize) -> usize {
-        self.0 = self.0.wrapping_add(1);
-        hash(self.0) as usize % end
-    }
-
-    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
-        items[self.below(items.len())].clone()
-    }
-}
-
 /// Bindings that an update may roll over, as the binding and the element of each descriptor.
 #[derive(Clone)]
 struct Run {
