@@ -17,6 +17,8 @@ pub struct Build {
     pub ty: vk::AccelerationStructureTypeKHR,
     pub flags: vk::BuildAccelerationStructureFlagsKHR,
     pub geometries: Vec<Geometry>,
+    /// What it takes on the capturing device, if that is known. A compacted copy takes less.
+    pub size: Option<u64>,
 }
 
 #[derive(Default)]
@@ -78,7 +80,7 @@ impl Build {
     ) -> Option<Self> {
         let geometries = info.geometries().iter().chain(info.pp_geometries());
         let geometries = geometries.zip(ranges).map(Geometry::parse).collect::<Option<_>>()?;
-        Some(Self { ty: info.ty(), flags: info.flags(), geometries })
+        Some(Self { ty: info.ty(), flags: info.flags(), geometries, size: None })
     }
 }
 

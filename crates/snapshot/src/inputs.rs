@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ash::vk::{self, BufferUsageFlags as Usage};
 use rustc_hash::FxHashMap;
-use vkreplay_formats::typed::Call;
+use vkreplay_formats::typed::{Call, Outgoing};
 use vkreplay_formats::{Call as EncodedCall, Command, Decoder, Id};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
@@ -91,6 +91,7 @@ impl InputCopies {
 
     /// An input that cannot be copied is left as it is, and the snapshot warns of it.
     fn copied(&mut self, mut build: Build, live: &mut Live<'_>, commands: vk::CommandBuffer) -> Build {
+        build.size = size_of_build(&build, live);
         for geometry in build.geometries.iter_mut().filter(|geometry| geometry.is_pointers) {
             geometry.pointees = self.pointees(live.id);
         }
@@ -142,4 +143,16 @@ impl InputCopies {
         self.addresses.remove(&device);
         self.buffers.retain(|_, (owner, _)| *owner != device);
     }
+}
+
+/// Another device than the capturing one has other sizes.
+fn size_of_build(build: &Build, live: &mut Live<'_>) -> Option<u64> {
+    if !live.destination.keeps_places(live.id) {
+        return None;
+    }
+    let geometries = build.geometries.iter().map(|it| it.at(it.inputs.each_ref().map(|input| input.address)));
+    let (geometries, counts, mut sizes) = (Vec::from_iter(geometries), build.primitive_counts(), Default::default());
+    let on_device = vk::AccelerationStructureBuildTypeKHR::DEVICE;
+    live.get_acceleration_structure_build_sizes_khr(on_device, &build.info(&geometries), &counts, &mut sizes);
+    Some(sizes.acceleration_structure_size).filter(|size| *size > 0)
 }

@@ -38,11 +38,10 @@ pub enum Loss {
     Bytes,
     LastWriter,
     RawTexels,
-    Structure,
 }
 
 impl Loss {
-    pub const ALL: [Self; 4] = [Self::Bytes, Self::LastWriter, Self::RawTexels, Self::Structure];
+    pub const ALL: [Self; 3] = [Self::Bytes, Self::LastWriter, Self::RawTexels];
 
     pub fn warning(self) -> &'static str {
         match self {
@@ -50,10 +49,6 @@ impl Loss {
             Self::LastWriter => {
                 "an image shares memory with another resource, and this device cannot tell which wrote it last; \
                  trim on the capturing device"
-            }
-            Self::Structure => {
-                "the frames reach both an acceleration structure and other data in the same memory; the structure was \
-                 restored, which is wrong if the data were written later"
             }
             Self::RawTexels => {
                 "the frames may use texels that no image holds at their start, and this device cannot read them; \

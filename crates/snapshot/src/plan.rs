@@ -7,7 +7,7 @@ use vkreplay_formats::Id;
 use vkreplay_state::ranges::{RangeIndex, RangeSet};
 
 use crate::devices::Devices;
-use crate::need::{Loss, Need, Section};
+use crate::need::{Need, Section};
 use crate::objects::Key;
 use crate::vulkan::trace::id_of;
 use crate::vulkan::upload::{Piece, Staging, Target};
@@ -39,9 +39,9 @@ pub struct Plan {
     pub(crate) aliases: FxHashMap<Key, Vec<(Range<u64>, Key)>>,
     /// The stored bytes of each allocation that may be the only copy of some texels.
     pub(crate) raw_texels: FxHashMap<Key, RangeSet<u64>>,
-    /// Each acceleration structure with a chunk that something else may have written over it. Only one of them can be
-    /// right.
-    pub(crate) conflicts: Vec<[Need; 2]>,
+    /// The acceleration structure at each place, and where each buffer starts that can hold some.
+    pub(crate) structures: FxHashMap<(Key, u64), Key>,
+    pub(crate) origins: FxHashMap<Key, (Key, u64)>,
     /// The texels in a tile of each sparse image.
     pub(crate) tiles: FxHashMap<Key, [u32; 3]>,
     pub(crate) live: FxHashMap<Id, Key>,
@@ -99,8 +99,7 @@ impl Plan {
             if !reached.insert(need) {
                 continue;
             }
-            // What only pointers reach is added last: see [`Plan::finish_reach`].
-            open.extend(self.edges.get(&need).filter(|_| need != Need::Pointers).into_iter().flatten());
+            open.extend(self.edges.get(&need).into_iter().flatten());
             match need {
                 Need::Contents(key) | Need::Chunk(key, _) => open.push(Need::Exists(key)),
                 Need::Texels(memory, start, end) => {
@@ -119,24 +118,6 @@ impl Plan {
                     open.extend(met.map(|(_, image)| Need::Contents(*image)));
                 }
                 _ => {}
-            }
-        }
-    }
-
-    /// Adds what pointers can reach, and settles the conflicts in favour of the acceleration structures.
-    ///
-    /// Pointers reach nearly every buffer, so a chunk that only they reach is no sign that it was written.
-    pub(crate) fn finish_reach(&self, reached: &mut FxHashSet<Need>) {
-        if self.conflicts.iter().any(|both| both.iter().all(|need| reached.contains(need))) {
-            reached.insert(Need::Loss(Loss::Structure));
-        }
-        for need in self.edges.get(&Need::Pointers).filter(|_| reached.contains(&Need::Pointers)).into_iter().flatten()
-        {
-            self.reach(*need, reached);
-        }
-        for [structure, chunk] in &self.conflicts {
-            if reached.contains(structure) {
-                reached.remove(chunk);
             }
         }
     }

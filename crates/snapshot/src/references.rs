@@ -44,19 +44,18 @@ pub fn needs_of(
         Command::CmdTraceRaysIndirect2KHR => reach(Need::Pointers),
         // So are the addresses of what these copy.
         Command::CmdCopyMemoryIndirectKHR | Command::CmdCopyMemoryToImageIndirectKHR => reach(Need::Pointers),
-        Command::CmdCopyMemoryToAccelerationStructureKHR => reach(Need::Structures),
+        Command::CmdCopyMemoryToAccelerationStructureKHR | Command::CreateAccelerationStructure2KHR => {
+            reach(Need::Structures)
+        }
         _ => {}
     }
 }
 
 /// What the shaders, mappings, tokens and instances in a call can reach without naming it.
 pub fn indirect_needs_of(call: Call<Value<'_>>, reach: &mut impl FnMut(Need)) {
+    each_shader(call, &mut |code| shader_needs(code, reach));
     each_structure(call.value(), &mut |structure| {
-        if let Some(module) = structure.downcast::<view::ShaderModuleCreateInfo>() {
-            shader_needs(module.code(), reach);
-        } else if let Some(shader) = structure.downcast::<view::ShaderCreateInfoEXT>() {
-            shader_needs(bytemuck::try_cast_slice(shader.code()).unwrap_or_default(), reach);
-        } else if let Some(token) = structure.downcast::<view::IndirectCommandsLayoutTokenEXT>() {
+        if let Some(token) = structure.downcast::<view::IndirectCommandsLayoutTokenEXT>() {
             if Token::of(token).has_addresses() {
                 reach(Need::Pointers);
             }
@@ -84,6 +83,20 @@ fn mapping_needs(mapping: &Mapping, reach: &mut impl FnMut(Need)) {
     if gives_address && mapping.resource_mask & resource::ACCELERATION_STRUCTURE != 0 {
         reach(Need::Structures);
     }
+}
+
+/// Calls `visit` with the code of every shader in a call.
+pub fn each_shader(call: Call<Value<'_>>, visit: &mut impl FnMut(&[u32])) {
+    if call.command().def().class != Class::Create {
+        return;
+    }
+    each_structure(call.value(), &mut |structure| {
+        if let Some(module) = structure.downcast::<view::ShaderModuleCreateInfo>() {
+            visit(module.code());
+        } else if let Some(shader) = structure.downcast::<view::ShaderCreateInfoEXT>() {
+            visit(bytemuck::try_cast_slice(shader.code()).unwrap_or_default());
+        }
+    });
 }
 
 fn leaves_contents_alone(command: Command) -> bool {

@@ -78,7 +78,7 @@ impl Replayer {
                 arena: &mut Default::default(),
                 report: &mut self.report,
             };
-            let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups, &mut self.outlooks)?;
+            let chain = passes::plan(&mut plan, &self.screen, &self.alias_groups, &mut self.foresight)?;
             let lasting = passes::plan_lasting(&plan);
             if chain.len() + lasting.len() > Chain::MOST_PASSES {
                 return Err(Error::failed("this device needs more adaptations than can be combined"));

@@ -29,7 +29,7 @@ use self::table::{Object, Owner};
 use crate::driver::Driver;
 use crate::error::result_name;
 use crate::pass::{self, Below, Issuer, Pass};
-use crate::passes::{AliasGroups, Outlooks};
+use crate::passes::{AliasGroups, Foresight};
 use crate::present::{Picture, Screen};
 use crate::setup::Setup;
 use crate::{Error, Options, Position, Recording, Report, Result, crash};
@@ -42,7 +42,7 @@ pub struct Replayer {
     /// Takes out the objects that are never used, once a device has refused the trace with them.
     sieve: Option<Sieve>,
     alias_groups: Rc<AliasGroups>,
-    outlooks: Outlooks,
+    foresight: Foresight,
     screen: Screen,
     objects: Objects,
     instances: Instances,
@@ -66,7 +66,7 @@ impl Replayer {
             setup: Setup::new(trace),
             sieve: None,
             alias_groups: Rc::new(AliasGroups::of(trace)),
-            outlooks: Outlooks::default(),
+            foresight: Foresight::default(),
             objects: Objects::default(),
             instances: Instances::default(),
             chains: Vec::new(),

@@ -37,18 +37,24 @@ use std::rc::Rc;
 
 pub(crate) use self::aliases::AliasGroups;
 use self::lowering::decisions::{Higher, Lowering};
-pub(crate) use self::moved::Outlooks;
 use crate::Result;
 use crate::pass::Pass;
 use crate::present::{self, Screen};
 use crate::setup::DevicePlan;
+
+/// What passes have learnt by reading the trace beforehand, kept for the next device and the next pass of a loop.
+#[derive(Default)]
+pub(crate) struct Foresight {
+    descriptors: moved::Outlooks,
+    structures: Option<Rc<addresses::Demands>>,
+}
 
 /// The passes that a device needs, from the top, which is next to the trace, to the bottom, which is next to the driver.
 pub(crate) fn plan(
     plan: &mut DevicePlan<'_>,
     screen: &Screen,
     alias_groups: &Rc<AliasGroups>,
-    outlooks: &mut Outlooks,
+    foresight: &mut Foresight,
 ) -> Result<Vec<Box<dyn Pass>>> {
     let mut chain = Vec::new();
 
@@ -63,9 +69,9 @@ pub(crate) fn plan(
 
     // What holds addresses or opaque bytes of the capturing process.
     chain.extend(address_commands::plan(plan));
-    chain.extend(moved::plan(plan, outlooks));
+    chain.extend(moved::plan(plan, &mut foresight.descriptors));
     let lookups = addresses::Lookups::default();
-    chain.extend(addresses::plan(plan, &lookups)?);
+    chain.extend(addresses::plan(plan, &lookups, &mut foresight.structures)?);
     chain.extend(descriptor_heaps::plan(plan, &lookups)?.map(|pass| Box::new(pass) as Box<dyn Pass>));
     let descriptor_buffers = descriptor_buffers::plan(plan)?;
     let higher = Higher {

@@ -83,6 +83,11 @@ impl Buffer {
         parts.map(|(part, binding)| Backing { at: part.start, ..binding.backing(part.end - part.start) })
     }
 
+    /// Its allocation and its offset there. A sparse one, whose own key is `key`, counts as an allocation itself.
+    pub fn origin(&self, key: Key) -> (Key, u64) {
+        self.binding.map_or((key, 0), |binding| (binding.memory, binding.offset))
+    }
+
     /// Whether the device can write it with no command that names it. Any usage that is not known to be safe counts.
     pub fn has_untracked_writes(&self) -> bool {
         let read = Usage::UNIFORM_BUFFER | Usage::UNIFORM_TEXEL_BUFFER | Usage::CONDITIONAL_RENDERING_EXT;
@@ -140,6 +145,10 @@ pub struct Structure {
     pub offset: u64,
     pub size: u64,
     pub address: u64,
+    /// Where it starts, as [`Buffer::origin`] counts.
+    pub place: (Key, u64),
+    /// Whether its room is all the rest of a buffer that has others before it.
+    pub is_open_ended: bool,
     pub contents: Built,
     /// The clock when it got them.
     pub built_at: u64,
@@ -150,6 +159,23 @@ pub struct Structure {
     pub is_cut_by_data: bool,
     /// Whether something may have written over them.
     pub is_in_doubt: bool,
+}
+
+impl Structure {
+    pub fn has_contents(&self) -> bool {
+        !matches!(self.contents, Built::Never)
+    }
+
+    /// The bytes from its start that its contents surely take.
+    pub fn extent(&self) -> u64 {
+        let Built::From { build, is_compacted } = &self.contents else { return 1 };
+        match build.size {
+            Some(most) if !is_compacted => most.min(self.size),
+            // Its room was made to measure.
+            Some(most) if self.size <= most && !self.is_open_ended => self.size,
+            _ => 1,
+        }
+    }
 }
 
 #[derive(Clone, Default)]

@@ -40,6 +40,11 @@ impl Object {
         named.chain([self.owner, self.maker]).filter(|key| *key != 0)
     }
 
+    /// Whether it is an acceleration structure whose contents are still in memory, even if it is destroyed.
+    pub fn holds_a_structure(&self) -> bool {
+        matches!(&self.state, State::Structure(structure) if structure.has_contents())
+    }
+
     fn weight(&self) -> usize {
         OBJECT_WEIGHT + self.calls.first().map_or(0, |saved| saved.call.words.len())
     }
@@ -105,6 +110,11 @@ impl Objects {
         self.get(key).is_some_and(|object| object.died.is_none())
     }
 
+    /// Whether it lives, or is a destroyed acceleration structure that can still be used by its address.
+    pub fn is_usable(&self, key: Key) -> bool {
+        self.is_alive(key) || self.structure(key).is_some_and(|structure| self.is_alive(structure.buffer))
+    }
+
     pub fn live(&self, id: Id) -> Option<&Object> {
         self.get(self.key(id)?)
     }
@@ -163,7 +173,10 @@ impl Objects {
         if matches!(object.ty, Type::DESCRIPTOR_SET | Type::COMMAND_BUFFER) {
             self.all.remove(&key);
         } else {
-            (object.died, object.state) = (Some(now), State::None);
+            object.died = Some(now);
+            if !object.holds_a_structure() {
+                object.state = State::None;
+            }
             self.dead_weight += object.weight();
         }
     }
@@ -172,9 +185,10 @@ impl Objects {
         self.dead_weight > SWEEP_SLACK + self.all.len() * OBJECT_WEIGHT / 2
     }
 
-    /// The live objects, those that `is_root` picks, and all that they are made from.
+    /// The live objects, the structures that are still in memory, those that `is_root` picks, and all that they are made from.
     pub fn needed(&self, is_root: impl Fn(Key, &Object) -> bool) -> FxHashSet<Key> {
-        let roots = self.iter().filter(|(key, object)| object.died.is_none() || is_root(*key, object));
+        let is_there = |object: &Object| object.died.is_none() || object.holds_a_structure();
+        let roots = self.iter().filter(|(key, object)| is_there(object) || is_root(*key, object));
         let mut open: Vec<Key> = roots.map(|(key, _)| key).collect();
         let mut needed: FxHashSet<Key> = open.iter().copied().collect();
         while let Some(key) = open.pop() {

@@ -20,12 +20,15 @@ pub struct Reach<'a> {
     live: FxHashMap<Id, Key>,
     /// How many bytes of its memory a new resource can find contents in, where that is not all that follow it.
     sizes: FxHashMap<Id, u64>,
+    /// Where each new buffer starts in an allocation of the snapshot.
+    origins: FxHashMap<Id, (Key, u64)>,
     reached: FxHashSet<Need>,
 }
 
 impl<'a> Reach<'a> {
     pub fn new(plan: &'a Plan) -> Self {
-        let mut reach = Self { plan, live: plan.live.clone(), sizes: Default::default(), reached: Default::default() };
+        let (sizes, origins, reached) = Default::default();
+        let mut reach = Self { plan, live: plan.live.clone(), sizes, origins, reached };
         plan.reach(Need::Always, &mut reach.reached);
         reach
     }
@@ -55,11 +58,13 @@ impl<'a> Reach<'a> {
                 self.sizes.entry(call.image()).or_insert(call.memory_requirements().size);
             }
             Call::QueueBindSparse(call) => call.bind_info().iter().for_each(|info| self.bind_sparse(info)),
+            Call::CreateAccelerationStructureKHR(call) => self.new_structure(call.create_info()),
             // What it held is gone before anything can run it.
             Call::BeginCommandBuffer(call) => _ = self.live.remove(&call.command_buffer()),
             _ => {}
         }
         for bind in binds_of(call).0 {
+            self.origins.extend(self.live.get(&bind.memory).map(|memory| (bind.resource, (*memory, bind.offset))));
             let size = self.sizes.get(&bind.resource).copied().unwrap_or(u64::MAX);
             self.memory(if bind.is_image { Need::Texels } else { Need::Bytes }, bind.memory, bind.offset, size);
         }
@@ -69,6 +74,16 @@ impl<'a> Reach<'a> {
     fn forget(&mut self, id: Id) {
         self.live.remove(&id);
         self.sizes.remove(&id);
+        self.origins.remove(&id);
+    }
+
+    /// A new handle finds the structure that lies at its place.
+    fn new_structure(&mut self, info: view::AccelerationStructureCreateInfoKHR<Value<'_>>) {
+        let old = self.live.get(&info.buffer()).and_then(|buffer| self.plan.origins.get(buffer));
+        let Some(&(owner, start)) = old.or(self.origins.get(&info.buffer())) else { return };
+        if let Some(structure) = self.plan.structures.get(&(owner, start.saturating_add(info.offset()))) {
+            self.plan.reach(Need::Contents(*structure), &mut self.reached);
+        }
     }
 
     fn bind_sparse(&mut self, info: view::BindSparseInfo<Value<'_>>) {
@@ -94,8 +109,7 @@ impl<'a> Reach<'a> {
         }
     }
 
-    pub fn finish(mut self) -> FxHashSet<Need> {
-        self.plan.finish_reach(&mut self.reached);
+    pub fn finish(self) -> FxHashSet<Need> {
         self.reached
     }
 }

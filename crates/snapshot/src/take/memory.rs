@@ -17,7 +17,7 @@ use crate::need::{Loss, Need};
 use crate::objects::Key;
 use crate::objects::image::Image;
 use crate::objects::memory::{Backing, Memory};
-use crate::objects::state::{Built, State};
+use crate::objects::state::State;
 use crate::vulkan::device::{Created, PIECE_BYTES};
 use crate::vulkan::transitions::{Resource, Transition};
 use crate::vulkan::upload::{Piece, Target};
@@ -87,17 +87,10 @@ impl Restorer<'_, '_> {
             }
         }
         let doubtful = self.structures_in_doubt();
-        for (key, Backing { memory, bytes, .. }) in
-            self.structures.iter().filter_map(|(key, it)| Some((key, it.clone()?)))
-        {
-            let is_rebuilt =
-                self.tracker.objects.structure(*key).is_some_and(|it| matches!(it.contents, Built::From { .. }));
-            let cover = if doubtful.contains(key) {
-                is_rebuilt.then_some(Cover::Structure(*key))
-            } else {
-                Some(Cover::Unreadable)
-            };
-            covers.entry(memory).or_default().extend(cover.map(|cover| (bytes, cover)));
+        for (_, backing) in self.structures.iter().filter(|(key, _)| !doubtful.contains(key)) {
+            if let Some(Backing { memory, bytes, .. }) = backing.clone() {
+                covers.entry(memory).or_default().push((bytes, Cover::Unreadable));
+            }
         }
         covers
     }
@@ -190,9 +183,7 @@ impl Restorer<'_, '_> {
             let State::Memory(memory) = &object.state else { continue };
             self.tag_raw_texels(key, memory);
             let (is_mapped, mut whole_buffer) = (self.is_mapped(key), None);
-            for StoredRange { bytes: range, cover, images, structure } in
-                self.stored.get(&key).cloned().unwrap_or_default()
-            {
+            for StoredRange { bytes: range, cover, images } in self.stored.get(&key).cloned().unwrap_or_default() {
                 // The buffer to copy through: on the device, in the trace, what that needs, and the offset in it.
                 let through = match cover {
                     _ if self.queues.is_empty() => None,
@@ -215,7 +206,6 @@ impl Restorer<'_, '_> {
                         .map(|(live, out, _, at)| [live, out].map(|buffer| (buffer, at + (start - range.start))));
                     self.plan.chunks.entry(key).or_default().push(start..start + size);
                     self.link_shared_chunk(need, key, &images);
-                    self.plan.conflicts.extend(structure.map(|structure| [Need::Contents(structure), need]));
                     let (source, target) = match ends {
                         _ if is_mapped => {
                             let shared = ends.filter(|_| is_shareable).map(|[_, out]| out);

@@ -1,18 +1,14 @@
 //! Which acceleration structures still have their contents.
 //!
-//! A program need not destroy a structure before it uses the memory for something else. Building that one again would
-//! destroy what came after it.
+//! A program need not destroy a structure before it uses the memory for something else. Replay builds a snapshot's
+//! structures in storage of its own, so where it is not known which came last, both the structure and the bytes are kept.
 
 use std::cmp::Reverse;
 
-use ash::vk;
 use rustc_hash::{FxHashMap, FxHashSet};
-use vkreplay_formats::typed::Outgoing;
 use vkreplay_state::ranges::{RangeSet, sized};
 
 use super::restorer::Restorer;
-use crate::build::Build;
-use crate::need::{Loss, Need};
 use crate::objects::Key;
 use crate::objects::memory::Backing;
 use crate::objects::state::{Built, State, Structure};
@@ -40,47 +36,36 @@ fn fate(structure: &Structure, most: Option<u64>, is_compacted: bool) -> Fate {
 impl Restorer<'_, '_> {
     pub(super) fn choose_structures(&mut self) {
         let objects = &self.tracker.objects;
-        let intact = self.objects().map(|(key, _)| key).filter(|key| self.selection.is_intact(*key));
-        let mut structures: Vec<_> = intact.filter_map(|key| Some((key, objects.structure(key)?))).collect();
+        let holders = self.tracker.holders.values().copied();
+        let own = holders.filter(|key| objects.get(*key).is_some_and(|object| object.device == self.device));
+        let mut structures: Vec<_> = own.filter_map(|key| Some((key, objects.structure(key)?))).collect();
         structures.sort_unstable_by_key(|(_, structure)| Reverse(structure.built_at));
         // The bytes that later builds have surely written.
         let mut taken = FxHashMap::<Key, RangeSet<u64>>::default();
         for (key, structure) in structures {
             let (most, is_compacted) = match &structure.contents {
                 Built::Never => continue,
-                Built::From { build, is_compacted } => (self.size_of_build(build), *is_compacted),
+                Built::From { build, is_compacted } => (build.size, *is_compacted),
                 Built::Unrepeatable => (None, false),
             };
-            let Some(Backing { memory, bytes: room, .. }) = objects.memory_of_structure(key) else {
+            let (memory, start) = structure.place;
+            if objects.memory(memory).is_none() {
                 self.structures.insert(key, None);
                 continue;
-            };
+            }
+            let room = sized(start, structure.size);
             let (taken, size) = (taken.entry(memory).or_default(), most.unwrap_or(u64::MAX).min(room.end - room.start));
             let fate = if taken.contains(&room.start) { Fate::Lost } else { fate(structure, most, is_compacted) };
             if most.is_some() && !is_compacted {
                 taken.insert(sized(room.start, size));
             }
-            if fate == Fate::Unknown {
-                self.plan.link(Need::Contents(key), Need::Loss(Loss::Structure));
-            }
             if fate != Fate::Lost {
                 let bytes = sized(room.start, size.min(structure.intact));
-                self.structures.insert(key, Some(Backing { memory, bytes, at: 0 }));
+                // A program that has destroyed a structure has most likely put something else there.
+                let is_its_own = fate == Fate::Kept && self.selection.is_intact(key);
+                self.structures.insert(key, is_its_own.then_some(Backing { memory, bytes, at: 0 }));
             }
         }
-    }
-
-    /// Another device than the capturing one has other sizes.
-    fn size_of_build(&mut self, build: &Build) -> Option<u64> {
-        if !self.keeps_places {
-            return None;
-        }
-        let geometries = build.geometries.iter().map(|it| it.at(it.inputs.each_ref().map(|input| input.address)));
-        let (geometries, counts, mut sizes) =
-            (Vec::from_iter(geometries), build.primitive_counts(), Default::default());
-        let on_device = vk::AccelerationStructureBuildTypeKHR::DEVICE;
-        self.live.get_acceleration_structure_build_sizes_khr(on_device, &build.info(&geometries), &counts, &mut sizes);
-        Some(sizes.acceleration_structure_size).filter(|size| *size > 0)
     }
 
     /// The chosen structures that a shader or the host may have written over.
@@ -88,8 +73,10 @@ impl Restorer<'_, '_> {
         let mut writable = FxHashMap::<Key, RangeSet<u64>>::default();
         for (_, object) in self.objects().filter(|_| !self.structures.is_empty()) {
             let backing: Vec<Backing> = match &object.state {
-                State::Buffer(buffer) if !buffer.is_only_for_structures() => {
-                    let is_writable = |it: &Backing| buffer.has_untracked_writes() || self.is_mapped(it.memory);
+                State::Buffer(buffer) => {
+                    let takes_data = self.tracker.has_pointer_stores || !buffer.is_only_for_structures();
+                    let is_writable =
+                        |it: &Backing| takes_data && buffer.has_untracked_writes() || self.is_mapped(it.memory);
                     buffer.backing(0..buffer.size).filter(is_writable).collect()
                 }
                 State::Image(image) if image.has_untracked_writes() => image.backing(),

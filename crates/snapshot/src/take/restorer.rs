@@ -35,7 +35,7 @@ pub struct Restorer<'a, 'w> {
     /// The ranges of each allocation that are stored as bytes, in order.
     pub stored: FxHashMap<Key, Vec<StoredRange>>,
     /// The acceleration structures that still have their contents, each with the bytes that it takes if those are
-    /// known.
+    /// known to be its own.
     pub structures: FxHashMap<Key, Option<Backing>>,
     /// Whether images lie where the program bound them: see `Driver::keeps_places`.
     pub keeps_places: bool,

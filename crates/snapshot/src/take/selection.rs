@@ -59,6 +59,11 @@ impl<'a> Selection<'a> {
         })
     }
 
+    /// As [`is_intact`](Self::is_intact), but an acceleration structure needs only its buffer for that, not its handle.
+    pub fn has_address(&self, key: Key) -> bool {
+        self.is_intact(self.tracker.objects.structure(key).map_or(key, |structure| structure.buffer))
+    }
+
     /// A saved call's words, with the ids that its objects have in the snapshot.
     pub fn renamed(&self, saved: &Saved) -> Vec<u32> {
         let mut words = saved.call.words.clone();
@@ -83,7 +88,7 @@ impl<'a> Selection<'a> {
             let gives_address =
                 matches!(command, Command::GetBufferDeviceAddress | Command::GetAccelerationStructureDeviceAddressKHR);
             // The address may be another object's by now.
-            if (gives_address && !self.is_intact(key)) || object.ty == Type::COMMAND_BUFFER {
+            if (gives_address && !self.has_address(key)) || object.ty == Type::COMMAND_BUFFER {
                 continue;
             }
             let renamed = self.renamed(saved);

@@ -29,9 +29,10 @@ impl Restorer<'_, '_> {
         for described in tracker.descriptors.current(&tracker.objects) {
             let call = call_of(Command::GetDescriptorEXT, &described.data);
             let is_usable = described.objects.first() == Some(&self.device);
-            let (true, Ok(typed::Call::GetDescriptorEXT(decoded))) =
-                (is_usable && described.objects.iter().all(|key| self.selection.is_intact(*key)), decoder.typed(&call))
-            else {
+            let (true, Ok(typed::Call::GetDescriptorEXT(decoded))) = (
+                is_usable && described.objects.iter().all(|key| self.selection.has_address(*key)),
+                decoder.typed(&call),
+            ) else {
                 continue;
             };
             let need = Need::Descriptor(self.plan.descriptors.len());

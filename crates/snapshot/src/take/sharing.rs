@@ -22,8 +22,6 @@ pub enum Cover {
     Nothing,
     /// A resource that may have written at any time.
     Doubt,
-    /// An acceleration structure that something else may have written over.
-    Structure(Key),
     /// An image whose texels are stored.
     Image { key: Key, is_one_piece: bool },
 }
@@ -37,8 +35,6 @@ pub struct StoredRange {
     pub cover: Cover,
     /// The stored images that lie over them.
     pub images: Vec<Key>,
-    /// The acceleration structure that may have them instead.
-    pub structure: Option<Key>,
 }
 
 /// Cuts the covers into parts that do not overlap, in order, each with all its covers, in order.
@@ -91,14 +87,8 @@ pub fn stored_ranges(memory: &Memory, mut covers: Covers) -> Vec<StoredRange> {
             true => covers[0] <= Cover::Nothing,
             false => !is_alone(part) || images.iter().any(|image| in_doubt.contains(image)),
         };
-        let structure = covers.iter().find_map(|it| if let Cover::Structure(key) = it { Some(*key) } else { None });
         let cover = covers[0].min(Cover::Nothing);
-        (is_stored && cover != Cover::Unreadable).then(|| StoredRange {
-            bytes: bytes.clone(),
-            cover,
-            images,
-            structure,
-        })
+        (is_stored && cover != Cover::Unreadable).then(|| StoredRange { bytes: bytes.clone(), cover, images })
     };
     parts.iter().filter_map(stored).collect()
 }

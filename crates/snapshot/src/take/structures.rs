@@ -29,28 +29,57 @@ type Bottoms = FxHashMap<u64, Key>;
 
 impl Restorer<'_, '_> {
     pub(super) fn rebuild_structures(&mut self) {
-        let mut built = Vec::new();
-        for (key, object) in self.objects().filter(|(key, _)| self.structures.contains_key(key)) {
-            let State::Structure(structure) = &object.state else { continue };
+        let (objects, mut built) = (&self.tracker.objects, Vec::new());
+        let mut holders = Vec::from_iter(self.structures.keys().copied());
+        holders.sort_unstable();
+        for (key, structure) in holders.into_iter().filter_map(|key| Some((key, objects.structure(key)?))) {
             match &structure.contents {
+                Built::From { build, is_compacted } if build.has_its_inputs() => {
+                    self.plan.structures.insert(structure.place, key);
+                    built.push((key, build, *is_compacted));
+                }
+                _ if !self.selection.has_address(key) => {}
                 Built::Never => {}
                 Built::Unrepeatable => self.plan.warn(UNREPEATABLE),
-                Built::From { build, .. } if !build.has_its_inputs() => self.plan.warn(NO_INPUTS),
-                Built::From { build, is_compacted } => built.push((key, structure.address, build, *is_compacted)),
+                Built::From { .. } => self.plan.warn(NO_INPUTS),
             }
         }
         if self.objects().any(|(_, object)| object.ty == vk::ObjectType::ACCELERATION_STRUCTURE_NV) {
             self.plan.warn("the contents of VK_NV_ray_tracing's acceleration structures were not saved");
         }
-        built.sort_by_key(|(_, _, build, _)| build.ty == Level::TOP_LEVEL);
-        let bottoms = built.iter().filter(|(_, _, build, _)| build.ty != Level::TOP_LEVEL);
-        let bottoms: Bottoms = bottoms.map(|(key, address, ..)| (*address, *key)).collect();
-        for (key, _, build, is_compacted) in built {
-            self.plan.link(Need::Structures, Need::Contents(key));
+        built.sort_by_key(|(_, build, _)| build.ty == Level::TOP_LEVEL);
+        let bottoms = self.link_handles(built.iter().map(|(key, ..)| *key));
+        for (key, build, is_compacted) in built {
             self.section(Need::Contents(key));
             self.rebuild(key, build, is_compacted, &bottoms);
             self.out.destroy_created();
         }
+    }
+
+    /// Lets every way to a rebuilt structure reach it: any handle at its place, their addresses, and handles to come.
+    fn link_handles(&mut self, rebuilt: impl Iterator<Item = Key>) -> Bottoms {
+        let (objects, mut bottoms) = (&self.tracker.objects, Bottoms::default());
+        let storage = u64::from(Usage::ACCELERATION_STRUCTURE_STORAGE_KHR.as_raw());
+        for (key, object) in self.objects() {
+            if let State::Buffer(buffer) = &object.state
+                && buffer.usage & storage != 0
+            {
+                self.plan.origins.insert(key, buffer.origin(key));
+            }
+        }
+        for key in rebuilt.chain(self.objects().map(|(key, _)| key)).filter(|key| self.selection.has_address(*key)) {
+            let Some(handle) = objects.structure(key) else { continue };
+            let Some(&holder) = self.plan.structures.get(&handle.place) else { continue };
+            self.plan.link(Need::Structures, Need::Contents(key));
+            self.plan.link(Need::Contents(key), Need::Contents(holder));
+            let contents = objects.structure(holder).map(|holder| &holder.contents);
+            if matches!(contents, Some(Built::From { build, .. }) if build.ty != Level::TOP_LEVEL)
+                && handle.address != 0
+            {
+                bottoms.entry(handle.address).or_insert(key);
+            }
+        }
+        bottoms
     }
 
     /// A buffer in the trace, with an address from `next` on that no buffer of the program has.

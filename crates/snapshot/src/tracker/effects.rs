@@ -147,7 +147,7 @@ impl Tracker {
     }
 
     fn copy_of_structure(&self, source: Id, mode: vk::CopyAccelerationStructureModeKHR) -> Option<Built> {
-        let mut built = self.objects.structure(self.key(source))?.contents.clone();
+        let mut built = self.objects.structure(self.holder_of(self.key(source))?)?.contents.clone();
         if let Built::From { is_compacted, .. } = &mut built {
             *is_compacted |= mode == vk::CopyAccelerationStructureModeKHR::COMPACT;
         }

@@ -12,6 +12,7 @@ mod queues;
 pub mod recording;
 mod resources;
 mod sets;
+mod structures;
 #[cfg(test)]
 mod tests;
 mod tracked;
@@ -139,6 +140,7 @@ impl Tracker {
                 self.attach(encoded, call);
                 self.bind(encoded, call);
                 self.note_resource(call);
+                self.note_structures(call);
                 self.synchronise(call);
                 self.take_host_effects(call);
             }

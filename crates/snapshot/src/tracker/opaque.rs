@@ -77,5 +77,5 @@ impl OpaqueDescriptors {
 }
 
 fn is_current(described: &Described, objects: &Objects) -> bool {
-    described.objects.iter().all(|key| objects.is_alive(*key))
+    described.objects.iter().all(|key| objects.is_usable(*key))
 }

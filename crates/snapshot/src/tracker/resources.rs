@@ -38,7 +38,13 @@ impl Tracker {
                 resource.calls.extend(saved);
             }
         }
-        binds.into_iter().for_each(|bind| self.note_binding(bind));
+        for bind in binds {
+            let (resource, memory, offset) = (self.key(bind.resource), self.key(bind.memory), bind.offset);
+            let image_size = || Some(self.objects.image(resource)?.sizes[plane_index(bind.plane)]);
+            let size = self.objects.buffer(resource).map(|buffer| buffer.size).or_else(image_size).unwrap_or(0);
+            self.note_other_tenant(resource, memory, sized(offset, size));
+            self.note_binding(bind);
+        }
     }
 
     fn note_binding(&mut self, bind: Bind) {

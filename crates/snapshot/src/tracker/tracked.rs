@@ -1,5 +1,7 @@
 //! What the tracker holds, and the start and end of an object's life in it.
 
+use std::collections::BTreeMap;
+
 use ash::vk::ObjectType;
 use vkreplay_formats::{Decoder, Id};
 use vkreplay_state::recording::Recordings;
@@ -27,6 +29,10 @@ pub struct Tracker {
     pub(crate) descriptors: OpaqueDescriptors,
     pub(super) heap_descriptors: HeapDescriptors,
     pub(crate) builds: BuildChannel,
+    /// By place, the handle that has the acceleration structure there: see [`structures`](super::structures).
+    pub(crate) holders: BTreeMap<(Key, u64), Key>,
+    /// Whether any shader so far stores through a pointer, which may lead into any buffer that has an address.
+    pub(crate) has_pointer_stores: bool,
     pub(super) render_passes: RenderPasses<Id>,
     /// Events that submitted work waits for and that the host has yet to set.
     pub(super) awaited_events: Vec<Id>,
@@ -105,11 +111,15 @@ impl Tracker {
 
     fn end(&mut self, key: Key) {
         let Some(&Object { ty, id, owner, died: None, .. }) = self.objects.get(key) else { return };
-        if matches!(ty, ObjectType::BUFFER | ObjectType::IMAGE | ObjectType::ACCELERATION_STRUCTURE_KHR) {
+        if matches!(ty, ObjectType::BUFFER | ObjectType::IMAGE) {
             self.note_end_of_resource(key);
+        }
+        if matches!(ty, ObjectType::BUFFER | ObjectType::DEVICE_MEMORY) {
+            self.lose_structures_in(key);
         }
         match ty {
             ObjectType::COMMAND_BUFFER => _ = self.recordings.remove(id),
+            _ if self.objects.get(key).is_some_and(Object::holds_a_structure) => {}
             ObjectType::BUFFER | ObjectType::ACCELERATION_STRUCTURE_KHR => self.descriptors.forget_address(key),
             ObjectType::EVENT => self.awaited_events.retain(|awaited| *awaited != id),
             _ => {}

@@ -111,13 +111,15 @@ impl Tracker {
             (structure.contents, structure.built_at, structure.intact) = (contents, self.clock, structure.size);
             (structure.is_cut_by_data, structure.is_in_doubt) = (false, false);
         }
+        self.make_holder(key);
     }
 
     /// The doubt that a resource casts on its memory outlasts it, and so may an image's texels.
     pub(super) fn note_end_of_resource(&mut self, key: Key) {
         let (doubtful, writer): (Vec<Backing>, _) = match self.objects.get(key).map(|object| &object.state) {
             Some(State::Buffer(buffer)) if buffer.has_untracked_writes() => {
-                let writer = if buffer.is_only_for_structures() { Writer::Structure } else { Writer::Other };
+                let holds_no_data = buffer.is_only_for_structures() && !self.has_pointer_stores;
+                let writer = if holds_no_data { Writer::Structure } else { Writer::Other };
                 (buffer.backing(0..buffer.size).collect(), writer)
             }
             Some(State::Image(image)) if image.has_untracked_writes() => (image.planes.clone(), Writer::Other),
@@ -128,9 +130,6 @@ impl Tracker {
         for left in self.objects.image(key).filter(leaves_texels).map(|image| image.planes.clone()).unwrap_or_default()
         {
             self.objects.memory_mut(left.memory).into_iter().for_each(|it| it.held_texels.insert(left.bytes.clone()));
-        }
-        if let Some(backing) = self.objects.memory_of_structure(key) {
-            self.objects.memory_mut(backing.memory).into_iter().for_each(|it| it.structures.remove(key));
         }
     }
 
@@ -158,6 +157,9 @@ impl Tracker {
     }
 
     fn overwrite_structures(&mut self, memory: Key, bytes: Range<u64>, writer: Writer, write: Write) {
+        if write == Write::Sure {
+            self.lose_remnants(memory, bytes.clone(), |_| true);
+        }
         let Some(allocation) = self.objects.memory(memory) else { return };
         for (key, held) in Vec::from_iter(allocation.structures.overlapping(bytes.clone())) {
             let Some(structure) = self.objects.structure_mut(key) else { continue };
@@ -168,7 +170,8 @@ impl Tracker {
             let intact = bytes.start.saturating_sub(held.start);
             (structure.intact, structure.is_cut_by_data) = (intact, writer != Writer::Structure);
             if intact == 0 {
-                structure.contents = Built::Never;
+                self.lose_structure(key);
+                continue;
             }
             self.objects
                 .memory_mut(memory)

@@ -31,6 +31,7 @@ mod replay_faults;
 mod rewritten_shaders;
 mod same_bytes;
 mod snapshots;
+mod structures;
 mod survival;
 mod timing;
 mod window;

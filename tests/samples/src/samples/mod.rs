@@ -17,6 +17,7 @@ mod pipelines;
 mod portability;
 mod presenting;
 mod raw_texels;
+mod ray_storage;
 mod ray_tracing;
 mod reuse;
 mod snapshots;
@@ -78,6 +79,7 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("descriptor-heaps", descriptor_heaps::SAMPLES),
     ("addresses", addresses::SAMPLES),
     ("ray-tracing", ray_tracing::SAMPLES),
+    ("ray-tracing", ray_storage::SAMPLES),
     ("generated-commands", generated_commands::SAMPLES),
     ("address-commands", address_commands::SAMPLES),
     ("imports", imports::SAMPLES),

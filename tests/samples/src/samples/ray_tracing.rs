@@ -47,13 +47,13 @@ pub const SAMPLES: &[Sample] = &[
 ];
 
 /// One ray goes through each of this many cells in a row.
-const CELLS: usize = 8;
+pub(super) const CELLS: usize = 8;
 
 /// A shape of two triangles in neighbouring cells, of which top levels hold two instances.
-struct Scene<'a> {
+pub(super) struct Scene<'a> {
     gpu: &'a Gpu,
     functions: khr::acceleration_structure::Device,
-    shape: u64,
+    pub shape: u64,
     /// Top levels are built from pointers to their instances.
     by_pointer: bool,
     /// Top levels are created at an address, and not in a buffer.
@@ -66,6 +66,11 @@ struct Scene<'a> {
 
 impl<'a> Scene<'a> {
     fn new(gpu: &'a Gpu) -> Self {
+        Self::with(gpu, None)
+    }
+
+    /// Builds the shape, into `existing` if given.
+    pub fn with(gpu: &'a Gpu, existing: Option<vk::AccelerationStructureKHR>) -> Self {
         let mut scene = Self {
             gpu,
             functions: gpu.extension(khr::acceleration_structure::Device::new),
@@ -89,11 +94,15 @@ impl<'a> Scene<'a> {
             .index_data(vk::DeviceOrHostAddressConstKHR { device_address: gpu.address(&indices) });
         let geometry = vk::AccelerationStructureGeometryKHR::default()
             .geometry(vk::AccelerationStructureGeometryDataKHR { triangles });
-        let shape = scene.build(Level::BOTTOM_LEVEL, geometry, None, false);
+        let shape = scene.build(Level::BOTTOM_LEVEL, geometry, existing, false);
         [vertices, indices].into_iter().for_each(|buffer| gpu.free(buffer));
-        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(shape);
-        scene.shape = raw!(scene.functions.get_acceleration_structure_device_address(&info));
+        scene.shape = scene.address(shape);
         scene
+    }
+
+    pub fn address(&self, structure: vk::AccelerationStructureKHR) -> u64 {
+        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(structure);
+        raw!(self.functions.get_acceleration_structure_device_address(&info))
     }
 
     fn input(&self, words: &[u32]) -> Buffer {
@@ -106,7 +115,7 @@ impl<'a> Scene<'a> {
     }
 
     /// What each cell shows: `missed`, or `hit` of the instance and of its custom index plus the triangle.
-    fn expected(arrangement: u32, missed: u32, hit: impl Fn(u32, u32) -> u32) -> Vec<u32> {
+    pub fn expected(arrangement: u32, missed: u32, hit: impl Fn(u32, u32) -> u32) -> Vec<u32> {
         let mut cells = vec![missed; CELLS];
         for (instance, (cell, index)) in (0..).zip(Self::instances(arrangement)) {
             cells[cell as usize..][..2].copy_from_slice(&[hit(instance, index), hit(instance, index + 1)]);
@@ -115,7 +124,7 @@ impl<'a> Scene<'a> {
     }
 
     /// Builds a top level, into `existing` if given. Its input is gone on return.
-    fn arrange(
+    pub fn arrange(
         &self,
         arrangement: u32,
         existing: Option<vk::AccelerationStructureKHR>,
@@ -155,7 +164,7 @@ impl<'a> Scene<'a> {
         let (gpu, geometries) = (self.gpu, [geometry]);
         let info = vk::AccelerationStructureBuildGeometryInfoKHR::default()
             .ty(level)
-            .flags(BuildFlags::ALLOW_UPDATE)
+            .flags(BuildFlags::ALLOW_UPDATE | BuildFlags::ALLOW_COMPACTION)
             .geometries(&geometries);
         let mut sizes = vk::AccelerationStructureBuildSizesInfoKHR::default();
         raw!(self.functions.get_acceleration_structure_build_sizes(
@@ -211,7 +220,7 @@ impl<'a> Scene<'a> {
     }
 }
 
-fn source(structure: vk::AccelerationStructureKHR) -> Source {
+pub(super) fn source(structure: vk::AccelerationStructureKHR) -> Source {
     Source { kind: Kind::ACCELERATION_STRUCTURE_KHR, structure, ..Source::default() }
 }
 
@@ -220,8 +229,7 @@ pub(super) fn top_levels(gpu: &Gpu) -> [(u64, Vec<u32>); 3] {
     let scene = Scene::new(gpu);
     [0, 1, 2].map(|arrangement| {
         let top = scene.arrange(arrangement, None, false);
-        let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(top);
-        let address = raw!(scene.functions.get_acceleration_structure_device_address(&info));
+        let address = scene.address(top);
         (address, Scene::expected(arrangement, 0, |_, word| word))
     })
 }
@@ -286,9 +294,8 @@ fn by_address(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let (mut scene, results) = (Scene { by_pointer: true, ..Scene::new(gpu) }, gpu.buffer(CELLS, Memory::Device));
     scene.never = Some(gpu.upload(&[0], Usage::CONDITIONAL_RENDERING_EXT));
     let top = scene.arrange(0, None, false);
-    let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(top);
     let kernel = Kernel::new(gpu, shader!("query.comp.ADDRESSED"), &[(&results).into()], CELLS);
-    scene.follower = Some((kernel, raw!(scene.functions.get_acceleration_structure_device_address(&info))));
+    scene.follower = Some((kernel, scene.address(top)));
     for frame in screen.frames() {
         scene.arrange(frame, Some(top), false);
         screen.show(&results, &Scene::expected(frame, 0, |_, word| word))?;

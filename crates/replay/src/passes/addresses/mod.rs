@@ -4,6 +4,8 @@
 //! [`rays`] and [`streams`] give the device translated copies of the instances, binding tables and commands that it
 //! reads by itself. Lower passes see real addresses only.
 //!
+//! Acceleration [`structures`] may get storage of replay's own.
+//!
 //! Where [`capture_replay`] addresses put buffers where they were, shaders are left as they are.
 
 mod capture_replay;
@@ -15,7 +17,10 @@ mod rays;
 mod shaders;
 mod space;
 mod streams;
+mod structures;
 mod tables;
+
+use std::rc::Rc;
 
 use ash::vk;
 use vkreplay_formats::Command;
@@ -27,13 +32,19 @@ pub use self::lookups::Lookups;
 use self::rays::Rays;
 use self::space::Space;
 use self::streams::{Streams, Tools};
+pub use self::structures::Demands;
+use self::structures::Storage;
 use super::address_commands::{BARRIERS, has_address_barriers};
 use crate::Result;
 use crate::buffers::{Buffers, Event};
 use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 
-pub fn plan(plan: &mut DevicePlan<'_>, lookups: &Lookups) -> Result<Option<Box<dyn Pass>>> {
+pub fn plan(
+    plan: &mut DevicePlan<'_>,
+    lookups: &Lookups,
+    demands: &mut Option<Rc<Demands>>,
+) -> Result<Option<Box<dyn Pass>>> {
     let enables = |extension: &str| plan.captured_extensions.iter().any(|enabled| enabled == extension);
     let by_extension = enables("VK_KHR_buffer_device_address") || enables("VK_EXT_buffer_device_address");
     let (traces_rays, is_nvidias) = (enables("VK_KHR_acceleration_structure"), enables("VK_NV_ray_tracing"));
@@ -46,15 +57,26 @@ pub fn plan(plan: &mut DevicePlan<'_>, lookups: &Lookups) -> Result<Option<Box<d
     if !(by_extension || in_core || is_nvidias) {
         return Ok(None);
     }
-    let rays = traces_rays.then(|| Rays::new(plan.is_same_device()));
+    let rays = traces_rays.then(|| Rays::new(plan));
     let usage = traces_rays.then(|| Rays::usage(plan.enables("VK_KHR_ray_tracing_pipeline")));
     let jobs = Jobs::new(usage.unwrap_or(vk::BufferUsageFlags::empty()));
     let follow_addresses = shaders::follow_addresses(plan);
     let (space, has_int64) = (Space::new(capture_replay::plan(plan, follow_addresses)), shaders::plan(plan));
     let (streams, has_barriers) = (Streams::plan(plan, space.keeps_addresses), has_address_barriers(plan));
+    let storage = Storage::plan(plan, demands);
     let lookups = lookups::maps_addresses(&plan.fit.needs).then(|| lookups.clone());
     let inherits_heaps = plan.fit.needs.structures.contains("VkCommandBufferInheritanceDescriptorHeapInfoEXT");
-    Ok(Some(Box::new(Addresses { space, jobs, rays, streams, has_int64, has_barriers, lookups, inherits_heaps })))
+    Ok(Some(Box::new(Addresses {
+        space,
+        storage,
+        jobs,
+        rays,
+        streams,
+        has_int64,
+        has_barriers,
+        lookups,
+        inherits_heaps,
+    })))
 }
 
 struct Addresses {
@@ -63,6 +85,7 @@ struct Addresses {
     has_barriers: bool,
     space: Space,
     jobs: Jobs,
+    storage: Option<Storage>,
     rays: Option<Rays>,
     streams: Option<Streams>,
     lookups: Option<Lookups>,
@@ -137,6 +160,7 @@ impl Addresses {
         for event in self.space.buffers.forward(call, below).map_err(capture_replay::explain)? {
             if let Event::Gone(buffer) = event {
                 self.space.remove_buffer(&buffer, below.driver())?;
+                self.storage.iter_mut().for_each(|storage| storage.release(below.position.call));
             }
         }
         Ok(SUCCESS)
@@ -147,6 +171,40 @@ impl Addresses {
         self.follow_buffers(call.into(), below)?;
         self.space.kept.extend(asks_for_address.then(|| call.buffer()));
         Ok(SUCCESS)
+    }
+
+    fn create_structure(
+        &mut self,
+        call: view::CreateAccelerationStructureKHR<Decoded<'_>>,
+        below: &mut Below<'_>,
+    ) -> Result<u64> {
+        let buffer = call.create_info().buffer();
+        self.storage.iter_mut().try_for_each(|storage| storage.place(call.create_info(), below))?;
+        let returned = self.send(call.into(), below)?;
+        self.space.new_structures.insert(call.acceleration_structure(), buffer);
+        Ok(returned)
+    }
+
+    fn write_structure(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let commands = call.command_buffer().unwrap_or_default();
+        Translator { space: &self.space, below }.call(call);
+        let returned = self.send(call, below)?;
+        if self.storage.is_some() {
+            structures::publish(commands, below)?;
+        }
+        Ok(returned)
+    }
+
+    /// The call's addresses must be real ones already.
+    fn send(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
+        let (command, jobs, space) = (call.command(), &mut self.jobs, &mut self.space);
+        match (&mut self.rays, &mut self.streams) {
+            (Some(rays), _) if Rays::follows(command) => rays.call(call, space, jobs, below),
+            (rays, Some(streams)) if streams.follows(command) => {
+                streams.call(call, &mut Tools { jobs, space, groups: rays.as_ref().map(|rays| &rays.groups) }, below)
+            }
+            _ => jobs.call(call, below),
+        }
     }
 }
 
@@ -199,23 +257,18 @@ impl Pass for Addresses {
                 below.report.lack("a translation of VK_NV_ray_tracing's handles, which replay has only for KHR");
                 return Ok(SUCCESS);
             }
+            Call::CreateAccelerationStructureKHR(call) => return self.create_structure(call, below),
             Call::DestroyAccelerationStructureKHR(call) => {
-                self.space.remove_structure(call.acceleration_structure(), below.driver())?;
+                self.space.new_structures.remove(&call.acceleration_structure());
             }
+            _ if structures::is_write(command) => return self.write_structure(call, below),
             // These are frequent, and have no address.
             Call::CmdBindPipeline(_) => {}
             Call::BeginCommandBuffer(_) if !self.inherits_heaps => {}
             _ if shaders::follows(command) => shaders::rewrite(call, &mut self.space, self.has_int64, below)?,
             _ => Translator { space: &self.space, below }.call(call),
         }
-        let (jobs, space) = (&mut self.jobs, &mut self.space);
-        match (&mut self.rays, &mut self.streams) {
-            (Some(rays), _) if Rays::follows(command) => rays.call(call, space, jobs, below),
-            (rays, Some(streams)) if streams.follows(command) => {
-                streams.call(call, &mut Tools { jobs, space, groups: rays.as_ref().map(|rays| &rays.groups) }, below)
-            }
-            _ => jobs.call(call, below),
-        }
+        self.send(call, below)
     }
 
     fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
@@ -225,6 +278,7 @@ impl Pass for Addresses {
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
         self.space.destroy(below.driver());
+        self.storage.iter_mut().try_for_each(|storage| storage.destroy(below.driver()))?;
         self.streams.iter_mut().try_for_each(|streams| streams.destroy(below.driver()))?;
         self.jobs.destroy(below.driver())
     }

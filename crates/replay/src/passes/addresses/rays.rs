@@ -5,13 +5,14 @@ use std::collections::HashMap;
 
 use ash::vk::{self, BufferUsageFlags as Usage};
 use vkreplay_formats::Command;
-use vkreplay_formats::typed::{Decoded, List};
+use vkreplay_formats::typed::Decoded;
 
 use super::groups::{Groups, HANDLE_BYTES};
 use super::jobs::Jobs;
 use super::kernel::{Job, Kind};
 use super::space::Space;
-use crate::pass::{Below, Call, Outgoing, Structure, view};
+use crate::pass::{Below, Call, Outgoing, SUCCESS, Structure, view};
+use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
 const INSTANCE_BYTES: u64 = size_of::<vk::AccelerationStructureInstanceKHR>() as u64;
@@ -20,10 +21,11 @@ const MOST_RECORD_BYTES: u64 = 4096;
 const INDIRECT_TABLE_BYTES: u64 = 1 << 20;
 
 type Build<'a> = view::AccelerationStructureBuildGeometryInfoKHR<Decoded<'a>>;
-type BuildRange = vk::AccelerationStructureBuildRangeInfoKHR;
 
 pub struct Rays {
     is_same_device: bool,
+    /// Whether the trace's scratch memory was sized for this device. A snapshot's may be of the one that cut it.
+    has_its_sizes: bool,
     scratch_alignment: Option<u64>,
     structure_sizes: HashMap<vk::AccelerationStructureKHR, u64>,
     pub groups: Groups,
@@ -47,8 +49,14 @@ macro_rules! translate_tables {
 }
 
 impl Rays {
-    pub fn new(is_same_device: bool) -> Self {
-        Self { is_same_device, scratch_alignment: None, structure_sizes: HashMap::new(), groups: Groups::default() }
+    pub fn new(plan: &DevicePlan<'_>) -> Self {
+        Self {
+            is_same_device: plan.is_same_device(),
+            has_its_sizes: plan.is_same_device() && !plan.trace.header().has_snapshot,
+            scratch_alignment: None,
+            structure_sizes: HashMap::new(),
+            groups: Groups::default(),
+        }
     }
 
     /// What the device does with the translated copies.
@@ -63,18 +71,16 @@ impl Rays {
             || matches!(command, CreateAccelerationStructureKHR | DestroyAccelerationStructureKHR)
             || matches!(command, CmdCopyAccelerationStructureKHR | CmdCopyMemoryToAccelerationStructureKHR)
             || matches!(command, CmdBuildAccelerationStructuresKHR | CmdBuildAccelerationStructuresIndirectKHR)
+            || command == CmdCopyAccelerationStructureToMemoryKHR
             || matches!(command, CmdTraceRaysKHR | CmdTraceRaysIndirectKHR | CmdTraceRaysIndirect2KHR)
     }
 
     /// The call's addresses must be real ones already.
     pub fn call(&mut self, call: Call<'_>, space: &mut Space, jobs: &mut Jobs, below: &mut Below<'_>) -> Result<u64> {
         match call {
-            Call::CmdCopyAccelerationStructureKHR(copy)
-                if copy.info().mode() == vk::CopyAccelerationStructureModeKHR::COMPACT && !self.is_same_device =>
-            {
-                below
-                    .report
-                    .warn("an acceleration structure is compacted into the room that it took on the captured device");
+            Call::CmdCopyAccelerationStructureToMemoryKHR(_) if !self.is_same_device => {
+                below.report.warn("an acceleration structure is not serialized, as it would take other room here");
+                return Ok(SUCCESS);
             }
             Call::CreateRayTracingPipelinesKHR(call) => return self.groups.create(call, &mut jobs.spans, below),
             Call::GetRayTracingShaderGroupHandlesKHR(call) => return self.groups.learn(call, &mut jobs.spans, below),
@@ -103,6 +109,11 @@ impl Rays {
             {
                 return Err(Error::lacking("a translation of the instances of an indirect top-level build"));
             }
+            Call::CmdBuildAccelerationStructuresIndirectKHR(call) => {
+                for (index, build) in call.infos().iter().enumerate() {
+                    self.fit(call.command_buffer(), build, &call.max_primitive_counts(index).to_vec(), jobs, below)?;
+                }
+            }
             Call::CmdTraceRaysKHR(call) => translate_tables!(self, call, jobs, below),
             Call::CmdTraceRaysIndirectKHR(call) => translate_tables!(self, call, jobs, below),
             Call::CmdTraceRaysIndirect2KHR(call) => self.trace_indirect(call, space, jobs, below)?,
@@ -121,7 +132,7 @@ impl Rays {
         let (commands, mut work) = (call.command_buffer(), Vec::new());
         for (index, build) in call.infos().iter().enumerate() {
             let ranges = call.build_range_infos(index);
-            self.fit(commands, build, ranges, jobs, below)?;
+            self.fit(commands, build, &Vec::from_iter(ranges.iter().map(|range| range.primitive_count)), jobs, below)?;
             for (index, geometry) in build.geometries().iter().chain(build.pp_geometries()).enumerate() {
                 let range = ranges.at(index);
                 let size = range.primitive_count;
@@ -145,13 +156,12 @@ impl Rays {
         jobs.run(commands, &work, below)
     }
 
-    /// The program sized the structure and its scratch memory for its own device, and aligned the latter for the
-    /// captured address.
+    /// The program sized the scratch memory for its own device, and aligned it for the captured address.
     fn fit(
         &mut self,
         commands: vk::CommandBuffer,
         build: Build<'_>,
-        ranges: List<Decoded<'_>, BuildRange>,
+        counts: &[u32],
         jobs: &mut Jobs,
         below: &mut Below<'_>,
     ) -> Result<()> {
@@ -159,22 +169,21 @@ impl Rays {
             let limits: vk::PhysicalDeviceAccelerationStructurePropertiesKHR = below.driver().physical.chained();
             limits.min_acceleration_structure_scratch_offset_alignment.max(1).into()
         });
-        if self.is_same_device && build.scratch_data().is_multiple_of(alignment) {
+        if self.has_its_sizes && build.scratch_data().is_multiple_of(alignment) {
             return Ok(());
         }
-        if ranges.len() != build.geometry_count() as usize {
+        if counts.len() != build.geometry_count() as usize {
             return Err(Error::invalid("an acceleration structure is built without ranges"));
         }
-        let counts: Vec<u32> = ranges.iter().map(|range| range.primitive_count).collect();
         let (mut sizes, on_device) =
             (vk::AccelerationStructureBuildSizesInfoKHR::default(), vk::AccelerationStructureBuildTypeKHR::DEVICE);
-        below.get_acceleration_structure_build_sizes_khr(on_device, &build.raw(), &counts, &mut sizes)?;
+        below.get_acceleration_structure_build_sizes_khr(on_device, &build.raw(), counts, &mut sizes)?;
         let is_update = build.mode() == vk::BuildAccelerationStructureModeKHR::UPDATE;
         let (needed, room) =
             (sizes.acceleration_structure_size, self.structure_sizes.get(&build.dst_acceleration_structure()));
         if let Some(room) = room.filter(|room| !is_update && !self.is_same_device && **room < needed) {
-            return Err(Error::lacking(format_args!(
-                "acceleration structures as small as the captured ones: one of {room} bytes needs {needed} here"
+            return Err(Error::failed(format_args!(
+                "an acceleration structure of {room} bytes needs {needed} here, which reading the trace did not foresee"
             )));
         }
         let scratch = if is_update { sizes.update_scratch_size } else { sizes.build_scratch_size };

@@ -22,10 +22,12 @@ pub struct Space {
     pub buffers: Buffers,
     /// How far each buffer has moved.
     distances: HashMap<vk::Buffer, u64>,
-    /// The captured address of each acceleration structure.
-    structure_addresses: HashMap<vk::AccelerationStructureKHR, u64>,
-    /// By captured address, the structures that are there and how far they have moved, the newest last.
-    structures: HashMap<u64, Vec<(vk::AccelerationStructureKHR, u64)>>,
+    /// The program's buffer of each acceleration structure whose address is not yet known.
+    pub new_structures: HashMap<vk::AccelerationStructureKHR, vk::Buffer>,
+    /// The captured addresses of the structures in each buffer. They outlast their handles, as the structures do.
+    structure_addresses: HashMap<vk::Buffer, HashSet<u64>>,
+    /// By captured address, the buffers that have a structure there and how far it has moved, the newest last.
+    structures: HashMap<u64, Vec<(vk::Buffer, u64)>>,
     /// Made when the first shader needs them.
     tables: Option<Tables>,
 }
@@ -93,6 +95,7 @@ impl Space {
     /// What an aliasing buffer still covers is never out of the table, not even for a moment.
     pub fn remove_buffer(&mut self, gone: &Buffer, driver: &Driver) -> Result<()> {
         self.kept.remove(&gone.handle);
+        self.remove_structures(gone.handle, driver)?;
         let (Some(distance), Some(tables)) = (self.distances.remove(&gone.handle), &mut self.tables) else {
             return Ok(());
         };
@@ -113,24 +116,26 @@ impl Space {
         captured: u64,
         below: &mut Below<'_>,
     ) -> Result<()> {
-        if handle == vk::AccelerationStructureKHR::null() || self.structure_addresses.contains_key(&handle) {
-            return Ok(());
-        }
+        let Some(buffer) = self.new_structures.remove(&handle) else { return Ok(()) };
         let info = vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(handle);
         let real = below.get_acceleration_structure_device_address_khr(&info)?;
-        self.structure_addresses.insert(handle, captured);
-        self.structures.entry(captured).or_default().push((handle, real.wrapping_sub(captured)));
+        self.structure_addresses.entry(buffer).or_default().insert(captured);
+        let holders = self.structures.entry(captured).or_default();
+        holders.retain(|(other, _)| *other != buffer);
+        holders.push((buffer, real.wrapping_sub(captured)));
         self.enter_structure(captured, below.driver())
     }
 
-    pub fn remove_structure(&mut self, handle: vk::AccelerationStructureKHR, driver: &Driver) -> Result<()> {
-        let Some(captured) = self.structure_addresses.remove(&handle) else { return Ok(()) };
-        let others = self.structures.entry(captured).or_default();
-        others.retain(|(other, _)| *other != handle);
-        if others.is_empty() {
-            self.structures.remove(&captured);
+    fn remove_structures(&mut self, buffer: vk::Buffer, driver: &Driver) -> Result<()> {
+        for captured in self.structure_addresses.remove(&buffer).unwrap_or_default() {
+            let others = self.structures.entry(captured).or_default();
+            others.retain(|(other, _)| *other != buffer);
+            if others.is_empty() {
+                self.structures.remove(&captured);
+            }
+            self.enter_structure(captured, driver)?;
         }
-        self.enter_structure(captured, driver)
+        Ok(())
     }
 
     /// The device must be idle.

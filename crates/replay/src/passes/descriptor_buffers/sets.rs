@@ -23,7 +23,8 @@ pub struct Sets {
     free: HashMap<(u64, u32), Vec<vk::DescriptorSet>>,
     /// The views of each buffer, by offset, range and format.
     views: HashMap<vk::Buffer, HashMap<(u64, u64, vk::Format), vk::BufferView>>,
-    structures: HashMap<u64, vk::AccelerationStructureKHR>,
+    /// The handles at each address, the newest last.
+    structures: HashMap<u64, Vec<vk::AccelerationStructureKHR>>,
     /// Destroyed at the end: our pools, and what the program destroyed while held calls or our sets may need it.
     kept: Vec<(vk::ObjectType, u64)>,
 }
@@ -139,7 +140,12 @@ impl Sets {
                 }
                 Type::ACCELERATION_STRUCTURE_KHR => {
                     let null = (request.address == 0).then(Default::default);
-                    let Some(structure) = self.structures.get(&request.address).copied().or(null) else { continue };
+                    let Some(structure) =
+                        self.structures.get(&request.address).and_then(|it| it.last().copied()).or(null)
+                    else {
+                        below.report.warn("a descriptor of an acceleration structure that has no handle is missing");
+                        continue;
+                    };
                     let link = vk::WriteDescriptorSetAccelerationStructureKHR {
                         acceleration_structure_count: 1,
                         p_acceleration_structures: below.arena().copy(&[structure]),
@@ -195,11 +201,14 @@ impl Sets {
             Call::DestroyDescriptorUpdateTemplate(call) => return self.keep(call.descriptor_update_template()),
             Call::GetAccelerationStructureDeviceAddressKHR(call) => {
                 let (structure, address) = (call.info().acceleration_structure(), below.forward(call)?);
-                self.structures.insert(address, structure);
+                self.structures.entry(address).or_default().push(structure);
                 return Ok(address);
             }
             Call::DestroyAccelerationStructureKHR(call) => {
-                self.structures.retain(|_, structure| *structure != call.acceleration_structure());
+                self.structures.retain(|_, handles| {
+                    handles.retain(|handle| *handle != call.acceleration_structure());
+                    !handles.is_empty()
+                });
             }
             Call::CreateGraphicsPipelines(call) => clear_pipeline_flag!(call),
             Call::CreateComputePipelines(call) => clear_pipeline_flag!(call),

@@ -85,11 +85,12 @@ fn a_structure_that_a_transfer_wrote_over_is_not_built_again() {
 }
 
 #[test]
-fn what_a_shader_wrote_over_a_structure_is_kept_unless_the_frames_reach_both() {
+fn what_a_shader_wrote_over_a_structure_is_kept_even_if_the_frames_reach_both() {
     let lab = Lab::new().x11();
     passes_three_ways(&lab, &sample("shader-over-structure"));
     let capture = lab.capture(&Program::sample("shader-over-structure"), &["--frames", "11"]);
-    assert!(capture.run.stderr.contains("both an acceleration structure and other data"), "{}", capture.run);
+    assert!(!capture.run.stderr.contains("vkreplay: warning"), "{}", capture.run);
+    assert_eq!(lab.replay_cleanly(&capture, &[]).frames, capture.run.frames[10..11]);
 }
 
 /// `VKREPLAY_TEST_SEEDS` says how many programs.
