@@ -80,3 +80,14 @@ fn a_store_through_a_disguised_address_gets_a_warning_whose_advice_helps() {
     lab.replay(&capture.trace, &[]).succeeds().says("replay with --follow-stores");
     replays(&lab, &capture, &["--follow-stores"]);
 }
+
+#[test]
+fn what_cannot_be_cut_cleanly_gets_a_warning() {
+    let lab = Lab::new().x11();
+    for (name, warning) in
+        [("db-stored-in-query", "while a query is active"), ("db-stored-in-pass", "inside a render pass")]
+    {
+        let capture = lab.capture(&sample(name, 3), &[]);
+        assert_same_frames(&capture.run.frames, &lab.replay_cleanly(&capture, &[]).says(warning).frames);
+    }
+}

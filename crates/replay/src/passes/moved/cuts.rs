@@ -5,10 +5,10 @@ use vkreplay_formats::typed::Decoded;
 use vkreplay_state::effects::{self, Effect, Kinds};
 
 use super::regions::Regions;
-use super::steps::Step;
+use super::steps::{Step, binds_descriptors};
 use super::watch::Watch;
 use crate::Report;
-use crate::pass::Call;
+use crate::pass::{Call, view};
 
 #[derive(Default)]
 pub struct Cut {
@@ -60,23 +60,19 @@ pub struct Flat<'a> {
 struct Rendering {
     is_open: bool,
     suspends: bool,
-    /// Whether one of its draws may have written descriptors, and whether a dependency has followed.
+    /// Whether one of its draws may have written descriptors, whether a dependency has followed, and then a draw.
     has_stored: bool,
     has_waited: bool,
+    has_used: bool,
 }
 
-fn is_suspending(info: crate::pass::view::RenderingInfo<Decoded<'_>>) -> bool {
+fn is_suspending(info: view::RenderingInfo<Decoded<'_>>) -> bool {
     info.flags().contains(vk::RenderingFlags::SUSPENDING)
 }
 
 /// The cuts of a batch of which every command is known, in order. `has_used` is as for [`before_batch`].
 pub fn inside_batch(watch: &mut Watch, commands: &[Flat<'_>], has_used: &mut bool, report: &mut Report) -> Vec<Cut> {
-    let uses = commands.iter().any(|it| {
-        matches!(
-            it.call,
-            Call::CmdBindDescriptorBuffersEXT(_) | Call::CmdBindResourceHeapEXT(_) | Call::CmdBindSamplerHeapEXT(_)
-        )
-    });
+    let uses = commands.iter().any(|it| binds_descriptors(it.call.command()));
     if uses {
         watch.begin_batch();
     }
@@ -89,6 +85,7 @@ pub fn inside_batch(watch: &mut Watch, commands: &[Flat<'_>], has_used: &mut boo
         let starts_work = kinds.intersects(Kinds::RUNS_SHADERS | Kinds::BEGINS_PASS | Kinds::BEGINS_QUERY);
         let replaces = steps.iter().any(|step| matches!(step, Step::Write(target, _) if watch.is_watched(target)));
         if rendering.is_open {
+            rendering.has_used |= rendering.has_waited && kinds.intersects(Kinds::RUNS_SHADERS);
             rendering.has_waited |=
                 rendering.has_stored && kinds.intersects(Kinds::BARRIER | Kinds::NEXT_SUBPASS | Kinds::WAITS_FOR_EVENT);
         } else if starts_work && uses && watch.has_unread() {
@@ -124,7 +121,7 @@ pub fn inside_batch(watch: &mut Watch, commands: &[Flat<'_>], has_used: &mut boo
                 Effect::BeginRendering(info) => (rendering.is_open, rendering.suspends) = (true, is_suspending(info)),
                 Effect::EndPass if !rendering.suspends => {
                     let ended = std::mem::take(&mut rendering);
-                    if ended.has_waited && uses {
+                    if ended.has_used && uses {
                         cuts.push(Cut { before: index + 1, unread: watch.take_unread(), is_too_late: true });
                         *has_used = false;
                     }

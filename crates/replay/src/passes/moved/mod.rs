@@ -3,7 +3,8 @@
 //! Those passes keep a [`mirror`] of each descriptor buffer or heap. It follows the host's writes and the [`transfers`]
 //! of what the host wrote, and they translate from it when work is submitted. This pass sees to the rest:
 //!
-//! 1. The [`watch`] knows which bytes the device may have written in other ways, and which [`shaders`] store by address.
+//! 1. The [`watch`] learns from [`calls`] which bytes the device may have written in other ways, and which
+//!    [`shaders`] store by address.
 //! 2. Before work that may use such bytes, the submission is [cut](cuts), if need be inside a command buffer, whose
 //!    [`parts`] are then recorded anew.
 //! 3. At each cut the [`reader`] waits for the device and gives the bytes to [`Pass::device_wrote`].
@@ -11,8 +12,10 @@
 //! A submission is also cut before a transfer that replaces descriptors which it has used. So the lower passes can take
 //! the descriptors of a submission to be the same for all of its draws.
 //!
-//! The [`outlook`] runs the same watch over the trace beforehand. Where that finds no cut, there is no pass.
+//! The [`outlook`] runs the same watch over the trace beforehand. Where that finds no cut, there is no pass, or one
+//! that only looks at each buffer twice, in case a shader has stored to an address that the trace does not show.
 
+mod calls;
 mod cuts;
 pub mod mirror;
 mod outlook;
@@ -58,11 +61,13 @@ pub fn plan(plan: &mut DevicePlan<'_>, outlooks: &mut Outlooks) -> Option<Box<dy
     }
     let watch = Watch::new(mappable, outlook.pointed_at.clone(), outlook.stores_by_address);
     let cutter = Cutter::new(watch, outlook.cutting == Cutting::InsideBatches, plan.fit.needs.uses(Command::SetEvent));
-    Some(Box::new(Moved { cutter, kept: Vec::new() }))
+    Some(Box::new(Moved { cutter, only_checks: outlook.cutting == Cutting::Never, kept: Vec::new() }))
 }
 
 struct Moved {
     cutter: Cutter,
+    /// No cut was foreseen, so all that is left to do is the look for stores that were not.
+    only_checks: bool,
     /// What the program has destroyed and held calls may still name.
     kept: Vec<(vk::ObjectType, u64)>,
 }
@@ -102,6 +107,8 @@ impl Moved {
         let pending = watch.before(call);
         let returned = below.forward(call)?;
         match call {
+            // A higher pass that asks for itself gets the real address.
+            Call::GetBufferDeviceAddress(_) if below.captured.is_none() => {}
             Call::GetBufferDeviceAddress(call) => watch.note_address(call.info().buffer(), returned),
             _ if call.command().def().class == Class::Create && pass::check(call.command(), returned).is_err() => {}
             _ => watch.after(call, pending),
@@ -114,7 +121,13 @@ impl Pass for Moved {
     fn claims(&self, command: Command) -> bool {
         // The layer's own queries tell the sizes of images.
         let asks_size = matches!(command, Command::GetImageMemoryRequirements | Command::GetImageMemoryRequirements2);
-        self.cutter.watch.follows(command) && !asks_size
+        let is_watched = match self.only_checks {
+            true => {
+                Buffers::follows(command) || steps::binds_descriptors(command) || command == Command::CmdExecuteCommands
+            }
+            false => self.cutter.watch.follows(command) && !asks_size,
+        };
+        is_watched
             || recordings::follows(command)
             || matches!(command, Command::QueueSubmit | Command::QueueSubmit2)
             || matches!(command, Command::GetDeviceQueue | Command::GetDeviceQueue2)

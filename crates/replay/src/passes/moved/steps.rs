@@ -1,6 +1,7 @@
 //! What recorded commands do, as far as it bears on the bytes of descriptors.
 
 use ash::vk;
+use vkreplay_formats::Command;
 
 use super::regions::Region;
 
@@ -8,6 +9,11 @@ use super::regions::Region;
 pub const MOST_NESTING: usize = 32;
 /// A batch is followed this far, since secondaries that execute others can multiply their commands without end.
 pub const MOST_COMMANDS: usize = 1 << 24;
+
+pub fn binds_descriptors(command: Command) -> bool {
+    use Command::*;
+    matches!(command, CmdBindDescriptorBuffersEXT | CmdBindResourceHeapEXT | CmdBindSamplerHeapEXT)
+}
 
 #[derive(Clone)]
 pub enum Origin {
@@ -24,7 +30,7 @@ pub enum Step {
     /// A shader that stores by address is bound.
     BindStoringShader,
     Write(Region, Origin),
-    /// Something is written that no command names: by address, or into a linear image.
+    /// Something is written that no command names: by address, or through a linear image or a sparse buffer.
     WriteUnnamed,
     Execute(vk::CommandBuffer),
 }

@@ -16,6 +16,8 @@ use vk::DescriptorSetLayoutCreateFlags as LayoutFlags;
 const PUSHING: Need =
     Need::new(3, &[], &[feature!(PhysicalDeviceDescriptorBufferFeaturesEXT.descriptor_buffer_push_descriptors)]);
 const SPARSE: Need = Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.sparse_binding)]);
+const FRAGMENT_STORES: Need =
+    Need::new(1, &[], &[feature!(PhysicalDeviceFeatures2.features.fragment_stores_and_atomics)]);
 const COMPUTE: vk::PipelineBindPoint = vk::PipelineBindPoint::COMPUTE;
 
 pub const SAMPLES: &[Sample] = &[
@@ -47,6 +49,8 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("db-large-set-moved-by-transfer", &[DESCRIPTOR_BUFFER, PARTIALLY_BOUND], moved::large_set),
     Sample::heavy("db-beside-stores", &[DESCRIPTOR_BUFFER], moved::beside_stores),
     Sample::heavy("db-disguised-pointer", &[DESCRIPTOR_BUFFER], |gpu, screen| moved::by_pointer(gpu, screen, !0)),
+    Sample::heavy("db-stored-in-query", &[DESCRIPTOR_BUFFER], moved::inside_a_query),
+    Sample::heavy("db-stored-in-pass", &[DESCRIPTOR_BUFFER, FRAGMENT_STORES], moved::inside_a_pass),
     Sample::heavy("db-sparse", &[DESCRIPTOR_BUFFER, SPARSE], moved::sparse),
 ];
 

@@ -214,6 +214,68 @@ pub fn between_passes(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     Ok(())
 }
 
+/// An occlusion query is active while a shader moves a set and another reads it.
+pub fn inside_a_query(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let (stock, queries) = (Stock::new(gpu, Memory::Device), gpu.queries(vk::QueryType::OCCLUSION, 1));
+    let mover = stock.mover(stock.second_set(), 0);
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            raw!(gpu.device.cmd_reset_query_pool(commands.raw, queries, 0, 1));
+            raw!(gpu.device.cmd_begin_query(commands.raw, queries, 0, Default::default()));
+            stock.bind(commands);
+            mover(commands, frame as usize % 3);
+            stock.read(commands, 0);
+            raw!(gpu.device.cmd_end_query(commands.raw, queries, 0));
+        });
+        stock.show(screen, &[frame as usize % 3])?;
+    }
+    Ok(())
+}
+
+/// Each of two subpasses moves a set, so the second could have used what the first wrote.
+pub fn inside_a_pass(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let stock = Stock::new(gpu, Memory::Device);
+    let dependency = [vk::SubpassDependency::default()
+        .dst_subpass(1)
+        .src_stage_mask(vk::PipelineStageFlags::ALL_GRAPHICS)
+        .dst_stage_mask(vk::PipelineStageFlags::ALL_GRAPHICS)
+        .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+        .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)];
+    let subpasses = [vk::SubpassDescription::default(); 2];
+    let info = vk::RenderPassCreateInfo::default().subpasses(&subpasses).dependencies(&dependency);
+    let (pass, layout) = (gpu.own(raw!(gpu.device.create_render_pass(&info, None))), stock.heap.probe.layout);
+    let info =
+        vk::FramebufferCreateInfo::default().render_pass(pass).width(Target::SIDE).height(Target::SIDE).layers(1);
+    let framebuffer = gpu.own(raw!(gpu.device.create_framebuffer(&info, None)));
+    let raster = Raster::new(gpu, layout, pass, shader!("cover.vert"), shader!("move.frag"));
+    let pipelines = [0, 1].map(|subpass| {
+        raster.build_with(gpu, |info| {
+            (info.subpass, info.flags) = (subpass, vk::PipelineCreateFlags::DESCRIPTOR_BUFFER_EXT)
+        })
+    });
+    let begin = vk::RenderPassBeginInfo::default().render_pass(pass).framebuffer(framebuffer).render_area(Target::AREA);
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            stock.bind(commands);
+            raw!(gpu.device.cmd_begin_render_pass(commands.raw, &begin, vk::SubpassContents::INLINE));
+            for (subpass, pick) in Stock::picks(frame).into_iter().enumerate() {
+                if subpass > 0 {
+                    raw!(gpu.device.cmd_next_subpass(commands.raw, vk::SubpassContents::INLINE));
+                }
+                let source = halves(gpu.address(&stock.sets) + pick as u64 * stock.heap.step);
+                commands.bind_graphics(pipelines[subpass]);
+                commands.push(layout, &[[stock.count as u32, 0], source, halves(stock.second_set())].concat());
+                raw!(gpu.device.cmd_draw(commands.raw, 3, 1, 0, 0));
+            }
+            raw!(gpu.device.cmd_end_render_pass(commands.raw));
+            commands.barrier();
+            stock.read(commands, 0);
+        });
+        stock.show(screen, &Stock::picks(frame)[1..])?;
+    }
+    Ok(())
+}
+
 /// Only the host writes descriptors, while a shader stores through a pointer to something else.
 pub fn beside_stores(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     let stock = Stock::new(gpu, Memory::Coherent);
