@@ -43,6 +43,11 @@ impl Input {
         }
     }
 
+    pub fn require_frame(&self, frame: u64) -> Result<(), Failure> {
+        let frames = self.trace.summary().map_err(|error| self.failure(error))?.frames();
+        if (1..=frames).contains(&frame) { Ok(()) } else { Err(self.no_such_frame(frame, frames)) }
+    }
+
     pub fn warn_if_cut_short(&self, ending: Ending) {
         if ending == Ending::CutShort {
             exit::say(format_args!("warning: {} was cut short, so its last frame may be unfinished", self.name));

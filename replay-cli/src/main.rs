@@ -13,7 +13,6 @@ mod layer;
 mod needs;
 mod output;
 mod terminal;
-mod values;
 
 use std::process::ExitCode;
 
@@ -45,8 +44,18 @@ enum Command {
     Descriptors(commands::descriptors::Arguments),
     /// Check the loader, drivers, layer and memory tracking of this machine
     Doctor(commands::doctor::Arguments),
+    /// List the passes and draws of a frame, with the numbers that the other commands take
+    Draws(commands::draws::Arguments),
     /// Print a trace's calls with their arguments
     Dump(commands::dump::Arguments),
+    /// Write what a draw read and wrote, or each pass of a frame, as pictures, bytes and a page
+    Extract(commands::extract::Arguments),
+    /// Show which draws, clears and copies changed a pixel
+    Pixel(commands::pixel::Arguments),
+    /// Cut a trace down to the one draw that shows a difference, a crash or a hang
+    Reduce(commands::reduce::Arguments),
+    /// Write each shader of a trace as HASH.spv
+    Shaders(commands::shaders::Arguments),
     /// Describe a trace
     Info(commands::info::Arguments),
     /// Install the capture layer, so that VKREPLAY_CAPTURE=1 captures any program
@@ -78,6 +87,11 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Descriptors(arguments)) => commands::descriptors::run(&arguments),
         Some(Command::Doctor(arguments)) => commands::doctor::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
+        Some(Command::Draws(arguments)) => commands::draws::run(&arguments),
+        Some(Command::Extract(arguments)) => commands::extract::run(&arguments),
+        Some(Command::Pixel(arguments)) => commands::pixel::run(&arguments),
+        Some(Command::Reduce(arguments)) => commands::reduce::run(&arguments),
+        Some(Command::Shaders(arguments)) => commands::shaders::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
         Some(Command::Manual) => commands::manual::run(Cli::command()),

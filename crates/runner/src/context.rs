@@ -65,6 +65,7 @@ impl<'a> Run<'a> {
     pub fn launch(&self, entry: &'a Entry) -> Launch<'a> {
         Launch {
             env: &entry.settings.env,
+            patience: None,
             timeout: entry.settings.timeout.map_or(DEFAULT_TIMEOUT, Duration::from_secs_f64),
         }
     }

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::report::{RESULTS_FILE, Report};
-use crate::results::{Case, Results, Status, VERSION};
+use crate::results::{Case, Results, VERSION};
 use crate::text::shown;
-use crate::{Error, files};
+use crate::{Error, Status, files};
 
 /// Each input is a report's folder or a file of results. A trace that none of them ran is a failure.
 pub fn merge(inputs: &[PathBuf], report: Option<&Report>) -> Result<Results, Error> {

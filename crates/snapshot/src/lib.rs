@@ -33,6 +33,7 @@ mod generated;
 mod hooks;
 mod input_pool;
 mod inputs;
+mod narrow;
 mod need;
 mod objects;
 mod plan;

@@ -7,6 +7,7 @@ use vkreplay_formats::Id;
 use vkreplay_state::ranges::{RangeIndex, RangeSet};
 
 use crate::devices::Devices;
+use crate::narrow::Narrowed;
 use crate::need::{Need, Section};
 use crate::objects::Key;
 use crate::vulkan::trace::id_of;
@@ -55,6 +56,7 @@ pub struct Plan {
     /// The snapshot has zeros for these, unless [`Plan::supply_texels`] gets their contents before it is pruned.
     pub unread_images: Vec<UnreadImage>,
     pub(crate) supplied: FxHashMap<Id, Vec<u8>>,
+    pub(crate) narrowed: Option<Narrowed>,
     /// What could not be saved, in sentences for the user.
     pub warnings: Vec<String>,
 }
@@ -66,6 +68,16 @@ impl Plan {
             Some(texels) => _ = self.supplied.insert(image, texels),
             None => self.warn("the earlier picture in a swapchain image could not be read"),
         }
+    }
+
+    /// Stores no contents but these. Their objects must be live in the tracker that the snapshot was taken from.
+    pub fn narrow(
+        &mut self,
+        tracker: &crate::tracker::Tracker,
+        buffers: impl Iterator<Item = (Id, Range<u64>)>,
+        images: impl Iterator<Item = Id>,
+    ) {
+        self.narrowed = Some(Narrowed::new(tracker, buffers, images));
     }
 
     /// What stands in for a piece's bytes.

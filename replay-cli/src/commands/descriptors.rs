@@ -39,7 +39,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let mut progress = Progress::new("Reading", input.trace.file_bytes());
     let answer = inspect(&input.trace, &query, |offset| progress.set(offset)).map_err(|error| input.failure(error))?;
     progress.clear();
-    let report = match answer {
+    let mut report = match answer {
         Answer::Found(report) => report,
         Answer::NoSuchFrame(frames, ending) => {
             input.warn_if_cut_short(ending);
@@ -57,6 +57,9 @@ pub fn run(arguments: &Arguments) -> Outcome {
             ));
         }
     };
+    if arguments.contents {
+        vkreplay_debugger::add_members(&input.trace, &mut report)?;
+    }
     if arguments.json {
         print_json(&report)?;
     } else {

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use ash::vk;
 use serde::Serialize;
 use serde_json::json;
+use vkreplay_debugger::DrawNumbers;
+use vkreplay_debugger::values::{Bytes, Shown};
 use vkreplay_formats::container::Ending;
 use vkreplay_formats::frames::FrameRanges;
 use vkreplay_formats::record::Pictures;
@@ -17,7 +19,6 @@ use vkreplay_model::text::{self, Handle, Hex};
 use crate::exit::{self, Failure, Outcome};
 use crate::input::{Input, Stop, describe_unfinished};
 use crate::terminal::{Progress, json_line};
-use crate::values::{Bytes, Shown};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -52,6 +53,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         wanted,
         out: BufWriter::new(io::stdout().lock()),
         decoder: Decoder::default(),
+        numbers: DrawNumbers::new(&input.trace, first),
         in_snapshot: input.trace.header().has_snapshot,
         heading: None,
         latest_shown: HashMap::new(),
@@ -102,6 +104,11 @@ struct CallLine<'a> {
     returned: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     snapshot: bool,
+    /// Its number in the frame in which it first runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    draw: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    draw_frame: Option<u64>,
 }
 
 struct Dump<'a, W> {
@@ -109,6 +116,7 @@ struct Dump<'a, W> {
     wanted: Option<Vec<bool>>,
     out: W,
     decoder: Decoder,
+    numbers: DrawNumbers,
     in_snapshot: bool,
     /// The frame of the latest heading, and whether that was the snapshot's.
     heading: Option<(u64, bool)>,
@@ -150,14 +158,30 @@ impl<W: Write> Dump<'_, W> {
         let value = self.decoder.decode(call)?;
         let [args, result] = [value, value.result()].map(|value| Shown { value, whole: self.arguments.data });
         let (&Call { number, thread, returned, .. }, name) = (call, call.command.name());
+        let (draw_frame, draw) = self.numbers.of(call).unzip();
         if self.arguments.json {
             let (kind, snapshot) = (if call.implied { "implied" } else { "call" }, self.in_snapshot);
-            let line = CallLine { kind, call: number, frame, thread, name, args, result, returned, snapshot };
+            let line = CallLine {
+                kind,
+                call: number,
+                frame,
+                thread,
+                name,
+                args,
+                result,
+                returned,
+                snapshot,
+                draw,
+                draw_frame,
+            };
             return Ok(json_line(&mut self.out, &line)?);
         }
         match call.implied {
             true => write!(self.out, "{:>8} t{thread} {name}({args})", "implied")?,
             false => write!(self.out, "{number:>8} t{thread} {name}({args})")?,
+        }
+        if let Some((draw, frame)) = draw.zip(draw_frame) {
+            write!(self.out, " [draw {draw} of frame {frame}]")?;
         }
         match returned {
             false => writeln!(self.out, " <- never returned")?,

@@ -66,6 +66,8 @@ pub struct Arguments {
     #[arg(long)]
     git_bisect: bool,
     #[command(flatten)]
+    edited: super::shaders::Edited,
+    #[command(flatten)]
     outputs: Outputs,
 }
 
@@ -115,6 +117,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         outliers: arguments.tolerance.outliers,
         timeout: arguments.timeout,
         max_slowdown: arguments.max_slowdown,
+        env: arguments.edited.environment()?,
         ..Settings::default()
     };
     let mut suite = Suite::load(&arguments.suite, &given)?;
@@ -168,6 +171,7 @@ impl Arguments {
         let options = [
             ("baselines", self.baselines.as_ref().map(|folder| folder.to_string_lossy().into_owned())),
             ("gpu", self.gpu.clone()),
+            ("shaders", self.edited.shaders.as_ref().map(|folder| folder.to_string_lossy().into_owned())),
             ("frames", self.frames.clone()),
             ("timeout", text(self.timeout)),
             ("tolerance", text(self.tolerance.tolerance)),

@@ -9,12 +9,15 @@
 //! | `corrupt:COMMAND:N` | It does nothing. COMMAND returns no value: a draw, a dispatch or a copy. |
 //! | `corrupt:FRAME:DRAW` | That draw does nothing. |
 //! | `corrupt:push:WORD[:WORD]…` | Each draw or dispatch whose latest push constants begin with these words does nothing. |
+//! | `EFFECT:draw:WORD[:WORD]…` | `corrupt`, `crash` or `hang`, for each draw whose arguments begin with these words. |
+//! | `EFFECT:run:WORD[:WORD]…` | `crash`, `hang` or `lose`, for the next submission after such a draw is recorded. |
 //!
 //! With `TEST_FAULT_ONCE=FILE` only the process that creates FILE has the fault.
 //!
 //! A headless replay presents nothing, so FRAME counts the recordings of command buffers that hold a draw, and DRAW
 //! the draws in that recording. These are the trace's numbers if the program records its draws once a frame, ahead of
-//! any dispatch. The `push` form holds however often, and in whatever order, the commands are recorded.
+//! any dispatch. The last three forms hold however often, and in whatever order, the commands are recorded. A
+//! multi-draw has the arguments of a plain one for its first record.
 
 use std::collections::HashMap;
 use std::ffi::c_void;
@@ -41,6 +44,7 @@ enum Plan {
     Call { effect: Effect, command: String, number: u64 },
     Draw { frame: u64, draw: u64 },
     Pushed(Vec<u32>),
+    Arguments { effect: Effect, is_late: bool, words: Vec<u32> },
 }
 
 fn parse(text: &str) -> Option<Plan> {
@@ -55,6 +59,11 @@ fn parse(text: &str) -> Option<Plan> {
         ["corrupt", "push", words @ ..] => {
             words.iter().map(|word| word.parse().ok()).collect::<Option<_>>().map(Plan::Pushed)
         }
+        [effect, when @ ("draw" | "run"), words @ ..] => Some(Plan::Arguments {
+            effect: effects.iter().find(|(name, _)| name == effect)?.1,
+            is_late: *when == "run",
+            words: words.iter().map(|word| word.parse().ok()).collect::<Option<_>>()?,
+        }),
         ["corrupt", frame, draw] if !frame.starts_with("vk") => {
             Some(Plan::Draw { frame: frame.parse().ok()?, draw: draw.parse().ok()? })
         }
@@ -78,6 +87,7 @@ static PLAN: LazyLock<Plan> = LazyLock::new(|| {
 static CALLS: AtomicU64 = AtomicU64::new(0);
 static FRAMES: AtomicU64 = AtomicU64::new(0);
 static LOST: AtomicBool = AtomicBool::new(false);
+static IS_ARMED: AtomicBool = AtomicBool::new(false);
 static REGISTRY: Registry<Fault> = Registry::new();
 
 #[derive(Default)]
@@ -90,6 +100,7 @@ struct Recording {
 struct Fault {
     below: Below,
     swapchain: ash::khr::swapchain::DeviceFn,
+    multi: ash::ext::multi_draw::DeviceFn,
     recordings: Mutex<HashMap<vk::CommandBuffer, Recording>>,
 }
 
@@ -100,10 +111,18 @@ unsafe extern "system" fn negotiate_fault(negotiation: *mut Negotiation) -> vk::
 
 /// Counts a call, and tells whether it is the one that must not reach the driver.
 fn strikes(name: &str) -> bool {
-    let Plan::Call { effect, command, number } = &*PLAN else { return false };
-    if command != name || *effect != Effect::Slow && CALLS.fetch_add(1, Relaxed) + 1 != *number {
-        return false;
+    match &*PLAN {
+        Plan::Call { effect, command, number } if command == name => {
+            (*effect == Effect::Slow || CALLS.fetch_add(1, Relaxed) + 1 == *number) && strike(*effect, *number)
+        }
+        Plan::Arguments { effect, .. } if name.starts_with("QueueSubmit") && IS_ARMED.load(Relaxed) => {
+            strike(*effect, 0)
+        }
+        _ => false,
     }
+}
+
+fn strike(effect: Effect, microseconds: u64) -> bool {
     match effect {
         // SAFETY: the write is meant to fault, and does so inside the C library, as it would inside a driver.
         Effect::Crash => drop(unsafe { libc::memset(std::hint::black_box(std::ptr::dangling_mut()), 0, 1 << 12) }),
@@ -114,14 +133,36 @@ fn strikes(name: &str) -> bool {
         Effect::Skip => {}
         Effect::Slow => {
             let start = Instant::now();
-            while start.elapsed() < Duration::from_micros(*number) {}
+            while start.elapsed() < Duration::from_micros(microseconds) {}
         }
     }
-    *effect == Effect::Skip || LOST.load(Relaxed)
+    effect == Effect::Skip || LOST.load(Relaxed)
 }
 
+/// An argument of a draw, as the words of a fault name it.
+trait Word: Copy {
+    fn word(self) -> u32 {
+        0
+    }
+}
+
+impl Word for u32 {
+    fn word(self) -> u32 {
+        self
+    }
+}
+
+impl Word for i32 {
+    fn word(self) -> u32 {
+        self as u32
+    }
+}
+
+impl Word for u64 {}
+impl Word for vk::Buffer {}
+
 impl Fault {
-    fn skips_work(&self, commands: vk::CommandBuffer, name: &str) -> bool {
+    fn skips_work(&self, commands: vk::CommandBuffer, name: &str, arguments: &[u32]) -> bool {
         let mut recordings = self.recordings.lock().unwrap();
         let recording = recordings.entry(commands).or_default();
         match &*PLAN {
@@ -131,6 +172,10 @@ impl Fault {
                 }
                 recording.draws += 1;
                 (recording.frame, recording.draws) == (*frame, *draw)
+            }
+            Plan::Arguments { effect, is_late, words } if arguments.starts_with(words) => {
+                IS_ARMED.store(*is_late, Relaxed);
+                !is_late && strike(*effect, 0)
             }
             Plan::Pushed(words) => recording.pushed.starts_with(words),
             _ => false,
@@ -166,13 +211,53 @@ unsafe extern "system" fn push_constants(
     }
 }
 
+unsafe extern "system" fn draw_multi(
+    commands: vk::CommandBuffer,
+    count: u32,
+    draws: *const vk::MultiDrawInfoEXT,
+    instances: u32,
+    first_instance: u32,
+    stride: u32,
+) {
+    let device = REGISTRY.device(commands);
+    let arguments =
+        array(draws, count.min(1)).first().map(|it| [it.vertex_count, instances, it.first_vertex, first_instance]);
+    if !device.skips_work(commands, "CmdDrawMulti", &arguments.unwrap_or_default()) {
+        (device.multi.cmd_draw_multi_ext)(commands, count, draws, instances, first_instance, stride);
+    }
+}
+
+unsafe extern "system" fn draw_multi_indexed(
+    commands: vk::CommandBuffer,
+    count: u32,
+    draws: *const vk::MultiDrawIndexedInfoEXT,
+    instances: u32,
+    first_instance: u32,
+    stride: u32,
+    offset: *const i32,
+) {
+    let device = REGISTRY.device(commands);
+    let arguments = array(draws, count.min(1)).first().map(|it| {
+        [
+            it.index_count,
+            instances,
+            it.first_index,
+            *offset.as_ref().unwrap_or(&it.vertex_offset) as u32,
+            first_instance,
+        ]
+    });
+    if !device.skips_work(commands, "CmdDrawMultiIndexed", &arguments.unwrap_or_default()) {
+        (device.multi.cmd_draw_multi_indexed_ext)(commands, count, draws, instances, first_instance, stride, offset);
+    }
+}
+
 /// A hook that passes its arguments on unless the fault strikes. The first word says what the command does then.
 macro_rules! guarded {
     ($kind:ident $name:literal, $below:expr, $($argument:ident: $type:ty),*) => {{
         unsafe extern "system" fn hook(handle: Dispatchable, $($argument: $type),*) -> guarded!(@type $kind) {
             let device = REGISTRY.device(handle);
             let below: fn(&Fault) -> _ = $below;
-            if strikes($name) || guarded!(@also $kind, device, handle, $name) {
+            if strikes($name) || guarded!(@also $kind, device, handle, $name, $($argument),*) {
                 return guarded!(@result $kind);
             }
             below(&device)(vk::Handle::from_raw(vk::Handle::as_raw(handle)), $($argument as _),*)
@@ -185,7 +270,9 @@ macro_rules! guarded {
     (@result void) => { () };
     (@result work) => { () };
     (@result $kind:ident) => { vk::Result::ERROR_DEVICE_LOST };
-    (@also work, $device:ident, $handle:ident, $name:literal) => { $device.skips_work($handle, $name) };
+    (@also work, $device:ident, $handle:ident, $name:literal, $($argument:ident),*) => {
+        $device.skips_work($handle, $name, &[$($argument.word()),*])
+    };
     (@also waits, $($ignored:tt)*) => { LOST.load(Relaxed) };
     (@also $($ignored:tt)*) => { false };
 }
@@ -208,6 +295,8 @@ impl Layer for Fault {
                 hooks! { name;
                     "BeginCommandBuffer" => begin_command_buffer,
                     "CmdPushConstants" => push_constants,
+                    "CmdDrawMultiEXT" => draw_multi,
+                    "CmdDrawMultiIndexedEXT" => draw_multi_indexed,
                     "QueuePresent" => guarded!(waits "QueuePresent", |d| d.swapchain.queue_present_khr, info: Pointer),
                     $($name => guarded!($kind $name, |d| d.below.$version().$function, $($argument: $type),*),)*
                 }
@@ -254,6 +343,7 @@ impl Layer for Fault {
         LazyLock::force(&PLAN);
         let below = create(info)?;
         let swapchain = below.extension(|load| ash::khr::swapchain::DeviceFn::load(load));
-        Ok(Self { below, swapchain, recordings: Mutex::default() })
+        let multi = below.extension(|load| ash::ext::multi_draw::DeviceFn::load(load));
+        Ok(Self { below, swapchain, multi, recordings: Mutex::default() })
     }
 }

@@ -201,12 +201,36 @@ pub struct DescriptorReport {
     /// Why it is not known what the shader sees.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unresolved: Option<&'static str>,
+    /// A shader's name for it, and its contents by that shader's types. The inspector leaves both to its user.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub members: Vec<Member>,
 }
 
 impl DescriptorReport {
     /// Whether it is a known descriptor, and no null one.
     pub(super) fn is_of_something(&self) -> bool {
         self.resource.is_some() || self.sampler_state.is_some() || self.address.is_some()
+    }
+}
+
+/// A scalar, a vector or a matrix in a shader's block.
+#[derive(Debug, Serialize)]
+pub struct Member {
+    /// Such as `lights[2].colour`. A member with no name is `_` and its index.
+    pub name: String,
+    /// As GLSL calls it.
+    #[serde(rename = "type")]
+    pub ty: String,
+    pub offset: u64,
+    /// A matrix is a list of columns.
+    pub value: serde_json::Value,
+}
+
+impl Member {
+    pub fn text(&self) -> String {
+        self.value.to_string().replace(',', ", ").replace('"', "")
     }
 }
 

@@ -195,7 +195,12 @@ impl Display for DescriptorReport {
         }
         self.stored.iter().try_for_each(|stored| writeln!(out, "      stored by {stored}"))?;
         self.data.iter().try_for_each(|data| write_hex(out, data, self.element.into()))?;
-        self.contents.iter().try_for_each(|contents| contents.write(out, self.effective_offset.unwrap_or(0)))
+        self.contents.iter().try_for_each(|contents| contents.write(out, self.effective_offset.unwrap_or(0)))?;
+        self.variable
+            .iter()
+            .try_for_each(|name| writeln!(out, "      the shader calls it {}", crate::text::safe(name)))?;
+        let mut members = self.members.iter();
+        members.try_for_each(|it| writeln!(out, "        {} {} = {}", it.ty, crate::text::safe(&it.name), it.text()))
     }
 }
 

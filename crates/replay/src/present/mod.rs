@@ -20,7 +20,7 @@ mod window;
 mod window_swapchain;
 
 use ash::vk;
-pub use picture::Picture;
+pub use picture::{Picture, can_show};
 pub use screen::Screen;
 
 use self::boundaries::Boundaries;

@@ -64,7 +64,7 @@ impl Picture {
 }
 
 /// Whether [`Picture::to_rgba8`] knows a format.
-pub(super) fn can_show(format: Format) -> bool {
+pub fn can_show(format: Format) -> bool {
     Picture { frame: 0, image: Id::NULL, width: 0, height: 0, format, texels: Vec::new() }.to_rgba8().is_some()
 }
 

@@ -59,7 +59,7 @@ impl Judge<'_> {
     }
 
     fn mismatches(&self, replayed: &Replayed, baseline: &Baseline) -> Result<Vec<Mismatch>, Error> {
-        let is_chosen = |frame| crate::suite::is_within(&self.frames, frame);
+        let is_chosen = |frame| vkreplay_debugger::is_within(&self.frames, frame);
         let mut mismatches = Vec::new();
         for (&output, &expected) in baseline.hashes.iter().filter(|(output, _)| output.frame().is_none_or(is_chosen)) {
             let actual = replayed.hashes.get(&output).copied();

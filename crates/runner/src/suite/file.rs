@@ -8,9 +8,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use vkreplay_model::text::safe;
 
-use super::settings::{DriverRules, Entry, Frames, Settings};
+use super::settings::{DriverRules, Entry, Settings};
 use crate::text::shown;
-use crate::{Error, files};
+use crate::{Error, Frames, files};
 
 const VERSION: f64 = 1.0;
 const SETTINGS: [&str; 8] =

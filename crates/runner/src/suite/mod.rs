@@ -9,8 +9,7 @@ use std::path::{Path, PathBuf};
 
 use vkreplay_model::text::safe;
 
-pub(crate) use self::settings::is_within;
-pub use self::settings::{Entry, Frames, Settings};
+pub use self::settings::{Entry, Settings};
 use crate::baseline::Baseline;
 use crate::text::shown;
 use crate::{Error, files};

@@ -107,8 +107,13 @@ impl Pruner<'_> {
     ) -> Result<(), Error> {
         let mut targets = FxHashMap::<u128, Vec<Target>>::default();
         let plan = self.plan;
-        let hash = |piece: &Piece| plan.supplied(piece).map_or(piece.hash, xxh3_128);
-        for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)) {
+        let hash = |piece: &Piece| match piece.need {
+            // Each keeps other bytes.
+            Need::Chunk(memory, start) if plan.narrowed.is_some() => u128::from(memory) << 64 | u128::from(start),
+            _ => plan.supplied(piece).map_or(piece.hash, xxh3_128),
+        };
+        let is_read = |piece: &&Piece| plan.narrowed.as_ref().is_none_or(|it| it.keeps(piece.need, piece.size));
+        for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)).filter(is_read) {
             targets.entry(hash(piece)).or_default().push(piece.target);
         }
         let mut trace = CallWriter::new(writer, 0);
@@ -121,6 +126,7 @@ impl Pruner<'_> {
                     bytes.extend_from_slice(part);
                 }
             }
+            plan.narrowed.iter().for_each(|narrowed| narrowed.mask(piece.need, &mut bytes));
             let bytes = plan.supplied(piece).unwrap_or(&bytes);
             targets.remove(&hash(piece)).into_iter().for_each(|targets| uploader.put(&mut out, bytes, &targets));
         }

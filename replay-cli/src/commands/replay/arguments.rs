@@ -49,6 +49,8 @@ pub struct Arguments {
     /// List every adaptation in the summary
     #[arg(short, long)]
     pub(super) verbose: bool,
+    #[command(flatten)]
+    pub(super) edited: crate::commands::shaders::Edited,
     /// Print the summary as JSON
     #[arg(long)]
     pub(super) json: bool,

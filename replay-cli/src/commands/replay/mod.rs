@@ -43,6 +43,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
             .then_some(|hang| exit::say(format_args!("{hang}. Still waiting; Ctrl-C stops the replay"))),
         timings: None,
     };
+    let shaders = arguments.edited.for_trace(&input)?;
     crash::report_crashes(&input.name);
     let start = Instant::now();
     let mut run = Run {
@@ -52,6 +53,7 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
         frame_ends: contents.frame_ends,
         input: &input,
         pictures,
+        shaders,
     };
     for _ in 0..arguments.loops {
         if !run.replayer.screen().is_closed() {
@@ -84,6 +86,7 @@ struct Run<'a> {
     input: &'a Input,
     replayer: Replayer,
     pictures: Pictures,
+    shaders: vkreplay_debugger::shaders::Replacements,
     progress: Progress,
     summary: Summary,
     frame_ends: u64,
@@ -109,7 +112,7 @@ impl Run<'_> {
         let failed = |error| failure(input, &error);
         let (mut records, mut clock) = (input.trace.records(), Clock::default());
         while let Some(record) = records.next().map_err(|error| input.failure(error))? {
-            if let Err(error) = self.replayer.play(&record) {
+            if let Err(error) = self.replayer.play(&self.shaders.apply(record)) {
                 // The frames before the failure are what the user will want to look at.
                 let _ = self.replayer.rewind();
                 let _ = self.take_pictures();

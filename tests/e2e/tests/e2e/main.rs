@@ -1,10 +1,12 @@
 //! End-to-end tests, one module a topic. They form one binary so that the harness is linked once.
 
 mod addresses;
+mod browser;
 mod check;
 mod coverage;
 mod damage;
 mod descriptor_heaps;
+mod debugging;
 mod descriptors;
 mod desktop;
 mod devices;

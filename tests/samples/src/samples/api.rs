@@ -36,6 +36,7 @@ pub const SAMPLES: &[Sample] = &[
     Sample::new("indirect-draws", &[], drawing::indirect_draws),
     Sample::new("many-draws", &[], drawing::many_draws),
     Sample::new("subpasses", &[], super::subpasses::subpasses),
+    Sample::heavy("labelled-scene", &[need::DEBUG_NAMES, super::scene::COMPRESSED], super::scene::labelled_scene),
 ];
 
 /// Each frame is noise that the device has just made.

@@ -20,6 +20,7 @@ mod raw_texels;
 mod ray_storage;
 mod ray_tracing;
 mod reuse;
+mod scene;
 mod snapshots;
 mod streams;
 mod subpasses;

@@ -1,7 +1,6 @@
 //! `test`, `merge`, `bisect` and `shims`, on a driver with planted faults.
 
 mod bisect;
-mod browser;
 mod gfxreconstruct;
 mod report;
 mod suites;

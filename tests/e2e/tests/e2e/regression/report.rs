@@ -5,8 +5,8 @@ use std::fs;
 use serde_json::json;
 use vkreplay_harness::{Lab, Program, vkreplay_binary};
 
-use super::browser::Browser;
 use super::capture;
+use crate::browser::Browser;
 
 const AWKWARD: &str = "z <img src=x onerror=\"document.title='ran'\"> & $(touch ran) ]]>.bin";
 
