@@ -3,6 +3,7 @@
 //! The program's structures may be read-only and may hold what the tables do not know, so a copy shares all that it
 //! need not change.
 
+use std::ffi::c_void;
 use std::marker::PhantomData;
 
 use ash::vk::{self, Handle, StructureType as Type};
@@ -84,6 +85,42 @@ impl<'a> Arguments<'a> {
         let is_wanted =
             |field: &&Field| matches!((field.ty, field.shape), (Ty::Handle(found), Shape::Inline) if found == ty);
         self.command.def().inputs.iter().filter(is_wanted).for_each(|field| self.slots[slot_of(field)] = 0);
+    }
+
+    /// # Safety
+    /// `value` must be valid for that argument, for as long as the copy is used.
+    pub unsafe fn set_slot(&mut self, slot: usize, value: u64) {
+        self.slots[slot] = value;
+    }
+
+    /// A chain without the `unwanted` links. Those of unknown types before them are left out too.
+    ///
+    /// # Safety
+    /// `next` must be a valid chain.
+    pub unsafe fn chain_without(&mut self, next: *const c_void, unwanted: &[StructId]) -> *const c_void {
+        // SAFETY: the chain is valid and each link is as large as its type says. Only the arena's copies are written.
+        unsafe {
+            let id_of = |link| StructId::chainable(raw::type_of(link).as_raw() as u32);
+            let links = Vec::from_iter(raw::chain(next).map(|link| (link, id_of(link))));
+            let Some(last) = links.iter().rposition(|(_, id)| id.is_some_and(|id| unwanted.contains(&id))) else {
+                return next;
+            };
+            let rest = links.get(last + 1).map_or(std::ptr::null_mut(), |(link, _)| *link);
+            let kept = links[..last].iter().rev().filter_map(|(link, id)| match id {
+                Some(id) => (!unwanted.contains(id)).then(|| (*link, usize::from(id.def().size))),
+                None if raw::type_of(*link) == Type::PIPELINE_CREATION_FEEDBACK_CREATE_INFO => {
+                    Some((*link, size_of::<vk::PipelineCreationFeedbackCreateInfo>()))
+                }
+                None => None,
+            });
+            let first = kept.fold(rest, |rest, (link, size)| {
+                let copy = self.arena.zeroed(size);
+                copy.copy_from_nonoverlapping(link.cast(), size);
+                (*copy.cast::<vk::BaseOutStructure>()).p_next = rest;
+                copy.cast()
+            });
+            first.cast_const().cast()
+        }
     }
 
     /// Changes a copy of the `T` that is the info structure or is in its chain. False if there is none. Links of unknown

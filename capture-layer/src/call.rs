@@ -6,6 +6,7 @@ use vkreplay_formats::typed::{Call, Native};
 
 use crate::arguments::Arguments;
 use crate::context::Context;
+use crate::open_file::File;
 use crate::thread::Thread;
 
 pub struct Intercepted<'a> {
@@ -19,6 +20,8 @@ pub struct Intercepted<'a> {
     pub answer: Option<u64>,
     /// The words that end the frame, if this call ends one.
     pub frame_end: Option<Vec<u32>>,
+    /// The file of the descriptor that an allocation imports, and that the driver closes.
+    pub imported: Option<Box<File>>,
 }
 
 /// What either form of `vkAcquireNextImageKHR` has acquired, and what tells when the image is ready.
@@ -33,7 +36,7 @@ pub struct Acquired {
 impl<'a> Intercepted<'a> {
     #[inline]
     pub fn new(typed: Call<Native<'a>>, context: &'a Context, thread: &'a mut Thread) -> Self {
-        Self { typed, context, thread, changed: None, answer: None, frame_end: None }
+        Self { typed, context, thread, changed: None, answer: None, frame_end: None, imported: None }
     }
 
     #[inline]

@@ -11,8 +11,8 @@ use crate::gate::Gates;
 use crate::locks::lock;
 use crate::log::say;
 use crate::objects::Objects;
-use crate::output::Output;
-use crate::settings::Settings;
+use crate::output::{News, Output};
+use crate::settings::{Settings, report_path};
 use crate::shield;
 
 pub struct Capture {
@@ -134,6 +134,7 @@ impl Capture {
         shield::raise();
         if !self.failed.swap(true, Ordering::SeqCst) {
             say(format_args!("the capture has stopped and the program runs on: {cause}"));
+            News::Failed.tell(report_path().as_deref(), "".as_ref());
         }
         self.stop();
     }

@@ -1,5 +1,6 @@
 //! What the program is shown of a physical device: all that can be captured, and nothing else.
 
+use std::cell::LazyCell;
 use std::ffi::{CStr, c_void};
 
 use ash::vk;
@@ -12,7 +13,7 @@ use vkreplay_formats::typed::{Call, Native, view};
 use crate::arguments::slots;
 use crate::context::Context;
 use crate::outputs::{edit, edit_chained};
-use crate::target;
+use crate::{hidden, target};
 
 /// How the layer's names start, installed or loaded by `vkreplay capture`.
 const LAYER: &[u8] = b"VK_LAYER_VKREPLAY_capture";
@@ -90,7 +91,11 @@ fn list_extensions(instance: &Context, call: view::EnumerateDeviceExtensionPrope
         _ => return instance.forward(call.into()),
     };
     let target = instance.capture.settings.target.as_ref();
-    let is_shown = |name: &str| ExtensionDef::is_captured(name) && target.is_none_or(|it| it.shows_extension(name));
+    let shows_hidden = LazyCell::new(hidden::is_loader_checking);
+    let is_shown = |name: &str| match ExtensionDef::is_captured(name) {
+        true => target.is_none_or(|it| it.shows_extension(name)),
+        false => *shows_hidden,
+    };
     list.retain(|each| {
         each.extension_name_as_c_str().is_ok_and(|name| name != FRAME_BOUNDARY && name.to_str().is_ok_and(is_shown))
     });
@@ -106,12 +111,4 @@ fn list_extensions(instance: &Context, call: view::EnumerateDeviceExtensionPrope
         }
     }
     returned(if count < list.len() { vk::Result::INCOMPLETE } else { vk::Result::SUCCESS })
-}
-
-/// A program may enable an extension without asking first. It gets it, but a trace would then lack calls.
-pub fn check_enabled(info: view::DeviceCreateInfo<Native<'_>>) -> Result<(), String> {
-    let mut names = info.enabled_extension_names().iter().map(|name| name.text());
-    names.find(|name| !ExtensionDef::is_captured(name)).map_or(Ok(()), |name| {
-        Err(format!("the program enables {name:?}, which cannot be captured; turn off what needs it in the program"))
-    })
 }

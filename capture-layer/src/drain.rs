@@ -48,7 +48,11 @@ impl WholeRun {
         let Self { output, writer } = self;
         if !capture.has_submitted() {
             let result = drained.map_err(|error| cannot_write(&output, &error));
-            output.withdraw();
+            if result.is_ok() && !capture.has_failed() {
+                output.offer(writer)
+            } else {
+                output.withdraw()
+            }
             return result;
         }
         let ending = if capture.has_failed() { Ending::CutShort } else { Ending::Complete };

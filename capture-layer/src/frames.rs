@@ -14,10 +14,12 @@ use crate::locks::lock;
 use crate::object_info::ObjectInfo;
 use crate::ranges::Ranges;
 use crate::readback::SwapchainImage;
+use crate::settings::Settings;
 
-fn ends_frame(submission: Submission<Native<'_>>) -> bool {
+fn ends_frame(submission: Submission<Native<'_>>, settings: &Settings) -> bool {
     let mut boundaries = submission.batches().filter_map(|batch| batch.chained::<view::FrameBoundaryEXT>());
     matches!(submission, Submission::Present(_))
+        || settings.submits_end_frames && !matches!(submission, Submission::BindSparse(_))
         || boundaries.any(|boundary| boundary.flags().contains(vk::FrameBoundaryFlagsEXT::FRAME_END))
 }
 
@@ -25,7 +27,7 @@ fn ends_frame(submission: Submission<Native<'_>>) -> bool {
 pub fn before(call: &mut Intercepted<'_>, device: &DeviceData, ranges: Option<&Ranges>) {
     let (context, capture) = (call.context, call.context.capture);
     let is_wanted = || capture.is_recording() && ranges.is_none_or(Ranges::wants_this_frame);
-    call.frame_end = Submission::of(call.typed).is_some_and(ends_frame).then(Vec::new);
+    call.frame_end = Submission::of(call.typed).is_some_and(|it| ends_frame(it, &capture.settings)).then(Vec::new);
     match call.typed {
         Call::QueuePresentKHR(it) if capture.settings.hash_frames && is_wanted() => hash_pictures(call, it, device),
         Call::CreateSwapchainKHR(it) if capture.settings.hash_frames || ranges.is_some() => {

@@ -4,22 +4,21 @@
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 use vkreplay_formats::codec::arena::Arena;
-use vkreplay_formats::container::journal::Order;
-use vkreplay_formats::dispatch::Args;
-use vkreplay_formats::record::kind;
+use vkreplay_formats::dispatch::{self, Args, pointer, pointer_mut};
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::{Call, Issuer, List, Native, Outgoing, Structure, view};
+use vkreplay_formats::usage::HIDDEN_EXTENSIONS;
 use vkreplay_formats::{Command, Malformed, StructId};
 use vkreplay_profile::query::prepend;
 use vkreplay_state::heap;
 
 use crate::call::Intercepted;
 use crate::context::{Context, checked, list};
-use crate::device_queries;
 use crate::layer_data::DeviceData;
-use crate::names::Names;
+use crate::notes::record_implied;
 use crate::ranges::Ranges;
 use crate::thread::Thread;
+use crate::{device_queries, hidden};
 
 /// Makes calls and records them as implied. A command that the driver lacks is passed over.
 struct Implied<'a> {
@@ -43,15 +42,8 @@ impl Issuer for &mut Implied<'_> {
         // SAFETY: an issuer is given arguments that are valid for the command.
         let call = unsafe { Call::native(command, &args) };
         let result = device_queries::forward(self.context, call);
-        let (mut names, words) = (Names::new(self.context, call), &mut self.thread.words);
-        words.clear();
-        match names.encode_inputs(words).and_then(|()| names.encode_outputs(result, words)) {
-            Ok(()) => {
-                self.ranges.inspect(|ranges| ranges.hooks.observe(command, words));
-                self.thread.publish_call(Order::Step, command, kind::IMPLIED);
-            }
-            Err(cause) => self.context.capture.fail(cause),
-        }
+        let observe = |words: &[u32]| _ = self.ranges.inspect(|ranges| ranges.hooks.observe(command, words));
+        record_implied(self.context, self.thread, call, result, observe);
         checked(command, result)
     }
 
@@ -64,8 +56,9 @@ impl Issuer for &mut Implied<'_> {
 pub fn before(call: &mut Intercepted<'_>, ranges: Option<&Ranges>) -> Result<(), String> {
     match call.typed {
         Call::CreateDevice(it) => {
-            device_queries::check_enabled(it.create_info())?;
+            hidden::check_enabled(it.create_info())?;
             let mut implied = Implied { context: call.context, thread: call.thread, device: None, ranges };
+            implied.list_hidden_extensions(it.physical_device());
             let mut enabled = it.create_info().enabled_extension_names().iter();
             let uses_heaps = enabled.any(|name| name.bytes() == heap::EXTENSION.as_bytes());
             let _ = implied.describe_device(it.physical_device(), uses_heaps);
@@ -171,6 +164,19 @@ impl Implied<'_> {
         self.get_physical_device_queue_family_properties(physical, &mut families).map(drop)
     }
 
+    /// Records them as the extensions of a layer of this name.
+    fn list_hidden_extensions(&mut self, physical: vk::PhysicalDevice) {
+        let mut hidden = hidden::of_device(self.context, physical);
+        let mut count = hidden.len() as u32;
+        if count > 0 {
+            let (name, list) = (pointer(HIDDEN_EXTENSIONS.as_ptr()), pointer_mut(hidden.as_mut_ptr()));
+            let args = dispatch::args(&[physical.as_raw(), name, pointer_mut(&raw mut count), list]);
+            // SAFETY: these are the command's four arguments, and the array has as many elements as the count.
+            let call = unsafe { Call::native(Command::EnumerateDeviceExtensionProperties, &args) };
+            record_implied(self.context, self.thread, call, 0, |_| ());
+        }
+    }
+
     fn describe_all(&mut self, devices: List<Native<'_>, vk::PhysicalDevice>) -> VkResult<()> {
         devices.iter().try_for_each(|device| self.get_physical_device_properties(device).map(drop))
     }
@@ -192,7 +198,11 @@ impl Implied<'_> {
 
     fn describe_image(&mut self, info: view::ImageCreateInfo<Native<'_>>, image: vk::Image) -> VkResult<()> {
         let aspects = ImageFormat::of(info.format()).map_or(&[][..], ImageFormat::aspects);
-        if info.flags().contains(vk::ImageCreateFlags::DISJOINT) {
+        let is_disjoint = info.flags().contains(vk::ImageCreateFlags::DISJOINT);
+        if is_disjoint && info.tiling() == vk::ImageTiling::DRM_FORMAT_MODIFIER_EXT {
+            // Its planes are the modifier's, and replay has none of them.
+            return Ok(());
+        } else if is_disjoint {
             for aspect in aspects {
                 let mut plane = vk::ImagePlaneMemoryRequirementsInfo::default().plane_aspect(*aspect);
                 let question = vk::ImageMemoryRequirementsInfo2::default().image(image).push_next(&mut plane);

@@ -17,7 +17,9 @@ use crate::process::Process;
 use crate::ranges::Ranges;
 use crate::shield::{self, Hold};
 use crate::thread::{Lease, Target, Thread};
-use crate::{capture_replay, creations, device_queries, frames, implied, layer_chain, memory, raw_texels, updates};
+use crate::{
+    capture_replay, creations, device_queries, frames, implied, layer_chain, memory, raw_texels, sharing, updates,
+};
 
 /// What every entry point does.
 ///
@@ -91,6 +93,9 @@ fn pass_through(
     let undeferred = without_deferral(typed);
     let unpacked = capture.guard(|| Ok(raw_texels::unpack(context, typed))).flatten();
     let typed = undeferred.as_ref().or(unpacked.as_ref()).map_or(typed, |changed| changed.call());
+    let caches = device.and_then(|device| device.caches.as_ref());
+    let with_code = caches.and_then(|caches| capture.guard(|| caches.with_code(typed))).flatten();
+    let typed = with_code.as_ref().map_or(typed, |changed| changed.call());
     let mut record = CallRecord { call: Intercepted::new(typed, context, thread), device, ranges, flags: None };
     let locks =
         device.map(|it| (capture_replay::keep_in_order(it, command), memory::keep_in_order(&it.memory, command)));
@@ -139,6 +144,8 @@ impl CallRecord<'_> {
     fn run(&mut self, data: &LayerData) -> u64 {
         let (context, device, ranges) = (self.call.context, self.device, self.ranges);
         let capture = context.capture;
+        let sharing = device.filter(|device| device.shared.is_some());
+        sharing.and_then(|device| capture.guard(|| sharing::before(&mut self.call, device)));
         // Mapped memory has guards of its own, as it must work whatever else fails.
         device.and_then(|device| capture.guard(|| memory::before(&device.memory, &mut self.call)));
         if self.call.command().def().class == Class::Record {
@@ -154,12 +161,21 @@ impl CallRecord<'_> {
         self.lower_shield();
         let sent = self.call.sent();
         let by_snapshot_hooks = || ranges.and_then(|it| capture.guard(|| Ok(it.hooks.call(context, sent))))?;
-        let result = self.call.answer.or_else(by_snapshot_hooks).unwrap_or_else(|| match sent {
+        let caches = device.and_then(|device| device.caches.as_ref());
+        let by_caches = || caches.and_then(|caches| capture.guard(|| Ok(caches.answer(context, sent))))?;
+        let result = self.call.answer.or_else(by_caches).or_else(by_snapshot_hooks).unwrap_or_else(|| match sent {
             Call::CreateDevice(create) => layer_chain::create_device(&data.context, create),
             _ => device_queries::forward(context, sent),
         });
+        caches.and_then(|caches| {
+            capture.guard(|| {
+                caches.after(sent, result);
+                Ok(())
+            })
+        });
         capture.guard(|| self.end(result).map(|()| frames::after(&self.call, ranges, result)));
         device.and_then(|device| capture.guard(|| memory::after(&device.memory, &mut self.call, result)));
+        sharing.and_then(|device| capture.guard(|| sharing::after(&mut self.call, device, result)));
         result
     }
 

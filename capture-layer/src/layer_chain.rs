@@ -11,6 +11,7 @@ use vkreplay_formats::schema::Level;
 use vkreplay_formats::typed::{Call, List, Native, Outgoing, Structure, Text, view};
 
 use crate::arguments::slots;
+use crate::caches::Caches;
 use crate::capture::Capture;
 use crate::capture_replay;
 use crate::context::{Context, LookUp, dispatch_key};
@@ -18,6 +19,7 @@ use crate::layer_data::{DeviceData, LayerData};
 use crate::memory::Memory;
 use crate::objects::Scope;
 use crate::process::Process;
+use crate::shared_objects::SharedObjects;
 
 /// `VkLayerInstanceCreateInfo` and `VkLayerDeviceCreateInfo`.
 #[repr(C)]
@@ -137,6 +139,8 @@ pub fn create_device(instance: &Arc<Context>, call: view::CreateDevice<Native<'_
         memory: Memory::new(context.clone(), &process.tracker, &properties, types),
         readback: Default::default(),
         address_order: capture_replay::is_enabled(info).then(Default::default),
+        shared: SharedObjects::of(&context),
+        caches: Caches::of(&context),
     });
     LayerData { context, device }.register(key);
     0

@@ -6,10 +6,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 use ash::vk::Handle;
 use vkreplay_formats::typed::{Native, view};
 
+use crate::caches::Caches;
 use crate::context::{Context, dispatch_key};
 use crate::locks::lock;
 use crate::memory::Memory;
 use crate::readback::Readback;
+use crate::shared_objects::SharedObjects;
 
 pub struct LayerData {
     pub context: Arc<Context>,
@@ -23,6 +25,10 @@ pub struct DeviceData {
     /// Set if the driver gives [capture-replay addresses](crate::capture_replay). It is held over each call that takes
     /// or frees one, so that the trace frees an address before it uses that address again.
     pub address_order: Option<Mutex<()>>,
+    /// Set if it can share objects by file descriptor.
+    pub shared: Option<SharedObjects>,
+    /// Set if it can make pipelines from identifiers or binaries.
+    pub caches: Option<Caches>,
 }
 
 /// The list only grows; an entry whose instance or device is destroyed is used again.
@@ -57,6 +63,11 @@ impl LayerData {
     pub fn of_created(call: view::CreateDevice<Native<'_>>) -> Option<&Self> {
         // SAFETY: the program cannot destroy the device before the call has returned to it.
         unsafe { Self::of(call.device().as_raw()) }
+    }
+
+    /// That of every instance and device.
+    pub fn all() -> impl Iterator<Item = Arc<Self>> {
+        entries().filter_map(|entry| lock(&entry.held).clone())
     }
 
     pub fn register(self, key: usize) -> Arc<Self> {

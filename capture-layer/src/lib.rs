@@ -15,8 +15,9 @@
 //! | --- | --- |
 //! | the way in | [`loader`], [`intercept`], [`updates`], [`hot`], [`layer_chain`] |
 //! | starting and ending | [`process`], [`unwinding`] |
-//! | hooks | [`frames`], [`implied`], [`ranges`], [`creations`], [`names`], [`capture_replay`], [`device_queries`] |
-//! | each instance and device | [`layer_data`], [`memory`], [`readback`], [`raw_texels`] |
+//! | hooks | [`frames`], [`implied`], [`ranges`], [`creations`], [`capture_replay`], [`device_queries`], [`hidden`] |
+//! | what lies outside the program | [`sharing`], [`notes`], [`names`] |
+//! | each instance and device | [`layer_data`], [`memory`], [`shared_objects`], [`readback`], [`raw_texels`], [`caches`] |
 //! | each call and thread | [`call`], [`thread`], [`context`], [`arguments`] |
 //! | what all share | [`drain`], [`capture`], [`objects`], [`device_writes`], [`output`], [`settings`], [`gate`] |
 //! | locking | [`locks`], [`spin_lock`], [`shield`] |
@@ -33,6 +34,7 @@
 //! instruction: [`shield`] says what that asks of the code.
 
 mod arguments;
+mod caches;
 mod call;
 mod capture;
 mod capture_replay;
@@ -44,6 +46,7 @@ mod drain;
 mod frames;
 mod gate;
 mod generated;
+mod hidden;
 mod hot;
 mod implied;
 mod intercept;
@@ -54,8 +57,10 @@ mod locks;
 mod log;
 mod memory;
 mod names;
+mod notes;
 mod object_info;
 mod objects;
+mod open_file;
 mod output;
 mod outputs;
 mod process;
@@ -64,6 +69,8 @@ mod ranges;
 mod raw_texels;
 mod readback;
 mod settings;
+mod shared_objects;
+mod sharing;
 mod shield;
 mod spin_lock;
 mod target;

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use vkreplay_formats::container::TraceFile;
+use vkreplay_formats::container::{Ending, TraceFile, Writer};
 
 use crate::locks::lock;
 use crate::log::say;
@@ -43,11 +43,27 @@ struct Claim {
 /// What `vkreplay capture` is told of a path.
 #[derive(Clone, Copy)]
 #[repr(u8)]
-enum News {
+pub enum News {
+    /// The layer is in a process that it captures. No path follows.
+    Loaded = b'l',
+    /// It is in one that `--process` does not name.
+    PassedOver = b'p',
+    /// A setting is malformed, or the capture has stopped. The layer has said why.
+    Failed = b'f',
     Opened = b'o',
     /// Its process has submitted work.
     Working = b'w',
     Complete = b'c',
+    /// Its process has ended with no work submitted. The wrapper keeps or removes the file.
+    Idle = b'i',
+}
+
+impl News {
+    /// False if no wrapper is listening.
+    pub fn tell(self, report: Option<&Path>, path: &Path) -> bool {
+        let entry = [&[self as u8], path.as_os_str().as_bytes(), b"\0"].concat();
+        report.is_some_and(|it| File::options().append(true).open(it).and_then(|mut it| it.write_all(&entry)).is_ok())
+    }
 }
 
 /// The path that the settings ask for.
@@ -184,10 +200,7 @@ impl Output {
     }
 
     fn report(&self, news: News, path: &Path) {
-        if let Some(report) = &self.report {
-            let entry = [&[news as u8], path.as_os_str().as_bytes(), b"\0"].concat();
-            let _ = File::options().append(true).open(report).and_then(|mut report| report.write_all(&entry));
-        }
+        news.tell(self.report.as_deref(), path);
     }
 
     pub fn path(&self) -> PathBuf {
@@ -262,6 +275,28 @@ impl Output {
         let _folder = lock_folder(&self.wanted);
         self.follow(&mut claim);
         claim.give_up();
+    }
+
+    /// Ends the trace of a process that has submitted nothing. It gives up its name, and `vkreplay capture` gets it in
+    /// case no other process submits either. With no wrapper it is removed.
+    pub fn offer(self, writer: Writer) {
+        let aside = affixed(&self.wanted, ".", &format!(".idle-{}", std::process::id()));
+        let Some(mut claim) = lock(&self.claim).take() else { return };
+        let folder = lock_folder(&self.wanted);
+        self.follow(&mut claim);
+        let is_moved = self.report.is_some() && claim.path.is_file() && fs::rename(&claim.path, &aside).is_ok();
+        claim.give_up();
+        drop(folder);
+        let report = self.report.as_deref();
+        let is_taken = || {
+            self.file.find_at(&aside)
+                && News::Idle.tell(report, &aside)
+                && writer.finish(Ending::Complete).is_ok()
+                && report.is_some_and(Path::exists)
+        };
+        if is_moved && !is_taken() {
+            let _ = fs::remove_file(aside);
+        }
     }
 
     /// Tells the user where the finished trace is, or has `vkreplay capture` do so.

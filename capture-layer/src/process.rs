@@ -11,8 +11,9 @@ use crate::capture::{self, Capture};
 use crate::drain::WholeRun;
 use crate::locks::lock;
 use crate::memory::SharedTracker;
+use crate::output::News;
 use crate::ranges::{RangeWriter, Ranges, Schedule};
-use crate::settings::Settings;
+use crate::settings::{Settings, report_path};
 use crate::{log, program, thread_key, unwinding, worker};
 
 /// Wine's server kills a process that takes about half a second to exit, and its exit code is then lost.
@@ -66,6 +67,8 @@ impl Process {
         let tracker = SharedTracker::new(capture);
         let is_under_wine = capture.is_recording() && program::is_under_wine();
         let process = &*Box::leak(Box::new(Self { capture, tracker, ranges, writer: Mutex::new(None), is_under_wine }));
+        let news = if capture.is_recording() { News::Loaded } else { News::PassedOver };
+        news.tell(report_path().as_deref(), "".as_ref());
         if let Some(problem) = problem {
             capture.fail(problem);
         } else if capture.is_recording() {

@@ -1,4 +1,4 @@
-//! Copies presented images to the host.
+//! Copies presented images and shared memory to the host.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -74,35 +74,67 @@ impl Readback {
         [waits, signals]: [&[vk::Semaphore]; 2],
         images: &[SwapchainImage],
     ) -> VkResult<()> {
-        self.make_room(device, images.iter().map(SwapchainImage::room).sum())?;
-        if self.fence.is_null() {
-            self.fence = device.create_fence(&Default::default())?;
-        }
+        let commands =
+            self.record(device, family, images.iter().map(SwapchainImage::room).sum(), |commands, target| {
+                let mut offset = 0;
+                for image in images {
+                    Self::record_copy(device, commands, image, (target, offset))?;
+                    offset += image.room() as u64;
+                }
+                Ok(())
+            })?;
+        let (stages, commands) = (vec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()], [commands]);
+        let submit = vk::SubmitInfo::default().wait_semaphores(waits).wait_dst_stage_mask(&stages);
+        self.run(device, queue, submit.command_buffers(&commands).signal_semaphores(signals))
+    }
+
+    /// Has `record` fill a command buffer with copies to a buffer of so many bytes.
+    pub fn record(
+        &mut self,
+        device: &Context,
+        family: u32,
+        bytes: usize,
+        record: impl FnOnce(vk::CommandBuffer, vk::Buffer) -> VkResult<()>,
+    ) -> VkResult<vk::CommandBuffer> {
+        self.make_room(device, bytes)?;
         let (pool, commands) = self.commands_for(device, family)?;
         device.reset_command_pool(pool, Default::default())?;
         device.begin_command_buffer(commands, &Default::default())?;
-        let mut offset = 0;
-        for image in images {
-            self.record_copy(device, commands, image, offset)?;
-            offset += image.room() as u64;
+        record(commands, self.buffer)?;
+        device.end_command_buffer(commands).map(|()| commands)
+    }
+
+    pub fn run(&mut self, device: &Context, queue: vk::Queue, submit: vk::SubmitInfo<'_>) -> VkResult<()> {
+        if self.fence.is_null() {
+            self.fence = device.create_fence(&Default::default())?;
         }
-        device.end_command_buffer(commands)?;
         device.reset_fences(&[self.fence])?;
-        let (stages, commands) = (vec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()], [commands]);
-        let submit = vk::SubmitInfo::default().wait_semaphores(waits).wait_dst_stage_mask(&stages);
-        device.queue_submit(queue, &[submit.command_buffers(&commands).signal_semaphores(signals)], self.fence)
+        device.queue_submit(queue, &[submit], self.fence)
+    }
+
+    /// Whether what was submitted has ended. It has not if the device is lost.
+    pub fn wait(&self, device: &Context, timeout: Duration) -> bool {
+        let timeout = timeout.as_nanos().try_into().unwrap_or(u64::MAX);
+        device.wait_for_fences(&[self.fence], true, timeout) == Ok(vk::Result::SUCCESS)
+    }
+
+    /// The buffer's bytes, once [`Readback::wait`] has succeeded.
+    pub fn bytes(&self, device: &Context) -> &[u8] {
+        if self.mapped.1 == 0 {
+            return &[];
+        }
+        let range = vk::MappedMemoryRange::default().memory(self.memory).size(vk::WHOLE_SIZE);
+        let _ = device.invalidate_mapped_memory_ranges(&[range]);
+        // SAFETY: the mapping is this long, and lasts until a method takes `self` mutably.
+        unsafe { std::slice::from_raw_parts(self.mapped.0 as *const u8, self.mapped.1) }
     }
 
     /// Waits for the copies that were submitted. There are none if the device is lost or takes too long.
     pub fn texels(&mut self, device: &Context, images: &[SwapchainImage], timeout: Duration) -> Vec<Vec<u8>> {
-        let timeout = timeout.as_nanos().try_into().unwrap_or(u64::MAX);
-        if self.mapped.1 == 0 || device.wait_for_fences(&[self.fence], true, timeout) != Ok(vk::Result::SUCCESS) {
+        if self.mapped.1 == 0 || !self.wait(device, timeout) {
             return Vec::new();
         }
-        let range = vk::MappedMemoryRange::default().memory(self.memory).size(vk::WHOLE_SIZE);
-        let _ = device.invalidate_mapped_memory_ranges(&[range]);
-        // SAFETY: the mapping is this long, and the fence says that the device is done with it.
-        let mut rest = unsafe { std::slice::from_raw_parts(self.mapped.0 as *const u8, self.mapped.1) };
+        let mut rest = self.bytes(device);
         images.iter().map_while(|image| Some(rest.split_off(..image.room())?[..image.bytes].to_vec())).collect()
     }
 
@@ -130,11 +162,10 @@ impl Readback {
     }
 
     fn record_copy(
-        &self,
         device: &Context,
         commands: vk::CommandBuffer,
         source: &SwapchainImage,
-        offset: u64,
+        (target, offset): (vk::Buffer, u64),
     ) -> VkResult<()> {
         use vk::{AccessFlags as Access, PipelineStageFlags as Stage};
         let color = vk::ImageAspectFlags::COLOR;
@@ -156,7 +187,7 @@ impl Readback {
             .image_extent(source.extent.into());
         let (none, later) = (vk::DependencyFlags::empty(), Stage::ALL_COMMANDS | Stage::HOST);
         device.cmd_pipeline_barrier(commands, Stage::ALL_COMMANDS, Stage::TRANSFER, none, &[], &[], &[there])?;
-        device.cmd_copy_image_to_buffer(commands, source.image, layout, self.buffer, &[region])?;
+        device.cmd_copy_image_to_buffer(commands, source.image, layout, target, &[region])?;
         device.cmd_pipeline_barrier(commands, Stage::TRANSFER, later, none, &[to_host], &[], &[back])
     }
 

@@ -28,6 +28,8 @@ pub struct Settings {
     /// Where `vkreplay capture` learns which files were made.
     pub report: Option<PathBuf>,
     pub hash_frames: bool,
+    /// Whether each `vkQueueSubmit` ends a frame, as a present does.
+    pub submits_end_frames: bool,
     pub tracking: Tracking,
     /// The command that a debug build panics at, for the test of what follows from that.
     pub planted_panic: Option<Command>,
@@ -43,6 +45,11 @@ pub fn variable(name: &str) -> Option<OsString> {
 /// A variable as text, without the spaces around it.
 pub fn text(name: &str) -> Option<String> {
     variable(name).map(|value| value.to_string_lossy().trim().to_owned())
+}
+
+/// Set under `vkreplay capture`, also in a process that is not captured.
+pub fn report_path() -> Option<PathBuf> {
+    variable("VKREPLAY_REPORT").map(PathBuf::from)
 }
 
 fn switch(name: &str) -> Result<bool, String> {
@@ -69,11 +76,17 @@ impl Settings {
                 return Err(format!("VKREPLAY_MEMORY_TRACKING is {other:?}; use auto, shadow or compare, or demand"));
             }
         };
+        let submits_end_frames = match text("VKREPLAY_FRAME_END").as_deref() {
+            None | Some("present") => false,
+            Some("submit") => true,
+            Some(other) => return Err(format!("VKREPLAY_FRAME_END is {other:?}; use present or submit")),
+        };
         Ok(Some(Self {
             program: names.into_iter().next().unwrap_or("program".into()),
             output: variable("VKREPLAY_OUTPUT").map(PathBuf::from),
-            report: variable("VKREPLAY_REPORT").map(PathBuf::from),
+            report: report_path(),
             hash_frames: switch("VKREPLAY_HASH_FRAMES")?,
+            submits_end_frames,
             tracking,
             planted_panic: text("VKREPLAY_TEST_PANIC").and_then(|name| Command::named(&name)),
             target: variable("VKREPLAY_FOR")

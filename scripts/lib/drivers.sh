@@ -6,7 +6,7 @@
 #   loader/             the Vulkan 1.4 loader              zink/     OpenGL on Vulkan
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
 #   wine/               see wine.sh                        conda/    lavapipe 26, and shader tools that know heaps
-#   registry/           see registry.sh
+#   registry/           see registry.sh                    egl/      Mesa's EGL, for zink/
 
 # Raise this when a part's contents change, so that existing labs unpack it again.
 LAB_LAYOUT=1
@@ -167,6 +167,11 @@ unpack_zink() {
     extract "${packages[@]/%//bookworm-backports}"
     rm -rf "$VKREPLAY_LAB/zink"
     keep zink "$downloads"/root/usr/lib/*/*.so* "$downloads"/root/usr/lib/*/dri
+}
+
+unpack_egl() {
+    extract libegl-mesa0/bookworm-backports libgbm1/bookworm-backports
+    keep egl "$downloads"/root/usr/lib/*/*.so* "$downloads"/root/usr/share/glvnd/egl_vendor.d/50_mesa.json
 }
 
 unpack_lavapipe22() {

@@ -6,6 +6,7 @@ use ash::vk::{self, MemoryPropertyFlags as Flags};
 use vkreplay_formats::dispatch::returned;
 use vkreplay_formats::typed::{Call, List, Native, Outgoing, Structure, view};
 use vkreplay_formats::{Command, Id, pages};
+use vkreplay_state::sharing::{MEMORY_EXTENSION, is_shared_memory};
 
 use super::device::Memory;
 use super::mapping::{Mapping, NonCoherent};
@@ -48,6 +49,9 @@ impl Memory {
         made: view::AllocateMemory<Native<'_>>,
     ) {
         let (info, memory) = (made.allocate_info(), made.memory());
+        if is_shared_memory(info) && self.context.enables(MEMORY_EXTENSION) {
+            return;
+        }
         let stand_in = if let Call::AllocateMemory(sent) = call.sent() { imported(sent.allocate_info()) } else { None };
         let (id, import) = (self.context.id(memory), imported(info));
         let pieces = match &import {
@@ -110,6 +114,7 @@ impl Memory {
     /// Comes before the driver frees it.
     pub(super) fn free(&self, memory: Id) {
         let Some(Allocation { pieces, import }) = lock(&self.resources).allocations.remove(&memory) else { return };
+        self.own_payloads().into_iter().for_each(|mut payloads| payloads.remove(memory));
         for Piece { shadow, .. } in pieces {
             self.tracker.with_no_reader(shadow, |tracker| match import {
                 Some(_) => tracker.release_import(memory, shadow),
@@ -148,7 +153,11 @@ impl Memory {
             }
             _ => return Ok(()),
         };
-        let shadow = self.shadow_of(memory).ok_or("the program maps memory that the layer could not map")?;
+        let (shadow, address) = match self.map_payload(memory, address.is_some()) {
+            Some(None) => return Ok(()),
+            Some(Some(start)) => (Err(start), None),
+            None => (self.shadow_of(memory).ok_or("the program maps memory that the layer could not map")?, address),
+        };
         let mapped = match shadow {
             Ok(Piece { shadow, .. }) => {
                 let (alignment, may_place) =
@@ -174,6 +183,10 @@ impl Memory {
     }
 
     pub(super) fn unmap(&self, call: &mut Intercepted<'_>, memory: vk::DeviceMemory, flags: vk::MemoryUnmapFlagsKHR) {
+        if let Some(is_layers) = self.maps_payload(self.context.id(memory)) {
+            call.answer = is_layers.then_some(0);
+            return;
+        }
         let shadow = self.shadow_of(memory);
         call.answer = shadow.is_some().then_some(0);
         if let Some(Ok(Piece { shadow, .. })) = shadow {
@@ -187,7 +200,9 @@ impl Memory {
         call: &mut Intercepted<'_>,
         ranges: List<Native<'_>, view::MappedMemoryRange>,
     ) -> Result<(), String> {
-        call.answer = ranges.iter().all(|range| self.shadow_of(range.memory()).is_some()).then_some(0);
+        let has_shadow =
+            |memory| self.shadow_of(memory).is_some() && self.maps_payload(self.context.id(memory)).is_none();
+        call.answer = ranges.iter().all(|range| has_shadow(range.memory())).then_some(0);
         for Piece { shadow, span, .. } in ranges.iter().flat_map(|it| self.pieces(it.memory(), it.offset(), it.size()))
         {
             if call.command() == Command::FlushMappedMemoryRanges {

@@ -38,6 +38,8 @@ pub struct Memory {
     /// Held over a submission where the program may submit to one queue from several threads at once.
     pub(super) submitting: Mutex<()>,
     pub(super) ticker: Once,
+    /// Whether it has had an allocation that is shared by file descriptor.
+    pub(super) has_payloads: AtomicBool,
 }
 
 impl Memory {
@@ -63,6 +65,7 @@ impl Memory {
             follows_constants: false.into(),
             submitting: Mutex::new(()),
             ticker: Once::new(),
+            has_payloads: false.into(),
         })
     }
 
@@ -92,6 +95,12 @@ impl Memory {
     /// Copies bytes as the device has them. False if the allocation is not tracked or is too short, or if the device
     /// can copy them much faster.
     pub fn read(&self, memory: Id, offset: u64, bytes: &mut [u8]) -> bool {
+        if self.has_payloads.load(Ordering::Relaxed)
+            && let Some(payload) = lock(&self.tracker.payloads).of(memory)
+        {
+            let read = payload.read(&(offset as usize..offset as usize + bytes.len()));
+            return read.map(|read| bytes.copy_from_slice(&read)).is_some();
+        }
         let pieces = lock(&self.resources).of_allocation(memory, offset, bytes.len() as u64);
         let mut tracker = self.tracker.lock();
         pieces.iter().map(|piece| piece.span.len()).sum::<usize>() == bytes.len()

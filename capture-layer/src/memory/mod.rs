@@ -8,6 +8,8 @@
 //!   [recordings](crate::device_writes) of a submission say which ranges it can write: the destinations of its
 //!   [`commands`], and what its [`shaders`] reach through [`descriptors`]. Where that is very much, it is pulled on demand.
 //!
+//! Memory that is shared by file descriptor is the exception: see [`payloads`].
+//!
 //! The [`tracker`] has the shadows of the whole process, and [`Memory`] the objects of one device. A thread may hold
 //! a shadow's reader while it locks the tracker; it holds no two of the other locks at once.
 
@@ -25,12 +27,14 @@ mod in_flight;
 mod layouts;
 mod mapping;
 mod method;
+mod payloads;
 mod queues;
 mod recent_marks;
 mod resources;
 mod results;
 mod shaders;
 mod shadow;
+mod shared;
 mod spans;
 mod submissions;
 mod ticker;
@@ -39,4 +43,5 @@ mod waits;
 
 pub use self::device::Memory;
 pub use self::hooks::{after, before, keep_in_order};
+pub use self::payloads::{Bound, Payload, Payloads};
 pub use self::tracker::SharedTracker;

@@ -42,6 +42,9 @@ impl Memory {
             self.has_writers.fetch_or(submission.can_write(), Ordering::Release);
             if let Some((shadows, earlier, later)) = in_flight.queues.submit(call.queue().as_raw(), submission) {
                 drop(in_flight);
+                self.own_payloads()
+                    .into_iter()
+                    .for_each(|mut all| shadows.iter().for_each(|key| all.lose_sight(key.0, earlier)));
                 let mut tracker = self.tracker.lock();
                 shadows.into_iter().for_each(|key| tracker.with_results(key, |results| results.fold(earlier, later)));
             }
@@ -65,6 +68,7 @@ impl Memory {
             submission.epoch = resources.epoch;
             resources.plan(recordings, submission.ways | stores::ALWAYS)
         };
+        self.begin_payloads(submission.serial, &plan);
         let mut tracker = self.tracker.lock();
         submission.shadows =
             tracker.begin(self.tracker, self.context.scope.device, submission.serial, plan, &mut thread.writes())?;
@@ -80,6 +84,7 @@ impl Memory {
             Vec::from_iter(lock(&self.in_flight).queues.all_mut().filter(is_behind).map(|it| (it.serial, it.ways)));
         for (serial, ways) in behind {
             let plan = lock(&self.resources).plan_stores(ways);
+            self.begin_payloads(serial, &plan);
             let shadows = self.tracker.lock().begin(
                 self.tracker,
                 self.context.scope.device,
@@ -89,6 +94,9 @@ impl Memory {
             )?;
             let is_pending = lock(&self.in_flight).queues.widen(serial, epoch, &shadows);
             if !is_pending {
+                self.own_payloads()
+                    .into_iter()
+                    .for_each(|mut all| shadows.iter().for_each(|key| all.lose_sight(key.0, serial)));
                 let mut tracker = self.tracker.lock();
                 shadows.into_iter().for_each(|key| tracker.with_results(key, |results| results.end(serial)));
             }

@@ -112,6 +112,11 @@ impl Memory {
         due.iter().try_for_each(|due| self.pull(due))
     }
 
+    /// The program may have learnt of its work's progress from another device or from a descriptor.
+    pub fn catch_up(&self) -> Result<(), String> {
+        if self.has_writers() { self.look_at_work(Duration::ZERO) } else { Ok(()) }
+    }
+
     fn pull(&self, due: &Due) -> Result<(), String> {
         due.shadows.iter().try_for_each(|key| {
             let spans = self.tracker.lock().expect(*key, due.serial);
@@ -132,6 +137,9 @@ impl Memory {
             drop(in_flight);
             for due in &all_due {
                 self.pull(due)?;
+                if let Some(mut payloads) = self.own_payloads().filter(|_| due.has_ended) {
+                    due.shadows.iter().for_each(|key| payloads.end(key.0, due.serial));
+                }
                 let mut tracker = self.tracker.lock();
                 for key in &due.shadows {
                     tracker.with_results(*key, |it| {

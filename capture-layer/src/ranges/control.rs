@@ -20,6 +20,7 @@ use crate::context::Context;
 use crate::gate::{Entered, GateSlots, Gates};
 use crate::locks::lock;
 use crate::log::say;
+use crate::sharing;
 
 /// How long a snapshot waits for the calls that other threads are in.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -142,7 +143,8 @@ impl Ranges {
         if due.is_none() {
             return;
         }
-        let has_begun = self.gates.snapshot.close(TIMEOUT).is_some_and(|_closed| self.request(due));
+        let closed = self.gates.snapshot.close(TIMEOUT);
+        let has_begun = closed.is_some_and(|_closed| !sharing::is_any_waiting() && self.request(due));
         let mut schedule = lock(&self.schedule);
         if !has_begun {
             let (frame, next) =

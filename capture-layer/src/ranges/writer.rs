@@ -212,6 +212,10 @@ impl RangeWriter {
         ranges.gates.is_in_range.store(false, Ordering::SeqCst);
         // What follows the program's last frame is no frame. After a failure it may be what the user is looking for.
         let is_past_the_end = plan.is_some() && self.frames < *frames.start() && ending == Ending::Complete;
+        if plan.is_none() && ending == Ending::Complete && !capture.has_submitted() {
+            output.offer(writer);
+            return Ok(());
+        }
         if is_past_the_end || !capture.has_submitted() {
             output.withdraw();
             return Ok(());

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 #[serde(deny_unknown_fields)]
 pub struct Rules {
     pub platforms: BTreeSet<String>,
+    pub inert: BTreeSet<String>,
     pub early: BTreeSet<String>,
     pub outputs_survive_errors: BTreeSet<String>,
     pub not_recorded: BTreeSet<String>,

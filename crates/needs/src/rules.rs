@@ -198,7 +198,9 @@ pub(crate) const INCIDENTAL_EXTENSIONS: &str = "VK_AMD_buffer_marker VK_AMD_devi
     VK_KHR_driver_properties VK_KHR_global_priority VK_KHR_image_format_list VK_KHR_internally_synchronized_queues
     VK_KHR_pipeline_executable_properties VK_KHR_portability_subset VK_NV_dedicated_allocation
     VK_NV_device_diagnostic_checkpoints VK_NV_device_diagnostics_config VK_NV_low_latency VK_MSFT_layered_driver
-    VK_KHR_map_memory2 VK_EXT_map_memory_placed";
+    VK_KHR_map_memory2 VK_EXT_map_memory_placed VK_KHR_external_memory_fd VK_KHR_external_semaphore_fd
+    VK_KHR_external_fence_fd VK_EXT_external_memory_dma_buf VK_EXT_image_drm_format_modifier
+    VK_EXT_external_memory_acquire_unmodified VK_EXT_shader_module_identifier VK_KHR_pipeline_binary";
 
 /// Limits, what is added to a member to give its count, and the members.
 pub(crate) const LIMITS: &[(&str, u64, &str)] = &[

@@ -20,6 +20,7 @@ mod device_fault;
 pub mod driver;
 mod engine;
 mod error;
+mod exports;
 pub mod host_buffer;
 mod options;
 pub mod pass;

@@ -16,6 +16,8 @@
 //! - Objects that the program left alive are destroyed through the chain, with ordinary calls, before
 //!   [`Pass::teardown`].
 
+use std::rc::Rc;
+
 use ash::vk;
 use vkreplay_formats::codec::arena::Arena;
 use vkreplay_formats::codec::native::NativeCall;
@@ -26,6 +28,7 @@ pub use vkreplay_formats::typed::{Issuer, Outgoing, Structure, view};
 use vkreplay_formats::{Command, Malformed};
 
 use crate::driver::Driver;
+use crate::exports::Exports;
 use crate::{Cause, Error, Position, Report, Result};
 
 /// A call on its way to the driver.
@@ -134,6 +137,9 @@ pub trait Placement {
 
     /// The program is known to count on the overlaps in this allocation, so one that cannot be kept ends the replay.
     fn keep_together(&mut self, memory: vk::DeviceMemory);
+
+    /// Other devices use this new allocation too.
+    fn share(&mut self, memory: vk::DeviceMemory, exports: Rc<Exports>);
 
     /// The buffers that shared bytes with this one and no longer do. Whoever writes one must write the others.
     fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer>;

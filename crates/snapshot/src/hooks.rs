@@ -1,6 +1,6 @@
 //! What has to happen in step with the driver, for a snapshot to be possible later.
 
-use vkreplay_formats::{Call, Command, Decoder, Id};
+use vkreplay_formats::{Call, Command, Decoder, Id, typed};
 use vkreplay_state::order::{SEMAPHORE_COMMANDS, Submission};
 
 use crate::backlog::{self, Backlog};
@@ -19,14 +19,21 @@ impl SnapshotHooks {
     /// Whether [`SnapshotHooks::observe`] has any use for a command.
     #[inline]
     pub fn observes(command: Command) -> bool {
-        SEMAPHORE_COMMANDS.contains(&command) || Devices::COMMANDS.contains(&command)
+        SEMAPHORE_COMMANDS.contains(&command)
+            || Devices::COMMANDS.contains(&command)
+            || matches!(command, Command::ImportSemaphoreFdKHR | Command::GetSemaphoreFdKHR)
     }
 
     /// Takes in a call that has been made. After a signal, [`SnapshotHooks::release`] may have something to give.
     pub fn observe(&mut self, call: &Call<'_>) {
         if let Some(call) = self.decoder.typed(call).ok().filter(|call| !call.value().failed()) {
             self.devices.observe(call);
-            self.backlog.observe(call);
+            // No call tells when the outside signals a timeline, so work that waits for one cannot be held.
+            match call {
+                typed::Call::ImportSemaphoreFdKHR(it) => self.backlog.forget(it.import_semaphore_fd_info().semaphore()),
+                typed::Call::GetSemaphoreFdKHR(it) => self.backlog.forget(it.get_fd_info().semaphore()),
+                _ => self.backlog.observe(call),
+            }
         }
     }
 

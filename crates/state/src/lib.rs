@@ -20,3 +20,4 @@ pub mod ranges;
 pub mod recording;
 pub mod render_pass;
 pub mod set;
+pub mod sharing;

@@ -135,15 +135,22 @@ impl Derived {
     }
 
     fn image(&mut self, info: view::ImageCreateInfo<Value<'_>>, image: Id) {
+        // Replay gives an image that has a format modifier optimal tiling, and one allocation.
+        let (tiling, flags) = match info.tiling() {
+            vk::ImageTiling::DRM_FORMAT_MODIFIER_EXT => {
+                (vk::ImageTiling::OPTIMAL, info.flags() & !vk::ImageCreateFlags::DISJOINT)
+            }
+            tiling => (tiling, info.flags()),
+        };
         let kind = ImageKind {
             format: info.format().as_raw(),
             image_type: info.image_type().as_raw(),
-            tiling: info.tiling().as_raw(),
+            tiling: tiling.as_raw(),
             usage: info.usage().as_raw(),
-            flags: info.flags().as_raw(),
+            flags: flags.as_raw(),
             samples: info.samples().as_raw(),
         };
-        remember(&mut self.images, image, (info.tiling() == vk::ImageTiling::OPTIMAL).then(|| info.format()));
+        remember(&mut self.images, image, (tiling == vk::ImageTiling::OPTIMAL).then(|| info.format()));
         if self.usage.images.len() < MOST_ENTRIES || self.usage.images.contains_key(&kind) {
             let (size, vk::Extent3D { width, height, depth }) =
                 (self.usage.images.entry(kind).or_default(), info.extent());

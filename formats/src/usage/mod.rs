@@ -13,6 +13,11 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use observer::Observer;
 use serde::{Deserialize, Serialize};
 
+/// An implied `vkEnumerateDeviceExtensionProperties` with this layer name lists what the program was not offered.
+pub const HIDDEN_EXTENSIONS: &std::ffi::CStr = c"VK_LAYER_VKREPLAY_hidden";
+/// How their keys in [`Usage::peaks`] start.
+const HIDDEN: &str = "hidden ";
+
 /// The most entries in any one of the sets here.
 const MOST_ENTRIES: usize = 4096;
 
@@ -79,6 +84,17 @@ impl Usage {
     /// [`Seen::peak`] of a member, or zero.
     pub fn peak(&self, owner: &str, member: &str) -> u64 {
         self.member(owner, member).map_or(0, |seen| seen.peak)
+    }
+
+    /// The extensions that the capturing driver has and that the program was not offered.
+    pub fn hidden_extensions(&self) -> impl Iterator<Item = &str> {
+        self.peaks.keys().filter_map(|key| key.strip_prefix(HIDDEN))
+    }
+
+    fn note_hidden(&mut self, extension: &[u8]) {
+        if self.peaks.len() < MOST_ENTRIES {
+            self.raise(&format!("{HIDDEN}{}", name(extension)), 1);
+        }
     }
 
     fn raise(&mut self, name: &str, value: u64) {

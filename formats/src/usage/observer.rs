@@ -3,10 +3,10 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::derived::Derived;
-use super::{Seen, Usage, note};
+use super::{HIDDEN_EXTENSIONS, Seen, Usage, note};
 use crate::codec::value::Kind;
 use crate::schema::{COMMANDS, Class, Command, STRUCTS, Shape, Ty};
-use crate::{Call, Decoder, Value};
+use crate::{Call, Decoder, Value, typed};
 
 const REMEMBERED_CALLS: usize = 4096;
 /// Every device dispatches this many groups along each axis.
@@ -30,7 +30,7 @@ fn attention(command: Command) -> Attention {
     match command {
         CmdDispatch => Attention::Dispatch,
         CmdDrawIndirect | CmdDrawIndexedIndirect => Attention::IndirectDraw,
-        GetPhysicalDeviceProperties2 => Attention::Implied,
+        GetPhysicalDeviceProperties2 | EnumerateDeviceExtensionProperties => Attention::Implied,
         CmdBlitImage | CmdBlitImage2 | DestroyImage => Attention::Always,
         WriteResourceDescriptorsEXT | WriteSamplerDescriptorsEXT => Attention::Once,
         AllocateDescriptorSets
@@ -100,6 +100,8 @@ impl Observer {
     #[inline(never)]
     fn look_into(&mut self, call: &Call<'_>, attention: Attention) {
         let key = match (attention, call.words) {
+            // Those that stand for the world outside the program ask nothing of a device.
+            (Attention::Once, _) if call.implied => return,
             (Attention::Implied, _) if !call.implied => return,
             (Attention::IndirectDraw, [_, _, _, _, count, _]) => Some(std::slice::from_ref(count)),
             (Attention::Once | Attention::Dispatch, [_, arguments @ ..]) => Some(arguments),
@@ -112,7 +114,11 @@ impl Observer {
             }
         }
         let Ok(call) = self.decoder.typed(call) else { return };
-        if !call.value().failed() && !self.derived.tells_nothing_new(call) {
+        if let typed::Call::EnumerateDeviceExtensionProperties(list) = call {
+            if list.layer_name().bytes() == HIDDEN_EXTENSIONS.to_bytes() {
+                list.properties().iter().for_each(|it| self.derived.usage.note_hidden(it.extension_name().bytes()));
+            }
+        } else if !call.value().failed() && !self.derived.tells_nothing_new(call) {
             self.members.add(call.value(), &mut self.derived);
             self.derived.call(call);
         }

@@ -98,6 +98,7 @@ impl Report {
             "raw_bytes": summary.raw_bytes,
             "memory_bytes": summary.memory_bytes,
             "devices": devices.collect::<Vec<_>>(),
+            "hidden_extensions": summary.usage.hidden_extensions().collect::<Vec<_>>(),
             "needs": needs::json(&Needs::of(summary)),
             "unfinished_calls": summary.unfinished,
             "calls_by_command": calls.collect::<serde_json::Map<_, _>>(),
@@ -115,6 +116,10 @@ impl Report {
             if !device.extensions.is_empty() {
                 row("Enabled", &device.extensions.join(" "))?;
             }
+        }
+        let hidden = Vec::from_iter(summary.usage.hidden_extensions());
+        if !hidden.is_empty() {
+            row("Hidden", &hidden.join(" "))?;
         }
         let mut frames = summary.frames().to_string();
         if let Some([first, last]) = self.original_frames().filter(|[first, _]| header.has_snapshot || *first != 1) {

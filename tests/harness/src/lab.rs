@@ -20,6 +20,9 @@ pub const VALIDATION_LAYER: &str = "VK_LAYER_KHRONOS_validation";
 const DISCRETE_LAYER: &str = "VK_LAYER_VKREPLAY_test_discrete";
 const FAULT_LAYER: &str = "VK_LAYER_VKREPLAY_test_fault";
 const PINNING_LAYER: &str = "VK_LAYER_VKREPLAY_test_pinning";
+const SHARING_LAYER: &str = "VK_LAYER_VKREPLAY_test_sharing";
+/// In the order in which they are stacked.
+const TEST_LAYERS: [&str; 4] = [FAULT_LAYER, DISCRETE_LAYER, PINNING_LAYER, SHARING_LAYER];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loader {
@@ -134,9 +137,7 @@ impl Lab {
         self.with(|lab| {
             if !lab.layers.iter().any(|layer| layer == name) {
                 lab.layers.push(name.to_owned());
-                lab.layers.sort_by_key(|layer| {
-                    [FAULT_LAYER, DISCRETE_LAYER, PINNING_LAYER].iter().position(|test| test == layer)
-                });
+                lab.layers.sort_by_key(|layer| TEST_LAYERS.iter().position(|test| test == layer));
             }
         })
     }
@@ -154,6 +155,11 @@ impl Lab {
     /// Gives lavapipe `bufferDeviceAddressCaptureReplay`.
     pub fn pinning(&self) -> Self {
         self.layer(PINNING_LAYER)
+    }
+
+    /// Gives lavapipe dma-bufs, format modifiers, sync files and shared timelines.
+    pub fn sharing(&self) -> Self {
+        self.layer(SHARING_LAYER)
     }
 
     /// Plants a fault in the driver: `corrupt:FRAME:DRAW`, or `crash`, `hang` or `lose` with `:COMMAND:N`.
@@ -233,7 +239,8 @@ impl Lab {
         if program.uses_zink {
             libraries.push(unpacked("zink"));
         }
-        if self.layers.iter().any(|layer| [DISCRETE_LAYER, FAULT_LAYER, PINNING_LAYER].contains(&layer.as_str())) {
+        libraries.extend(program.uses_egl.then(|| unpacked("egl")));
+        if self.layers.iter().any(|layer| TEST_LAYERS.contains(&layer.as_str())) {
             libraries.extend(built("vkreplay-test-layers", "libvkreplay_test_layers.so").parent().map(Path::to_owned));
             // Last, because older loaders stack layers in the order in which they find them.
             data.push(repository().join("tests/layers/share"));

@@ -14,6 +14,7 @@ pub struct Program {
     pub(crate) words: Vec<OsString>,
     pub(crate) env: Vec<(OsString, OsString)>,
     pub(crate) uses_zink: bool,
+    pub(crate) uses_egl: bool,
     pub(crate) uses_wine: bool,
     /// The witness ends the program after this many frames.
     pub(crate) stop_after: Option<usize>,
@@ -22,7 +23,7 @@ pub struct Program {
 impl Program {
     pub fn new(executable: impl AsRef<OsStr>) -> Self {
         let words = vec![executable.as_ref().into()];
-        Self { words, env: Vec::new(), uses_zink: false, uses_wine: false, stop_after: None }
+        Self { words, env: Vec::new(), uses_zink: false, uses_egl: false, uses_wine: false, stop_after: None }
     }
 
     pub fn vkreplay(arguments: &[&str]) -> Self {
@@ -99,6 +100,14 @@ impl Program {
             .env("MESA_LOADER_DRIVER_OVERRIDE", "zink")
             .env("GALLIUM_DRIVER", "zink")
             .env("ZINK_DESCRIPTORS", descriptors)
+    }
+
+    /// Runs EGL on Zink over the driver's render node, as a desktop does.
+    pub fn zink_on_render_node(mut self) -> Self {
+        (self.uses_zink, self.uses_egl) = (true, true);
+        self.env("MESA_LOADER_DRIVER_OVERRIDE", "zink")
+            .env("LIBGL_KOPPER_DRI2", "1")
+            .env("__EGL_VENDOR_LIBRARY_FILENAMES", crate::built::unpacked("egl/50_mesa.json"))
     }
 
     /// Has the witness send SIGTERM, or the signal in `WITNESS_SIGNAL`, once `frames` frames are on screen.

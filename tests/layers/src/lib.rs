@@ -1,4 +1,4 @@
-//! Vulkan layers that stand for drivers which the test machine lacks: [`discrete`], [`fault`] and [`pinning`].
+//! Vulkan layers that stand for drivers which the test machine lacks: [`discrete`], [`fault`], [`pinning`] and [`sharing`].
 //!
 //! # Design
 //! The crate shares no code with vkreplay, so it cannot share a mistake with it. The layers sit next to the driver,
@@ -34,6 +34,7 @@ mod fault;
 mod loader;
 mod pinning;
 mod raw;
+mod sharing;
 
 /// Ends the process over a call that a real driver would not survive.
 fn refuse(reason: &str) -> ! {

@@ -16,6 +16,11 @@ pub trait Layer: Sized + 'static {
     /// See `hooks!`.
     fn hook(name: &str) -> Option<*const ()>;
 
+    /// The same for a command that the driver lacks.
+    fn own_command(_name: &str) -> Option<*const ()> {
+        None
+    }
+
     /// Has `create` make the device below, from `info` or a changed copy of it.
     unsafe fn create_device(
         info: &vk::DeviceCreateInfo,
@@ -150,7 +155,8 @@ unsafe fn resolve<L: Layer>(name: *const c_char, below: impl Fn() -> vk::PFN_vkV
         "CreateDevice" => create_device::<L>,
         "DestroyDevice" => destroy_device::<L>,
     };
-    let function = lifetime.or_else(|| below().map(|below| L::hook(name).unwrap_or(below as _)))?;
+    let function =
+        lifetime.or(L::own_command(name)).or_else(|| below().map(|below| L::hook(name).unwrap_or(below as _)))?;
     transmute::<*const (), vk::PFN_vkVoidFunction>(function)
 }
 

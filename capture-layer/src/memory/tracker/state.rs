@@ -12,6 +12,7 @@ use crate::capture::Capture;
 use crate::locks::{Locked, lock};
 use crate::memory::arena::Arena;
 use crate::memory::mapping::Mapping;
+use crate::memory::payloads::Payloads;
 use crate::memory::shadow::{Contents, Holder, Shadow};
 use crate::memory::spans::{Span, Spans, overlap};
 
@@ -19,12 +20,13 @@ use crate::memory::spans::{Span, Spans, overlap};
 pub struct SharedTracker {
     pub(super) capture: &'static Capture,
     tracker: Mutex<Tracker>,
+    pub(in crate::memory) payloads: Mutex<Payloads>,
 }
 
 impl SharedTracker {
     pub fn new(capture: &'static Capture) -> Self {
         let tracker = Tracker { scanner: Scanner::new(capture.settings.tracking), ..Tracker::default() };
-        Self { capture, tracker: Mutex::new(tracker) }
+        Self { capture, tracker: Mutex::new(tracker), payloads: Mutex::default() }
     }
 
     #[inline]
@@ -72,6 +74,12 @@ impl Tracker {
         self.keys += 1;
         self.shadows.insert(Key(self.keys), shadow);
         Piece { offset: 0, shadow: Key(self.keys), span }
+    }
+
+    /// A piece whose writes are planned like any other's, though it has no shadow.
+    pub fn without_shadow(&mut self, size: usize) -> Piece {
+        self.keys += 1;
+        Piece { offset: 0, shadow: Key(self.keys), span: 0..size }
     }
 
     /// The parts of `addresses` that are views, each with its shadow.

@@ -16,13 +16,13 @@ pub fn page(api: &Api) -> Result<String> {
          \"Captured\" says that the calls and structures are recorded and issued again. Only the extensions of the\n\
          software drivers in [testing](../testing.md) have been run.\n\n\
          | extension | state | reason or note |\n| --- | --- | --- |\n",
-        total - api.hidden.len(),
+        total - api.hidden.len() + api.rules.inert.len(),
         api.commands.len(),
         api.structs.len(),
     );
     for name in api.registry.extensions.keys() {
-        let state = if api.hidden.contains_key(name) { "hidden" } else { "captured" };
-        let note = api.hidden.get(name).or(api.rules.notes.get(name));
+        let reason = api.hidden.get(name).filter(|_| !api.rules.inert.contains(name));
+        let (state, note) = (reason.map_or("captured", |_| "hidden"), reason.or(api.rules.notes.get(name)));
         writeln!(text, "| `{name}` | {state} | {} |", note.map_or("", String::as_str))?;
     }
     Ok(text)

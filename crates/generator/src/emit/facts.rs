@@ -18,7 +18,7 @@ pub fn extensions(api: &Api) -> Result<String> {
             if text(extension, "type") == "instance" { "Instance" } else { "Device" },
             extension.attribute("promotedto"),
             text(extension, "depends"),
-            api.hidden.get(name),
+            api.hidden.get(name).filter(|_| !api.rules.inert.contains(name)),
             api.rules
                 .format_versions
                 .iter()

@@ -270,7 +270,8 @@ impl Replayer {
         let native = &mut self.native;
         match native.decode(call, &self.objects.of(owner)) {
             // Naming an object that is gone, or is another device's, harms nothing.
-            Err(Malformed::Object { field: "objectHandle" | "object", .. }) => return Ok(()),
+            // Pipeline binaries have no ids, as no pipeline of a trace is made from one.
+            Err(Malformed::Object { field: "objectHandle" | "object" | "pipelineBinary", .. }) => return Ok(()),
             decoded => decoded?,
         }
         if def.class == Class::Query && !is_claimed && !can_ask_again(native) {

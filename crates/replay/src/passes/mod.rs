@@ -15,6 +15,7 @@ mod descriptor_buffers;
 mod descriptor_heaps;
 mod draw_marks;
 mod host_copies;
+mod identifiers;
 mod idle_states;
 mod kept;
 mod lowering;
@@ -29,6 +30,7 @@ mod prescan;
 mod process;
 mod queues;
 mod shader_code;
+mod sharing;
 mod templates;
 mod unknown;
 mod waits;
@@ -63,6 +65,7 @@ pub(crate) fn plan(
     // What every replay does in place of the program's windows, its waits and its process.
     chain.extend(present::plan(plan, screen)?);
     chain.extend(waits::plan(plan)?);
+    chain.extend(sharing::plan(plan, alias_groups.join_devices()));
     chain.extend(process::plan(plan)?);
     chain.extend(host_copies::plan(plan)?);
     chain.extend(aliases::plan(alias_groups));

@@ -5,15 +5,23 @@ use ash::vk::{self, ObjectType};
 use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::typed::{Decoded, List};
 use vkreplay_state::image::RAW_TEXELS_TAG;
+use vkreplay_state::sharing::MISSED_TAG;
 
+use super::identifiers;
 use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
+    plan.disable("VK_EXT_shader_module_identifier");
+    plan.disable("VK_KHR_pipeline_binary");
+    plan.info.take::<view::DevicePipelineBinaryInternalCacheControlKHR>();
     Ok(Some(Box::new(Process { same_device: plan.is_same_device() })))
 }
+
+/// `VK_PIPELINE_CREATE_2_CAPTURE_DATA_BIT_KHR`.
+const CAPTURE_DATA: vk::PipelineCreateFlags2KHR = vk::PipelineCreateFlags2KHR::from_raw(1 << 31);
 
 struct Process {
     same_device: bool,
@@ -33,6 +41,10 @@ enum Treatment {
 fn treatment(command: Command) -> Option<Treatment> {
     Some(match command {
         SetPrivateData | SetDebugUtilsObjectTagEXT | DebugMarkerSetObjectTagEXT => Treatment::Drop,
+        // A descriptor's number would be another file here. The `sharing` pass stands in for what was behind it.
+        GetMemoryFdKHR | GetMemoryFdPropertiesKHR | GetSemaphoreFdKHR | ImportSemaphoreFdKHR => Treatment::Drop,
+        GetFenceFdKHR | ImportFenceFdKHR => Treatment::Drop,
+        CreatePipelineBinariesKHR | DestroyPipelineBinaryKHR | ReleaseCapturedPipelineDataKHR => Treatment::Drop,
         DeferredOperationJoinKHR | CopyImageToMemory | AntiLagUpdateAMD => Treatment::Drop,
         CmdBeginDebugUtilsLabelEXT | CmdEndDebugUtilsLabelEXT | CmdInsertDebugUtilsLabelEXT => Treatment::Label,
         QueueBeginDebugUtilsLabelEXT | QueueEndDebugUtilsLabelEXT | QueueInsertDebugUtilsLabelEXT => Treatment::Label,
@@ -63,6 +75,11 @@ impl Pass for Process {
                  tiles, or what an aliased image left), so frames that read them may be wrong on this device",
             );
         }
+        if matches!(call, Call::SetDebugUtilsObjectTagEXT(tag) if tag.tag_info().tag_name() == MISSED_TAG) {
+            below.report.warn(
+                "the capture could not store all that was written to shared memory, so frames that read it may be wrong",
+            );
+        }
         below.implied(call)
     }
 
@@ -88,10 +105,12 @@ macro_rules! create_pipelines {
         for info in $call.create_infos() {
             info.edit(|info| info.flags &= !vk::PipelineCreateFlags::FAIL_ON_PIPELINE_COMPILE_REQUIRED);
             if let Some(wide) = info.chained::<view::PipelineCreateFlags2CreateInfo>() {
-                wide.edit(|wide| wide.flags &= !vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED);
+                let for_caches = vk::PipelineCreateFlags2KHR::FAIL_ON_PIPELINE_COMPILE_REQUIRED | CAPTURE_DATA;
+                wide.edit(|wide| wide.flags &= !for_caches);
             }
+            info.take::<view::PipelineBinaryInfoKHR>();
         }
-        let returned = $below.forward($call)?;
+        let returned = identifiers::forward_those_with_code($call.into(), $below)?;
         destroy_surplus($call.pipelines(), $call.pipelines_ptr(), $below).map(|()| returned)
     }};
 }

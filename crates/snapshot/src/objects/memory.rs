@@ -21,6 +21,8 @@ pub struct Memory {
     pub is_bound_sparsely: bool,
     /// Whether the host gave it its bytes. Only a buffer that is made for that can be bound to it.
     pub is_imported: bool,
+    /// By file descriptor. Only a resource that was made for that can be bound to it.
+    pub is_shared: bool,
     /// The bytes that were ever a sparse image's, or that an image with `VK_IMAGE_CREATE_ALIAS_BIT` wrote and left.
     pub held_texels: RangeSet<u64>,
     /// The bytes of each built acceleration structure that nothing has surely overwritten.

@@ -233,6 +233,7 @@ fn memory(info: view::MemoryAllocateInfo<Value<'_>>) -> Memory {
         type_index: info.memory_type_index(),
         is_mapped: is_imported,
         is_imported,
+        is_shared: vkreplay_state::sharing::is_shared_memory(info),
         is_dedicated: dedicated.is_some_and(|it| it.image() != Id::NULL || it.buffer() != Id::NULL),
         ..Memory::default()
     }

@@ -294,7 +294,7 @@ impl Restorer<'_, '_> {
         let mut needs = self.live.buffer_needs(size, WHOLE_USAGE);
         let is_allowed = needs.memory_type_bits.checked_shr(memory.type_index).is_some_and(|bits| bits & 1 == 1);
         let is_protected = self.out.facts.memory_flags(memory.type_index).contains(vk::MemoryPropertyFlags::PROTECTED);
-        if memory.is_dedicated || !is_allowed || is_protected || needs.size > memory.size {
+        if memory.is_dedicated || memory.is_shared || !is_allowed || is_protected || needs.size > memory.size {
             return None;
         }
         let live = self.live.unbound_buffer(size, WHOLE_USAGE, &mut needs);

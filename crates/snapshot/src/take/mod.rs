@@ -39,7 +39,14 @@ pub fn take(tracker: &mut Tracker, driver: &mut dyn Driver, writer: &mut Writer)
     let recordings = commands::usable(tracker);
     let selection = Selection::new(tracker, &recordings.dead, &mut trace);
     selection.create(&mut trace, &mut plan)?;
-    for (key, device) in selection.live().filter(|(_, object)| object.ty == ObjectType::DEVICE) {
+    let devices = Vec::from_iter(selection.live().filter(|(_, object)| object.ty == ObjectType::DEVICE));
+    // One device may still be writing what another shares with it.
+    for &(key, device) in devices.iter().filter(|_| devices.len() > 1) {
+        let facts = tracker.devices.get(device.id).cloned().unwrap_or_default();
+        let live = Device::new(&mut *driver as &mut dyn Driver, device.id, facts.clone());
+        Restorer::new(&selection, &mut plan, key, live, Device::new(&mut trace, device.id, facts)).drain_queues()?;
+    }
+    for (key, device) in devices {
         let facts = tracker.devices.get(device.id).cloned().unwrap_or_default();
         let live = Device::new(&mut *driver as &mut dyn Driver, device.id, facts.clone());
         Restorer::new(&selection, &mut plan, key, live, Device::new(&mut trace, device.id, facts)).restore()?;

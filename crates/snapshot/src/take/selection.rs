@@ -76,6 +76,7 @@ impl<'a> Selection<'a> {
         let mut calls = Vec::new();
         for &(key, object) in &self.members {
             link(key, object, plan);
+            self.link_shared_image(key, object, plan);
             // Sets and command buffers are allocated with their contents.
             if object.ty != Type::DESCRIPTOR_SET {
                 calls.extend(object.calls.iter().map(|saved| (key, object, saved)));
@@ -104,6 +105,18 @@ impl<'a> Selection<'a> {
             }
         }
         Ok(())
+    }
+
+    /// An image in another allocation of the same descriptor, or in a later one, finds this one's texels.
+    fn link_shared_image(&self, key: Key, object: &Object, plan: &mut Plan) {
+        let State::Image(image) = &object.state else { return };
+        for plane in image.planes.iter().filter(|_| object.died.is_none()) {
+            let Some(memory) = self.tracker.objects.memory(plane.memory).filter(|it| it.is_shared) else { continue };
+            for holder in memory.aliases.iter().map(|alias| alias.other).chain([plane.memory]) {
+                plan.link(Need::Exists(holder), Need::Exists(key));
+                plan.link(Need::Exists(holder), Need::Contents(key));
+            }
+        }
     }
 
     /// Says which older allocations have bytes of one that was just made.

@@ -5,6 +5,7 @@ use vkreplay_formats::typed::Outgoing;
 use vkreplay_formats::{Call, Id, Record};
 
 use super::restorer::Restorer;
+use crate::driver::Error;
 use crate::need::Need;
 use crate::objects::saved::Saved;
 use crate::objects::state::{Event, State};
@@ -14,6 +15,16 @@ use crate::vulkan::trace::id_of;
 impl Restorer<'_, '_> {
     fn is_signalled(&self, id: Id) -> bool {
         matches!(self.tracker.objects.state(id), Some(State::Flag { signalled: true }))
+    }
+
+    /// Waits for the device's queues, and writes nothing.
+    pub(super) fn drain_queues(&mut self) -> Result<(), Error> {
+        for (family, id, _) in self.program_queues() {
+            let queue = self.live.queue(family, id);
+            self.live.submit(queue, vk::SubmitInfo::default());
+        }
+        self.live.destroy_created();
+        self.live.check()
     }
 
     /// Waits until the device has done all that was submitted, and has the images that were acquired.

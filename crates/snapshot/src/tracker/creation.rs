@@ -159,6 +159,8 @@ impl Tracker {
             GetBufferDeviceAddress | GetAccelerationStructureDeviceAddressKHR => true,
             GetRayTracingShaderGroupHandlesKHR | GetAccelerationStructureHandleNV => true,
             RegisterCustomBorderColorEXT => true,
+            // These stand for the outside, and change state as the program's own would.
+            DeviceWaitIdle | QueueWaitIdle | SignalSemaphore | TransitionImageLayout | CopyMemoryToImage => return,
             _ if encoded.implied && made(call, |_, _| false).is_empty() => true,
             _ => return,
         };

@@ -245,6 +245,8 @@ pub struct ImageBarrier<S: Source> {
     pub old_layout: vk::ImageLayout,
     pub new_layout: vk::ImageLayout,
     pub transfer: Option<OwnershipTransfer>,
+    /// The source and the destination as they were given, also where one is outside the device.
+    pub families: [u32; 2],
 }
 
 pub struct BufferBarrier<S: Source> {

@@ -161,7 +161,8 @@ verbs! {
         image: Image<S>, range: vk::ImageSubresourceRange, old_layout: vk::ImageLayout, new_layout: vk::ImageLayout,
         from: u32, family: u32
     ) {
-        to.say(Effect::ImageBarrier(ImageBarrier { image, range, old_layout, new_layout, transfer: transfer(from, family) }))
+        let (transfer, families) = (transfer(from, family), [from, family]);
+        to.say(Effect::ImageBarrier(ImageBarrier { image, range, old_layout, new_layout, transfer, families }))
     }
     BARRIER: transition(image: Image<S>, range: vk::ImageSubresourceRange, old: vk::ImageLayout, new: vk::ImageLayout) {
         to.image_barrier(image, range, old, new, vk::QUEUE_FAMILY_IGNORED, vk::QUEUE_FAMILY_IGNORED)

@@ -2,6 +2,7 @@
 
 mod child;
 pub mod environment;
+mod idle;
 mod traces;
 
 use std::ffi::{OsStr, OsString};
@@ -13,10 +14,12 @@ use std::process::Command;
 use vkreplay_formats::frames::FrameRanges;
 use vkreplay_profile::Profile;
 
-use self::traces::Traces;
+use self::traces::{Reach, Traces};
 use crate::exit::{self, Failure, Outcome};
 use crate::layer::variable;
 use crate::terminal::shown;
+
+const FRAME_ENDS: [&str; 2] = ["present", "submit"];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -32,6 +35,9 @@ pub struct Arguments {
     /// How many frames each trigger captures [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
+    /// What ends a frame: with `submit` each queue submission does too [default: present]
+    #[arg(long, value_name = "WHEN", value_parser = FRAME_ENDS)]
+    frame_end: Option<String>,
     /// Store a hash of each presented picture, for --verify
     #[arg(long)]
     hash_frames: bool,
@@ -75,6 +81,7 @@ impl Arguments {
             ("VKREPLAY_FRAMES", self.frames.clone().map(Into::into)),
             ("VKREPLAY_TRIGGER", trigger),
             ("VKREPLAY_COUNT", self.count.map(|count| count.to_string().into())),
+            ("VKREPLAY_FRAME_END", self.frame_end.clone().map(Into::into)),
             ("VKREPLAY_HASH_FRAMES", self.hash_frames.then(|| "1".into())),
             (
                 "VKREPLAY_FOR",
@@ -84,17 +91,26 @@ impl Arguments {
         ])
     }
 
-    /// Why a run may have left no trace.
-    fn likely_cause(&self) -> &'static str {
+    /// Why a run has left no trace.
+    fn cause(&self, reach: Reach) -> String {
         let is_set = |given: bool, name| given || variable(name).is_some();
-        if is_set(self.process.is_some(), "VKREPLAY_PROCESS") {
-            "no process of the name given to --process submitted Vulkan work in the frames asked for"
-        } else if is_set(self.trigger.is_some(), "VKREPLAY_TRIGGER") {
-            "the trigger did not fire while the program was presenting frames"
-        } else if is_set(self.frames.is_some(), "VKREPLAY_FRAMES") {
-            "the program did not reach the frames asked for"
-        } else {
-            "the program submitted no Vulkan work; if it should have, run `vkreplay doctor`"
+        let has_trigger = is_set(self.trigger.is_some(), "VKREPLAY_TRIGGER");
+        let frame_end = self.frame_end.clone().map(OsString::from).or_else(|| variable("VKREPLAY_FRAME_END"));
+        let advice = match frame_end.is_some_and(|it| it == "submit") {
+            true => "",
+            false => "; if it never presents, add --frame-end submit",
+        };
+        match reach {
+            Reach::Nowhere => "the layer was never loaded: the program made no Vulkan instance, or its loader did not \
+                               find the layer; if it uses Vulkan, run `vkreplay doctor`"
+                .into(),
+            Reach::OtherProcesses => "the layer was loaded, but no process had the name given to --process".into(),
+            Reach::Failed => "the capture stopped, for the reason above".into(),
+            Reach::Loaded if has_trigger => format!("the trigger did not fire while the program ended frames{advice}"),
+            Reach::Loaded if is_set(self.frames.is_some(), "VKREPLAY_FRAMES") => {
+                format!("the program did not reach the frames asked for{advice}")
+            }
+            Reach::Loaded => "the layer was loaded, but the program submitted no Vulkan work".into(),
         }
     }
 }
@@ -113,7 +129,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let status =
         child::run(&mut command, || traces.read_news()).map_err(|error| cannot_start(program.as_ref(), &error))?;
     if traces.finish(child::crashed(status)) == 0 {
-        exit::say(format_args!("no trace was written: {}", arguments.likely_cause()));
+        exit::say(format_args!("no trace was written: {}", arguments.cause(traces.reach)));
     }
     drop(unpacked);
     Ok(child::end_alike(status))

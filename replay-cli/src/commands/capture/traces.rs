@@ -1,6 +1,6 @@
 //! Finds the traces that a run made, and finishes those whose process could not.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
@@ -8,16 +8,30 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
 
 use tempfile::NamedTempFile;
 use vkreplay_formats::Trace;
 use vkreplay_formats::container::{Ending, Summary, TraceFile, Writer, salvage};
 
+use super::idle::{LastIdle, affixed};
 use crate::exit::{Failure, say};
 use crate::input::describe_unfinished;
 use crate::terminal::{Progress, shown, size};
 
+/// How far the layer has come in any process of the run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    Nowhere,
+    /// Only processes that `--process` does not name.
+    OtherProcesses,
+    Loaded,
+    Failed,
+}
+
 pub struct Traces {
+    pub reach: Reach,
+    last_idle: LastIdle,
     /// Each process's layer appends news of its traces: a letter, a path and a zero byte.
     report: NamedTempFile,
     /// The start of an entry whose end has yet to come.
@@ -30,10 +44,6 @@ pub struct Traces {
     started: u64,
     /// What had the output's name and its `.old` name before the run. Holding them keeps their inodes from reuse.
     earlier: [Option<File>; 2],
-}
-
-fn affixed(path: &Path, before: &str, after: &str) -> PathBuf {
-    path.with_file_name(OsString::from_iter([before.as_ref(), path.file_name().unwrap_or_default(), after.as_ref()]))
 }
 
 /// Tells a finished file from a later one of the same name.
@@ -63,7 +73,8 @@ impl Traces {
         let open = |path: PathBuf| has_contents(&path).then(|| File::open(path).ok()).flatten();
         let (earlier, (unread, paths, working, announced)) =
             ([output.into(), affixed(output, "", ".old")].map(open), Default::default());
-        Ok(Self { report, unread, paths, working, announced, started, earlier })
+        let (reach, last_idle) = (Reach::Nowhere, LastIdle::default());
+        Ok(Self { reach, last_idle, report, unread, paths, working, announced, started, earlier })
     }
 
     /// Takes in what the layers have reported since the last time, and says where each complete trace is.
@@ -74,6 +85,10 @@ impl Traces {
         for (news, path) in entries.split(|byte| *byte == 0).filter_map(<[u8]>::split_first) {
             let path = PathBuf::from(OsStr::from_bytes(path));
             match news {
+                b'p' => self.reach = self.reach.max(Reach::OtherProcesses),
+                b'l' => self.reach = self.reach.max(Reach::Loaded),
+                b'f' => self.reach = Reach::Failed,
+                b'i' => self.last_idle.offer(path, SystemTime::now()),
                 b'w' => self.working.push(path),
                 b'c' => self.announce_complete(&path),
                 _ => {
@@ -100,20 +115,24 @@ impl Traces {
     }
 
     /// Says where each trace is, and how many there are.
-    pub fn finish(mut self, crashed: bool) -> usize {
+    pub fn finish(&mut self, crashed: bool) -> usize {
         self.read_news();
         // Wine's helpers outlive the game. One that has submitted nothing is worth a word only if there is no trace.
-        let is_idle = |path: &&PathBuf| !self.working.contains(path) && path.is_file() && lock(path).is_none();
-        let (idle, others): (Vec<_>, Vec<_>) = self.paths.iter().partition(is_idle);
-        let finish = |paths: Vec<&PathBuf>| paths.into_iter().filter(|path| self.finish_one(path, crashed)).count();
-        match finish(others).max(self.announced.len()) {
-            0 => finish(idle),
-            count => count,
+        let is_idle = |path: &PathBuf| !self.working.contains(path) && path.is_file() && lock(path).is_none();
+        let (running, others): (Vec<_>, Vec<_>) = self.paths.iter().cloned().partition(is_idle);
+        let count = others.iter().filter(|path| self.finish_one(path, crashed)).count().max(self.announced.len());
+        if count > 0 {
+            return count;
         }
+        if let Some(path) = self.working.is_empty().then(|| self.last_idle.keep()).flatten() {
+            say("no process submitted Vulkan work, so the trace of the last one is kept");
+            return self.finish_one(&path, true).into();
+        }
+        running.iter().filter(|path| self.finish_one(path, crashed)).count()
     }
 
-    /// Whether this run has left a trace at `path`.
-    fn finish_one(&self, path: &Path, crashed: bool) -> bool {
+    /// Whether this run has left a trace at `path`. One that holds no work is set aside, unless it `is_wanted`.
+    fn finish_one(&mut self, path: &Path, is_wanted: bool) -> bool {
         let name = shown(path);
         match path.metadata() {
             Ok(found) if self.announced.contains(&(path.into(), version(&found))) => return true,
@@ -131,13 +150,16 @@ impl Traces {
             say(format_args!("a process that is still running is writing {name}"));
             return true;
         };
+        let written = path.metadata().and_then(|found| found.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
         let summary = match Trace::open(path) {
             Ok(trace) if trace.header().started < self.started => return false,
             Ok(trace) => trace.index().cloned().map_or_else(|| rewrite(&trace, path), Ok),
             Err(error) => Err(io::Error::other(error)),
         };
         match summary {
-            Ok(summary) if is_worthless(&summary) && !crashed => {
+            Ok(summary) if is_worthless(&summary) && !is_wanted => {
+                let aside = affixed(path, ".", &format!(".idle-{}", std::process::id()));
+                self.last_idle.take_over(path, aside, written);
                 self.withdraw(path);
                 return false;
             }

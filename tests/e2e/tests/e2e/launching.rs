@@ -80,19 +80,73 @@ fn mistakes_get_a_sentence_before_the_program_starts() {
 }
 
 #[test]
-fn a_process_that_only_looks_leaves_earlier_traces_as_they_were() {
+fn the_last_process_keeps_its_trace_if_none_submits_work() {
     let lab = Lab::new();
-    fs::write(lab.path("t.bin"), "newer").unwrap();
-    fs::write(lab.path("t.bin.old"), "older").unwrap();
     // The second is stopped while it has its instance, so its own layer cannot tidy up.
     // It must be waiting for the pipe by then: inside a call, its end would count as a crash.
     let stopped = "mkfifo out; vulkaninfo >out & exec 3<out; head -c 1 <&3
         for _ in $(seq 50); do grep -q pipe /proc/$!/wchan && break; sleep 0.1; done; kill $!; wait";
-    for script in ["vulkaninfo --summary", stopped] {
-        lab.run(&launcher(script).captured("t.bin", &[])).succeeds().says("no trace was written");
+    let two = r#"vulkaninfo --summary; cp "$(command -v vulkaninfo)" last; ./last --summary"#;
+    for (script, program) in [("vulkaninfo --summary", "vulkaninfo"), (stopped, "vulkaninfo"), (two, "last")] {
+        fs::write(lab.path("t.bin"), "earlier").unwrap();
+        lab.run(&launcher(script).captured("t.bin", &[])).succeeds().says("the last one is kept");
         assert_eq!(traces(&lab), ["t.bin", "t.bin.old"]);
-        assert_eq!(["t.bin", "t.bin.old"].map(|name| fs::read_to_string(lab.path(name)).unwrap()), ["newer", "older"]);
+        assert_eq!(fs::read_to_string(lab.path("t.bin.old")).unwrap(), "earlier");
+        assert_eq!(lab.vkreplay(&["info", "t.bin", "--json"]).succeeds().json()["program"], program);
+        lab.replay("t.bin", &[]).succeeds();
     }
+}
+
+#[test]
+fn a_process_that_only_looks_leaves_earlier_traces_as_they_were() {
+    let lab = Lab::new();
+    fs::write(lab.path("t.bin"), "newer").unwrap();
+    fs::write(lab.path("t.bin.old"), "older").unwrap();
+    let unwrapped = launcher("env -u VKREPLAY_REPORT vulkaninfo --summary");
+    lab.run(&unwrapped.captured("t.bin", &[])).succeeds().says("no trace was written");
+    assert_eq!(traces(&lab), ["t.bin", "t.bin.old"]);
+    assert_eq!(["t.bin", "t.bin.old"].map(|name| fs::read_to_string(lab.path(name)).unwrap()), ["newer", "older"]);
+    // Beside a process that works, before it or after it.
+    lab.run(&launcher(r#"vulkaninfo --summary; "$@"; vulkaninfo --summary"#).captured("t.bin", &[])).succeeds();
+    assert_eq!(traces(&lab), ["t.bin", "t.bin.old"]);
+    assert_eq!(fs::read_to_string(lab.path("t.bin.old")).unwrap(), "newer");
+    calls(&lab, "t.bin");
+}
+
+#[test]
+fn a_run_with_no_trace_is_told_why() {
+    let lab = Lab::new();
+    for (script, options, cause) in [
+        ("true", &[][..], "the layer was never loaded"),
+        (r#""$@""#, &["--process", "other"], "no process had the name"),
+        (r#""$@""#, &["--frames", "3"], "add --frame-end submit"),
+        (r#"VKREPLAY_FRAME_END=draw "$@""#, &[], "use present or submit"),
+    ] {
+        lab.run(&launcher(script).captured("t.bin", options)).succeeds().says("no trace was written").says(cause);
+    }
+}
+
+#[test]
+fn submissions_can_end_frames() {
+    let (lab, by_submit) = (Lab::new().x11(), ["--frame-end", "submit"]);
+    let counts = |trace: &str| {
+        let info = lab.vkreplay(&["info", trace, "--json"]).succeeds().json();
+        let calls = |name: &str| info["calls_by_command"][name].as_u64().unwrap_or(0);
+        (info["frames"].as_u64().unwrap(), calls("vkQueueSubmit") + calls("vkQueuePresentKHR"))
+    };
+    let (frames, submissions) = counts(&lab.capture(&game(), &by_submit).trace);
+    assert!(frames == submissions && frames > 2, "{frames} frames of {submissions} submissions");
+    let range = lab.capture(&game(), &[&by_submit[..], &["--frames", "2-3"]].concat());
+    assert_eq!(counts(&range.trace).0, 2);
+    lab.replay_cleanly(&range, &["--loop", "2"]);
+
+    // vkcube submits once to set up, and then once before each present. Frame 9 is its fourth present alone.
+    let program = Program::vkcube(8);
+    let mut whole = lab.round_trip(&program, &by_submit);
+    let range = lab.capture(&program, &[&by_submit[..], &["--frames", "9-11"]].concat());
+    assert_eq!(lab.replay_cleanly(&range, &["--loop", "2"]).frames, range.run.frames[3..5].repeat(2));
+    whole.trace = crate::snapshots::trimmed(&lab, &whole, "9-11");
+    assert_eq!(lab.replay_cleanly(&whole, &[]).frames, whole.run.frames[3..5]);
 }
 
 #[test]

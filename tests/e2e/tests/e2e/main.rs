@@ -32,6 +32,7 @@ mod replay;
 mod replay_faults;
 mod rewritten_shaders;
 mod same_bytes;
+mod sharing;
 mod snapshots;
 mod structures;
 mod survival;

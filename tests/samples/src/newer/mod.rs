@@ -26,6 +26,7 @@ macro_rules! structure {
 
 pub mod address_commands;
 pub mod generated_commands;
+pub mod binaries;
 pub mod heap;
 
 /// `VkDeviceAddressRangeKHR`.

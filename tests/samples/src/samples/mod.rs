@@ -3,6 +3,7 @@
 mod address_commands;
 mod addresses;
 mod api;
+mod caches;
 mod descriptor_buffers;
 mod descriptor_heaps;
 mod descriptors;
@@ -21,6 +22,7 @@ mod ray_storage;
 mod ray_tracing;
 mod reuse;
 mod scene;
+mod sharing;
 mod snapshots;
 mod streams;
 mod subpasses;
@@ -84,6 +86,8 @@ const GROUPS: &[(&str, &[Sample])] = &[
     ("generated-commands", generated_commands::SAMPLES),
     ("address-commands", address_commands::SAMPLES),
     ("imports", imports::SAMPLES),
+    ("sharing", sharing::SAMPLES),
+    ("caches", caches::SAMPLES),
     ("snapshots", snapshots::SAMPLES),
     ("presenting", presenting::SAMPLES),
 ];

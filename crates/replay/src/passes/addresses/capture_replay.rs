@@ -18,6 +18,9 @@ pub fn plan(plan: &mut DevicePlan<'_>, follow_addresses: bool) -> bool {
         && used.contains("VkMemoryOpaqueCaptureAddressAllocateInfo")
         // Imported memory cannot be given an address.
         && !used.contains("VkImportMemoryHostPointerInfoEXT")
+        // Nor can memory that was shared by descriptor, which the memory pass allocates in its own way.
+        && !(plan.captured_extensions.iter().any(|name| name == vkreplay_state::sharing::MEMORY_EXTENSION)
+            && ["VkImportMemoryFdInfoKHR", "VkExportMemoryAllocateInfo"].iter().any(|name| used.contains(name)))
         && follow_addresses;
     if keeps {
         plan.enable_feature(FEATURE);

@@ -1,4 +1,4 @@
-//! Makes allocations that were the same memory of the host the same bytes again, on any device.
+//! Makes allocations that were the same memory of the host, or of one file descriptor, the same bytes again, on any device.
 //!
 //! Each group of them becomes one allocation, so the lower passes see only resources that overlap, and the driver needs
 //! no import. That allocation must have its whole size from the start, which is why the trace is read ahead.
@@ -18,6 +18,7 @@ use vkreplay_state::ranges::{RangeSet, common};
 
 pub use self::groups::AliasGroups;
 use self::groups::CallNumber;
+use crate::exports::Exports;
 use crate::pass::{self, Below, Call, Pass, SUCCESS, view};
 use crate::{Error, Result};
 
@@ -94,11 +95,18 @@ impl Aliases {
             let (group, index) = (&self.groups.groups[member.group], call.allocate_info().memory_type_index());
             let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
             let info = vk::MemoryAllocateInfo::default().allocation_size(group.size).memory_type_index(index);
+            let mut export = vk::ExportMemoryAllocateInfo::default().handle_types(Exports::KIND);
+            let info = if group.is_shared { info.push_next(&mut export) } else { info };
             call.set_allocate_info(below.arena(), &if group.addressable { info.push_next(&mut flags) } else { info });
             pass::check(Command::AllocateMemory, below.forward(call)?)?;
             let memory = call.memory();
             if let Some(placement) = below.placement() {
                 placement.keep_together(memory);
+                if let Some(across) = &group.across {
+                    let exports = across.borrow().upgrade().unwrap_or_default();
+                    across.replace(Rc::downgrade(&exports));
+                    placement.share(memory, exports);
+                }
             }
             self.merged.insert(member.group, Merged { memory, live: BTreeMap::new(), used: 0..0 });
         }

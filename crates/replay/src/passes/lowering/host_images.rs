@@ -35,7 +35,7 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
 }
 
 #[derive(Default)]
-struct HostImages {
+pub struct HostImages {
     family: u32,
     /// Then all later work comes after a copy without anyone waiting for it.
     is_only_queue: bool,
@@ -73,6 +73,17 @@ fn transition(
 }
 
 impl HostImages {
+    /// Carries out one call on a queue of `family`, and waits for it. `shape` is the format and the layers of `image`.
+    pub fn run(
+        call: Call<'_>,
+        family: u32,
+        image: vk::Image,
+        shape: (vk::Format, u32),
+        below: &mut Below<'_>,
+    ) -> Result<()> {
+        Self { family, images: FxHashMap::from_iter([(image, shape)]), ..Self::default() }.submit(call, below)
+    }
+
     fn image(&self, image: vk::Image) -> Result<(vk::Format, u32)> {
         let unknown = || Error::invalid("the host copies an image that lacks VK_IMAGE_USAGE_HOST_TRANSFER_BIT");
         self.images.get(&image).copied().ok_or_else(unknown)
@@ -152,7 +163,6 @@ impl HostImages {
     }
 
     fn submit(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
-        below.report.adapt("host image copies: they are made by commands on a queue");
         let pool = below.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(self.family))?;
         let info = vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
         let (commands, mut staging) = (below.allocate_command_buffers(&info)?[0], None);
@@ -213,7 +223,10 @@ impl Pass for HostImages {
             Call::DestroyImage(call) if self.images.remove(&call.image()).is_none() => {}
             // To the program each copy was over when its call returned.
             Call::DestroyImage(_) | Call::FreeMemory(_) => self.retire(true, below)?,
-            _ => return self.submit(call, below).map(|()| SUCCESS),
+            _ => {
+                below.report.adapt("host image copies: they are made by commands on a queue");
+                return self.submit(call, below).map(|()| SUCCESS);
+            }
         }
         below.forward(call)
     }

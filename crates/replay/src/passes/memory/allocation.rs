@@ -7,10 +7,11 @@ use std::rc::Rc;
 use ash::vk::{self, MemoryPropertyFlags as Property};
 use vkreplay_state::ranges::{RangeIndex, sized};
 
-use super::heap::{Heap, Region, Request, past_the_end};
+use super::heap::{Heap, Region, Request, across, past_the_end};
 use super::rows::Rows;
 use crate::Result;
 use crate::driver::Driver;
+use crate::exports::Exports;
 use crate::requirements::Owner;
 
 /// A home is aligned and padded to this, for resources that need more room or alignment here than they did.
@@ -45,6 +46,10 @@ pub struct Allocation {
     pub addressable: bool,
     /// It stands for several of the program's that share bytes.
     pub is_merged: bool,
+    /// By file descriptor.
+    pub is_shared: bool,
+    /// Set if other devices use it too.
+    pub exports: Option<Rc<Exports>>,
     /// It is an embedder's, which asks for cached memory in order to read it.
     pub is_read_back: bool,
     /// Holds each byte at its captured offset. Until there is one, what no binding holds is zero.
@@ -62,6 +67,8 @@ impl Allocation {
             properties,
             addressable,
             is_merged: false,
+            is_shared: false,
+            exports: None,
             is_read_back: false,
             home: None,
             bindings: BTreeMap::new(),
@@ -92,9 +99,13 @@ impl Allocation {
         }
         let alignment = needs.alignment.max(HOME_ALIGNMENT);
         let size = self.size.checked_next_multiple_of(alignment).ok_or_else(past_the_end)?;
-        let home = heap.allocate(driver, self.request(needs.size(size).alignment(alignment), mapped))?;
+        let request = self.request(needs.size(size).alignment(alignment), mapped);
+        let (home, is_new) = match &self.exports {
+            Some(exports) => across(driver, exports, None, request)?,
+            None => (heap.allocate(driver, request)?, true),
+        };
         self.home = Some(home.clone());
-        if home.is_mapped() {
+        if home.is_mapped() && is_new {
             home.zero(driver)?;
         }
         Ok(home)

@@ -1,12 +1,14 @@
 //! The real allocations, and the regions that are cut from them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::os::fd::{FromRawFd, IntoRawFd, OwnedFd};
 use std::rc::Rc;
 
 use ash::vk::{self, Handle, MemoryPropertyFlags as Property};
 use vkreplay_state::ranges::{RangeSet, sized};
 
 use crate::driver::{Driver, Physical};
+use crate::exports::{Export, Exports};
 use crate::pass::{Issuer, Outgoing};
 use crate::{Error, Result};
 
@@ -222,8 +224,47 @@ impl Heap {
     }
 }
 
+/// A region that other devices have too, and whether it is new. `image` tells which of an allocation's it is.
+pub fn across(driver: &Driver, exports: &Exports, image: Option<u64>, request: Request) -> Result<(Rc<Region>, bool)> {
+    let (mut exports, size) = (exports.0.borrow_mut(), request.needs.size);
+    let (unfit, info) =
+        (|| Error::lacking("a type of memory that two devices can share"), vk::MemoryAllocateInfo::default());
+    if let Some(known) = exports.iter().find(|known| known.image == image && known.size >= size) {
+        request.types(&driver.physical).contains(&known.type_index).then_some(()).ok_or_else(unfit)?;
+        let descriptor =
+            known.descriptor.try_clone().map_err(|error| Error::failed(format!("cannot share memory: {error}")))?;
+        let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(Exports::KIND).fd(descriptor.into_raw_fd());
+        return Ok((
+            whole_from(info.push_next(&mut import), driver, &request, known.type_index, known.size)?.into(),
+            false,
+        ));
+    }
+    let type_index = request.types(&driver.physical).first().copied().ok_or_else(unfit)?;
+    let mut export = vk::ExportMemoryAllocateInfo::default().handle_types(Exports::KIND);
+    let region = whole_from(info.push_next(&mut export), driver, &request, type_index, size)?;
+    let question = vk::MemoryGetFdInfoKHR::default().memory(region.memory).handle_type(Exports::KIND);
+    let descriptor = driver.get_memory_fd_khr(&question).ok().filter(|it| *it >= 0);
+    let Some(descriptor) = descriptor else {
+        free(driver, &region);
+        return Err(unfit());
+    };
+    // SAFETY: the driver has just made the descriptor for its caller.
+    exports.push(Export { image, descriptor: unsafe { OwnedFd::from_raw_fd(descriptor) }, size, type_index });
+    Ok((region.into(), true))
+}
+
 fn whole(driver: &Driver, request: &Request, type_index: u32, size: u64) -> Result<Region> {
-    let mut info = vk::MemoryAllocateInfo::default().allocation_size(size).memory_type_index(type_index);
+    whole_from(Default::default(), driver, request, type_index, size)
+}
+
+fn whole_from(
+    info: vk::MemoryAllocateInfo<'_>,
+    driver: &Driver,
+    request: &Request,
+    type_index: u32,
+    size: u64,
+) -> Result<Region> {
+    let mut info = info.allocation_size(size).memory_type_index(type_index);
     let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
     let mut dedicated = request.dedicated;
     if request.addressable {

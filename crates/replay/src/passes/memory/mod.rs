@@ -9,6 +9,9 @@
 //! image takes its bytes from the allocation when it is bound, gets the host's writes, and leaves its bytes behind when
 //! it is destroyed. Moved resources that overlap share a region where they can; where buffers cannot, the pass for
 //! descriptors copies writes from one [`AliasedBuffer`] to the other.
+//!
+//! An allocation that was shared by file descriptor is treated as on another device wherever it is replayed, and as one
+//! that the host can map: what came from outside is in the trace as the host's writes.
 
 mod allocation;
 mod heap;
@@ -29,7 +32,9 @@ use rows::Rows;
 pub use strategy::Strategy;
 use vkreplay_formats::typed::{AnyStructure, Decoded};
 use vkreplay_formats::{Command, StructId};
+use vkreplay_state::sharing::{MEMORY_EXTENSION, is_shared_buffer, is_shared_image, is_shared_memory};
 
+use crate::exports::Exports;
 use crate::pass::{self, AliasedBuffer, Below, Call, Outgoing, Pass, Placement, SUCCESS, Structure, view};
 use crate::requirements::Owner;
 use crate::setup::DevicePlan;
@@ -55,12 +60,26 @@ pub fn plan(
     }
     let known = plan.captured.memory.memory_type_count > 0;
     let types = if known { plan.captured.memory } else { plan.real.memory };
-    Ok(Some(Box::new(Memory { keeps_allocations, types, aliases_are_synchronized, ..Memory::default() })))
+    let shares = plan.captured_extensions.iter().any(|name| name == MEMORY_EXTENSION);
+    // Replay enables it for itself only.
+    let exports = plan.enables(MEMORY_EXTENSION);
+    Ok(Some(Box::new(Memory {
+        keeps_allocations,
+        shares,
+        exports,
+        types,
+        aliases_are_synchronized,
+        ..Memory::default()
+    })))
 }
 
 #[derive(Default)]
 pub struct Memory {
     keeps_allocations: bool,
+    /// The program could share memory by file descriptor.
+    shares: bool,
+    /// Some of that is shared with another device here too.
+    exports: bool,
     /// The capturing device's.
     types: vk::PhysicalDeviceMemoryProperties,
     heap: Heap,
@@ -81,6 +100,7 @@ pub struct Memory {
 fn make_private(info: AnyStructure<Decoded<'_>>) {
     let shared = [
         StructId::ImportMemoryHostPointerInfoEXT,
+        StructId::ImportMemoryFdInfoKHR,
         StructId::ExportMemoryAllocateInfo,
         StructId::ExternalMemoryBufferCreateInfo,
         StructId::ExternalMemoryImageCreateInfo,
@@ -97,6 +117,10 @@ impl Placement for Memory {
         self.allocations.entry(memory).and_modify(|allocation| allocation.is_merged = true);
     }
 
+    fn share(&mut self, memory: vk::DeviceMemory, exports: Rc<Exports>) {
+        self.allocations.entry(memory).and_modify(|allocation| allocation.exports = Some(exports));
+    }
+
     fn aliased_buffers(&self, buffer: vk::Buffer) -> Vec<AliasedBuffer> {
         // Draws ask this of each buffer that they write, and in most traces none is ever aliased.
         if self.alias_changes == 0 { Vec::new() } else { self.find_aliased_buffers(buffer) }
@@ -110,6 +134,7 @@ impl Placement for Memory {
 impl Memory {
     fn allocate(&mut self, call: view::AllocateMemory<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         let info = call.allocate_info();
+        let is_shared = self.shares && is_shared_memory(info);
         make_private(info.any());
         let (size, index) = (info.allocation_size(), info.memory_type_index());
         let ty = self.types.memory_types_as_slice().get(index as usize);
@@ -119,7 +144,10 @@ impl Memory {
         let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
         let mut allocation = Allocation::new(size, ty.property_flags, addressable);
         allocation.is_read_back = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
-        if !self.keeps_allocations {
+        if is_shared {
+            (allocation.is_shared, allocation.properties) = (true, allocation.properties | Property::HOST_VISIBLE);
+        }
+        if !self.keeps_allocations || is_shared {
             self.serial += 1;
             call.set_memory(vk::DeviceMemory::from_raw(OWN_HANDLES | self.serial));
             self.allocations.insert(call.memory(), allocation);
@@ -145,7 +173,11 @@ impl Memory {
     fn create_buffer(&mut self, call: view::CreateBuffer<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         use vk::BufferCreateFlags as Flags;
         let info = call.create_info();
-        make_private(info.any());
+        match info.chained::<view::ExternalMemoryBufferCreateInfo>().filter(|_| self.exports && is_shared_buffer(info))
+        {
+            Some(external) => external.edit(|external| external.handle_types = Exports::KIND),
+            None => make_private(info.any()),
+        }
         let sparse = info.flags() & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY);
         let drops_sparse = !self.keeps_allocations && sparse == Flags::SPARSE_BINDING;
         if drops_sparse {
@@ -159,8 +191,11 @@ impl Memory {
 
     fn create_image(&mut self, call: view::CreateImage<Decoded<'_>>, below: &mut Below<'_>) -> Result<()> {
         use vk::ImageCreateFlags as Flags;
-        let info = call.create_info();
-        make_private(info.any());
+        let (info, is_shared) = (call.create_info(), self.shares && is_shared_image(call.create_info()));
+        match info.chained::<view::ExternalMemoryImageCreateInfo>().filter(|_| self.exports && is_shared) {
+            Some(external) => external.edit(|external| external.handle_types = Exports::KIND),
+            None => make_private(info.any()),
+        }
         let sparse = info.flags() & (Flags::SPARSE_BINDING | Flags::SPARSE_RESIDENCY | Flags::SPARSE_ALIASED);
         let drops_sparse = !self.keeps_allocations && sparse == Flags::SPARSE_BINDING;
         if drops_sparse {
@@ -168,7 +203,7 @@ impl Memory {
         }
         let contents = match info.tiling() {
             vk::ImageTiling::LINEAR => Contents::Linear { shape: (info.format(), info.extent()), rows: Vec::new() },
-            _ => Contents::Tiled { aliased: info.flags().contains(Flags::ALIAS) },
+            _ => Contents::Tiled { aliased: is_shared || info.flags().contains(Flags::ALIAS) },
         };
         pass::check(Command::CreateImage, below.forward(call)?)?;
         self.created(Owner::Image(call.image()), Resource::new(contents), drops_sparse, below)
@@ -189,10 +224,10 @@ impl Memory {
         }
         below.forward(call)?;
         let Some(resource) = self.resources.remove(&owner) else { return Ok(()) };
-        let lingers = !self.keeps_allocations && matches!(resource.contents, Contents::Tiled { aliased: true });
+        let is_aliased = matches!(resource.contents, Contents::Tiled { aliased: true });
         for (memory, key) in resource.bound {
             match self.allocations.get_mut(&memory) {
-                Some(_) if lingers => drop(self.lingering.insert(key)),
+                Some(it) if is_aliased && (it.is_shared || !self.keeps_allocations) => drop(self.lingering.insert(key)),
                 Some(allocation) => allocation.unbind(below.driver(), &mut self.heap, key)?,
                 None => {}
             }
@@ -239,6 +274,17 @@ impl Memory {
         Ok(())
     }
 
+    fn binds_shared(&self, call: Call<'_>) -> bool {
+        let Call::QueueBindSparse(call) = call else { return false };
+        call.bind_info().iter().any(|info| {
+            let buffers = info.buffer_binds().iter().flat_map(|it| it.binds());
+            let ranges =
+                buffers.chain(info.image_opaque_binds().iter().flat_map(|it| it.binds())).map(|it| it.memory());
+            let mut all = ranges.chain(info.image_binds().iter().flat_map(|it| it.binds()).map(|it| it.memory()));
+            all.any(|memory| self.allocations.get(&memory).is_some_and(|allocation| allocation.is_shared))
+        })
+    }
+
     fn note_captured_needs(&mut self, owner: Owner, needs: vk::MemoryRequirements) {
         self.resources.entry(owner).and_modify(|resource| resource.captured = Some(needs));
     }
@@ -265,7 +311,7 @@ impl Pass for Memory {
             FlushMappedMemoryRanges | InvalidateMappedMemoryRanges => true,
             CreateBuffer | CreateImage | DestroyBuffer | DestroyImage => true,
             BindBufferMemory | BindBufferMemory2 | BindImageMemory | BindImageMemory2 => true,
-            QueueBindSparse | SetDeviceMemoryPriorityEXT => !self.keeps_allocations,
+            QueueBindSparse | SetDeviceMemoryPriorityEXT => !self.keeps_allocations || self.shares,
             _ => false,
         }
     }
@@ -281,6 +327,12 @@ impl Pass for Memory {
                 let Some(allocation) = self.allocations.remove(&call.memory()) else { return below.forward(call) };
                 self.dedicated.remove(&call.memory());
                 allocation.free(below.driver(), &mut self.heap);
+            }
+            Call::SetDeviceMemoryPriorityEXT(it) if it.memory().as_raw() >> 48 != OWN_HANDLES >> 48 => {
+                return below.forward(call);
+            }
+            Call::QueueBindSparse(_) if self.keeps_allocations && !self.binds_shared(call) => {
+                return below.forward(call);
             }
             Call::QueueBindSparse(call) => return self.bind_sparse(call, below),
             Call::BindBufferMemory(_)

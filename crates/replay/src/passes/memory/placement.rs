@@ -6,12 +6,12 @@ use ash::vk;
 
 use super::Memory;
 use super::allocation::{Allocation, Binding};
-use super::heap::{Region, Request, past_the_end};
+use super::heap::{Region, Request, across, past_the_end};
 use super::resource::{Contents, Resource};
 use super::rows::Rows;
-use crate::Result;
 use crate::pass::{AliasedBuffer, Below, Outgoing};
 use crate::requirements::{Needs, Owner};
+use crate::{Error, Result};
 
 impl Memory {
     /// The real memory and offset for a resource that the program binds at these. `plane` is that of a disjoint image.
@@ -24,7 +24,7 @@ impl Memory {
     ) -> Result<(vk::DeviceMemory, u64)> {
         let Some(allocation) = self.allocations.get_mut(&memory) else { return Ok((memory, offset)) };
         let resource = self.resources.entry(owner).or_insert_with(|| Resource::new(Contents::Tiled { aliased: false }));
-        let rows = resource.rows(plane);
+        let (rows, is_kept) = (resource.rows(plane), self.keeps_allocations && !allocation.is_shared);
         let end = offset.saturating_add(rows.iter().map(Rows::captured_end).max().unwrap_or(1));
         if end > allocation.size {
             return Err(past_the_end());
@@ -36,11 +36,11 @@ impl Memory {
         let has_room = is_buffer
             || match resource.captured.filter(|_| plane.is_none()) {
                 Some(captured) => needs.memory.size <= captured.size || self.dedicated.get(&memory) == Some(&owner),
-                None => self.keeps_allocations,
+                None => is_kept,
             };
         let may_stay = has_room
             && rows.iter().all(Rows::is_unmoved)
-            && (self.keeps_allocations || !rows.is_empty())
+            && (is_kept || !rows.is_empty())
             && (needs.dedicated.is_none() || self.dedicated.get(&memory) == Some(&owner));
         let mut home = None;
         if may_stay && offset.is_multiple_of(needs.memory.alignment.max(1)) {
@@ -56,7 +56,13 @@ impl Memory {
             None => {
                 let request = allocation.request(needs.memory, !rows.is_empty());
                 let request = Request { tiled: rows.is_empty(), dedicated: needs.dedicated, ..request };
-                (self.heap.allocate(driver, request)?, 0)
+                match &allocation.exports {
+                    Some(exports) if rows.is_empty() => (across(driver, exports, Some(offset), request)?.0, 0),
+                    Some(_) => {
+                        return Err(Error::lacking("a place that suits the resources in memory that two devices use"));
+                    }
+                    None => (self.heap.allocate(driver, request)?, 0),
+                }
             }
         };
         self.serial += 1;
@@ -82,7 +88,7 @@ impl Memory {
             allocation.unbind(driver, &mut self.heap, key)?;
         }
 
-        if moved && self.keeps_allocations {
+        if moved && is_kept {
             below.report.adapt("memory: resources that do not fit where the program bound them are given other places");
         }
         if repitched {

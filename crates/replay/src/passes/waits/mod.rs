@@ -21,7 +21,7 @@ use vkreplay_state::order::{BlockingWait, SEMAPHORE_COMMANDS, Submission};
 use self::backlog::Backlog;
 use self::deferred::DeferredSemaphores;
 use self::pacing::FramePacing;
-use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, view};
+use crate::pass::{self, Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 use crate::workarounds::Workaround;
 use crate::{Error, Result};
@@ -38,7 +38,9 @@ pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
     let host_sets_events = calls.is_none_or(|calls| calls.iter().any(|(name, _)| name == SetEvent.name()));
     let presents = plan.captured_extensions.iter().any(|name| name == "VK_KHR_swapchain");
     // Descriptors in a buffer may be written up to the signal, and a lower pass reads them when it gets the submission.
-    let backlog = Backlog::new(presents || super::moved::has_opaque_descriptors(plan));
+    // What comes from outside is written between a submission and the signal that it waits for.
+    let shares = plan.captured_extensions.iter().any(|name| name == vkreplay_state::sharing::SEMAPHORE_EXTENSION);
+    let backlog = Backlog::new(presents || shares || super::moved::has_opaque_descriptors(plan));
     let pacing = FramePacing::new(plan.captured.properties.device_type);
     let deferred = plan.works_around(Workaround::DelaySemaphoreDestruction).then(DeferredSemaphores::default);
     Ok(Some(Box::new(Waits { host_sets_events, backlog, pacing, deferred, ..Waits::default() })))
@@ -279,6 +281,24 @@ impl Pass for Waits {
             self.observe(call);
         }
         self.backlog.release(below).map(|()| returned)
+    }
+
+    /// The layer's notes of what happened outside the program.
+    fn implied(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
+        match call {
+            Call::DeviceWaitIdle(_) => self.wait_idle(below),
+            Call::SignalSemaphore(signal) => {
+                let info = signal.signal_info().raw();
+                let reached = self.backlog.scheduler.timeline_value(info.semaphore);
+                let Some(reached) = reached.filter(|reached| *reached < info.value) else { return Ok(()) };
+                // The host may not overtake the signals that are pending.
+                wait_for_values(&[info.semaphore], &[reached], Default::default(), LIMIT.as_nanos() as u64, below)?;
+                below.signal_semaphore(&info)?;
+                self.backlog.scheduler.signal(info.semaphore, info.value);
+                self.backlog.release(below)
+            }
+            _ => below.implied(call),
+        }
     }
 
     fn release_queues(&mut self, below: &mut Below<'_>) -> Result<()> {

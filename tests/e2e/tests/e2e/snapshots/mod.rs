@@ -16,7 +16,7 @@ fn size(trace: &str) -> u64 {
 }
 
 /// Cuts frames out of a capture, and gives the new trace's path.
-fn trimmed(lab: &Lab, capture: &Capture, frames: &str) -> String {
+pub(crate) fn trimmed(lab: &Lab, capture: &Capture, frames: &str) -> String {
     let path = format!("{}.{frames}", capture.trace);
     let run = lab.validated().vkreplay(&["trim", &capture.trace, "--frames", frames, "-o", &path]).succeeds();
     capture.assert_no_new_validation_errors(&run);
