@@ -63,7 +63,7 @@ impl Capture {
     /// From now on calls are only passed on. It takes no lock.
     pub fn stand_aside(&self) {
         self.absent.store(true, Ordering::Relaxed);
-        self.recording.store(false, Ordering::Relaxed);
+        self.recording.store(false, Ordering::Release);
     }
 
     /// The process is exiting.
@@ -72,9 +72,10 @@ impl Capture {
         self.stop();
     }
 
+    /// Whoever finds that it is not sees why, and every step that was taken before.
     #[inline]
     pub fn is_recording(&self) -> bool {
-        self.recording.load(Ordering::Relaxed)
+        self.recording.load(Ordering::Acquire)
     }
 
     #[inline]

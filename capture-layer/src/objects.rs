@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use ash::vk::ObjectType;
 use vkreplay_formats::dispatch::pointer;
-use vkreplay_formats::{Id, limits};
+use vkreplay_formats::{Id, cpu, limits};
 
 use crate::device_writes::recording::{Recording, SharedRecording};
 use crate::device_writes::stores::Stores;
@@ -153,18 +153,9 @@ impl Objects {
     #[inline(always)]
     pub fn prefetch_after(&self, id: Id) {
         const AHEAD: u32 = 4;
-        fn prefetch<T>(_place: &T) {
-            #[cfg(target_arch = "x86_64")]
-            // SAFETY: a prefetch changes nothing, and every x86-64 processor has this one.
-            unsafe {
-                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-                    std::ptr::from_ref(_place).cast(),
-                );
-            }
-        }
         if let (Some(near), Some(far)) = (self.slot(Id(id.0 + AHEAD)), self.slot(Id(id.0 + 3 * AHEAD))) {
-            prefetch(self.bucket(near.tag.load(Relaxed), near.handle.load(Relaxed)));
-            prefetch(far);
+            cpu::prefetch_for_reading(self.bucket(near.tag.load(Relaxed), near.handle.load(Relaxed)));
+            cpu::prefetch_for_reading(far);
         }
     }
 

@@ -5,7 +5,7 @@
 use ash::vk::{self, DescriptorType as Type, Handle};
 use vkreplay_formats::record::{halves, head, kind};
 use vkreplay_formats::typed::{Element, List, Native, Structure, view};
-use vkreplay_formats::{Command, Id};
+use vkreplay_formats::{Command, Id, cpu};
 
 use crate::context::Context;
 use crate::hot::MOST_WORDS;
@@ -100,14 +100,7 @@ fn pointer<T: Element>(array: List<Native<'_>, T>) -> Option<u32> {
 /// The writing thread's core has read the ring last, and taking a step waits until this one has each line back.
 #[inline(always)]
 fn prepare_for_writing(place: *const u32) {
-    for line in (0..5).map(|index| place.wrapping_add(16 * index)) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch accesses nothing, whatever the address, and older processors take this one for a no-op.
-        unsafe {
-            std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, preserves_flags, readonly))
-        };
-        let _ = line;
-    }
+    (0..5).for_each(|line| cpu::prefetch_for_writing(place.wrapping_add(16 * line)));
 }
 
 /// Records the call and has the next layer carry it out; `None`, with neither done, if it is not of the usual form.

@@ -37,6 +37,7 @@ slots! {
     u16: |slot| slot as u16, u64::from;
     u32: |slot| slot as u32, u64::from;
     u64: u64::from, u64::from;
+    usize: |slot| slot as usize, |value| value as u64;
     f32: |slot| f32::from_bits(slot as u32), |value: f32| value.to_bits().into();
 }
 

@@ -27,11 +27,13 @@
 
 #![deny(unsafe_code)]
 
-#[cfg(not(all(target_pointer_width = "64", target_endian = "little")))]
-compile_error!("the generated structure layouts are those of 64-bit little-endian machines");
+#[cfg(not(any(all(target_pointer_width = "64", target_endian = "little"), all(target_arch = "x86", unix))))]
+compile_error!("the generated structure layouts are those of 64-bit little-endian machines and of 32-bit x86 Unix");
 
 pub mod codec;
 pub mod container;
+#[allow(unsafe_code)]
+pub mod cpu;
 #[allow(unsafe_code)]
 pub mod dispatch;
 mod error;

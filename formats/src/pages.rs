@@ -33,9 +33,22 @@ pub fn give_back(bytes: &mut [u8]) -> bool {
     let pages = start.next_multiple_of(page)..(start + bytes.len()) / page * page;
     // SAFETY: the pages lie inside `bytes`, and read as zeros once they are given back in the way for their kind.
     let advise = |advice| unsafe { libc::madvise(pages.start as *mut _, pages.len(), advice) } == 0;
-    if pages.len() < WORTH_A_CALL
-        || !advise(if are_private(pages.clone()) { libc::MADV_DONTNEED } else { libc::MADV_REMOVE })
-    {
+    if pages.len() < WORTH_A_CALL {
+        return false;
+    }
+    // An emulator may take the advice and do nothing, which a marked byte shows.
+    let mark = &raw mut bytes[pages.start - start];
+    // SAFETY: the byte is one of `bytes`.
+    let is_zeroed = unsafe {
+        mark.write_volatile(1);
+        let is_advised = advise(if are_private(pages.clone()) { libc::MADV_DONTNEED } else { libc::MADV_REMOVE });
+        let is_zeroed = is_advised && mark.read_volatile() == 0;
+        if !is_zeroed {
+            mark.write_volatile(0);
+        }
+        is_zeroed
+    };
+    if !is_zeroed {
         return false;
     }
     bytes[..pages.start - start].fill(0);

@@ -8,8 +8,9 @@ use vkreplay_formats::typed::{Call, List, Native, Outgoing, Structure, view};
 use vkreplay_formats::{Command, Id, pages};
 use vkreplay_state::sharing::{MEMORY_EXTENSION, is_shared_memory};
 
+use super::address_space::IS_SCARCE;
 use super::device::Memory;
-use super::mapping::{Mapping, NonCoherent};
+use super::mapping::{Mapping, NonCoherent, Reach};
 use super::resources::Allocation;
 use super::spans::Span;
 use super::ticker;
@@ -92,17 +93,17 @@ impl Memory {
         let non_coherent =
             (!flags.contains(Flags::HOST_COHERENT)).then(|| NonCoherent { device: self.context.clone(), memory, atom });
         let is_cached = flags.contains(Flags::HOST_CACHED);
-        let start = self.context.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default()).ok()?;
         // SAFETY: nothing else knows of the allocation yet. The mapping has its size, and lasts until it is freed.
         unsafe {
             let can_give_back = self.may_be_software && non_coherent.is_none();
-            let mut mapping = Mapping::new(start.expose_provenance(), size, is_cached, non_coherent);
+            let mut mapping = Mapping::of(&self.context, memory, size, is_cached, non_coherent)?;
             if size <= ZEROED_AT_ONCE {
                 mapping.zero(&(0..size));
                 mapping.flush();
             }
-            let give_back = || can_give_back && pages::give_back(std::slice::from_raw_parts_mut(start, size));
-            Some((mapping, size <= ZEROED_AT_ONCE || give_back()))
+            let give_back = |it: Reach| pages::give_back(std::slice::from_raw_parts_mut(it.start as *mut u8, size));
+            let is_zeroed = size <= ZEROED_AT_ONCE || (can_give_back && mapping.try_reach().is_some_and(give_back));
+            Some((mapping, is_zeroed))
         }
     }
 
@@ -164,6 +165,9 @@ impl Memory {
                     (self.limits.min_memory_map_alignment, self.context.enables("VK_EXT_map_memory_placed"));
                 let request = MapRequest { offset, size, alignment, may_place, address };
                 let mapped = self.tracker.lock().map(self.tracker, shadow, &request, &mut call.thread.writes());
+                if matches!(mapped, Ok(None)) && address.is_none() {
+                    return Err(self.hand_to_driver(memory));
+                }
                 self.start_ticker();
                 mapped.and_then(|it| {
                     it.map(|(pointer, stale)| self.tracker.pull(shadow, &stale).map(|()| pointer)).transpose()
@@ -180,6 +184,15 @@ impl Memory {
             call.answer = Some(0);
         }
         Ok(())
+    }
+
+    /// Stops tracking an allocation that has no room for a shadow, so that the program can map it itself.
+    fn hand_to_driver(&self, memory: vk::DeviceMemory) -> String {
+        self.free(self.context.id(memory));
+        if !IS_SCARCE {
+            let _ = self.context.unmap_memory(memory);
+        }
+        "the process has no addresses left for a shadow of mapped memory".into()
     }
 
     pub(super) fn unmap(&self, call: &mut Intercepted<'_>, memory: vk::DeviceMemory, flags: vk::MemoryUnmapFlagsKHR) {

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use vkreplay_formats::pages;
 use vkreplay_kernel::Pagemap;
 
+use super::address_space;
 use super::method::Method;
 use super::spans::{Span, Spans, moved};
 
@@ -60,7 +61,12 @@ impl Pages {
 
     pub fn new(size: usize, alignment: usize) -> Option<Self> {
         let size = size.checked_next_multiple_of(pages::size())?;
-        Self::reserve(size, alignment.max(pages::size())).filter(|pages| pages.open(&(0..size)))
+        let reserve = || Self::reserve(size, alignment.max(pages::size()));
+        let with_room = || {
+            address_space::make_room();
+            reserve()
+        };
+        reserve().or_else(with_room).filter(|pages| pages.open(&(0..size)))
     }
 
     /// Makes whole pages of the reservation usable.
@@ -203,8 +209,8 @@ impl Arena {
         Some(())
     }
 
-    /// Zeroed pages.
-    pub fn allocate(&mut self, size: usize, alignment: usize, method: Method) -> Option<Slot> {
+    /// Zeroed pages. The arena grows to no more than `most` bytes for them.
+    pub fn allocate(&mut self, size: usize, alignment: usize, method: Method, most: usize) -> Option<Slot> {
         let size = size.checked_next_multiple_of(pages::size())?;
         let alignment = alignment.max(if size >= table_span() { table_span() } else { pages::size() });
         let fit = |free: Span| {
@@ -223,7 +229,8 @@ impl Arena {
             } else {
                 directory_span()
             })?;
-            self.add_block(roomy, method).or_else(|| self.add_block(needed, method))?;
+            let room = most.saturating_sub(self.size);
+            [roomy, needed].into_iter().filter(|size| *size <= room).find_map(|size| self.add_block(size, method))?;
             self.free.values_mut().find_map(find)
         })?;
         let block = self.mapping(&view)?.clone();
@@ -279,7 +286,8 @@ mod tests {
     #[test]
     fn dropping_tables_keeps_the_bytes_and_a_freed_slot_comes_back_as_zeros() {
         let mut arena = Arena::default();
-        let [small, large] = [100, 5 << 20].map(|size| arena.allocate(size, 1, Method::Compare).unwrap());
+        let [small, large] =
+            [100, table_span() * 5 / 2].map(|size| arena.allocate(size, 1, Method::Compare, usize::MAX).unwrap());
         assert!(small.view.end <= large.view.start && large.view.start % table_span() == 0);
         // SAFETY: each address is the first of a slot, and blocks stay mapped.
         unsafe {
@@ -294,7 +302,7 @@ mod tests {
             assert_eq!([large.view.start, large.alias].map(|start| (start as *const u8).read()), [7, 7]);
             assert_eq!(large.existing().iter().filter(|exists| **exists).count(), 1);
             arena.free(&large);
-            assert_eq!(arena.allocate(5 << 20, 1, Method::Compare).unwrap().view, large.view);
+            assert_eq!(arena.allocate(large.view.len(), 1, Method::Compare, 0).unwrap().view, large.view);
             assert_eq!((large.view.start as *const u8).read(), 0);
         }
     }

@@ -3,9 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::spans::{Span, overlap};
-
-/// Bytes that are compared at once.
-const BLOCK: usize = 64;
+use super::vector::{BLOCK, Search, best_search, differing_bytes};
 
 /// How closely runs follow the bytes that differ.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,56 +15,6 @@ pub enum Grain {
     Loose,
     /// The whole span is one run if anything in it differs.
     Whole,
-}
-
-/// The first whole block from `at` on that differs, with a bit for each of its bytes that does.
-type Search = unsafe fn(*const u8, *const u8, usize, usize) -> (usize, u64);
-
-macro_rules! search {
-    ($one:ident, $other:ident, $at:ident, $end:ident, $differing:expr) => {{
-        while $at + BLOCK <= $end {
-            // SAFETY: the block lies before the end of both stretches.
-            let bits = unsafe { $differing($one.add($at), $other.add($at)) };
-            if bits != 0 {
-                return ($at, bits);
-            }
-            $at += BLOCK;
-        }
-        ($at, 0)
-    }};
-}
-
-/// For a block or less.
-unsafe fn differing_bytes(one: *const u8, other: *const u8, count: usize) -> u64 {
-    // SAFETY: `count` bytes of each are readable.
-    (0..count).fold(0, |bits, at| bits | u64::from(unsafe { one.add(at).read() != other.add(at).read() }) << at)
-}
-
-/// The compiler makes the test for equality of the machine's baseline vector instructions.
-unsafe fn search_anywhere(one: *const u8, other: *const u8, mut at: usize, end: usize) -> (usize, u64) {
-    search!(one, other, at, end, |one: *const u8, other: *const u8| {
-        let [first, second] = [one, other].map(|block| block.cast::<[u64; 8]>().read_unaligned());
-        let any = first.iter().zip(second).fold(0, |any, (first, second)| any | (first ^ second));
-        if any == 0 { 0 } else { differing_bytes(one, other, BLOCK) }
-    })
-}
-
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx2")]
-unsafe fn search_avx2(one: *const u8, other: *const u8, mut at: usize, end: usize) -> (usize, u64) {
-    use std::arch::x86_64::{_mm256_cmpeq_epi8, _mm256_loadu_si256 as load, _mm256_movemask_epi8};
-    search!(one, other, at, end, |one: *const u8, other: *const u8| {
-        let equal = |at| _mm256_movemask_epi8(_mm256_cmpeq_epi8(load(one.add(at).cast()), load(other.add(at).cast())));
-        !(u64::from(equal(0) as u32) | u64::from(equal(32) as u32) << 32)
-    })
-}
-
-fn best_search() -> Search {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        return search_avx2;
-    }
-    search_anywhere
 }
 
 /// Hands `found` each longest run of differing bytes in `span`, in order.
@@ -175,42 +123,10 @@ pub unsafe fn replace(device: *const u8, reference: *mut u8, program: *mut u8, s
     true
 }
 
-/// Copies from a driver's mapping. Streaming loads fetch write-combined memory a cache line at a time, where ordinary
-/// ones go over the bus one by one.
-///
-/// # Safety
-/// As [`std::ptr::copy_nonoverlapping`].
-pub unsafe fn copy_uncached(from: *const u8, to: *mut u8, size: usize) {
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "avx2")]
-    unsafe fn stream(from: *const u8, to: *mut u8, size: usize) {
-        use std::arch::x86_64::{_mm_mfence, _mm256_storeu_si256, _mm256_stream_load_si256};
-        let head = from.align_offset(32).min(size);
-        let tail = head + (size - head) / 32 * 32;
-        // SAFETY: every access is inside the two stretches, and the streaming loads are aligned.
-        unsafe {
-            // They are not ordered with other loads.
-            _mm_mfence();
-            for at in (head..tail).step_by(32) {
-                _mm256_storeu_si256(to.add(at).cast(), _mm256_stream_load_si256(from.add(at).cast()));
-            }
-            to.copy_from_nonoverlapping(from, head);
-            to.add(tail).copy_from_nonoverlapping(from.add(tail), size - tail);
-        }
-    }
-    // SAFETY: both stretches are valid for `size` bytes, and the processor has what `stream` uses.
-    unsafe {
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") {
-            return stream(from, to, size);
-        }
-        to.copy_from_nonoverlapping(from, size);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::memory::vector::search_anywhere;
 
     #[test]
     fn every_search_finds_exactly_the_runs() {
@@ -228,6 +144,18 @@ mod tests {
             assert_eq!(find(Grain::Words), [2..4, 60..204, 256..324, 988..998]);
             assert_eq!(find(Grain::Whole), Vec::from_iter(Some(2..998)));
             assert_eq!(find(Grain::Loose), [3..322, 990..997]);
+        }
+    }
+
+    #[test]
+    fn every_search_gives_each_byte_its_own_bit() {
+        for (search, at) in
+            [search_anywhere, best_search()].into_iter().flat_map(|it| (0..BLOCK).map(move |at| (it, at)))
+        {
+            let (zeros, mut changed) = ([0u8; 3 * BLOCK], [0u8; 3 * BLOCK]);
+            changed[BLOCK + at] = 1 << (at % 8);
+            // SAFETY: both arrays have that length.
+            assert_eq!(unsafe { search(zeros.as_ptr(), changed.as_ptr(), 0, 3 * BLOCK) }, (BLOCK, 1 << at));
         }
     }
 

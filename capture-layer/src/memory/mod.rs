@@ -13,6 +13,7 @@
 //! The [`tracker`] has the shadows of the whole process, and [`Memory`] the objects of one device. A thread may hold
 //! a shadow's reader while it locks the tracker; it holds no two of the other locks at once.
 
+mod address_space;
 mod allocations;
 mod arena;
 mod bindings;
@@ -39,6 +40,7 @@ mod spans;
 mod submissions;
 mod ticker;
 mod tracker;
+mod vector;
 mod waits;
 
 pub use self::device::Memory;

@@ -30,7 +30,7 @@ pub fn moved(span: &Span, from: usize, to: usize) -> Span {
 /// The parts of `span` between the multiples of `step`.
 pub fn cut(span: Span, step: usize) -> impl Iterator<Item = Span> {
     let starts = (span.start / step * step..if span.is_empty() { 0 } else { span.end }).step_by(step);
-    starts.map(move |start| overlap(&(start..start + step), &span))
+    starts.map(move |start| overlap(&(start..start.saturating_add(step)), &span))
 }
 
 /// Sorted ranges that neither touch nor are empty.

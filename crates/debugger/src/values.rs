@@ -60,7 +60,7 @@ impl<'a> Shown<'a> {
             Ty::Bool if value.u32() <= 1 => value.bool().fmt(out),
             Ty::Address => write!(out, "{:#x}", value.u64()),
             Ty::U32 if value.u32() == u32::MAX => out.write_str("~0"),
-            Ty::U64 if value.u64() == u64::MAX => out.write_str("~0"),
+            Ty::U64 | Ty::Size if value.u64() == u64::MAX => out.write_str("~0"),
             Ty::Enum(id) => text::enumerant(id, value.i32()).fmt(out),
             Ty::Flags(id) | Ty::Flags64(id) => text::flags(id, value.u64()).fmt(out),
             Ty::Handle(ty) => Handle(ty, value.id()).fmt(out),

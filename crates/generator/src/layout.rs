@@ -25,6 +25,12 @@ pub fn narrow(registry: &Registry, name: &str) -> Layout {
     with_pointers(registry, name, 4)
 }
 
+/// Where the member that 64-bit machines have at `wide` is on 32-bit x86.
+pub fn narrow_offset(registry: &Registry, name: &str, wide: usize) -> usize {
+    let position = of_type(registry, name).offsets.iter().position(|offset| *offset == wide);
+    narrow(registry, name).offsets[position.unwrap_or_default()]
+}
+
 fn with_pointers(registry: &Registry, name: &str, pointer: usize) -> Layout {
     let scalar = |size: usize| Layout { size, align: size.min(pointer), offsets: Vec::new() };
     let of_type = |registry, name| with_pointers(registry, name, pointer);

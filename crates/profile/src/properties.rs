@@ -46,7 +46,7 @@ fn combine(member: &str, ty: Ty, index: usize) -> Combine {
         ("range", _) => [Combine::Higher, Combine::Lower][index.min(1)],
         ("max" | "min", _) if member.starts_with("max") && !is_subgroup_size => Combine::Lower,
         ("max", _) if member.ends_with("AddressSpaceSize") => Combine::Lower,
-        ("min", Ty::U32 | Ty::U64 | Ty::I32) if !is_subgroup_size => Combine::Higher,
+        ("min", Ty::U32 | Ty::U64 | Ty::Size | Ty::I32) if !is_subgroup_size => Combine::Higher,
         ("min", _) if member == "minInterpolationOffset" => Combine::Higher,
         _ => Combine::Keep,
     }

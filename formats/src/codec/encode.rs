@@ -7,7 +7,7 @@ use ash::vk;
 
 use super::arena::Arena;
 use super::liveness::{Fact, Facts, Scope};
-use super::raw::{self, read};
+use super::raw::{self, read, read_handle};
 use super::template;
 use super::unrolled::{Fields, with_inputs, with_members};
 use crate::dispatch::Args;
@@ -140,7 +140,9 @@ impl<N: Namer> Encoder<'_, N> {
                     self.words.push(read(base, field.offset));
                 }
                 (Shape::Inline, Ty::U64) => self.words.extend(halves(read(base, field.offset))),
-                (Shape::Inline, Ty::Handle(ty)) => self.handle(field, ty, read(base, field.offset)),
+                (Shape::Inline, Ty::Handle(ty)) => {
+                    self.handle(field, ty, read_handle(ty, base.add(field.offset.into())))
+                }
                 _ => self.live_field(field, base, scope),
             }
         }
@@ -184,8 +186,9 @@ impl<N: Namer> Encoder<'_, N> {
     /// Writes a pointer's word, and gives the number of elements to write after it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn length(&mut self, count: usize, element_size: usize) -> usize {
-        let fits =
-            count.checked_mul(element_size).is_some_and(|size| size + self.words.len() * 4 <= limits::CALL_BYTES);
+        let fits = count
+            .checked_mul(element_size)
+            .is_some_and(|size| size.saturating_add(self.words.len() * 4) <= limits::CALL_BYTES);
         if !fits {
             self.problem = Some(Malformed::Limit("the size of a call"));
         }
@@ -228,8 +231,12 @@ impl<N: Namer> Encoder<'_, N> {
         unsafe {
             let elements = (0..count).map(|index| first.add(index * size));
             match field.ty {
-                Ty::Handle(ty) => elements.for_each(|element| self.handle(field, ty, read(element, 0))),
-                Ty::AnyHandle(ty) => elements.for_each(|element| self.handle(field, read(base, ty), read(element, 0))),
+                Ty::Handle(ty) => elements.for_each(|element| self.handle(field, ty, read_handle(ty, element))),
+                Ty::AnyHandle(ty) => {
+                    let ty = read(base, ty);
+                    elements.for_each(|element| self.handle(field, ty, read_handle(ty, element)))
+                }
+                Ty::Size => elements.for_each(|element| self.words.extend(halves(read::<usize>(element, 0) as u64))),
                 Ty::Struct(id) => with_members!(id, |members| elements.for_each(|element| self.structure(
                     id.def(),
                     members,

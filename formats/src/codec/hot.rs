@@ -8,7 +8,7 @@ use ash::vk;
 
 use super::native::Resolver;
 use super::words::Words;
-use crate::dispatch::{Function, pointer};
+use crate::dispatch::Function;
 use crate::record::Id;
 use crate::schema::Command;
 
@@ -29,7 +29,12 @@ pub unsafe fn issue(
     let mut scratch = [MaybeUninit::uninit(); SCRATCH_SLOTS];
     let reader = HotReader { words: Words(words), resolver, scratch: &mut scratch };
     // SAFETY: `function` is this command's and the command buffer is live; the reader checks each array against its count.
-    unsafe { crate::generated::hot_replay::issue(command, reader, function, command_buffer) }
+    unsafe { crate::generated::hot_replay::issue(command, reader, function, command_buffer as usize) }
+}
+
+#[inline(always)]
+fn pointer<T>(array: &[T]) -> usize {
+    array.as_ptr().expose_provenance()
 }
 
 pub struct HotReader<'a, R> {
@@ -59,7 +64,12 @@ impl<R: Resolver> HotReader<'_, R> {
     }
 
     #[inline(always)]
-    fn array(&mut self, count: u32, nullable: bool, elements: impl FnOnce(&mut Self) -> Option<u64>) -> Option<u64> {
+    fn array(
+        &mut self,
+        count: u32,
+        nullable: bool,
+        elements: impl FnOnce(&mut Self) -> Option<usize>,
+    ) -> Option<usize> {
         match self.words.pointer().ok()? {
             None => (nullable || count == 0).then_some(0),
             Some(found) if found == count as usize => elements(self),
@@ -68,7 +78,7 @@ impl<R: Resolver> HotReader<'_, R> {
     }
 
     #[inline(always)]
-    fn gather(&mut self, count: u32, mut element: impl FnMut(&mut Self) -> Option<u64>) -> Option<u64> {
+    fn gather(&mut self, count: u32, mut element: impl FnMut(&mut Self) -> Option<u64>) -> Option<usize> {
         let slots = self.scratch.split_off_mut(..count as usize)?;
         for slot in slots.iter_mut() {
             slot.write(element(self)?);
@@ -77,22 +87,22 @@ impl<R: Resolver> HotReader<'_, R> {
     }
 
     #[inline(always)]
-    pub(crate) fn bytes(&mut self, count: u32, nullable: bool) -> Option<u64> {
+    pub(crate) fn bytes(&mut self, count: u32, nullable: bool) -> Option<usize> {
         self.array(count, nullable, |this| Some(pointer(this.words.take(count.div_ceil(4) as usize).ok()?)))
     }
 
     #[inline(always)]
-    pub(crate) fn words(&mut self, count: u32, each: usize, nullable: bool) -> Option<u64> {
+    pub(crate) fn words(&mut self, count: u32, each: usize, nullable: bool) -> Option<usize> {
         self.array(count, nullable, |this| Some(pointer(this.words.take(count as usize * each).ok()?)))
     }
 
     #[inline(always)]
-    pub(crate) fn longs(&mut self, count: u32, nullable: bool) -> Option<u64> {
+    pub(crate) fn longs(&mut self, count: u32, nullable: bool) -> Option<usize> {
         self.array(count, nullable, |this| this.gather(count, Self::long))
     }
 
     #[inline(always)]
-    pub(crate) fn handles(&mut self, ty: vk::ObjectType, count: u32, nullable: bool) -> Option<u64> {
+    pub(crate) fn handles(&mut self, ty: vk::ObjectType, count: u32, nullable: bool) -> Option<usize> {
         self.array(
             count,
             nullable,

@@ -33,7 +33,18 @@ pub struct HandleSlot {
     pub id: Id,
     pub ty: vk::ObjectType,
     pub field: &'static Field,
+    /// A dispatchable handle has only a pointer's size there.
     pub place: *mut u64,
+}
+
+impl HandleSlot {
+    /// # Safety
+    /// The call must still be decoded.
+    #[inline]
+    unsafe fn handle(&self) -> u64 {
+        // SAFETY: the place is in the call's arguments or its arena, which the decoder zeroed.
+        unsafe { raw::read_handle(self.ty, self.place.cast()) }
+    }
 }
 
 /// A decoded call. Its pointers last until the next is decoded into it, and all that they lead to may be changed.
@@ -119,7 +130,7 @@ impl NativeCall {
     pub fn id_of<H: vk::Handle>(&self, handle: H) -> Id {
         let handle = handle.as_raw();
         // SAFETY: each slot leads into the arguments or the arena.
-        let holds = |slot: &&HandleSlot| slot.ty == H::TYPE && unsafe { slot.place.read() } == handle;
+        let holds = |slot: &&HandleSlot| slot.ty == H::TYPE && unsafe { slot.handle() } == handle;
         self.inputs.iter().find(holds).map_or(Id::NULL, |slot| slot.id)
     }
 
@@ -131,7 +142,7 @@ impl NativeCall {
     /// Each of the [`outputs`](Self::outputs), with the handle that a driver or a pass has put there.
     pub fn output_handles(&self) -> impl Iterator<Item = (&HandleSlot, u64)> {
         // SAFETY: each slot leads into the arena, which the decoder zeroed.
-        self.outputs.iter().map(|slot| (slot, unsafe { slot.place.read() }))
+        self.outputs.iter().map(|slot| (slot, unsafe { slot.handle() }))
     }
 }
 
@@ -290,7 +301,7 @@ impl<R: Resolver> Decoder<'_, R> {
     }
 
     unsafe fn rows(&mut self, field: &'static Field, base: *mut u8, count: usize) -> Result<*mut u8, Malformed> {
-        let rows = self.allocate_for(Ty::U32, count, 8)?;
+        let rows = self.allocate_for(Ty::U32, count, size_of::<*mut u8>())?;
         for index in 0..count {
             // SAFETY: the build infos were found to be `count` long, and `rows` has room for `count` pointers.
             unsafe {
@@ -343,6 +354,11 @@ impl<R: Resolver> Decoder<'_, R> {
                 Ty::Struct(id) => {
                     with_members!(id, |members| elements.try_for_each(|place| self.structure(id.def(), members, place)))
                 }
+                Ty::Size => elements.try_for_each(|place| {
+                    let size = self.words.long()?.try_into().map_err(|_| Malformed::Field(field.name))?;
+                    place.cast::<usize>().write(size);
+                    Ok(())
+                }),
                 Ty::String => elements.try_for_each(|place| {
                     match self.words.pointer()? {
                         Some(length) => {
@@ -385,7 +401,7 @@ impl<R: Resolver> Decoder<'_, R> {
         match self.resolver.handle(ty, id) {
             Some(handle) => {
                 // SAFETY: `place` is the room for this handle.
-                unsafe { place.write(handle) };
+                unsafe { raw::write_handle(ty, place.cast(), handle) };
                 self.call.inputs.push(slot);
             }
             // What Vulkan may ignore can be an object that another thread has just destroyed.
@@ -423,7 +439,7 @@ impl<R: Resolver> Decoder<'_, R> {
                     let next = self.allocate(1, link.size.into())?;
                     next.cast::<u32>().write(structure_type);
                     self.fields(link.fields, next)?;
-                    last.add(8).cast::<*mut u8>().write(next);
+                    last.add(raw::NEXT.into()).cast::<*mut u8>().write(next);
                     last = next;
                 }
             }

@@ -7,7 +7,7 @@ use std::mem::offset_of;
 
 use ash::vk;
 
-use crate::schema::Len;
+use crate::schema::{Len, is_dispatchable};
 
 /// Where `pNext` is in every structure that has one.
 pub const NEXT: u16 = offset_of!(vk::BaseInStructure, p_next) as u16;
@@ -20,6 +20,34 @@ pub const NEXT: u16 = offset_of!(vk::BaseInStructure, p_next) as u16;
 pub unsafe fn read<T: Copy>(base: *const u8, offset: u16) -> T {
     // SAFETY: the place is readable and holds a `T`.
     unsafe { base.add(offset.into()).cast::<T>().read_unaligned() }
+}
+
+#[inline(always)]
+fn is_narrow(ty: vk::ObjectType) -> bool {
+    size_of::<usize>() < size_of::<u64>() && is_dispatchable(ty)
+}
+
+/// The handle at `place`. Of a pointer that a 32-bit program has widened, perhaps with its sign, only the pointer counts.
+///
+/// # Safety
+/// The place must be readable and hold a handle of that type.
+#[inline(always)]
+pub unsafe fn read_handle(ty: vk::ObjectType, place: *const u8) -> u64 {
+    // SAFETY: the place holds a handle of this size.
+    unsafe { if is_narrow(ty) { read::<usize>(place, 0) as u64 } else { read(place, 0) } }
+}
+
+/// # Safety
+/// The place must be writable and have room for a handle of that type.
+#[inline(always)]
+pub unsafe fn write_handle(ty: vk::ObjectType, place: *mut u8, handle: u64) {
+    // SAFETY: the place has room for a handle of this size.
+    unsafe {
+        match is_narrow(ty) {
+            true => place.cast::<usize>().write_unaligned(handle as usize),
+            false => place.cast::<u64>().write_unaligned(handle),
+        }
+    }
 }
 
 /// A C array as a slice; null gives an empty one.

@@ -3,6 +3,9 @@
 //! Each thread has a [`Producer`] with a ring of its own. Most calls take a step of one shared counter, which is
 //! their place in the trace. Command recording only reads the counter, so it shares no lock and writes no shared
 //! cache line. The [`Consumer`] merges the rings. A full ring holds its thread back; nothing is dropped.
+//!
+//! No order of stores is taken from the processor. A ring's head releases its records and its tail releases their room.
+//! A step releases all that its thread did before, `is_stepping` included, to whoever reads that step or a later one.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -159,7 +162,9 @@ impl Producer {
     #[inline(always)]
     pub fn room_in_run(&self, words: usize) -> Option<*mut u32> {
         let Cursor { ring, position, limit, .. } = &self.cursor;
-        (self.step == self.journal.step() && position + words as u64 <= *limit).then(|| ring.place(*position))
+        // A step that the program has ordered before this call is seen with any ordering, and nothing else is read.
+        (self.step == self.journal.counter.0.load(Ordering::Relaxed) && position + words as u64 <= *limit)
+            .then(|| ring.place(*position))
     }
 
     /// Room for a record of up to `words` words, for [`Producer::publish_in_place`].

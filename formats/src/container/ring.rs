@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
 
+use crate::cpu;
+
 /// Words of records.
 pub const CAPACITY: usize = 512 << 10;
 /// The largest page size that a ring's place in the file must be a multiple of.
@@ -78,13 +80,7 @@ impl Ring {
     /// Asks for the memory that the writer will soon need. The reader's core has it, and each store would wait for it.
     #[inline(always)]
     pub fn prefetch(&self, position: u64) {
-        let place = self.place(position + PREFETCH_WORDS);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch changes nothing and never faults; processors without this one ignore it.
-        unsafe {
-            std::arch::asm!("prefetchw [{}]", in(reg) place, options(nostack, readonly, preserves_flags));
-        }
-        let _ = place;
+        cpu::prefetch_for_writing(self.place(position + PREFETCH_WORDS));
     }
 
     /// The published records from `from` on, before and after the ring's end.
@@ -120,8 +116,8 @@ pub(super) fn spans(from: u64, to: u64) -> [std::ops::Range<usize>; 2] {
 
 /// The largest file that this process may write.
 pub(super) fn file_size_limit() -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
-    // SAFETY: the pointer is to a live `rlimit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
+    let mut limit = libc::rlimit64 { rlim_cur: libc::RLIM64_INFINITY, rlim_max: 0 };
+    // SAFETY: the pointer is to a live `rlimit64`.
+    unsafe { libc::getrlimit64(libc::RLIMIT_FSIZE, &mut limit) };
     limit.rlim_cur
 }

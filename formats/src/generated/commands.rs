@@ -556,122 +556,122 @@ CommandDef { command: Command::AcquireDrmDisplayEXT, name: "vkAcquireDrmDisplayE
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("drmFd", 8, Ty::I32, Shape::Inline, Live::Always, false, false),
   f("display", 16, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::AcquireNextImage2KHR, name: "vkAcquireNextImage2KHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::AcquireNextImage2KHR, name: "vkAcquireNextImage2KHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pAcquireInfo", 8, Ty::Struct(StructId::AcquireNextImageInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pImageIndex", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::AcquireNextImageKHR, name: "vkAcquireNextImageKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 86, inputs: &[
+CommandDef { command: Command::AcquireNextImageKHR, name: "vkAcquireNextImageKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 85, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("timeout", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("semaphore", 24, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, true, false),
   f("fence", 32, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pImageIndex", 40, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::AcquireProfilingLockKHR, name: "vkAcquireProfilingLockKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::AcquireProfilingLockKHR, name: "vkAcquireProfilingLockKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::AcquireProfilingLockInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::AcquireXlibDisplayEXT, name: "vkAcquireXlibDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_xlib_display"], level: Level::Instance, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::AcquireXlibDisplayEXT, name: "vkAcquireXlibDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_xlib_display"], level: Level::Instance, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 100, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("display", 16, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::AllocateCommandBuffers, name: "vkAllocateCommandBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::AllocateCommandBuffers, name: "vkAllocateCommandBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pAllocateInfo", 8, Ty::Struct(StructId::CommandBufferAllocateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
-  f("pCommandBuffers", 16, Ty::Handle(ObjectType::from_raw(6)), Shape::Pointer(Len::Behind(8, 28)), Live::Always, false, false),] },
-CommandDef { command: Command::AllocateDescriptorSets, name: "vkAllocateDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+  f("pCommandBuffers", 16, Ty::Handle(ObjectType::from_raw(6)), Shape::Pointer(Len::Behind(8, a(28, 20))), Live::Always, false, false),] },
+CommandDef { command: Command::AllocateDescriptorSets, name: "vkAllocateDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pAllocateInfo", 8, Ty::Struct(StructId::DescriptorSetAllocateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
-  f("pDescriptorSets", 16, Ty::Handle(ObjectType::from_raw(23)), Shape::Pointer(Len::Behind(8, 24)), Live::Always, false, false),] },
-CommandDef { command: Command::AllocateMemory, name: "vkAllocateMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+  f("pDescriptorSets", 16, Ty::Handle(ObjectType::from_raw(23)), Shape::Pointer(Len::Behind(8, a(24, 16))), Live::Always, false, false),] },
+CommandDef { command: Command::AllocateMemory, name: "vkAllocateMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pAllocateInfo", 8, Ty::Struct(StructId::MemoryAllocateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemory", 24, Ty::Handle(ObjectType::from_raw(8)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::AntiLagUpdateAMD, name: "vkAntiLagUpdateAMD", aliases: &[], providers: &["VK_AMD_anti_lag"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::AntiLagUpdateAMD, name: "vkAntiLagUpdateAMD", aliases: &[], providers: &["VK_AMD_anti_lag"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pData", 8, Ty::Struct(StructId::AntiLagDataAMD), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BeginCommandBuffer, name: "vkBeginCommandBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::BeginCommandBuffer, name: "vkBeginCommandBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBeginInfo", 8, Ty::Struct(StructId::CommandBufferBeginInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindAccelerationStructureMemoryNV, name: "vkBindAccelerationStructureMemoryNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::BindAccelerationStructureMemoryNV, name: "vkBindAccelerationStructureMemoryNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("bindInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindInfos", 16, Ty::Struct(StructId::BindAccelerationStructureMemoryInfoNV), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindBufferMemory, name: "vkBindBufferMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::BindBufferMemory, name: "vkBindBufferMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 80, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("memory", 16, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("memoryOffset", 24, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindBufferMemory2, name: "vkBindBufferMemory2", aliases: &["vkBindBufferMemory2KHR"], providers: &["VK_KHR_bind_memory2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::BindBufferMemory2, name: "vkBindBufferMemory2", aliases: &["vkBindBufferMemory2KHR"], providers: &["VK_KHR_bind_memory2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("bindInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindInfos", 16, Ty::Struct(StructId::BindBufferMemoryInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindImageMemory, name: "vkBindImageMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::BindImageMemory, name: "vkBindImageMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 80, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("memory", 16, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("memoryOffset", 24, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindImageMemory2, name: "vkBindImageMemory2", aliases: &["vkBindImageMemory2KHR"], providers: &["VK_KHR_bind_memory2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::BindImageMemory2, name: "vkBindImageMemory2", aliases: &["vkBindImageMemory2KHR"], providers: &["VK_KHR_bind_memory2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("bindInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindInfos", 16, Ty::Struct(StructId::BindImageMemoryInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BindTensorMemoryARM, name: "vkBindTensorMemoryARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::BindTensorMemoryARM, name: "vkBindTensorMemoryARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("bindInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindInfos", 16, Ty::Struct(StructId::BindTensorMemoryInfoARM), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::BuildAccelerationStructuresKHR, name: "vkBuildAccelerationStructuresKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 67, inputs: &[
+CommandDef { command: Command::BuildAccelerationStructuresKHR, name: "vkBuildAccelerationStructuresKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 72, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("deferredOperation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),
   f("infoCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pInfos", 24, Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR), Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("ppBuildRangeInfos", 32, Ty::Struct(StructId::AccelerationStructureBuildRangeInfoKHR), Shape::PerGeometry(16, 24), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginConditionalRendering2EXT, name: "vkCmdBeginConditionalRendering2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginConditionalRendering2EXT, name: "vkCmdBeginConditionalRendering2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pConditionalRenderingBegin", 8, Ty::Struct(StructId::ConditionalRenderingBeginInfo2EXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginConditionalRenderingEXT, name: "vkCmdBeginConditionalRenderingEXT", aliases: &[], providers: &["VK_EXT_conditional_rendering"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginConditionalRenderingEXT, name: "vkCmdBeginConditionalRenderingEXT", aliases: &[], providers: &["VK_EXT_conditional_rendering"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pConditionalRenderingBegin", 8, Ty::Struct(StructId::ConditionalRenderingBeginInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginCustomResolveEXT, name: "vkCmdBeginCustomResolveEXT", aliases: &[], providers: &["VK_EXT_custom_resolve"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginCustomResolveEXT, name: "vkCmdBeginCustomResolveEXT", aliases: &[], providers: &["VK_EXT_custom_resolve"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBeginCustomResolveInfo", 8, Ty::Struct(StructId::BeginCustomResolveInfoEXT), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginDebugUtilsLabelEXT, name: "vkCmdBeginDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginDebugUtilsLabelEXT, name: "vkCmdBeginDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pLabelInfo", 8, Ty::Struct(StructId::DebugUtilsLabelEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginPerTileExecutionQCOM, name: "vkCmdBeginPerTileExecutionQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginPerTileExecutionQCOM, name: "vkCmdBeginPerTileExecutionQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPerTileBeginInfo", 8, Ty::Struct(StructId::PerTileBeginInfoQCOM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginQuery, name: "vkCmdBeginQuery", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
+CommandDef { command: Command::CmdBeginQuery, name: "vkCmdBeginQuery", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("flags", 24, Ty::Flags(EnumId::QueryControlFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginQueryIndexedEXT, name: "vkCmdBeginQueryIndexedEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 55, inputs: &[
+CommandDef { command: Command::CmdBeginQueryIndexedEXT, name: "vkCmdBeginQueryIndexedEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 60, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("flags", 24, Ty::Flags(EnumId::QueryControlFlagBits), Shape::Inline, Live::Always, true, false),
   f("index", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginRenderPass, name: "vkCmdBeginRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdBeginRenderPass, name: "vkCmdBeginRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 96, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRenderPassBegin", 8, Ty::Struct(StructId::RenderPassBeginInfo), Shape::Pointer(Len::One), Live::Always, false, false),
   f("contents", 16, Ty::Enum(EnumId::SubpassContents), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginRenderPass2, name: "vkCmdBeginRenderPass2", aliases: &["vkCmdBeginRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdBeginRenderPass2, name: "vkCmdBeginRenderPass2", aliases: &["vkCmdBeginRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRenderPassBegin", 8, Ty::Struct(StructId::RenderPassBeginInfo), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSubpassBeginInfo", 16, Ty::Struct(StructId::SubpassBeginInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginRendering, name: "vkCmdBeginRendering", aliases: &["vkCmdBeginRenderingKHR"], providers: &["VK_KHR_dynamic_rendering", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBeginRendering, name: "vkCmdBeginRendering", aliases: &["vkCmdBeginRenderingKHR"], providers: &["VK_KHR_dynamic_rendering", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRenderingInfo", 8, Ty::Struct(StructId::RenderingInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginTransformFeedback2EXT, name: "vkCmdBeginTransformFeedback2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdBeginTransformFeedback2EXT, name: "vkCmdBeginTransformFeedback2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstCounterRange", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("counterRangeCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pCounterInfos", 24, Ty::Struct(StructId::BindTransformFeedbackBuffer2InfoEXT), Shape::Pointer(Len::Count(16)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBeginTransformFeedbackEXT, name: "vkCmdBeginTransformFeedbackEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 22, inputs: &[
+CommandDef { command: Command::CmdBeginTransformFeedbackEXT, name: "vkCmdBeginTransformFeedbackEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 24, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstCounterBuffer", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("counterBufferCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pCounterBuffers", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Pointer(Len::Count(16)), Live::Always, false, true),
   f("pCounterBufferOffsets", 32, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindDescriptorBufferEmbeddedSamplers2EXT, name: "vkCmdBindDescriptorBufferEmbeddedSamplers2EXT", aliases: &[], providers: &["VK_KHR_maintenance6"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindDescriptorBufferEmbeddedSamplers2EXT, name: "vkCmdBindDescriptorBufferEmbeddedSamplers2EXT", aliases: &[], providers: &["VK_KHR_maintenance6"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBindDescriptorBufferEmbeddedSamplersInfo", 8, Ty::Struct(StructId::BindDescriptorBufferEmbeddedSamplersInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdBindDescriptorBufferEmbeddedSamplersEXT, name: "vkCmdBindDescriptorBufferEmbeddedSamplersEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 29, inputs: &[
@@ -679,11 +679,11 @@ CommandDef { command: Command::CmdBindDescriptorBufferEmbeddedSamplersEXT, name:
   f("pipelineBindPoint", 8, Ty::Enum(EnumId::PipelineBindPoint), Shape::Inline, Live::Always, false, false),
   f("layout", 16, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
   f("set", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindDescriptorBuffersEXT, name: "vkCmdBindDescriptorBuffersEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdBindDescriptorBuffersEXT, name: "vkCmdBindDescriptorBuffersEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("bufferCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindingInfos", 16, Ty::Struct(StructId::DescriptorBufferBindingInfoEXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindDescriptorSets, name: "vkCmdBindDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 35, inputs: &[
+CommandDef { command: Command::CmdBindDescriptorSets, name: "vkCmdBindDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 31, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineBindPoint", 8, Ty::Enum(EnumId::PipelineBindPoint), Shape::Inline, Live::Always, false, false),
   f("layout", 16, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
@@ -692,24 +692,24 @@ CommandDef { command: Command::CmdBindDescriptorSets, name: "vkCmdBindDescriptor
   f("pDescriptorSets", 40, Ty::Handle(ObjectType::from_raw(23)), Shape::Pointer(Len::Count(32)), Live::Always, false, false),
   f("dynamicOffsetCount", 48, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pDynamicOffsets", 56, Ty::U32, Shape::Pointer(Len::Count(48)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindDescriptorSets2, name: "vkCmdBindDescriptorSets2", aliases: &["vkCmdBindDescriptorSets2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindDescriptorSets2, name: "vkCmdBindDescriptorSets2", aliases: &["vkCmdBindDescriptorSets2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBindDescriptorSetsInfo", 8, Ty::Struct(StructId::BindDescriptorSetsInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindIndexBuffer, name: "vkCmdBindIndexBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 71, inputs: &[
+CommandDef { command: Command::CmdBindIndexBuffer, name: "vkCmdBindIndexBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 75, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("indexType", 24, Ty::Enum(EnumId::IndexType), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindIndexBuffer2, name: "vkCmdBindIndexBuffer2", aliases: &["vkCmdBindIndexBuffer2KHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 78, inputs: &[
+CommandDef { command: Command::CmdBindIndexBuffer2, name: "vkCmdBindIndexBuffer2", aliases: &["vkCmdBindIndexBuffer2KHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 81, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("size", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("indexType", 32, Ty::Enum(EnumId::IndexType), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindIndexBuffer3KHR, name: "vkCmdBindIndexBuffer3KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindIndexBuffer3KHR, name: "vkCmdBindIndexBuffer3KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::BindIndexBuffer3InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindInvocationMaskHUAWEI, name: "vkCmdBindInvocationMaskHUAWEI", aliases: &[], providers: &["VK_HUAWEI_invocation_mask"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdBindInvocationMaskHUAWEI, name: "vkCmdBindInvocationMaskHUAWEI", aliases: &[], providers: &["VK_HUAWEI_invocation_mask"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("imageView", 8, Ty::Handle(ObjectType::from_raw(14)), Shape::Inline, Live::Always, true, false),
   f("imageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),], outputs: &[] },
@@ -717,25 +717,25 @@ CommandDef { command: Command::CmdBindPipeline, name: "vkCmdBindPipeline", alias
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineBindPoint", 8, Ty::Enum(EnumId::PipelineBindPoint), Shape::Inline, Live::Always, false, false),
   f("pipeline", 16, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindResourceHeapEXT, name: "vkCmdBindResourceHeapEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindResourceHeapEXT, name: "vkCmdBindResourceHeapEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBindInfo", 8, Ty::Struct(StructId::BindHeapInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindSamplerHeapEXT, name: "vkCmdBindSamplerHeapEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindSamplerHeapEXT, name: "vkCmdBindSamplerHeapEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBindInfo", 8, Ty::Struct(StructId::BindHeapInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindShadersEXT, name: "vkCmdBindShadersEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 41, inputs: &[
+CommandDef { command: Command::CmdBindShadersEXT, name: "vkCmdBindShadersEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("stageCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pStages", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pShaders", 24, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Pointer(Len::Count(8)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindShadingRateImageNV, name: "vkCmdBindShadingRateImageNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdBindShadingRateImageNV, name: "vkCmdBindShadingRateImageNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("imageView", 8, Ty::Handle(ObjectType::from_raw(14)), Shape::Inline, Live::Always, true, false),
   f("imageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindTileMemoryQCOM, name: "vkCmdBindTileMemoryQCOM", aliases: &[], providers: &["VK_QCOM_tile_memory_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBindTileMemoryQCOM, name: "vkCmdBindTileMemoryQCOM", aliases: &[], providers: &["VK_QCOM_tile_memory_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pTileMemoryBindInfo", 8, Ty::Struct(StructId::TileMemoryBindInfoQCOM), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindTransformFeedbackBuffers2EXT, name: "vkCmdBindTransformFeedbackBuffers2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdBindTransformFeedbackBuffers2EXT, name: "vkCmdBindTransformFeedbackBuffers2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstBinding", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("bindingCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -747,7 +747,7 @@ CommandDef { command: Command::CmdBindTransformFeedbackBuffersEXT, name: "vkCmdB
   f("pBuffers", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("pOffsets", 32, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("pSizes", 40, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, true, true),], outputs: &[] },
-CommandDef { command: Command::CmdBindVertexBuffers, name: "vkCmdBindVertexBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 22, inputs: &[
+CommandDef { command: Command::CmdBindVertexBuffers, name: "vkCmdBindVertexBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 24, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstBinding", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("bindingCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -761,12 +761,12 @@ CommandDef { command: Command::CmdBindVertexBuffers2, name: "vkCmdBindVertexBuff
   f("pOffsets", 32, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, false, false),
   f("pSizes", 40, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, true, false),
   f("pStrides", 48, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdBindVertexBuffers3KHR, name: "vkCmdBindVertexBuffers3KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdBindVertexBuffers3KHR, name: "vkCmdBindVertexBuffers3KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstBinding", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("bindingCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pBindingInfos", 24, Ty::Struct(StructId::BindVertexBuffer3InfoKHR), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBlitImage, name: "vkCmdBlitImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 64, inputs: &[
+CommandDef { command: Command::CmdBlitImage, name: "vkCmdBlitImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 67, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcImage", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("srcImageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
@@ -775,10 +775,10 @@ CommandDef { command: Command::CmdBlitImage, name: "vkCmdBlitImage", aliases: &[
   f("regionCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 48, Ty::Struct(StructId::ImageBlit), Shape::Pointer(Len::Count(40)), Live::Always, false, false),
   f("filter", 56, Ty::Enum(EnumId::Filter), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBlitImage2, name: "vkCmdBlitImage2", aliases: &["vkCmdBlitImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdBlitImage2, name: "vkCmdBlitImage2", aliases: &["vkCmdBlitImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pBlitImageInfo", 8, Ty::Struct(StructId::BlitImageInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBuildAccelerationStructureNV, name: "vkCmdBuildAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 80, inputs: &[
+CommandDef { command: Command::CmdBuildAccelerationStructureNV, name: "vkCmdBuildAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 101, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::AccelerationStructureInfoNV), Shape::Pointer(Len::One), Live::Always, false, false),
   f("instanceData", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),
@@ -788,69 +788,69 @@ CommandDef { command: Command::CmdBuildAccelerationStructureNV, name: "vkCmdBuil
   f("src", 48, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, true, false),
   f("scratch", 56, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("scratchOffset", 64, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBuildAccelerationStructuresIndirectKHR, name: "vkCmdBuildAccelerationStructuresIndirectKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 46, inputs: &[
+CommandDef { command: Command::CmdBuildAccelerationStructuresIndirectKHR, name: "vkCmdBuildAccelerationStructuresIndirectKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 52, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("infoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pInfos", 16, Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pIndirectDeviceAddresses", 24, Ty::Address, Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pIndirectStrides", 32, Ty::U32, Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("ppMaxPrimitiveCounts", 40, Ty::U32, Shape::PerGeometry(8, 16), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdBuildAccelerationStructuresKHR, name: "vkCmdBuildAccelerationStructuresKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 41, inputs: &[
+CommandDef { command: Command::CmdBuildAccelerationStructuresKHR, name: "vkCmdBuildAccelerationStructuresKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("infoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pInfos", 16, Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("ppBuildRangeInfos", 24, Ty::Struct(StructId::AccelerationStructureBuildRangeInfoKHR), Shape::PerGeometry(8, 16), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdClearAttachments, name: "vkCmdClearAttachments", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
+CommandDef { command: Command::CmdClearAttachments, name: "vkCmdClearAttachments", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pAttachments", 16, Ty::Struct(StructId::ClearAttachment), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("rectCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRects", 32, Ty::Struct(StructId::ClearRect), Shape::Pointer(Len::Count(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdClearColorImage, name: "vkCmdClearColorImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 65, inputs: &[
+CommandDef { command: Command::CmdClearColorImage, name: "vkCmdClearColorImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 71, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("imageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("pColor", 24, Ty::ClearValue, Shape::Pointer(Len::One), Live::Always, false, true),
   f("rangeCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRanges", 40, Ty::Struct(StructId::ImageSubresourceRange), Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdClearDepthStencilImage, name: "vkCmdClearDepthStencilImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 65, inputs: &[
+CommandDef { command: Command::CmdClearDepthStencilImage, name: "vkCmdClearDepthStencilImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 71, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("imageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("pDepthStencil", 24, Ty::Struct(StructId::ClearDepthStencilValue), Shape::Pointer(Len::One), Live::Always, false, false),
   f("rangeCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRanges", 40, Ty::Struct(StructId::ImageSubresourceRange), Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyAccelerationStructureKHR, name: "vkCmdCopyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyAccelerationStructureKHR, name: "vkCmdCopyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::CopyAccelerationStructureInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyAccelerationStructureNV, name: "vkCmdCopyAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 71, inputs: &[
+CommandDef { command: Command::CmdCopyAccelerationStructureNV, name: "vkCmdCopyAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 75, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("dst", 8, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, false, false),
   f("src", 16, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, false, false),
   f("mode", 24, Ty::Enum(EnumId::CopyAccelerationStructureModeKHR), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyAccelerationStructureToMemoryKHR, name: "vkCmdCopyAccelerationStructureToMemoryKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyAccelerationStructureToMemoryKHR, name: "vkCmdCopyAccelerationStructureToMemoryKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::CopyAccelerationStructureToMemoryInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyBuffer, name: "vkCmdCopyBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 74, inputs: &[
+CommandDef { command: Command::CmdCopyBuffer, name: "vkCmdCopyBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 78, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcBuffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstBuffer", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("regionCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 32, Ty::Struct(StructId::BufferCopy), Shape::Pointer(Len::Count(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyBuffer2, name: "vkCmdCopyBuffer2", aliases: &["vkCmdCopyBuffer2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyBuffer2, name: "vkCmdCopyBuffer2", aliases: &["vkCmdCopyBuffer2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyBufferInfo", 8, Ty::Struct(StructId::CopyBufferInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyBufferToImage, name: "vkCmdCopyBufferToImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 73, inputs: &[
+CommandDef { command: Command::CmdCopyBufferToImage, name: "vkCmdCopyBufferToImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcBuffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstImage", 16, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("dstImageLayout", 24, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("regionCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 40, Ty::Struct(StructId::BufferImageCopy), Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyBufferToImage2, name: "vkCmdCopyBufferToImage2", aliases: &["vkCmdCopyBufferToImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyBufferToImage2, name: "vkCmdCopyBufferToImage2", aliases: &["vkCmdCopyBufferToImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyBufferToImageInfo", 8, Ty::Struct(StructId::CopyBufferToImageInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyImage, name: "vkCmdCopyImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 63, inputs: &[
+CommandDef { command: Command::CmdCopyImage, name: "vkCmdCopyImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 66, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcImage", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("srcImageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
@@ -858,38 +858,38 @@ CommandDef { command: Command::CmdCopyImage, name: "vkCmdCopyImage", aliases: &[
   f("dstImageLayout", 32, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("regionCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 48, Ty::Struct(StructId::ImageCopy), Shape::Pointer(Len::Count(40)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyImage2, name: "vkCmdCopyImage2", aliases: &["vkCmdCopyImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyImage2, name: "vkCmdCopyImage2", aliases: &["vkCmdCopyImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyImageInfo", 8, Ty::Struct(StructId::CopyImageInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyImageToBuffer, name: "vkCmdCopyImageToBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 65, inputs: &[
+CommandDef { command: Command::CmdCopyImageToBuffer, name: "vkCmdCopyImageToBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 68, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcImage", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("srcImageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("dstBuffer", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("regionCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 40, Ty::Struct(StructId::BufferImageCopy), Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyImageToBuffer2, name: "vkCmdCopyImageToBuffer2", aliases: &["vkCmdCopyImageToBuffer2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyImageToBuffer2, name: "vkCmdCopyImageToBuffer2", aliases: &["vkCmdCopyImageToBuffer2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyImageToBufferInfo", 8, Ty::Struct(StructId::CopyImageToBufferInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyImageToMemoryKHR, name: "vkCmdCopyImageToMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyImageToMemoryKHR, name: "vkCmdCopyImageToMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryInfo", 8, Ty::Struct(StructId::CopyDeviceMemoryImageInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyMemoryIndirectKHR, name: "vkCmdCopyMemoryIndirectKHR", aliases: &[], providers: &["VK_KHR_copy_memory_indirect"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyMemoryIndirectKHR, name: "vkCmdCopyMemoryIndirectKHR", aliases: &[], providers: &["VK_KHR_copy_memory_indirect"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryIndirectInfo", 8, Ty::Struct(StructId::CopyMemoryIndirectInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyMemoryKHR, name: "vkCmdCopyMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyMemoryKHR, name: "vkCmdCopyMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryInfo", 8, Ty::Struct(StructId::CopyDeviceMemoryInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyMemoryToAccelerationStructureKHR, name: "vkCmdCopyMemoryToAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyMemoryToAccelerationStructureKHR, name: "vkCmdCopyMemoryToAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::CopyMemoryToAccelerationStructureInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyMemoryToImageIndirectKHR, name: "vkCmdCopyMemoryToImageIndirectKHR", aliases: &[], providers: &["VK_KHR_copy_memory_indirect"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyMemoryToImageIndirectKHR, name: "vkCmdCopyMemoryToImageIndirectKHR", aliases: &[], providers: &["VK_KHR_copy_memory_indirect"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryToImageIndirectInfo", 8, Ty::Struct(StructId::CopyMemoryToImageIndirectInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyMemoryToImageKHR, name: "vkCmdCopyMemoryToImageKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyMemoryToImageKHR, name: "vkCmdCopyMemoryToImageKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryInfo", 8, Ty::Struct(StructId::CopyDeviceMemoryImageInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyQueryPoolResults, name: "vkCmdCopyQueryPoolResults", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 59, inputs: &[
+CommandDef { command: Command::CmdCopyQueryPoolResults, name: "vkCmdCopyQueryPoolResults", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -898,7 +898,7 @@ CommandDef { command: Command::CmdCopyQueryPoolResults, name: "vkCmdCopyQueryPoo
   f("dstOffset", 40, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("stride", 48, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("flags", 56, Ty::Flags(EnumId::QueryResultFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyQueryPoolResultsToMemoryKHR, name: "vkCmdCopyQueryPoolResultsToMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 57, inputs: &[
+CommandDef { command: Command::CmdCopyQueryPoolResultsToMemoryKHR, name: "vkCmdCopyQueryPoolResultsToMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 63, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -906,15 +906,15 @@ CommandDef { command: Command::CmdCopyQueryPoolResultsToMemoryKHR, name: "vkCmdC
   f("pDstRange", 32, Ty::Struct(StructId::StridedDeviceAddressRangeKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("dstFlags", 40, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("queryResultFlags", 48, Ty::Flags(EnumId::QueryResultFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdCopyTensorARM, name: "vkCmdCopyTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdCopyTensorARM, name: "vkCmdCopyTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pCopyTensorInfo", 8, Ty::Struct(StructId::CopyTensorInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDebugMarkerBeginEXT, name: "vkCmdDebugMarkerBeginEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDebugMarkerBeginEXT, name: "vkCmdDebugMarkerBeginEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pMarkerInfo", 8, Ty::Struct(StructId::DebugMarkerMarkerInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDebugMarkerEndEXT, name: "vkCmdDebugMarkerEndEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDebugMarkerInsertEXT, name: "vkCmdDebugMarkerInsertEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDebugMarkerInsertEXT, name: "vkCmdDebugMarkerInsertEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pMarkerInfo", 8, Ty::Struct(StructId::DebugMarkerMarkerInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDispatch, name: "vkCmdDispatch", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 10, inputs: &[
@@ -930,14 +930,14 @@ CommandDef { command: Command::CmdDispatchBase, name: "vkCmdDispatchBase", alias
   f("groupCountX", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountY", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountZ", 48, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDispatchIndirect, name: "vkCmdDispatchIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdDispatchIndirect, name: "vkCmdDispatchIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 74, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDispatchIndirect2KHR, name: "vkCmdDispatchIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDispatchIndirect2KHR, name: "vkCmdDispatchIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DispatchIndirect2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDispatchTileQCOM, name: "vkCmdDispatchTileQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDispatchTileQCOM, name: "vkCmdDispatchTileQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDispatchTileInfo", 8, Ty::Struct(StructId::DispatchTileInfoQCOM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDraw, name: "vkCmdDraw", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 11, inputs: &[
@@ -951,7 +951,7 @@ CommandDef { command: Command::CmdDrawClusterHUAWEI, name: "vkCmdDrawClusterHUAW
   f("groupCountX", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountY", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountZ", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawClusterIndirectHUAWEI, name: "vkCmdDrawClusterIndirectHUAWEI", aliases: &[], providers: &["VK_HUAWEI_cluster_culling_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdDrawClusterIndirectHUAWEI, name: "vkCmdDrawClusterIndirectHUAWEI", aliases: &[], providers: &["VK_HUAWEI_cluster_culling_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 74, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
@@ -962,13 +962,13 @@ CommandDef { command: Command::CmdDrawIndexed, name: "vkCmdDrawIndexed", aliases
   f("firstIndex", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("vertexOffset", 32, Ty::I32, Shape::Inline, Live::Always, false, false),
   f("firstInstance", 40, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndexedIndirect, name: "vkCmdDrawIndexedIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 72, inputs: &[
+CommandDef { command: Command::CmdDrawIndexedIndirect, name: "vkCmdDrawIndexedIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 76, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("drawCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndexedIndirect2KHR, name: "vkCmdDrawIndexedIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawIndexedIndirect2KHR, name: "vkCmdDrawIndexedIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirect2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDrawIndexedIndirectCount, name: "vkCmdDrawIndexedIndirectCount", aliases: &["vkCmdDrawIndexedIndirectCountAMD", "vkCmdDrawIndexedIndirectCountKHR"], providers: &["VK_AMD_draw_indirect_count", "VK_KHR_draw_indirect_count", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 83, inputs: &[
@@ -979,26 +979,26 @@ CommandDef { command: Command::CmdDrawIndexedIndirectCount, name: "vkCmdDrawInde
   f("countBufferOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("maxDrawCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 48, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndexedIndirectCount2KHR, name: "vkCmdDrawIndexedIndirectCount2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawIndexedIndirectCount2KHR, name: "vkCmdDrawIndexedIndirectCount2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirectCount2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirect, name: "vkCmdDrawIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 72, inputs: &[
+CommandDef { command: Command::CmdDrawIndirect, name: "vkCmdDrawIndirect", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 76, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("drawCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirect2KHR, name: "vkCmdDrawIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawIndirect2KHR, name: "vkCmdDrawIndirect2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirect2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirectByteCount2EXT, name: "vkCmdDrawIndirectByteCount2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
+CommandDef { command: Command::CmdDrawIndirectByteCount2EXT, name: "vkCmdDrawIndirectByteCount2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 23, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("instanceCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("firstInstance", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCounterInfo", 24, Ty::Struct(StructId::BindTransformFeedbackBuffer2InfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("counterOffset", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("vertexStride", 40, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirectByteCountEXT, name: "vkCmdDrawIndirectByteCountEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 23, inputs: &[
+CommandDef { command: Command::CmdDrawIndirectByteCountEXT, name: "vkCmdDrawIndirectByteCountEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("instanceCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("firstInstance", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1014,7 +1014,7 @@ CommandDef { command: Command::CmdDrawIndirectCount, name: "vkCmdDrawIndirectCou
   f("countBufferOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("maxDrawCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 48, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawIndirectCount2KHR, name: "vkCmdDrawIndirectCount2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawIndirectCount2KHR, name: "vkCmdDrawIndirectCount2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirectCount2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDrawMeshTasksEXT, name: "vkCmdDrawMeshTasksEXT", aliases: &[], providers: &["VK_EXT_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 10, inputs: &[
@@ -1022,10 +1022,10 @@ CommandDef { command: Command::CmdDrawMeshTasksEXT, name: "vkCmdDrawMeshTasksEXT
   f("groupCountX", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountY", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCountZ", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMeshTasksIndirect2EXT, name: "vkCmdDrawMeshTasksIndirect2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawMeshTasksIndirect2EXT, name: "vkCmdDrawMeshTasksIndirect2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirect2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMeshTasksIndirectCount2EXT, name: "vkCmdDrawMeshTasksIndirectCount2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdDrawMeshTasksIndirectCount2EXT, name: "vkCmdDrawMeshTasksIndirectCount2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DrawIndirectCount2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdDrawMeshTasksIndirectCountEXT, name: "vkCmdDrawMeshTasksIndirectCountEXT", aliases: &[], providers: &["VK_EXT_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 83, inputs: &[
@@ -1044,13 +1044,13 @@ CommandDef { command: Command::CmdDrawMeshTasksIndirectCountNV, name: "vkCmdDraw
   f("countBufferOffset", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("maxDrawCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 48, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMeshTasksIndirectEXT, name: "vkCmdDrawMeshTasksIndirectEXT", aliases: &[], providers: &["VK_EXT_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 72, inputs: &[
+CommandDef { command: Command::CmdDrawMeshTasksIndirectEXT, name: "vkCmdDrawMeshTasksIndirectEXT", aliases: &[], providers: &["VK_EXT_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("drawCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMeshTasksIndirectNV, name: "vkCmdDrawMeshTasksIndirectNV", aliases: &[], providers: &["VK_NV_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 72, inputs: &[
+CommandDef { command: Command::CmdDrawMeshTasksIndirectNV, name: "vkCmdDrawMeshTasksIndirectNV", aliases: &[], providers: &["VK_NV_mesh_shader"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -1060,14 +1060,14 @@ CommandDef { command: Command::CmdDrawMeshTasksNV, name: "vkCmdDrawMeshTasksNV",
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("taskCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("firstTask", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMultiEXT, name: "vkCmdDrawMultiEXT", aliases: &[], providers: &["VK_EXT_multi_draw"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 31, inputs: &[
+CommandDef { command: Command::CmdDrawMultiEXT, name: "vkCmdDrawMultiEXT", aliases: &[], providers: &["VK_EXT_multi_draw"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 40, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("drawCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pVertexInfo", 16, Ty::Struct(StructId::MultiDrawInfoEXT), Shape::Strided(8, 40), Live::Always, false, true),
   f("instanceCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("firstInstance", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("stride", 40, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdDrawMultiIndexedEXT, name: "vkCmdDrawMultiIndexedEXT", aliases: &[], providers: &["VK_EXT_multi_draw"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 32, inputs: &[
+CommandDef { command: Command::CmdDrawMultiIndexedEXT, name: "vkCmdDrawMultiIndexedEXT", aliases: &[], providers: &["VK_EXT_multi_draw"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 41, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("drawCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pIndexInfo", 16, Ty::Struct(StructId::MultiDrawIndexedInfoEXT), Shape::Strided(8, 40), Live::Always, false, true),
@@ -1079,65 +1079,65 @@ CommandDef { command: Command::CmdEndConditionalRenderingEXT, name: "vkCmdEndCon
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdEndDebugUtilsLabelEXT, name: "vkCmdEndDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndPerTileExecutionQCOM, name: "vkCmdEndPerTileExecutionQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdEndPerTileExecutionQCOM, name: "vkCmdEndPerTileExecutionQCOM", aliases: &[], providers: &["VK_QCOM_tile_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPerTileEndInfo", 8, Ty::Struct(StructId::PerTileEndInfoQCOM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndQuery, name: "vkCmdEndQuery", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdEndQuery, name: "vkCmdEndQuery", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndQueryIndexedEXT, name: "vkCmdEndQueryIndexedEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
+CommandDef { command: Command::CmdEndQueryIndexedEXT, name: "vkCmdEndQueryIndexedEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("index", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdEndRenderPass, name: "vkCmdEndRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndRenderPass2, name: "vkCmdEndRenderPass2", aliases: &["vkCmdEndRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdEndRenderPass2, name: "vkCmdEndRenderPass2", aliases: &["vkCmdEndRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pSubpassEndInfo", 8, Ty::Struct(StructId::SubpassEndInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdEndRendering, name: "vkCmdEndRendering", aliases: &["vkCmdEndRenderingKHR"], providers: &["VK_KHR_dynamic_rendering", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndRendering2KHR, name: "vkCmdEndRendering2KHR", aliases: &["vkCmdEndRendering2EXT"], providers: &["VK_EXT_fragment_density_map_offset", "VK_KHR_maintenance10"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdEndRendering2KHR, name: "vkCmdEndRendering2KHR", aliases: &["vkCmdEndRendering2EXT"], providers: &["VK_EXT_fragment_density_map_offset", "VK_KHR_maintenance10"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRenderingEndInfo", 8, Ty::Struct(StructId::RenderingEndInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndTransformFeedback2EXT, name: "vkCmdEndTransformFeedback2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdEndTransformFeedback2EXT, name: "vkCmdEndTransformFeedback2EXT", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstCounterRange", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("counterRangeCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pCounterInfos", 24, Ty::Struct(StructId::BindTransformFeedbackBuffer2InfoEXT), Shape::Pointer(Len::Count(16)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdEndTransformFeedbackEXT, name: "vkCmdEndTransformFeedbackEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 22, inputs: &[
+CommandDef { command: Command::CmdEndTransformFeedbackEXT, name: "vkCmdEndTransformFeedbackEXT", aliases: &[], providers: &["VK_EXT_transform_feedback"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 24, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstCounterBuffer", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("counterBufferCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pCounterBuffers", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Pointer(Len::Count(16)), Live::Always, false, true),
   f("pCounterBufferOffsets", 32, Ty::U64, Shape::Pointer(Len::Count(16)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdExecuteCommands, name: "vkCmdExecuteCommands", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdExecuteCommands, name: "vkCmdExecuteCommands", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("commandBufferCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCommandBuffers", 16, Ty::Handle(ObjectType::from_raw(6)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdExecuteGeneratedCommandsEXT, name: "vkCmdExecuteGeneratedCommandsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdExecuteGeneratedCommandsEXT, name: "vkCmdExecuteGeneratedCommandsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("isPreprocessed", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("pGeneratedCommandsInfo", 16, Ty::Struct(StructId::GeneratedCommandsInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdFillBuffer, name: "vkCmdFillBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 78, inputs: &[
+CommandDef { command: Command::CmdFillBuffer, name: "vkCmdFillBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 81, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("dstBuffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstOffset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("size", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("data", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdFillMemoryKHR, name: "vkCmdFillMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
+CommandDef { command: Command::CmdFillMemoryKHR, name: "vkCmdFillMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 97, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDstRange", 8, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("dstFlags", 16, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("data", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdInsertDebugUtilsLabelEXT, name: "vkCmdInsertDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdInsertDebugUtilsLabelEXT, name: "vkCmdInsertDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pLabelInfo", 8, Ty::Struct(StructId::DebugUtilsLabelEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdNextSubpass, name: "vkCmdNextSubpass", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("contents", 8, Ty::Enum(EnumId::SubpassContents), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdNextSubpass2, name: "vkCmdNextSubpass2", aliases: &["vkCmdNextSubpass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdNextSubpass2, name: "vkCmdNextSubpass2", aliases: &["vkCmdNextSubpass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pSubpassBeginInfo", 8, Ty::Struct(StructId::SubpassBeginInfo), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSubpassEndInfo", 16, Ty::Struct(StructId::SubpassEndInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
@@ -1152,59 +1152,59 @@ CommandDef { command: Command::CmdPipelineBarrier, name: "vkCmdPipelineBarrier",
   f("pBufferMemoryBarriers", 56, Ty::Struct(StructId::BufferMemoryBarrier), Shape::Pointer(Len::Count(48)), Live::Always, false, false),
   f("imageMemoryBarrierCount", 64, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pImageMemoryBarriers", 72, Ty::Struct(StructId::ImageMemoryBarrier), Shape::Pointer(Len::Count(64)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPipelineBarrier2, name: "vkCmdPipelineBarrier2", aliases: &["vkCmdPipelineBarrier2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdPipelineBarrier2, name: "vkCmdPipelineBarrier2", aliases: &["vkCmdPipelineBarrier2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDependencyInfo", 8, Ty::Struct(StructId::DependencyInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPreprocessGeneratedCommandsEXT, name: "vkCmdPreprocessGeneratedCommandsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdPreprocessGeneratedCommandsEXT, name: "vkCmdPreprocessGeneratedCommandsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pGeneratedCommandsInfo", 8, Ty::Struct(StructId::GeneratedCommandsInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("stateCommandBuffer", 16, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushConstants, name: "vkCmdPushConstants", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 56, inputs: &[
+CommandDef { command: Command::CmdPushConstants, name: "vkCmdPushConstants", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 61, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("layout", 8, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
   f("stageFlags", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
   f("offset", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("size", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pValues", 40, Ty::U8, Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushConstants2, name: "vkCmdPushConstants2", aliases: &["vkCmdPushConstants2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdPushConstants2, name: "vkCmdPushConstants2", aliases: &["vkCmdPushConstants2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPushConstantsInfo", 8, Ty::Struct(StructId::PushConstantsInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushDataEXT, name: "vkCmdPushDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdPushDataEXT, name: "vkCmdPushDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPushDataInfo", 8, Ty::Struct(StructId::PushDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushDescriptorSet, name: "vkCmdPushDescriptorSet", aliases: &["vkCmdPushDescriptorSetKHR"], providers: &["VK_KHR_push_descriptor", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 34, inputs: &[
+CommandDef { command: Command::CmdPushDescriptorSet, name: "vkCmdPushDescriptorSet", aliases: &["vkCmdPushDescriptorSetKHR"], providers: &["VK_KHR_push_descriptor", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 30, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineBindPoint", 8, Ty::Enum(EnumId::PipelineBindPoint), Shape::Inline, Live::Always, false, false),
   f("layout", 16, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
   f("set", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("descriptorWriteCount", 32, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pDescriptorWrites", 40, Ty::Struct(StructId::WriteDescriptorSet), Shape::Pointer(Len::Count(32)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushDescriptorSet2, name: "vkCmdPushDescriptorSet2", aliases: &["vkCmdPushDescriptorSet2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdPushDescriptorSet2, name: "vkCmdPushDescriptorSet2", aliases: &["vkCmdPushDescriptorSet2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPushDescriptorSetInfo", 8, Ty::Struct(StructId::PushDescriptorSetInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdPushDescriptorSetWithTemplate, name: "vkCmdPushDescriptorSetWithTemplate", aliases: &["vkCmdPushDescriptorSetWithTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_KHR_push_descriptor", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 74, inputs: &[
+CommandDef { command: Command::CmdPushDescriptorSetWithTemplate, name: "vkCmdPushDescriptorSetWithTemplate", aliases: &["vkCmdPushDescriptorSetWithTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_KHR_push_descriptor", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 78, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("descriptorUpdateTemplate", 8, Ty::Handle(ObjectType::from_raw(1000085000)), Shape::Inline, Live::Always, false, false),
   f("layout", 16, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
   f("set", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pData", 32, Ty::Struct(StructId::WriteDescriptorSet), Shape::Template(8), Live::Always, false, true),], outputs: &[] },
-CommandDef { command: Command::CmdPushDescriptorSetWithTemplate2, name: "vkCmdPushDescriptorSetWithTemplate2", aliases: &["vkCmdPushDescriptorSetWithTemplate2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdPushDescriptorSetWithTemplate2, name: "vkCmdPushDescriptorSetWithTemplate2", aliases: &["vkCmdPushDescriptorSetWithTemplate2KHR"], providers: &["VK_KHR_maintenance6", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pPushDescriptorSetWithTemplateInfo", 8, Ty::Struct(StructId::PushDescriptorSetWithTemplateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdResetEvent, name: "vkCmdResetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdResetEvent, name: "vkCmdResetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),
   f("stageMask", 16, Ty::Flags(EnumId::PipelineStageFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdResetEvent2, name: "vkCmdResetEvent2", aliases: &["vkCmdResetEvent2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdResetEvent2, name: "vkCmdResetEvent2", aliases: &["vkCmdResetEvent2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 74, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),
   f("stageMask", 16, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdResetQueryPool, name: "vkCmdResetQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
+CommandDef { command: Command::CmdResetQueryPool, name: "vkCmdResetQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("queryCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdResolveImage, name: "vkCmdResolveImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 63, inputs: &[
+CommandDef { command: Command::CmdResolveImage, name: "vkCmdResolveImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 66, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("srcImage", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("srcImageLayout", 16, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
@@ -1212,7 +1212,7 @@ CommandDef { command: Command::CmdResolveImage, name: "vkCmdResolveImage", alias
   f("dstImageLayout", 32, Ty::Enum(EnumId::ImageLayout), Shape::Inline, Live::Always, false, false),
   f("regionCount", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pRegions", 48, Ty::Struct(StructId::ImageResolve), Shape::Pointer(Len::Count(40)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdResolveImage2, name: "vkCmdResolveImage2", aliases: &["vkCmdResolveImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdResolveImage2, name: "vkCmdResolveImage2", aliases: &["vkCmdResolveImage2KHR"], providers: &["VK_KHR_copy_commands2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pResolveImageInfo", 8, Ty::Struct(StructId::ResolveImageInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetAlphaToCoverageEnableEXT, name: "vkCmdSetAlphaToCoverageEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
@@ -1224,41 +1224,41 @@ CommandDef { command: Command::CmdSetAlphaToOneEnableEXT, name: "vkCmdSetAlphaTo
 CommandDef { command: Command::CmdSetAttachmentFeedbackLoopEnableEXT, name: "vkCmdSetAttachmentFeedbackLoopEnableEXT", aliases: &[], providers: &["VK_EXT_attachment_feedback_loop_dynamic_state"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("aspectMask", 8, Ty::Flags(EnumId::ImageAspectFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetBlendConstants, name: "vkCmdSetBlendConstants", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetBlendConstants, name: "vkCmdSetBlendConstants", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("blendConstants", 8, Ty::F32, Shape::Pointer(Len::Fixed(4)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetCheckpointNV, name: "vkCmdSetCheckpointNV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetCheckpointNV, name: "vkCmdSetCheckpointNV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetCoarseSampleOrderNV, name: "vkCmdSetCoarseSampleOrderNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetCoarseSampleOrderNV, name: "vkCmdSetCoarseSampleOrderNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("sampleOrderType", 8, Ty::Enum(EnumId::CoarseSampleOrderTypeNV), Shape::Inline, Live::Always, false, false),
   f("customSampleOrderCount", 16, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pCustomSampleOrders", 24, Ty::Struct(StructId::CoarseSampleOrderCustomNV), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetColorBlendAdvancedEXT, name: "vkCmdSetColorBlendAdvancedEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetColorBlendAdvancedEXT, name: "vkCmdSetColorBlendAdvancedEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstAttachment", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pColorBlendAdvanced", 24, Ty::Struct(StructId::ColorBlendAdvancedEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetColorBlendEnableEXT, name: "vkCmdSetColorBlendEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetColorBlendEnableEXT, name: "vkCmdSetColorBlendEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstAttachment", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pColorBlendEnables", 24, Ty::Bool, Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetColorBlendEquationEXT, name: "vkCmdSetColorBlendEquationEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetColorBlendEquationEXT, name: "vkCmdSetColorBlendEquationEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstAttachment", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pColorBlendEquations", 24, Ty::Struct(StructId::ColorBlendEquationEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetColorWriteEnableEXT, name: "vkCmdSetColorWriteEnableEXT", aliases: &[], providers: &["VK_EXT_color_write_enable"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetColorWriteEnableEXT, name: "vkCmdSetColorWriteEnableEXT", aliases: &[], providers: &["VK_EXT_color_write_enable"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pColorWriteEnables", 16, Ty::Bool, Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetColorWriteMaskEXT, name: "vkCmdSetColorWriteMaskEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetColorWriteMaskEXT, name: "vkCmdSetColorWriteMaskEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstAttachment", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("attachmentCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pColorWriteMasks", 24, Ty::Flags(EnumId::ColorComponentFlagBits), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetComputeOccupancyPriorityNV, name: "vkCmdSetComputeOccupancyPriorityNV", aliases: &[], providers: &["VK_NV_compute_occupancy_priority"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetComputeOccupancyPriorityNV, name: "vkCmdSetComputeOccupancyPriorityNV", aliases: &[], providers: &["VK_NV_compute_occupancy_priority"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pParameters", 8, Ty::Struct(StructId::ComputeOccupancyPriorityParametersNV), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetConservativeRasterizationModeEXT, name: "vkCmdSetConservativeRasterizationModeEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
@@ -1270,7 +1270,7 @@ CommandDef { command: Command::CmdSetCoverageModulationModeNV, name: "vkCmdSetCo
 CommandDef { command: Command::CmdSetCoverageModulationTableEnableNV, name: "vkCmdSetCoverageModulationTableEnableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("coverageModulationTableEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetCoverageModulationTableNV, name: "vkCmdSetCoverageModulationTableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetCoverageModulationTableNV, name: "vkCmdSetCoverageModulationTableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("coverageModulationTableCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCoverageModulationTable", 16, Ty::F32, Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
@@ -1291,7 +1291,7 @@ CommandDef { command: Command::CmdSetDepthBias, name: "vkCmdSetDepthBias", alias
   f("depthBiasConstantFactor", 8, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("depthBiasClamp", 16, Ty::F32, Shape::Inline, Live::Always, false, false),
   f("depthBiasSlopeFactor", 24, Ty::F32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthBias2EXT, name: "vkCmdSetDepthBias2EXT", aliases: &[], providers: &["VK_EXT_depth_bias_control"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetDepthBias2EXT, name: "vkCmdSetDepthBias2EXT", aliases: &[], providers: &["VK_EXT_depth_bias_control"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDepthBiasInfo", 8, Ty::Struct(StructId::DepthBiasInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetDepthBiasEnable, name: "vkCmdSetDepthBiasEnable", aliases: &["vkCmdSetDepthBiasEnableEXT"], providers: &["VK_EXT_extended_dynamic_state2", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
@@ -1307,7 +1307,7 @@ CommandDef { command: Command::CmdSetDepthBoundsTestEnable, name: "vkCmdSetDepth
 CommandDef { command: Command::CmdSetDepthClampEnableEXT, name: "vkCmdSetDepthClampEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthClampEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDepthClampRangeEXT, name: "vkCmdSetDepthClampRangeEXT", aliases: &[], providers: &["VK_EXT_depth_clamp_control", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetDepthClampRangeEXT, name: "vkCmdSetDepthClampRangeEXT", aliases: &[], providers: &["VK_EXT_depth_clamp_control", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthClampMode", 8, Ty::Enum(EnumId::DepthClampModeEXT), Shape::Inline, Live::Always, false, false),
   f("pDepthClampRange", 16, Ty::Struct(StructId::DepthClampRangeEXT), Shape::Pointer(Len::One), Live::When(8, &[1]), true, false),], outputs: &[] },
@@ -1326,10 +1326,10 @@ CommandDef { command: Command::CmdSetDepthTestEnable, name: "vkCmdSetDepthTestEn
 CommandDef { command: Command::CmdSetDepthWriteEnable, name: "vkCmdSetDepthWriteEnable", aliases: &["vkCmdSetDepthWriteEnableEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("depthWriteEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDescriptorBufferOffsets2EXT, name: "vkCmdSetDescriptorBufferOffsets2EXT", aliases: &[], providers: &["VK_KHR_maintenance6"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetDescriptorBufferOffsets2EXT, name: "vkCmdSetDescriptorBufferOffsets2EXT", aliases: &[], providers: &["VK_KHR_maintenance6"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pSetDescriptorBufferOffsetsInfo", 8, Ty::Struct(StructId::SetDescriptorBufferOffsetsInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDescriptorBufferOffsetsEXT, name: "vkCmdSetDescriptorBufferOffsetsEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 36, inputs: &[
+CommandDef { command: Command::CmdSetDescriptorBufferOffsetsEXT, name: "vkCmdSetDescriptorBufferOffsetsEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 32, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineBindPoint", 8, Ty::Enum(EnumId::PipelineBindPoint), Shape::Inline, Live::Always, false, false),
   f("layout", 16, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, false, false),
@@ -1340,7 +1340,7 @@ CommandDef { command: Command::CmdSetDescriptorBufferOffsetsEXT, name: "vkCmdSet
 CommandDef { command: Command::CmdSetDeviceMask, name: "vkCmdSetDeviceMask", aliases: &["vkCmdSetDeviceMaskKHR"], providers: &["VK_KHR_device_group", "VK_VERSION_1_1"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("deviceMask", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDiscardRectangleEXT, name: "vkCmdSetDiscardRectangleEXT", aliases: &[], providers: &["VK_EXT_discard_rectangles"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetDiscardRectangleEXT, name: "vkCmdSetDiscardRectangleEXT", aliases: &[], providers: &["VK_EXT_discard_rectangles"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstDiscardRectangle", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("discardRectangleCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1351,23 +1351,23 @@ CommandDef { command: Command::CmdSetDiscardRectangleEnableEXT, name: "vkCmdSetD
 CommandDef { command: Command::CmdSetDiscardRectangleModeEXT, name: "vkCmdSetDiscardRectangleModeEXT", aliases: &[], providers: &["VK_EXT_discard_rectangles"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("discardRectangleMode", 8, Ty::Enum(EnumId::DiscardRectangleModeEXT), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetDispatchParametersARM, name: "vkCmdSetDispatchParametersARM", aliases: &[], providers: &["VK_ARM_scheduling_controls"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetDispatchParametersARM, name: "vkCmdSetDispatchParametersARM", aliases: &[], providers: &["VK_ARM_scheduling_controls"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDispatchParameters", 8, Ty::Struct(StructId::DispatchParametersARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetEvent, name: "vkCmdSetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::CmdSetEvent, name: "vkCmdSetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),
   f("stageMask", 16, Ty::Flags(EnumId::PipelineStageFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetEvent2, name: "vkCmdSetEvent2", aliases: &["vkCmdSetEvent2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdSetEvent2, name: "vkCmdSetEvent2", aliases: &["vkCmdSetEvent2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),
   f("pDependencyInfo", 16, Ty::Struct(StructId::DependencyInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetExclusiveScissorEnableNV, name: "vkCmdSetExclusiveScissorEnableNV", aliases: &[], providers: &["VK_NV_scissor_exclusive"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetExclusiveScissorEnableNV, name: "vkCmdSetExclusiveScissorEnableNV", aliases: &[], providers: &["VK_NV_scissor_exclusive"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstExclusiveScissor", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("exclusiveScissorCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pExclusiveScissorEnables", 24, Ty::Bool, Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetExclusiveScissorNV, name: "vkCmdSetExclusiveScissorNV", aliases: &[], providers: &["VK_NV_scissor_exclusive"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetExclusiveScissorNV, name: "vkCmdSetExclusiveScissorNV", aliases: &[], providers: &["VK_NV_scissor_exclusive"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstExclusiveScissor", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("exclusiveScissorCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1375,11 +1375,11 @@ CommandDef { command: Command::CmdSetExclusiveScissorNV, name: "vkCmdSetExclusiv
 CommandDef { command: Command::CmdSetExtraPrimitiveOverestimationSizeEXT, name: "vkCmdSetExtraPrimitiveOverestimationSizeEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 2, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("extraPrimitiveOverestimationSize", 8, Ty::F32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetFragmentShadingRateEnumNV, name: "vkCmdSetFragmentShadingRateEnumNV", aliases: &[], providers: &["VK_NV_fragment_shading_rate_enums"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetFragmentShadingRateEnumNV, name: "vkCmdSetFragmentShadingRateEnumNV", aliases: &[], providers: &["VK_NV_fragment_shading_rate_enums"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("shadingRate", 8, Ty::Enum(EnumId::FragmentShadingRateNV), Shape::Inline, Live::Always, false, false),
   f("combinerOps", 16, Ty::Enum(EnumId::FragmentShadingRateCombinerOpKHR), Shape::Pointer(Len::Fixed(2)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetFragmentShadingRateKHR, name: "vkCmdSetFragmentShadingRateKHR", aliases: &[], providers: &["VK_KHR_fragment_shading_rate"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::CmdSetFragmentShadingRateKHR, name: "vkCmdSetFragmentShadingRateKHR", aliases: &[], providers: &["VK_KHR_fragment_shading_rate"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pFragmentSize", 8, Ty::Struct(StructId::Extent2D), Shape::Pointer(Len::One), Live::Always, false, false),
   f("combinerOps", 16, Ty::Enum(EnumId::FragmentShadingRateCombinerOpKHR), Shape::Pointer(Len::Fixed(2)), Live::Always, false, false),], outputs: &[] },
@@ -1435,31 +1435,31 @@ CommandDef { command: Command::CmdSetRasterizerDiscardEnable, name: "vkCmdSetRas
 CommandDef { command: Command::CmdSetRayTracingPipelineStackSizeKHR, name: "vkCmdSetRayTracingPipelineStackSizeKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineStackSize", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetRenderingAttachmentLocations, name: "vkCmdSetRenderingAttachmentLocations", aliases: &["vkCmdSetRenderingAttachmentLocationsKHR"], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetRenderingAttachmentLocations, name: "vkCmdSetRenderingAttachmentLocations", aliases: &["vkCmdSetRenderingAttachmentLocationsKHR"], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pLocationInfo", 8, Ty::Struct(StructId::RenderingAttachmentLocationInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetRenderingInputAttachmentIndices, name: "vkCmdSetRenderingInputAttachmentIndices", aliases: &["vkCmdSetRenderingInputAttachmentIndicesKHR"], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetRenderingInputAttachmentIndices, name: "vkCmdSetRenderingInputAttachmentIndices", aliases: &["vkCmdSetRenderingInputAttachmentIndicesKHR"], providers: &["VK_KHR_dynamic_rendering_local_read", "VK_VERSION_1_4"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInputAttachmentIndexInfo", 8, Ty::Struct(StructId::RenderingInputAttachmentIndexInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetRepresentativeFragmentTestEnableNV, name: "vkCmdSetRepresentativeFragmentTestEnableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("representativeFragmentTestEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetSampleLocationsEXT, name: "vkCmdSetSampleLocationsEXT", aliases: &[], providers: &["VK_EXT_sample_locations"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdSetSampleLocationsEXT, name: "vkCmdSetSampleLocationsEXT", aliases: &[], providers: &["VK_EXT_sample_locations"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pSampleLocationsInfo", 8, Ty::Struct(StructId::SampleLocationsInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSetSampleLocationsEnableEXT, name: "vkCmdSetSampleLocationsEnableEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("sampleLocationsEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetSampleMaskEXT, name: "vkCmdSetSampleMaskEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetSampleMaskEXT, name: "vkCmdSetSampleMaskEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("samples", 8, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),
   f("pSampleMask", 16, Ty::U32, Shape::Pointer(Len::SampleMask(8)), Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetScissor, name: "vkCmdSetScissor", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetScissor, name: "vkCmdSetScissor", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstScissor", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("scissorCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pScissors", 24, Ty::Struct(StructId::Rect2D), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetScissorWithCount, name: "vkCmdSetScissorWithCount", aliases: &["vkCmdSetScissorWithCountEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetScissorWithCount, name: "vkCmdSetScissorWithCount", aliases: &["vkCmdSetScissorWithCountEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("scissorCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pScissors", 16, Ty::Struct(StructId::Rect2D), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
@@ -1491,23 +1491,23 @@ CommandDef { command: Command::CmdSetStencilWriteMask, name: "vkCmdSetStencilWri
 CommandDef { command: Command::CmdSetTessellationDomainOriginEXT, name: "vkCmdSetTessellationDomainOriginEXT", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("domainOrigin", 8, Ty::Enum(EnumId::TessellationDomainOrigin), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetVertexInputEXT, name: "vkCmdSetVertexInputEXT", aliases: &[], providers: &["VK_EXT_shader_object", "VK_EXT_vertex_input_dynamic_state"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
+CommandDef { command: Command::CmdSetVertexInputEXT, name: "vkCmdSetVertexInputEXT", aliases: &[], providers: &["VK_EXT_shader_object", "VK_EXT_vertex_input_dynamic_state"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("vertexBindingDescriptionCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pVertexBindingDescriptions", 16, Ty::Struct(StructId::VertexInputBindingDescription2EXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("vertexAttributeDescriptionCount", 24, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pVertexAttributeDescriptions", 32, Ty::Struct(StructId::VertexInputAttributeDescription2EXT), Shape::Pointer(Len::Count(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetViewport, name: "vkCmdSetViewport", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetViewport, name: "vkCmdSetViewport", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstViewport", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("viewportCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pViewports", 24, Ty::Struct(StructId::Viewport), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetViewportShadingRatePaletteNV, name: "vkCmdSetViewportShadingRatePaletteNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetViewportShadingRatePaletteNV, name: "vkCmdSetViewportShadingRatePaletteNV", aliases: &[], providers: &["VK_NV_shading_rate_image"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstViewport", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("viewportCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pShadingRatePalettes", 24, Ty::Struct(StructId::ShadingRatePaletteNV), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetViewportSwizzleNV, name: "vkCmdSetViewportSwizzleNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetViewportSwizzleNV, name: "vkCmdSetViewportSwizzleNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstViewport", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("viewportCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
@@ -1515,28 +1515,28 @@ CommandDef { command: Command::CmdSetViewportSwizzleNV, name: "vkCmdSetViewportS
 CommandDef { command: Command::CmdSetViewportWScalingEnableNV, name: "vkCmdSetViewportWScalingEnableNV", aliases: &[], providers: &["VK_EXT_extended_dynamic_state3", "VK_EXT_shader_object"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("viewportWScalingEnable", 8, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetViewportWScalingNV, name: "vkCmdSetViewportWScalingNV", aliases: &[], providers: &["VK_NV_clip_space_w_scaling"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::CmdSetViewportWScalingNV, name: "vkCmdSetViewportWScalingNV", aliases: &[], providers: &["VK_NV_clip_space_w_scaling"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("firstViewport", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("viewportCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pViewportWScalings", 24, Ty::Struct(StructId::ViewportWScalingNV), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdSetViewportWithCount, name: "vkCmdSetViewportWithCount", aliases: &["vkCmdSetViewportWithCountEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::CmdSetViewportWithCount, name: "vkCmdSetViewportWithCount", aliases: &["vkCmdSetViewportWithCountEXT"], providers: &["VK_EXT_extended_dynamic_state", "VK_EXT_shader_object", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: true, outputs_survive_errors: false, signature: 37, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("viewportCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pViewports", 16, Ty::Struct(StructId::Viewport), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdSubpassShadingHUAWEI, name: "vkCmdSubpassShadingHUAWEI", aliases: &[], providers: &["VK_HUAWEI_subpass_shading"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdTraceRaysIndirect2KHR, name: "vkCmdTraceRaysIndirect2KHR", aliases: &[], providers: &["VK_KHR_ray_tracing_maintenance1"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdTraceRaysIndirect2KHR, name: "vkCmdTraceRaysIndirect2KHR", aliases: &[], providers: &["VK_KHR_ray_tracing_maintenance1"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("indirectDeviceAddress", 8, Ty::Address, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdTraceRaysIndirectKHR, name: "vkCmdTraceRaysIndirectKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 85, inputs: &[
+CommandDef { command: Command::CmdTraceRaysIndirectKHR, name: "vkCmdTraceRaysIndirectKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 108, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRaygenShaderBindingTable", 8, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pMissShaderBindingTable", 16, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pHitShaderBindingTable", 24, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pCallableShaderBindingTable", 32, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("indirectDeviceAddress", 40, Ty::Address, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdTraceRaysKHR, name: "vkCmdTraceRaysKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 84, inputs: &[
+CommandDef { command: Command::CmdTraceRaysKHR, name: "vkCmdTraceRaysKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 107, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pRaygenShaderBindingTable", 8, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pMissShaderBindingTable", 16, Ty::Struct(StructId::StridedDeviceAddressRegionKHR), Shape::Pointer(Len::One), Live::Always, false, false),
@@ -1545,7 +1545,7 @@ CommandDef { command: Command::CmdTraceRaysKHR, name: "vkCmdTraceRaysKHR", alias
   f("width", 40, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("height", 48, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("depth", 56, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdTraceRaysNV, name: "vkCmdTraceRaysNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 87, inputs: &[
+CommandDef { command: Command::CmdTraceRaysNV, name: "vkCmdTraceRaysNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 84, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("raygenShaderBindingTableBuffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("raygenShaderBindingOffset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
@@ -1561,19 +1561,19 @@ CommandDef { command: Command::CmdTraceRaysNV, name: "vkCmdTraceRaysNV", aliases
   f("width", 96, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("height", 104, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("depth", 112, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdUpdateBuffer, name: "vkCmdUpdateBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 81, inputs: &[
+CommandDef { command: Command::CmdUpdateBuffer, name: "vkCmdUpdateBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 86, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("dstBuffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstOffset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("dataSize", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("pData", 32, Ty::U8, Shape::Pointer(Len::Count64(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdUpdateMemoryKHR, name: "vkCmdUpdateMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 66, inputs: &[
+CommandDef { command: Command::CmdUpdateMemoryKHR, name: "vkCmdUpdateMemoryKHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 98, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pDstRange", 8, Ty::Struct(StructId::DeviceAddressRangeKHR), Shape::Pointer(Len::One), Live::Always, false, false),
   f("dstFlags", 16, Ty::Flags(EnumId::AddressCommandFlagBitsKHR), Shape::Inline, Live::Always, true, false),
   f("dataSize", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("pData", 32, Ty::U8, Shape::Pointer(Len::Count64(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWaitEvents, name: "vkCmdWaitEvents", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 33, inputs: &[
+CommandDef { command: Command::CmdWaitEvents, name: "vkCmdWaitEvents", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("eventCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pEvents", 16, Ty::Handle(ObjectType::from_raw(11)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
@@ -1585,38 +1585,38 @@ CommandDef { command: Command::CmdWaitEvents, name: "vkCmdWaitEvents", aliases: 
   f("pBufferMemoryBarriers", 64, Ty::Struct(StructId::BufferMemoryBarrier), Shape::Pointer(Len::Count(56)), Live::Always, false, false),
   f("imageMemoryBarrierCount", 72, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pImageMemoryBarriers", 80, Ty::Struct(StructId::ImageMemoryBarrier), Shape::Pointer(Len::Count(72)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWaitEvents2, name: "vkCmdWaitEvents2", aliases: &["vkCmdWaitEvents2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 41, inputs: &[
+CommandDef { command: Command::CmdWaitEvents2, name: "vkCmdWaitEvents2", aliases: &["vkCmdWaitEvents2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("eventCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pEvents", 16, Ty::Handle(ObjectType::from_raw(11)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pDependencyInfos", 24, Ty::Struct(StructId::DependencyInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteAccelerationStructuresPropertiesKHR, name: "vkCmdWriteAccelerationStructuresPropertiesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 39, inputs: &[
+CommandDef { command: Command::CmdWriteAccelerationStructuresPropertiesKHR, name: "vkCmdWriteAccelerationStructuresPropertiesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 44, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructureCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pAccelerationStructures", 16, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("queryType", 24, Ty::Enum(EnumId::QueryType), Shape::Inline, Live::Always, false, false),
   f("queryPool", 32, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 40, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteAccelerationStructuresPropertiesNV, name: "vkCmdWriteAccelerationStructuresPropertiesNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 39, inputs: &[
+CommandDef { command: Command::CmdWriteAccelerationStructuresPropertiesNV, name: "vkCmdWriteAccelerationStructuresPropertiesNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 44, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructureCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pAccelerationStructures", 16, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("queryType", 24, Ty::Enum(EnumId::QueryType), Shape::Inline, Live::Always, false, false),
   f("queryPool", 32, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 40, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteBufferMarker2AMD, name: "vkCmdWriteBufferMarker2AMD", aliases: &[], providers: &["VK_AMD_buffer_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 78, inputs: &[
+CommandDef { command: Command::CmdWriteBufferMarker2AMD, name: "vkCmdWriteBufferMarker2AMD", aliases: &[], providers: &["VK_AMD_buffer_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 81, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("stage", 8, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),
   f("dstBuffer", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstOffset", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("marker", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteBufferMarkerAMD, name: "vkCmdWriteBufferMarkerAMD", aliases: &[], providers: &["VK_AMD_buffer_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 43, inputs: &[
+CommandDef { command: Command::CmdWriteBufferMarkerAMD, name: "vkCmdWriteBufferMarkerAMD", aliases: &[], providers: &["VK_AMD_buffer_marker"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 33, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pipelineStage", 8, Ty::Flags(EnumId::PipelineStageFlagBits), Shape::Inline, Live::Always, true, false),
   f("dstBuffer", 16, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),
   f("dstOffset", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("marker", 32, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteMarkerToMemoryAMD, name: "vkCmdWriteMarkerToMemoryAMD", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::CmdWriteMarkerToMemoryAMD, name: "vkCmdWriteMarkerToMemoryAMD", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::MemoryMarkerInfoAMD), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::CmdWriteTimestamp, name: "vkCmdWriteTimestamp", aliases: &[], providers: &[], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 29, inputs: &[
@@ -1624,497 +1624,497 @@ CommandDef { command: Command::CmdWriteTimestamp, name: "vkCmdWriteTimestamp", a
   f("pipelineStage", 8, Ty::Flags(EnumId::PipelineStageFlagBits), Shape::Inline, Live::Always, false, false),
   f("queryPool", 16, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CmdWriteTimestamp2, name: "vkCmdWriteTimestamp2", aliases: &["vkCmdWriteTimestamp2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 71, inputs: &[
+CommandDef { command: Command::CmdWriteTimestamp2, name: "vkCmdWriteTimestamp2", aliases: &["vkCmdWriteTimestamp2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Record, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 75, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("stage", 8, Ty::Flags64(EnumId::PipelineStageFlagBits2), Shape::Inline, Live::Always, true, false),
   f("queryPool", 16, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("query", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CompileDeferredNV, name: "vkCompileDeferredNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 52, inputs: &[
+CommandDef { command: Command::CompileDeferredNV, name: "vkCompileDeferredNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 57, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
   f("shader", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyAccelerationStructureKHR, name: "vkCopyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::CopyAccelerationStructureKHR, name: "vkCopyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("deferredOperation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),
   f("pInfo", 16, Ty::Struct(StructId::CopyAccelerationStructureInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyAccelerationStructureToMemoryKHR, name: "vkCopyAccelerationStructureToMemoryKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::CopyAccelerationStructureToMemoryKHR, name: "vkCopyAccelerationStructureToMemoryKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("deferredOperation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),
   f("pInfo", 16, Ty::Struct(StructId::CopyAccelerationStructureToMemoryInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyImageToImage, name: "vkCopyImageToImage", aliases: &["vkCopyImageToImageEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::CopyImageToImage, name: "vkCopyImageToImage", aliases: &["vkCopyImageToImageEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCopyImageToImageInfo", 8, Ty::Struct(StructId::CopyImageToImageInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyImageToMemory, name: "vkCopyImageToMemory", aliases: &["vkCopyImageToMemoryEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::CopyImageToMemory, name: "vkCopyImageToMemory", aliases: &["vkCopyImageToMemoryEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCopyImageToMemoryInfo", 8, Ty::Struct(StructId::CopyImageToMemoryInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyMemoryToAccelerationStructureKHR, name: "vkCopyMemoryToAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::CopyMemoryToAccelerationStructureKHR, name: "vkCopyMemoryToAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("deferredOperation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),
   f("pInfo", 16, Ty::Struct(StructId::CopyMemoryToAccelerationStructureInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CopyMemoryToImage, name: "vkCopyMemoryToImage", aliases: &["vkCopyMemoryToImageEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::CopyMemoryToImage, name: "vkCopyMemoryToImage", aliases: &["vkCopyMemoryToImageEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCopyMemoryToImageInfo", 8, Ty::Struct(StructId::CopyMemoryToImageInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::CreateAccelerationStructure2KHR, name: "vkCreateAccelerationStructure2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateAccelerationStructure2KHR, name: "vkCreateAccelerationStructure2KHR", aliases: &[], providers: &["VK_KHR_device_address_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::AccelerationStructureCreateInfo2KHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pAccelerationStructure", 24, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateAccelerationStructureKHR, name: "vkCreateAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateAccelerationStructureKHR, name: "vkCreateAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::AccelerationStructureCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pAccelerationStructure", 24, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateAccelerationStructureNV, name: "vkCreateAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateAccelerationStructureNV, name: "vkCreateAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::AccelerationStructureCreateInfoNV), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pAccelerationStructure", 24, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateBuffer, name: "vkCreateBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateBuffer, name: "vkCreateBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::BufferCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pBuffer", 24, Ty::Handle(ObjectType::from_raw(9)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateBufferView, name: "vkCreateBufferView", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateBufferView, name: "vkCreateBufferView", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::BufferViewCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pView", 24, Ty::Handle(ObjectType::from_raw(13)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateCommandPool, name: "vkCreateCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateCommandPool, name: "vkCreateCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::CommandPoolCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pCommandPool", 24, Ty::Handle(ObjectType::from_raw(25)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateComputePipelines, name: "vkCreateComputePipelines", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 68, inputs: &[
+CommandDef { command: Command::CreateComputePipelines, name: "vkCreateComputePipelines", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 73, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, true, false),
   f("createInfoCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 24, Ty::Struct(StructId::ComputePipelineCreateInfo), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[
   f("pPipelines", 40, Ty::Handle(ObjectType::from_raw(19)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDebugReportCallbackEXT, name: "vkCreateDebugReportCallbackEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDebugReportCallbackEXT, name: "vkCreateDebugReportCallbackEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DebugReportCallbackCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pCallback", 24, Ty::Handle(ObjectType::from_raw(1000011000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDebugUtilsMessengerEXT, name: "vkCreateDebugUtilsMessengerEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDebugUtilsMessengerEXT, name: "vkCreateDebugUtilsMessengerEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DebugUtilsMessengerCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMessenger", 24, Ty::Handle(ObjectType::from_raw(1000128000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDeferredOperationKHR, name: "vkCreateDeferredOperationKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::CreateDeferredOperationKHR, name: "vkCreateDeferredOperationKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDeferredOperation", 16, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDescriptorPool, name: "vkCreateDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDescriptorPool, name: "vkCreateDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DescriptorPoolCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pDescriptorPool", 24, Ty::Handle(ObjectType::from_raw(22)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDescriptorSetLayout, name: "vkCreateDescriptorSetLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDescriptorSetLayout, name: "vkCreateDescriptorSetLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DescriptorSetLayoutCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSetLayout", 24, Ty::Handle(ObjectType::from_raw(20)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDescriptorUpdateTemplate, name: "vkCreateDescriptorUpdateTemplate", aliases: &["vkCreateDescriptorUpdateTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDescriptorUpdateTemplate, name: "vkCreateDescriptorUpdateTemplate", aliases: &["vkCreateDescriptorUpdateTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DescriptorUpdateTemplateCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pDescriptorUpdateTemplate", 24, Ty::Handle(ObjectType::from_raw(1000085000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDevice, name: "vkCreateDevice", aliases: &[], providers: &[], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDevice, name: "vkCreateDevice", aliases: &[], providers: &[], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DeviceCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pDevice", 24, Ty::Handle(ObjectType::from_raw(3)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDisplayModeKHR, name: "vkCreateDisplayModeKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 82, inputs: &[
+CommandDef { command: Command::CreateDisplayModeKHR, name: "vkCreateDisplayModeKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 92, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 16, Ty::Struct(StructId::DisplayModeCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMode", 32, Ty::Handle(ObjectType::from_raw(1000002001)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateDisplayPlaneSurfaceKHR, name: "vkCreateDisplayPlaneSurfaceKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateDisplayPlaneSurfaceKHR, name: "vkCreateDisplayPlaneSurfaceKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DisplaySurfaceCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurface", 24, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateEvent, name: "vkCreateEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateEvent, name: "vkCreateEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::EventCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pEvent", 24, Ty::Handle(ObjectType::from_raw(11)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateFence, name: "vkCreateFence", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateFence, name: "vkCreateFence", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::FenceCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFence", 24, Ty::Handle(ObjectType::from_raw(7)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateFramebuffer, name: "vkCreateFramebuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateFramebuffer, name: "vkCreateFramebuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::FramebufferCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFramebuffer", 24, Ty::Handle(ObjectType::from_raw(24)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateGraphicsPipelines, name: "vkCreateGraphicsPipelines", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 68, inputs: &[
+CommandDef { command: Command::CreateGraphicsPipelines, name: "vkCreateGraphicsPipelines", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 73, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, true, false),
   f("createInfoCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 24, Ty::Struct(StructId::GraphicsPipelineCreateInfo), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[
   f("pPipelines", 40, Ty::Handle(ObjectType::from_raw(19)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateHeadlessSurfaceEXT, name: "vkCreateHeadlessSurfaceEXT", aliases: &[], providers: &["VK_EXT_headless_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateHeadlessSurfaceEXT, name: "vkCreateHeadlessSurfaceEXT", aliases: &[], providers: &["VK_EXT_headless_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::HeadlessSurfaceCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurface", 24, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateImage, name: "vkCreateImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateImage, name: "vkCreateImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::ImageCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pImage", 24, Ty::Handle(ObjectType::from_raw(10)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateImageView, name: "vkCreateImageView", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateImageView, name: "vkCreateImageView", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::ImageViewCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pView", 24, Ty::Handle(ObjectType::from_raw(14)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateIndirectCommandsLayoutEXT, name: "vkCreateIndirectCommandsLayoutEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateIndirectCommandsLayoutEXT, name: "vkCreateIndirectCommandsLayoutEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::IndirectCommandsLayoutCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pIndirectCommandsLayout", 24, Ty::Handle(ObjectType::from_raw(1000572000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateIndirectExecutionSetEXT, name: "vkCreateIndirectExecutionSetEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateIndirectExecutionSetEXT, name: "vkCreateIndirectExecutionSetEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::IndirectExecutionSetCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pIndirectExecutionSet", 24, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateInstance, name: "vkCreateInstance", aliases: &[], providers: &[], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::CreateInstance, name: "vkCreateInstance", aliases: &[], providers: &[], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("pCreateInfo", 0, Ty::Struct(StructId::InstanceCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pInstance", 16, Ty::Handle(ObjectType::from_raw(1)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreatePipelineBinariesKHR, name: "vkCreatePipelineBinariesKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreatePipelineBinariesKHR, name: "vkCreatePipelineBinariesKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::PipelineBinaryCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pBinaries", 24, Ty::Struct(StructId::PipelineBinaryHandlesInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreatePipelineCache, name: "vkCreatePipelineCache", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreatePipelineCache, name: "vkCreatePipelineCache", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::PipelineCacheCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPipelineCache", 24, Ty::Handle(ObjectType::from_raw(16)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreatePipelineLayout, name: "vkCreatePipelineLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreatePipelineLayout, name: "vkCreatePipelineLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::PipelineLayoutCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPipelineLayout", 24, Ty::Handle(ObjectType::from_raw(17)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreatePrivateDataSlot, name: "vkCreatePrivateDataSlot", aliases: &["vkCreatePrivateDataSlotEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreatePrivateDataSlot, name: "vkCreatePrivateDataSlot", aliases: &["vkCreatePrivateDataSlotEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::PrivateDataSlotCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPrivateDataSlot", 24, Ty::Handle(ObjectType::from_raw(1000295000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateQueryPool, name: "vkCreateQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateQueryPool, name: "vkCreateQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::QueryPoolCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pQueryPool", 24, Ty::Handle(ObjectType::from_raw(12)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateRayTracingPipelinesKHR, name: "vkCreateRayTracingPipelinesKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 75, inputs: &[
+CommandDef { command: Command::CreateRayTracingPipelinesKHR, name: "vkCreateRayTracingPipelinesKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 79, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("deferredOperation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),
   f("pipelineCache", 16, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, true, false),
   f("createInfoCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 32, Ty::Struct(StructId::RayTracingPipelineCreateInfoKHR), Shape::Pointer(Len::Count(24)), Live::Always, false, false),], outputs: &[
   f("pPipelines", 48, Ty::Handle(ObjectType::from_raw(19)), Shape::Pointer(Len::Count(24)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateRayTracingPipelinesNV, name: "vkCreateRayTracingPipelinesNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 68, inputs: &[
+CommandDef { command: Command::CreateRayTracingPipelinesNV, name: "vkCreateRayTracingPipelinesNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 73, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, true, false),
   f("createInfoCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 24, Ty::Struct(StructId::RayTracingPipelineCreateInfoNV), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[
   f("pPipelines", 40, Ty::Handle(ObjectType::from_raw(19)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateRenderPass, name: "vkCreateRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateRenderPass, name: "vkCreateRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::RenderPassCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pRenderPass", 24, Ty::Handle(ObjectType::from_raw(18)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateRenderPass2, name: "vkCreateRenderPass2", aliases: &["vkCreateRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateRenderPass2, name: "vkCreateRenderPass2", aliases: &["vkCreateRenderPass2KHR"], providers: &["VK_KHR_create_renderpass2", "VK_VERSION_1_2"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::RenderPassCreateInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pRenderPass", 24, Ty::Handle(ObjectType::from_raw(18)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateSampler, name: "vkCreateSampler", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateSampler, name: "vkCreateSampler", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSampler", 24, Ty::Handle(ObjectType::from_raw(21)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateSamplerYcbcrConversion, name: "vkCreateSamplerYcbcrConversion", aliases: &["vkCreateSamplerYcbcrConversionKHR"], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateSamplerYcbcrConversion, name: "vkCreateSamplerYcbcrConversion", aliases: &["vkCreateSamplerYcbcrConversionKHR"], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::SamplerYcbcrConversionCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pYcbcrConversion", 24, Ty::Handle(ObjectType::from_raw(1000156000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateSemaphore, name: "vkCreateSemaphore", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateSemaphore, name: "vkCreateSemaphore", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::SemaphoreCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSemaphore", 24, Ty::Handle(ObjectType::from_raw(5)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateShaderModule, name: "vkCreateShaderModule", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateShaderModule, name: "vkCreateShaderModule", aliases: &[], providers: &[], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::ShaderModuleCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pShaderModule", 24, Ty::Handle(ObjectType::from_raw(15)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateShadersEXT, name: "vkCreateShadersEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 45, inputs: &[
+CommandDef { command: Command::CreateShadersEXT, name: "vkCreateShadersEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: true, signature: 51, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("createInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 16, Ty::Struct(StructId::ShaderCreateInfoEXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[
   f("pShaders", 32, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateSharedSwapchainsKHR, name: "vkCreateSharedSwapchainsKHR", aliases: &[], providers: &["VK_KHR_display_swapchain"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
+CommandDef { command: Command::CreateSharedSwapchainsKHR, name: "vkCreateSharedSwapchainsKHR", aliases: &[], providers: &["VK_KHR_display_swapchain"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchainCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCreateInfos", 16, Ty::Struct(StructId::SwapchainCreateInfoKHR), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[
   f("pSwapchains", 32, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),] },
-CommandDef { command: Command::CreateSwapchainKHR, name: "vkCreateSwapchainKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateSwapchainKHR, name: "vkCreateSwapchainKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::SwapchainCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSwapchain", 24, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateTensorARM, name: "vkCreateTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateTensorARM, name: "vkCreateTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::TensorCreateInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pTensor", 24, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateTensorViewARM, name: "vkCreateTensorViewARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateTensorViewARM, name: "vkCreateTensorViewARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::TensorViewCreateInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pView", 24, Ty::Handle(ObjectType::from_raw(1000460001)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateValidationCacheEXT, name: "vkCreateValidationCacheEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateValidationCacheEXT, name: "vkCreateValidationCacheEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::ValidationCacheCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pValidationCache", 24, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateWaylandSurfaceKHR, name: "vkCreateWaylandSurfaceKHR", aliases: &[], providers: &["VK_KHR_wayland_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateWaylandSurfaceKHR, name: "vkCreateWaylandSurfaceKHR", aliases: &[], providers: &["VK_KHR_wayland_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::WaylandSurfaceCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurface", 24, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateXcbSurfaceKHR, name: "vkCreateXcbSurfaceKHR", aliases: &[], providers: &["VK_KHR_xcb_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateXcbSurfaceKHR, name: "vkCreateXcbSurfaceKHR", aliases: &[], providers: &["VK_KHR_xcb_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::XcbSurfaceCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurface", 24, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::CreateXlibSurfaceKHR, name: "vkCreateXlibSurfaceKHR", aliases: &[], providers: &["VK_KHR_xlib_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::CreateXlibSurfaceKHR, name: "vkCreateXlibSurfaceKHR", aliases: &[], providers: &["VK_KHR_xlib_surface"], level: Level::Instance, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::XlibSurfaceCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurface", 24, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::DebugMarkerSetObjectNameEXT, name: "vkDebugMarkerSetObjectNameEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::DebugMarkerSetObjectNameEXT, name: "vkDebugMarkerSetObjectNameEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pNameInfo", 8, Ty::Struct(StructId::DebugMarkerObjectNameInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::DebugMarkerSetObjectTagEXT, name: "vkDebugMarkerSetObjectTagEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::DebugMarkerSetObjectTagEXT, name: "vkDebugMarkerSetObjectTagEXT", aliases: &[], providers: &["VK_EXT_debug_marker"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pTagInfo", 8, Ty::Struct(StructId::DebugMarkerObjectTagInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::DebugReportMessageEXT, name: "vkDebugReportMessageEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 24, inputs: &[
+CommandDef { command: Command::DebugReportMessageEXT, name: "vkDebugReportMessageEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 20, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("flags", 8, Ty::Flags(EnumId::DebugReportFlagBitsEXT), Shape::Inline, Live::Always, false, false),
   f("objectType", 16, Ty::Enum(EnumId::DebugReportObjectTypeEXT), Shape::Inline, Live::Always, false, false),
   f("object", 24, Ty::AnyHandle(16), Shape::Inline, Live::Always, false, false),
-  f("location", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("location", 32, Ty::Size, Shape::Inline, Live::Always, false, false),
   f("messageCode", 40, Ty::I32, Shape::Inline, Live::Always, false, false),
   f("pLayerPrefix", 48, Ty::String, Shape::Inline, Live::Always, false, false),
   f("pMessage", 56, Ty::String, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::DeferredOperationJoinKHR, name: "vkDeferredOperationJoinKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::DeferredOperationJoinKHR, name: "vkDeferredOperationJoinKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("operation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::DestroyAccelerationStructureKHR, name: "vkDestroyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyAccelerationStructureKHR, name: "vkDestroyAccelerationStructureKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructure", 8, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyAccelerationStructureNV, name: "vkDestroyAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyAccelerationStructureNV, name: "vkDestroyAccelerationStructureNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructure", 8, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyBuffer, name: "vkDestroyBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyBuffer, name: "vkDestroyBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyBufferView, name: "vkDestroyBufferView", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyBufferView, name: "vkDestroyBufferView", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("bufferView", 8, Ty::Handle(ObjectType::from_raw(13)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyCommandPool, name: "vkDestroyCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyCommandPool, name: "vkDestroyCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("commandPool", 8, Ty::Handle(ObjectType::from_raw(25)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDebugReportCallbackEXT, name: "vkDestroyDebugReportCallbackEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDebugReportCallbackEXT, name: "vkDestroyDebugReportCallbackEXT", aliases: &[], providers: &["VK_EXT_debug_report"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("callback", 8, Ty::Handle(ObjectType::from_raw(1000011000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDebugUtilsMessengerEXT, name: "vkDestroyDebugUtilsMessengerEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDebugUtilsMessengerEXT, name: "vkDestroyDebugUtilsMessengerEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("messenger", 8, Ty::Handle(ObjectType::from_raw(1000128000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDeferredOperationKHR, name: "vkDestroyDeferredOperationKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDeferredOperationKHR, name: "vkDestroyDeferredOperationKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("operation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDescriptorPool, name: "vkDestroyDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDescriptorPool, name: "vkDestroyDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorPool", 8, Ty::Handle(ObjectType::from_raw(22)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDescriptorSetLayout, name: "vkDestroyDescriptorSetLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDescriptorSetLayout, name: "vkDestroyDescriptorSetLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorSetLayout", 8, Ty::Handle(ObjectType::from_raw(20)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDescriptorUpdateTemplate, name: "vkDestroyDescriptorUpdateTemplate", aliases: &["vkDestroyDescriptorUpdateTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyDescriptorUpdateTemplate, name: "vkDestroyDescriptorUpdateTemplate", aliases: &["vkDestroyDescriptorUpdateTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorUpdateTemplate", 8, Ty::Handle(ObjectType::from_raw(1000085000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyDevice, name: "vkDestroyDevice", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::DestroyDevice, name: "vkDestroyDevice", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyEvent, name: "vkDestroyEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyEvent, name: "vkDestroyEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyFence, name: "vkDestroyFence", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyFence, name: "vkDestroyFence", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("fence", 8, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyFramebuffer, name: "vkDestroyFramebuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyFramebuffer, name: "vkDestroyFramebuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("framebuffer", 8, Ty::Handle(ObjectType::from_raw(24)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyImage, name: "vkDestroyImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyImage, name: "vkDestroyImage", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyImageView, name: "vkDestroyImageView", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyImageView, name: "vkDestroyImageView", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("imageView", 8, Ty::Handle(ObjectType::from_raw(14)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyIndirectCommandsLayoutEXT, name: "vkDestroyIndirectCommandsLayoutEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyIndirectCommandsLayoutEXT, name: "vkDestroyIndirectCommandsLayoutEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("indirectCommandsLayout", 8, Ty::Handle(ObjectType::from_raw(1000572000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyIndirectExecutionSetEXT, name: "vkDestroyIndirectExecutionSetEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyIndirectExecutionSetEXT, name: "vkDestroyIndirectExecutionSetEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("indirectExecutionSet", 8, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyInstance, name: "vkDestroyInstance", aliases: &[], providers: &[], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::DestroyInstance, name: "vkDestroyInstance", aliases: &[], providers: &[], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyPipeline, name: "vkDestroyPipeline", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyPipeline, name: "vkDestroyPipeline", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyPipelineBinaryKHR, name: "vkDestroyPipelineBinaryKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyPipelineBinaryKHR, name: "vkDestroyPipelineBinaryKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineBinary", 8, Ty::Handle(ObjectType::from_raw(1000483000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyPipelineCache, name: "vkDestroyPipelineCache", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyPipelineCache, name: "vkDestroyPipelineCache", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyPipelineLayout, name: "vkDestroyPipelineLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyPipelineLayout, name: "vkDestroyPipelineLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineLayout", 8, Ty::Handle(ObjectType::from_raw(17)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyPrivateDataSlot, name: "vkDestroyPrivateDataSlot", aliases: &["vkDestroyPrivateDataSlotEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyPrivateDataSlot, name: "vkDestroyPrivateDataSlot", aliases: &["vkDestroyPrivateDataSlotEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("privateDataSlot", 8, Ty::Handle(ObjectType::from_raw(1000295000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyQueryPool, name: "vkDestroyQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyQueryPool, name: "vkDestroyQueryPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyRenderPass, name: "vkDestroyRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyRenderPass, name: "vkDestroyRenderPass", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("renderPass", 8, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroySampler, name: "vkDestroySampler", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroySampler, name: "vkDestroySampler", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("sampler", 8, Ty::Handle(ObjectType::from_raw(21)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroySamplerYcbcrConversion, name: "vkDestroySamplerYcbcrConversion", aliases: &["vkDestroySamplerYcbcrConversionKHR"], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroySamplerYcbcrConversion, name: "vkDestroySamplerYcbcrConversion", aliases: &["vkDestroySamplerYcbcrConversionKHR"], providers: &["VK_KHR_sampler_ycbcr_conversion", "VK_VERSION_1_1"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("ycbcrConversion", 8, Ty::Handle(ObjectType::from_raw(1000156000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroySemaphore, name: "vkDestroySemaphore", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroySemaphore, name: "vkDestroySemaphore", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("semaphore", 8, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyShaderEXT, name: "vkDestroyShaderEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyShaderEXT, name: "vkDestroyShaderEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("shader", 8, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyShaderModule, name: "vkDestroyShaderModule", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyShaderModule, name: "vkDestroyShaderModule", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("shaderModule", 8, Ty::Handle(ObjectType::from_raw(15)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroySurfaceKHR, name: "vkDestroySurfaceKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroySurfaceKHR, name: "vkDestroySurfaceKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroySwapchainKHR, name: "vkDestroySwapchainKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroySwapchainKHR, name: "vkDestroySwapchainKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyTensorARM, name: "vkDestroyTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyTensorARM, name: "vkDestroyTensorARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("tensor", 8, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyTensorViewARM, name: "vkDestroyTensorViewARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyTensorViewARM, name: "vkDestroyTensorViewARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("tensorView", 8, Ty::Handle(ObjectType::from_raw(1000460001)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::DestroyValidationCacheEXT, name: "vkDestroyValidationCacheEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::DestroyValidationCacheEXT, name: "vkDestroyValidationCacheEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("validationCache", 8, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
 CommandDef { command: Command::DeviceWaitIdle, name: "vkDeviceWaitIdle", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 1, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::DisplayPowerControlEXT, name: "vkDisplayPowerControlEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::DisplayPowerControlEXT, name: "vkDisplayPowerControlEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),
   f("pDisplayPowerInfo", 16, Ty::Struct(StructId::DisplayPowerInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::EndCommandBuffer, name: "vkEndCommandBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 1, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::EnumerateDeviceExtensionProperties, name: "vkEnumerateDeviceExtensionProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::EnumerateDeviceExtensionProperties, name: "vkEnumerateDeviceExtensionProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pLayerName", 8, Ty::String, Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pPropertyCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::ExtensionProperties), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::EnumerateDeviceLayerProperties, name: "vkEnumerateDeviceLayerProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::EnumerateDeviceLayerProperties, name: "vkEnumerateDeviceLayerProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::LayerProperties), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::EnumeratePhysicalDeviceGroups, name: "vkEnumeratePhysicalDeviceGroups", aliases: &["vkEnumeratePhysicalDeviceGroupsKHR"], providers: &["VK_KHR_device_group_creation", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::EnumeratePhysicalDeviceGroups, name: "vkEnumeratePhysicalDeviceGroups", aliases: &["vkEnumeratePhysicalDeviceGroupsKHR"], providers: &["VK_KHR_device_group_creation", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPhysicalDeviceGroupCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pPhysicalDeviceGroupProperties", 16, Ty::Struct(StructId::PhysicalDeviceGroupProperties), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::EnumeratePhysicalDeviceQueueFamilyPerformanceQueryCountersKHR, name: "vkEnumeratePhysicalDeviceQueueFamilyPerformanceQueryCountersKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
+CommandDef { command: Command::EnumeratePhysicalDeviceQueueFamilyPerformanceQueryCountersKHR, name: "vkEnumeratePhysicalDeviceQueueFamilyPerformanceQueryCountersKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCounterCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pCounters", 24, Ty::Struct(StructId::PerformanceCounterKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),
   f("pCounterDescriptions", 32, Ty::Struct(StructId::PerformanceCounterDescriptionKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::EnumeratePhysicalDevices, name: "vkEnumeratePhysicalDevices", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::EnumeratePhysicalDevices, name: "vkEnumeratePhysicalDevices", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPhysicalDeviceCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pPhysicalDevices", 16, Ty::Handle(ObjectType::from_raw(2)), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::FlushMappedMemoryRanges, name: "vkFlushMappedMemoryRanges", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::FlushMappedMemoryRanges, name: "vkFlushMappedMemoryRanges", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memoryRangeCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pMemoryRanges", 16, Ty::Struct(StructId::MappedMemoryRange), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::FreeCommandBuffers, name: "vkFreeCommandBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 61, inputs: &[
+CommandDef { command: Command::FreeCommandBuffers, name: "vkFreeCommandBuffers", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("commandPool", 8, Ty::Handle(ObjectType::from_raw(25)), Shape::Inline, Live::Always, false, false),
   f("commandBufferCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pCommandBuffers", 24, Ty::Handle(ObjectType::from_raw(6)), Shape::Pointer(Len::Count(16)), Live::Always, false, true),], outputs: &[] },
-CommandDef { command: Command::FreeDescriptorSets, name: "vkFreeDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::FreeDescriptorSets, name: "vkFreeDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorPool", 8, Ty::Handle(ObjectType::from_raw(22)), Shape::Inline, Live::Always, false, false),
   f("descriptorSetCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pDescriptorSets", 24, Ty::Handle(ObjectType::from_raw(23)), Shape::Pointer(Len::Count(16)), Live::Always, false, true),], outputs: &[] },
-CommandDef { command: Command::FreeMemory, name: "vkFreeMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::FreeMemory, name: "vkFreeMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Destroy, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memory", 8, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::GetAccelerationStructureBuildSizesKHR, name: "vkGetAccelerationStructureBuildSizesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 44, inputs: &[
+CommandDef { command: Command::GetAccelerationStructureBuildSizesKHR, name: "vkGetAccelerationStructureBuildSizesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 50, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("buildType", 8, Ty::Enum(EnumId::AccelerationStructureBuildTypeKHR), Shape::Inline, Live::Always, false, false),
   f("pBuildInfo", 16, Ty::Struct(StructId::AccelerationStructureBuildGeometryInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),
-  f("pMaxPrimitiveCounts", 24, Ty::U32, Shape::Pointer(Len::Behind(16, 48)), Live::Always, true, false),], outputs: &[
+  f("pMaxPrimitiveCounts", 24, Ty::U32, Shape::Pointer(Len::Behind(16, a(48, 36))), Live::Always, true, false),], outputs: &[
   f("pSizeInfo", 32, Ty::Struct(StructId::AccelerationStructureBuildSizesInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetAccelerationStructureDeviceAddressKHR, name: "vkGetAccelerationStructureDeviceAddressKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
+CommandDef { command: Command::GetAccelerationStructureDeviceAddressKHR, name: "vkGetAccelerationStructureDeviceAddressKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 95, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::AccelerationStructureDeviceAddressInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetAccelerationStructureHandleNV, name: "vkGetAccelerationStructureHandleNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetAccelerationStructureHandleNV, name: "vkGetAccelerationStructureHandleNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructure", 8, Ty::Handle(ObjectType::from_raw(1000165000)), Shape::Inline, Live::Always, false, false),
-  f("dataSize", 16, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[
+  f("dataSize", 16, Ty::Size, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pData", 24, Ty::U8, Shape::Pointer(Len::Count64(16)), Live::Always, false, false),] },
-CommandDef { command: Command::GetAccelerationStructureMemoryRequirementsNV, name: "vkGetAccelerationStructureMemoryRequirementsNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetAccelerationStructureMemoryRequirementsNV, name: "vkGetAccelerationStructureMemoryRequirementsNV", aliases: &[], providers: &["VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::AccelerationStructureMemoryRequirementsInfoNV), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetAccelerationStructureOpaqueCaptureDescriptorDataEXT, name: "vkGetAccelerationStructureOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetAccelerationStructureOpaqueCaptureDescriptorDataEXT, name: "vkGetAccelerationStructureOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::AccelerationStructureCaptureDescriptorDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetBufferDeviceAddress, name: "vkGetBufferDeviceAddress", aliases: &["vkGetBufferDeviceAddressEXT", "vkGetBufferDeviceAddressKHR"], providers: &["VK_EXT_buffer_device_address", "VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
+CommandDef { command: Command::GetBufferDeviceAddress, name: "vkGetBufferDeviceAddress", aliases: &["vkGetBufferDeviceAddressEXT", "vkGetBufferDeviceAddressKHR"], providers: &["VK_EXT_buffer_device_address", "VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 95, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::BufferDeviceAddressInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetBufferMemoryRequirements, name: "vkGetBufferMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetBufferMemoryRequirements, name: "vkGetBufferMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("buffer", 8, Ty::Handle(ObjectType::from_raw(9)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetBufferMemoryRequirements2, name: "vkGetBufferMemoryRequirements2", aliases: &["vkGetBufferMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetBufferMemoryRequirements2, name: "vkGetBufferMemoryRequirements2", aliases: &["vkGetBufferMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::BufferMemoryRequirementsInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetBufferOpaqueCaptureAddress, name: "vkGetBufferOpaqueCaptureAddress", aliases: &["vkGetBufferOpaqueCaptureAddressKHR"], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
+CommandDef { command: Command::GetBufferOpaqueCaptureAddress, name: "vkGetBufferOpaqueCaptureAddress", aliases: &["vkGetBufferOpaqueCaptureAddressKHR"], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 95, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::BufferDeviceAddressInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetBufferOpaqueCaptureDescriptorDataEXT, name: "vkGetBufferOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetBufferOpaqueCaptureDescriptorDataEXT, name: "vkGetBufferOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::BufferCaptureDescriptorDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetCalibratedTimestampsKHR, name: "vkGetCalibratedTimestampsKHR", aliases: &["vkGetCalibratedTimestampsEXT"], providers: &["VK_EXT_calibrated_timestamps", "VK_KHR_calibrated_timestamps"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
+CommandDef { command: Command::GetCalibratedTimestampsKHR, name: "vkGetCalibratedTimestampsKHR", aliases: &["vkGetCalibratedTimestampsEXT"], providers: &["VK_EXT_calibrated_timestamps", "VK_KHR_calibrated_timestamps"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("timestampCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pTimestampInfos", 16, Ty::Struct(StructId::CalibratedTimestampInfoKHR), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[
   f("pTimestamps", 24, Ty::U64, Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pMaxDeviation", 32, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeferredOperationMaxConcurrencyKHR, name: "vkGetDeferredOperationMaxConcurrencyKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetDeferredOperationMaxConcurrencyKHR, name: "vkGetDeferredOperationMaxConcurrencyKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("operation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetDeferredOperationResultKHR, name: "vkGetDeferredOperationResultKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetDeferredOperationResultKHR, name: "vkGetDeferredOperationResultKHR", aliases: &[], providers: &["VK_KHR_deferred_host_operations"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("operation", 8, Ty::Handle(ObjectType::from_raw(1000268000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetDescriptorEXT, name: "vkGetDescriptorEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetDescriptorEXT, name: "vkGetDescriptorEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 104, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pDescriptorInfo", 8, Ty::Struct(StructId::DescriptorGetInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),
-  f("dataSize", 16, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[
+  f("dataSize", 16, Ty::Size, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDescriptor", 24, Ty::U8, Shape::Pointer(Len::Count64(16)), Live::Always, false, false),] },
-CommandDef { command: Command::GetDescriptorSetLayoutBindingOffsetEXT, name: "vkGetDescriptorSetLayoutBindingOffsetEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 61, inputs: &[
+CommandDef { command: Command::GetDescriptorSetLayoutBindingOffsetEXT, name: "vkGetDescriptorSetLayoutBindingOffsetEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("layout", 8, Ty::Handle(ObjectType::from_raw(20)), Shape::Inline, Live::Always, false, false),
   f("binding", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pOffset", 24, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDescriptorSetLayoutSizeEXT, name: "vkGetDescriptorSetLayoutSizeEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDescriptorSetLayoutSizeEXT, name: "vkGetDescriptorSetLayoutSizeEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("layout", 8, Ty::Handle(ObjectType::from_raw(20)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pLayoutSizeInBytes", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDescriptorSetLayoutSupport, name: "vkGetDescriptorSetLayoutSupport", aliases: &["vkGetDescriptorSetLayoutSupportKHR"], providers: &["VK_KHR_maintenance3", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDescriptorSetLayoutSupport, name: "vkGetDescriptorSetLayoutSupport", aliases: &["vkGetDescriptorSetLayoutSupportKHR"], providers: &["VK_KHR_maintenance3", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::DescriptorSetLayoutCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSupport", 16, Ty::Struct(StructId::DescriptorSetLayoutSupport), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceAccelerationStructureCompatibilityKHR, name: "vkGetDeviceAccelerationStructureCompatibilityKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceAccelerationStructureCompatibilityKHR, name: "vkGetDeviceAccelerationStructureCompatibilityKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pVersionInfo", 8, Ty::Struct(StructId::AccelerationStructureVersionInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pCompatibility", 16, Ty::Enum(EnumId::AccelerationStructureCompatibilityKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceBufferMemoryRequirements, name: "vkGetDeviceBufferMemoryRequirements", aliases: &["vkGetDeviceBufferMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceBufferMemoryRequirements, name: "vkGetDeviceBufferMemoryRequirements", aliases: &["vkGetDeviceBufferMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceBufferMemoryRequirements), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceFaultDebugInfoKHR, name: "vkGetDeviceFaultDebugInfoKHR", aliases: &[], providers: &["VK_KHR_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetDeviceFaultDebugInfoKHR, name: "vkGetDeviceFaultDebugInfoKHR", aliases: &[], providers: &["VK_KHR_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDebugInfo", 8, Ty::Struct(StructId::DeviceFaultDebugInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceFaultInfoEXT, name: "vkGetDeviceFaultInfoEXT", aliases: &[], providers: &["VK_EXT_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetDeviceFaultInfoEXT, name: "vkGetDeviceFaultInfoEXT", aliases: &[], providers: &["VK_EXT_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFaultCounts", 8, Ty::Struct(StructId::DeviceFaultCountsEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pFaultInfo", 16, Ty::Struct(StructId::DeviceFaultInfoEXT), Shape::Pointer(Len::One), Live::Always, true, false),] },
-CommandDef { command: Command::GetDeviceFaultReportsKHR, name: "vkGetDeviceFaultReportsKHR", aliases: &[], providers: &["VK_KHR_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetDeviceFaultReportsKHR, name: "vkGetDeviceFaultReportsKHR", aliases: &[], providers: &["VK_KHR_device_fault"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("timeout", 8, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFaultCounts", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
@@ -2125,211 +2125,211 @@ CommandDef { command: Command::GetDeviceGroupPeerMemoryFeatures, name: "vkGetDev
   f("localDeviceIndex", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("remoteDeviceIndex", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPeerMemoryFeatures", 32, Ty::Flags(EnumId::PeerMemoryFeatureFlagBits), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceGroupPresentCapabilitiesKHR, name: "vkGetDeviceGroupPresentCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetDeviceGroupPresentCapabilitiesKHR, name: "vkGetDeviceGroupPresentCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDeviceGroupPresentCapabilities", 8, Ty::Struct(StructId::DeviceGroupPresentCapabilitiesKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceGroupSurfacePresentModesKHR, name: "vkGetDeviceGroupSurfacePresentModesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetDeviceGroupSurfacePresentModesKHR, name: "vkGetDeviceGroupSurfacePresentModesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pModes", 16, Ty::Flags(EnumId::DeviceGroupPresentModeFlagBitsKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceImageMemoryRequirements, name: "vkGetDeviceImageMemoryRequirements", aliases: &["vkGetDeviceImageMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceImageMemoryRequirements, name: "vkGetDeviceImageMemoryRequirements", aliases: &["vkGetDeviceImageMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceImageMemoryRequirements), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceImageSparseMemoryRequirements, name: "vkGetDeviceImageSparseMemoryRequirements", aliases: &["vkGetDeviceImageSparseMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetDeviceImageSparseMemoryRequirements, name: "vkGetDeviceImageSparseMemoryRequirements", aliases: &["vkGetDeviceImageSparseMemoryRequirementsKHR"], providers: &["VK_KHR_maintenance4", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 104, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceImageMemoryRequirements), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSparseMemoryRequirementCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSparseMemoryRequirements", 24, Ty::Struct(StructId::SparseImageMemoryRequirements2), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetDeviceImageSubresourceLayout, name: "vkGetDeviceImageSubresourceLayout", aliases: &["vkGetDeviceImageSubresourceLayoutKHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceImageSubresourceLayout, name: "vkGetDeviceImageSubresourceLayout", aliases: &["vkGetDeviceImageSubresourceLayoutKHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceImageSubresourceInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pLayout", 16, Ty::Struct(StructId::SubresourceLayout2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceMemoryCommitment, name: "vkGetDeviceMemoryCommitment", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceMemoryCommitment, name: "vkGetDeviceMemoryCommitment", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memory", 8, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCommittedMemoryInBytes", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceMemoryOpaqueCaptureAddress, name: "vkGetDeviceMemoryOpaqueCaptureAddress", aliases: &["vkGetDeviceMemoryOpaqueCaptureAddressKHR"], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
+CommandDef { command: Command::GetDeviceMemoryOpaqueCaptureAddress, name: "vkGetDeviceMemoryOpaqueCaptureAddress", aliases: &["vkGetDeviceMemoryOpaqueCaptureAddressKHR"], providers: &["VK_KHR_buffer_device_address", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 95, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceMemoryOpaqueCaptureAddressInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetDeviceQueue, name: "vkGetDeviceQueue", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::GetDeviceQueue, name: "vkGetDeviceQueue", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("queueIndex", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pQueue", 24, Ty::Handle(ObjectType::from_raw(4)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceQueue2, name: "vkGetDeviceQueue2", aliases: &[], providers: &["VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceQueue2, name: "vkGetDeviceQueue2", aliases: &[], providers: &["VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pQueueInfo", 8, Ty::Struct(StructId::DeviceQueueInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pQueue", 16, Ty::Handle(ObjectType::from_raw(4)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI, name: "vkGetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI", aliases: &[], providers: &["VK_HUAWEI_subpass_shading"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI, name: "vkGetDeviceSubpassShadingMaxWorkgroupSizeHUAWEI", aliases: &[], providers: &["VK_HUAWEI_subpass_shading"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("renderpass", 8, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMaxWorkgroupSize", 16, Ty::Struct(StructId::Extent2D), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDeviceTensorMemoryRequirementsARM, name: "vkGetDeviceTensorMemoryRequirementsARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetDeviceTensorMemoryRequirementsARM, name: "vkGetDeviceTensorMemoryRequirementsARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::DeviceTensorMemoryRequirementsARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDisplayModeProperties2KHR, name: "vkGetDisplayModeProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetDisplayModeProperties2KHR, name: "vkGetDisplayModeProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::DisplayModeProperties2KHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetDisplayModePropertiesKHR, name: "vkGetDisplayModePropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetDisplayModePropertiesKHR, name: "vkGetDisplayModePropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::DisplayModePropertiesKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetDisplayPlaneCapabilities2KHR, name: "vkGetDisplayPlaneCapabilities2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetDisplayPlaneCapabilities2KHR, name: "vkGetDisplayPlaneCapabilities2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pDisplayPlaneInfo", 8, Ty::Struct(StructId::DisplayPlaneInfo2KHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pCapabilities", 16, Ty::Struct(StructId::DisplayPlaneCapabilities2KHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDisplayPlaneCapabilitiesKHR, name: "vkGetDisplayPlaneCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::GetDisplayPlaneCapabilitiesKHR, name: "vkGetDisplayPlaneCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("mode", 8, Ty::Handle(ObjectType::from_raw(1000002001)), Shape::Inline, Live::Always, false, false),
   f("planeIndex", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCapabilities", 24, Ty::Struct(StructId::DisplayPlaneCapabilitiesKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDisplayPlaneSupportedDisplaysKHR, name: "vkGetDisplayPlaneSupportedDisplaysKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetDisplayPlaneSupportedDisplaysKHR, name: "vkGetDisplayPlaneSupportedDisplaysKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("planeIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDisplayCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pDisplays", 24, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetDrmDisplayEXT, name: "vkGetDrmDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_drm_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 20, inputs: &[
+CommandDef { command: Command::GetDrmDisplayEXT, name: "vkGetDrmDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_drm_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 22, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("drmFd", 8, Ty::I32, Shape::Inline, Live::Always, false, false),
   f("connectorId", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("display", 24, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetDynamicRenderingTilePropertiesQCOM, name: "vkGetDynamicRenderingTilePropertiesQCOM", aliases: &[], providers: &["VK_QCOM_tile_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetDynamicRenderingTilePropertiesQCOM, name: "vkGetDynamicRenderingTilePropertiesQCOM", aliases: &[], providers: &["VK_QCOM_tile_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pRenderingInfo", 8, Ty::Struct(StructId::RenderingInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pProperties", 16, Ty::Struct(StructId::TilePropertiesQCOM), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetEventStatus, name: "vkGetEventStatus", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetEventStatus, name: "vkGetEventStatus", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetFenceFdKHR, name: "vkGetFenceFdKHR", aliases: &[], providers: &["VK_KHR_external_fence_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetFenceFdKHR, name: "vkGetFenceFdKHR", aliases: &[], providers: &["VK_KHR_external_fence_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pGetFdInfo", 8, Ty::Struct(StructId::FenceGetFdInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFd", 16, Ty::I32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetFenceStatus, name: "vkGetFenceStatus", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetFenceStatus, name: "vkGetFenceStatus", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("fence", 8, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetFramebufferTilePropertiesQCOM, name: "vkGetFramebufferTilePropertiesQCOM", aliases: &[], providers: &["VK_QCOM_tile_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetFramebufferTilePropertiesQCOM, name: "vkGetFramebufferTilePropertiesQCOM", aliases: &[], providers: &["VK_QCOM_tile_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("framebuffer", 8, Ty::Handle(ObjectType::from_raw(24)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertiesCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::TilePropertiesQCOM), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetGeneratedCommandsMemoryRequirementsEXT, name: "vkGetGeneratedCommandsMemoryRequirementsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetGeneratedCommandsMemoryRequirementsEXT, name: "vkGetGeneratedCommandsMemoryRequirementsEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::GeneratedCommandsMemoryRequirementsInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageDrmFormatModifierPropertiesEXT, name: "vkGetImageDrmFormatModifierPropertiesEXT", aliases: &[], providers: &["VK_EXT_image_drm_format_modifier"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetImageDrmFormatModifierPropertiesEXT, name: "vkGetImageDrmFormatModifierPropertiesEXT", aliases: &[], providers: &["VK_EXT_image_drm_format_modifier"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pProperties", 16, Ty::Struct(StructId::ImageDrmFormatModifierPropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageMemoryRequirements, name: "vkGetImageMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetImageMemoryRequirements, name: "vkGetImageMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageMemoryRequirements2, name: "vkGetImageMemoryRequirements2", aliases: &["vkGetImageMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetImageMemoryRequirements2, name: "vkGetImageMemoryRequirements2", aliases: &["vkGetImageMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::ImageMemoryRequirementsInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageOpaqueCaptureDataEXT, name: "vkGetImageOpaqueCaptureDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetImageOpaqueCaptureDataEXT, name: "vkGetImageOpaqueCaptureDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("imageCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pImages", 16, Ty::Handle(ObjectType::from_raw(10)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetImageOpaqueCaptureDescriptorDataEXT, name: "vkGetImageOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetImageOpaqueCaptureDescriptorDataEXT, name: "vkGetImageOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::ImageCaptureDescriptorDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetImageSparseMemoryRequirements, name: "vkGetImageSparseMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetImageSparseMemoryRequirements, name: "vkGetImageSparseMemoryRequirements", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 90, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSparseMemoryRequirementCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSparseMemoryRequirements", 24, Ty::Struct(StructId::SparseImageMemoryRequirements), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetImageSparseMemoryRequirements2, name: "vkGetImageSparseMemoryRequirements2", aliases: &["vkGetImageSparseMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetImageSparseMemoryRequirements2, name: "vkGetImageSparseMemoryRequirements2", aliases: &["vkGetImageSparseMemoryRequirements2KHR"], providers: &["VK_KHR_get_memory_requirements2", "VK_VERSION_1_1"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 104, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::ImageSparseMemoryRequirementsInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSparseMemoryRequirementCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSparseMemoryRequirements", 24, Ty::Struct(StructId::SparseImageMemoryRequirements2), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetImageSubresourceLayout, name: "vkGetImageSubresourceLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetImageSubresourceLayout, name: "vkGetImageSubresourceLayout", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 90, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("pSubresource", 16, Ty::Struct(StructId::ImageSubresource), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pLayout", 24, Ty::Struct(StructId::SubresourceLayout), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageSubresourceLayout2, name: "vkGetImageSubresourceLayout2", aliases: &["vkGetImageSubresourceLayout2EXT", "vkGetImageSubresourceLayout2KHR"], providers: &["VK_EXT_host_image_copy", "VK_EXT_image_compression_control", "VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetImageSubresourceLayout2, name: "vkGetImageSubresourceLayout2", aliases: &["vkGetImageSubresourceLayout2EXT", "vkGetImageSubresourceLayout2KHR"], providers: &["VK_EXT_host_image_copy", "VK_EXT_image_compression_control", "VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 90, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("image", 8, Ty::Handle(ObjectType::from_raw(10)), Shape::Inline, Live::Always, false, false),
   f("pSubresource", 16, Ty::Struct(StructId::ImageSubresource2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pLayout", 24, Ty::Struct(StructId::SubresourceLayout2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetImageViewOpaqueCaptureDescriptorDataEXT, name: "vkGetImageViewOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetImageViewOpaqueCaptureDescriptorDataEXT, name: "vkGetImageViewOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::ImageViewCaptureDescriptorDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetMemoryFdKHR, name: "vkGetMemoryFdKHR", aliases: &[], providers: &["VK_KHR_external_memory_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetMemoryFdKHR, name: "vkGetMemoryFdKHR", aliases: &[], providers: &["VK_KHR_external_memory_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pGetFdInfo", 8, Ty::Struct(StructId::MemoryGetFdInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFd", 16, Ty::I32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetMemoryFdPropertiesKHR, name: "vkGetMemoryFdPropertiesKHR", aliases: &[], providers: &["VK_KHR_external_memory_fd"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 20, inputs: &[
+CommandDef { command: Command::GetMemoryFdPropertiesKHR, name: "vkGetMemoryFdPropertiesKHR", aliases: &[], providers: &["VK_KHR_external_memory_fd"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 22, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("handleType", 8, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),
   f("fd", 16, Ty::I32, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryFdProperties", 24, Ty::Struct(StructId::MemoryFdPropertiesKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetMemoryHostPointerPropertiesEXT, name: "vkGetMemoryHostPointerPropertiesEXT", aliases: &[], providers: &["VK_EXT_external_memory_host"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetMemoryHostPointerPropertiesEXT, name: "vkGetMemoryHostPointerPropertiesEXT", aliases: &[], providers: &["VK_EXT_external_memory_host"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("handleType", 8, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBits), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryHostPointerProperties", 24, Ty::Struct(StructId::MemoryHostPointerPropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPastPresentationTimingEXT, name: "vkGetPastPresentationTimingEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPastPresentationTimingEXT, name: "vkGetPastPresentationTimingEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pPastPresentationTimingInfo", 8, Ty::Struct(StructId::PastPresentationTimingInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPastPresentationTimingProperties", 16, Ty::Struct(StructId::PastPresentationTimingPropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPastPresentationTimingGOOGLE, name: "vkGetPastPresentationTimingGOOGLE", aliases: &[], providers: &["VK_GOOGLE_display_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPastPresentationTimingGOOGLE, name: "vkGetPastPresentationTimingGOOGLE", aliases: &[], providers: &["VK_GOOGLE_display_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPresentationTimingCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pPresentationTimings", 24, Ty::Struct(StructId::PastPresentationTimingGOOGLE), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceCalibrateableTimeDomainsKHR, name: "vkGetPhysicalDeviceCalibrateableTimeDomainsKHR", aliases: &["vkGetPhysicalDeviceCalibrateableTimeDomainsEXT"], providers: &["VK_EXT_calibrated_timestamps", "VK_KHR_calibrated_timestamps"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceCalibrateableTimeDomainsKHR, name: "vkGetPhysicalDeviceCalibrateableTimeDomainsKHR", aliases: &["vkGetPhysicalDeviceCalibrateableTimeDomainsEXT"], providers: &["VK_EXT_calibrated_timestamps", "VK_KHR_calibrated_timestamps"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pTimeDomainCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pTimeDomains", 16, Ty::Enum(EnumId::TimeDomainKHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV, name: "vkGetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV", aliases: &[], providers: &["VK_NV_cooperative_matrix2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV, name: "vkGetPhysicalDeviceCooperativeMatrixFlexibleDimensionsPropertiesNV", aliases: &[], providers: &["VK_NV_cooperative_matrix2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::CooperativeMatrixFlexibleDimensionsPropertiesNV), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixProperties2EXT, name: "vkGetPhysicalDeviceCooperativeMatrixProperties2EXT", aliases: &[], providers: &["VK_EXT_cooperative_matrix_maintenance1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixProperties2EXT, name: "vkGetPhysicalDeviceCooperativeMatrixProperties2EXT", aliases: &[], providers: &["VK_EXT_cooperative_matrix_maintenance1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pCooperativeMatrixInfo", 8, Ty::Struct(StructId::PhysicalDeviceCooperativeMatrixInfo2EXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::CooperativeMatrixProperties2EXT), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixPropertiesKHR, name: "vkGetPhysicalDeviceCooperativeMatrixPropertiesKHR", aliases: &[], providers: &["VK_KHR_cooperative_matrix"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixPropertiesKHR, name: "vkGetPhysicalDeviceCooperativeMatrixPropertiesKHR", aliases: &[], providers: &["VK_KHR_cooperative_matrix"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::CooperativeMatrixPropertiesKHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixPropertiesNV, name: "vkGetPhysicalDeviceCooperativeMatrixPropertiesNV", aliases: &[], providers: &["VK_NV_cooperative_matrix"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceCooperativeMatrixPropertiesNV, name: "vkGetPhysicalDeviceCooperativeMatrixPropertiesNV", aliases: &[], providers: &["VK_NV_cooperative_matrix"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::CooperativeMatrixPropertiesNV), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
 CommandDef { command: Command::GetPhysicalDeviceDescriptorSizeEXT, name: "vkGetPhysicalDeviceDescriptorSizeEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Instance, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 7, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("descriptorType", 8, Ty::Enum(EnumId::DescriptorType), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetPhysicalDeviceDisplayPlaneProperties2KHR, name: "vkGetPhysicalDeviceDisplayPlaneProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceDisplayPlaneProperties2KHR, name: "vkGetPhysicalDeviceDisplayPlaneProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::DisplayPlaneProperties2KHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceDisplayPlanePropertiesKHR, name: "vkGetPhysicalDeviceDisplayPlanePropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceDisplayPlanePropertiesKHR, name: "vkGetPhysicalDeviceDisplayPlanePropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::DisplayPlanePropertiesKHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceDisplayProperties2KHR, name: "vkGetPhysicalDeviceDisplayProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceDisplayProperties2KHR, name: "vkGetPhysicalDeviceDisplayProperties2KHR", aliases: &[], providers: &["VK_KHR_get_display_properties2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::DisplayProperties2KHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceDisplayPropertiesKHR, name: "vkGetPhysicalDeviceDisplayPropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceDisplayPropertiesKHR, name: "vkGetPhysicalDeviceDisplayPropertiesKHR", aliases: &[], providers: &["VK_KHR_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 16, Ty::Struct(StructId::DisplayPropertiesKHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceExternalBufferProperties, name: "vkGetPhysicalDeviceExternalBufferProperties", aliases: &["vkGetPhysicalDeviceExternalBufferPropertiesKHR"], providers: &["VK_KHR_external_memory_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceExternalBufferProperties, name: "vkGetPhysicalDeviceExternalBufferProperties", aliases: &["vkGetPhysicalDeviceExternalBufferPropertiesKHR"], providers: &["VK_KHR_external_memory_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pExternalBufferInfo", 8, Ty::Struct(StructId::PhysicalDeviceExternalBufferInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pExternalBufferProperties", 16, Ty::Struct(StructId::ExternalBufferProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceExternalFenceProperties, name: "vkGetPhysicalDeviceExternalFenceProperties", aliases: &["vkGetPhysicalDeviceExternalFencePropertiesKHR"], providers: &["VK_KHR_external_fence_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceExternalFenceProperties, name: "vkGetPhysicalDeviceExternalFenceProperties", aliases: &["vkGetPhysicalDeviceExternalFencePropertiesKHR"], providers: &["VK_KHR_external_fence_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pExternalFenceInfo", 8, Ty::Struct(StructId::PhysicalDeviceExternalFenceInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pExternalFenceProperties", 16, Ty::Struct(StructId::ExternalFenceProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
@@ -2342,29 +2342,29 @@ CommandDef { command: Command::GetPhysicalDeviceExternalImageFormatPropertiesNV,
   f("flags", 40, Ty::Flags(EnumId::ImageCreateFlagBits), Shape::Inline, Live::Always, true, false),
   f("externalHandleType", 48, Ty::Flags(EnumId::ExternalMemoryHandleTypeFlagBitsNV), Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pExternalImageFormatProperties", 56, Ty::Struct(StructId::ExternalImageFormatPropertiesNV), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceExternalSemaphoreProperties, name: "vkGetPhysicalDeviceExternalSemaphoreProperties", aliases: &["vkGetPhysicalDeviceExternalSemaphorePropertiesKHR"], providers: &["VK_KHR_external_semaphore_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceExternalSemaphoreProperties, name: "vkGetPhysicalDeviceExternalSemaphoreProperties", aliases: &["vkGetPhysicalDeviceExternalSemaphorePropertiesKHR"], providers: &["VK_KHR_external_semaphore_capabilities", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pExternalSemaphoreInfo", 8, Ty::Struct(StructId::PhysicalDeviceExternalSemaphoreInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pExternalSemaphoreProperties", 16, Ty::Struct(StructId::ExternalSemaphoreProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceExternalTensorPropertiesARM, name: "vkGetPhysicalDeviceExternalTensorPropertiesARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceExternalTensorPropertiesARM, name: "vkGetPhysicalDeviceExternalTensorPropertiesARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pExternalTensorInfo", 8, Ty::Struct(StructId::PhysicalDeviceExternalTensorInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pExternalTensorProperties", 16, Ty::Struct(StructId::ExternalTensorPropertiesARM), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceFeatures, name: "vkGetPhysicalDeviceFeatures", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceFeatures, name: "vkGetPhysicalDeviceFeatures", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFeatures", 8, Ty::Struct(StructId::PhysicalDeviceFeatures), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceFeatures2, name: "vkGetPhysicalDeviceFeatures2", aliases: &["vkGetPhysicalDeviceFeatures2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceFeatures2, name: "vkGetPhysicalDeviceFeatures2", aliases: &["vkGetPhysicalDeviceFeatures2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFeatures", 8, Ty::Struct(StructId::PhysicalDeviceFeatures2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceFormatProperties, name: "vkGetPhysicalDeviceFormatProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceFormatProperties, name: "vkGetPhysicalDeviceFormatProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("format", 8, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFormatProperties", 16, Ty::Struct(StructId::FormatProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceFormatProperties2, name: "vkGetPhysicalDeviceFormatProperties2", aliases: &["vkGetPhysicalDeviceFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceFormatProperties2, name: "vkGetPhysicalDeviceFormatProperties2", aliases: &["vkGetPhysicalDeviceFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("format", 8, Ty::Enum(EnumId::Format), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFormatProperties", 16, Ty::Struct(StructId::FormatProperties2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceFragmentShadingRatesKHR, name: "vkGetPhysicalDeviceFragmentShadingRatesKHR", aliases: &[], providers: &["VK_KHR_fragment_shading_rate"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceFragmentShadingRatesKHR, name: "vkGetPhysicalDeviceFragmentShadingRatesKHR", aliases: &[], providers: &["VK_KHR_fragment_shading_rate"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pFragmentShadingRateCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pFragmentShadingRates", 16, Ty::Struct(StructId::PhysicalDeviceFragmentShadingRateKHR), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
@@ -2376,40 +2376,40 @@ CommandDef { command: Command::GetPhysicalDeviceImageFormatProperties, name: "vk
   f("usage", 32, Ty::Flags(EnumId::ImageUsageFlagBits), Shape::Inline, Live::Always, false, false),
   f("flags", 40, Ty::Flags(EnumId::ImageCreateFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pImageFormatProperties", 48, Ty::Struct(StructId::ImageFormatProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceImageFormatProperties2, name: "vkGetPhysicalDeviceImageFormatProperties2", aliases: &["vkGetPhysicalDeviceImageFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceImageFormatProperties2, name: "vkGetPhysicalDeviceImageFormatProperties2", aliases: &["vkGetPhysicalDeviceImageFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pImageFormatInfo", 8, Ty::Struct(StructId::PhysicalDeviceImageFormatInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pImageFormatProperties", 16, Ty::Struct(StructId::ImageFormatProperties2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceMemoryProperties, name: "vkGetPhysicalDeviceMemoryProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceMemoryProperties, name: "vkGetPhysicalDeviceMemoryProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryProperties", 8, Ty::Struct(StructId::PhysicalDeviceMemoryProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceMemoryProperties2, name: "vkGetPhysicalDeviceMemoryProperties2", aliases: &["vkGetPhysicalDeviceMemoryProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceMemoryProperties2, name: "vkGetPhysicalDeviceMemoryProperties2", aliases: &["vkGetPhysicalDeviceMemoryProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMemoryProperties", 8, Ty::Struct(StructId::PhysicalDeviceMemoryProperties2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceMultisamplePropertiesEXT, name: "vkGetPhysicalDeviceMultisamplePropertiesEXT", aliases: &[], providers: &["VK_EXT_sample_locations"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 27, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceMultisamplePropertiesEXT, name: "vkGetPhysicalDeviceMultisamplePropertiesEXT", aliases: &[], providers: &["VK_EXT_sample_locations"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("samples", 8, Ty::Flags(EnumId::SampleCountFlagBits), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pMultisampleProperties", 16, Ty::Struct(StructId::MultisamplePropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDevicePresentRectanglesKHR, name: "vkGetPhysicalDevicePresentRectanglesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPhysicalDevicePresentRectanglesKHR, name: "vkGetPhysicalDevicePresentRectanglesKHR", aliases: &[], providers: &["VK_KHR_device_group", "VK_KHR_swapchain"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pRectCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pRects", 24, Ty::Struct(StructId::Rect2D), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceProperties, name: "vkGetPhysicalDeviceProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceProperties, name: "vkGetPhysicalDeviceProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pProperties", 8, Ty::Struct(StructId::PhysicalDeviceProperties), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceProperties2, name: "vkGetPhysicalDeviceProperties2", aliases: &["vkGetPhysicalDeviceProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceProperties2, name: "vkGetPhysicalDeviceProperties2", aliases: &["vkGetPhysicalDeviceProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pProperties", 8, Ty::Struct(StructId::PhysicalDeviceProperties2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceQueueFamilyPerformanceQueryPassesKHR, name: "vkGetPhysicalDeviceQueueFamilyPerformanceQueryPassesKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceQueueFamilyPerformanceQueryPassesKHR, name: "vkGetPhysicalDeviceQueueFamilyPerformanceQueryPassesKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pPerformanceQueryCreateInfo", 8, Ty::Struct(StructId::QueryPoolPerformanceCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pNumPasses", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceQueueFamilyProperties, name: "vkGetPhysicalDeviceQueueFamilyProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceQueueFamilyProperties, name: "vkGetPhysicalDeviceQueueFamilyProperties", aliases: &[], providers: &[], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pQueueFamilyPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pQueueFamilyProperties", 16, Ty::Struct(StructId::QueueFamilyProperties), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceQueueFamilyProperties2, name: "vkGetPhysicalDeviceQueueFamilyProperties2", aliases: &["vkGetPhysicalDeviceQueueFamilyProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceQueueFamilyProperties2, name: "vkGetPhysicalDeviceQueueFamilyProperties2", aliases: &["vkGetPhysicalDeviceQueueFamilyProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pQueueFamilyPropertyCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pQueueFamilyProperties", 16, Ty::Struct(StructId::QueueFamilyProperties2), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
@@ -2422,431 +2422,431 @@ CommandDef { command: Command::GetPhysicalDeviceSparseImageFormatProperties, nam
   f("tiling", 40, Ty::Enum(EnumId::ImageTiling), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 48, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 56, Ty::Struct(StructId::SparseImageFormatProperties), Shape::Pointer(Len::Behind(48, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSparseImageFormatProperties2, name: "vkGetPhysicalDeviceSparseImageFormatProperties2", aliases: &["vkGetPhysicalDeviceSparseImageFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSparseImageFormatProperties2, name: "vkGetPhysicalDeviceSparseImageFormatProperties2", aliases: &["vkGetPhysicalDeviceSparseImageFormatProperties2KHR"], providers: &["VK_KHR_get_physical_device_properties2", "VK_VERSION_1_1"], level: Level::Instance, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 104, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pFormatInfo", 8, Ty::Struct(StructId::PhysicalDeviceSparseImageFormatInfo2), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPropertyCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::SparseImageFormatProperties2), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSupportedFramebufferMixedSamplesCombinationsNV, name: "vkGetPhysicalDeviceSupportedFramebufferMixedSamplesCombinationsNV", aliases: &[], providers: &["VK_NV_coverage_reduction_mode"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSupportedFramebufferMixedSamplesCombinationsNV, name: "vkGetPhysicalDeviceSupportedFramebufferMixedSamplesCombinationsNV", aliases: &[], providers: &["VK_NV_coverage_reduction_mode"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCombinationCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pCombinations", 16, Ty::Struct(StructId::FramebufferMixedSamplesCombinationNV), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilities2EXT, name: "vkGetPhysicalDeviceSurfaceCapabilities2EXT", aliases: &[], providers: &["VK_EXT_display_surface_counter"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilities2EXT, name: "vkGetPhysicalDeviceSurfaceCapabilities2EXT", aliases: &[], providers: &["VK_EXT_display_surface_counter"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSurfaceCapabilities", 16, Ty::Struct(StructId::SurfaceCapabilities2EXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilities2KHR, name: "vkGetPhysicalDeviceSurfaceCapabilities2KHR", aliases: &[], providers: &["VK_KHR_get_surface_capabilities2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilities2KHR, name: "vkGetPhysicalDeviceSurfaceCapabilities2KHR", aliases: &[], providers: &["VK_KHR_get_surface_capabilities2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pSurfaceInfo", 8, Ty::Struct(StructId::PhysicalDeviceSurfaceInfo2KHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurfaceCapabilities", 16, Ty::Struct(StructId::SurfaceCapabilities2KHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilitiesKHR, name: "vkGetPhysicalDeviceSurfaceCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceCapabilitiesKHR, name: "vkGetPhysicalDeviceSurfaceCapabilitiesKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSurfaceCapabilities", 16, Ty::Struct(StructId::SurfaceCapabilitiesKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceFormats2KHR, name: "vkGetPhysicalDeviceSurfaceFormats2KHR", aliases: &[], providers: &["VK_KHR_get_surface_capabilities2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceFormats2KHR, name: "vkGetPhysicalDeviceSurfaceFormats2KHR", aliases: &[], providers: &["VK_KHR_get_surface_capabilities2"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("pSurfaceInfo", 8, Ty::Struct(StructId::PhysicalDeviceSurfaceInfo2KHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pSurfaceFormatCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSurfaceFormats", 24, Ty::Struct(StructId::SurfaceFormat2KHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceFormatsKHR, name: "vkGetPhysicalDeviceSurfaceFormatsKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceFormatsKHR, name: "vkGetPhysicalDeviceSurfaceFormatsKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pSurfaceFormatCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSurfaceFormats", 24, Ty::Struct(StructId::SurfaceFormatKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfacePresentModesKHR, name: "vkGetPhysicalDeviceSurfacePresentModesKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfacePresentModesKHR, name: "vkGetPhysicalDeviceSurfacePresentModesKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("surface", 8, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, true, false),], outputs: &[
   f("pPresentModeCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pPresentModes", 24, Ty::Enum(EnumId::PresentModeKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceSurfaceSupportKHR, name: "vkGetPhysicalDeviceSurfaceSupportKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceSurfaceSupportKHR, name: "vkGetPhysicalDeviceSurfaceSupportKHR", aliases: &[], providers: &["VK_KHR_surface"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 36, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("surface", 16, Ty::Handle(ObjectType::from_raw(1000000000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSupported", 24, Ty::Bool, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPhysicalDeviceToolProperties, name: "vkGetPhysicalDeviceToolProperties", aliases: &["vkGetPhysicalDeviceToolPropertiesEXT"], providers: &["VK_EXT_tooling_info", "VK_VERSION_1_3"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceToolProperties, name: "vkGetPhysicalDeviceToolProperties", aliases: &["vkGetPhysicalDeviceToolPropertiesEXT"], providers: &["VK_EXT_tooling_info", "VK_VERSION_1_3"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pToolCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pToolProperties", 16, Ty::Struct(StructId::PhysicalDeviceToolProperties), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPhysicalDeviceWaylandPresentationSupportKHR, name: "vkGetPhysicalDeviceWaylandPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_wayland_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceWaylandPresentationSupportKHR, name: "vkGetPhysicalDeviceWaylandPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_wayland_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetPhysicalDeviceXcbPresentationSupportKHR, name: "vkGetPhysicalDeviceXcbPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_xcb_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 30, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceXcbPresentationSupportKHR, name: "vkGetPhysicalDeviceXcbPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_xcb_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 39, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetPhysicalDeviceXlibPresentationSupportKHR, name: "vkGetPhysicalDeviceXlibPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_xlib_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetPhysicalDeviceXlibPresentationSupportKHR, name: "vkGetPhysicalDeviceXlibPresentationSupportKHR", aliases: &[], providers: &["VK_KHR_xlib_surface"], level: Level::Instance, class: Class::Query, returns: Returns::U32, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("queueFamilyIndex", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetPipelineBinaryDataKHR, name: "vkGetPipelineBinaryDataKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 82, inputs: &[
+CommandDef { command: Command::GetPipelineBinaryDataKHR, name: "vkGetPipelineBinaryDataKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 106, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::PipelineBinaryDataInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pPipelineBinaryKey", 16, Ty::Struct(StructId::PipelineBinaryKeyKHR), Shape::Pointer(Len::One), Live::Always, false, false),
-  f("pPipelineBinaryDataSize", 24, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPipelineCacheData, name: "vkGetPipelineCacheData", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+  f("pPipelineBinaryDataSize", 24, Ty::Size, Shape::Pointer(Len::One), Live::Always, false, false),] },
+CommandDef { command: Command::GetPipelineCacheData, name: "vkGetPipelineCacheData", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipelineCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, false, false),], outputs: &[
-  f("pDataSize", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPipelineExecutableInternalRepresentationsKHR, name: "vkGetPipelineExecutableInternalRepresentationsKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+  f("pDataSize", 16, Ty::Size, Shape::Pointer(Len::One), Live::Always, false, false),] },
+CommandDef { command: Command::GetPipelineExecutableInternalRepresentationsKHR, name: "vkGetPipelineExecutableInternalRepresentationsKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pExecutableInfo", 8, Ty::Struct(StructId::PipelineExecutableInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pInternalRepresentationCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pInternalRepresentations", 24, Ty::Struct(StructId::PipelineExecutableInternalRepresentationKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPipelineExecutablePropertiesKHR, name: "vkGetPipelineExecutablePropertiesKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPipelineExecutablePropertiesKHR, name: "vkGetPipelineExecutablePropertiesKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pPipelineInfo", 8, Ty::Struct(StructId::PipelineInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pExecutableCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pProperties", 24, Ty::Struct(StructId::PipelineExecutablePropertiesKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPipelineExecutableStatisticsKHR, name: "vkGetPipelineExecutableStatisticsKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetPipelineExecutableStatisticsKHR, name: "vkGetPipelineExecutableStatisticsKHR", aliases: &[], providers: &["VK_KHR_pipeline_executable_properties"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pExecutableInfo", 8, Ty::Struct(StructId::PipelineExecutableInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pStatisticCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pStatistics", 24, Ty::Struct(StructId::PipelineExecutableStatisticKHR), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetPipelineKeyKHR, name: "vkGetPipelineKeyKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetPipelineKeyKHR, name: "vkGetPipelineKeyKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pPipelineCreateInfo", 8, Ty::Struct(StructId::PipelineCreateInfoKHR), Shape::Pointer(Len::One), Live::Always, true, false),], outputs: &[
   f("pPipelineKey", 16, Ty::Struct(StructId::PipelineBinaryKeyKHR), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetPrivateData, name: "vkGetPrivateData", aliases: &["vkGetPrivateDataEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 44, inputs: &[
+CommandDef { command: Command::GetPrivateData, name: "vkGetPrivateData", aliases: &["vkGetPrivateDataEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 35, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("objectType", 8, Ty::Enum(EnumId::ObjectType), Shape::Inline, Live::Always, false, false),
   f("objectHandle", 16, Ty::AnyHandle(8), Shape::Inline, Live::Always, false, false),
   f("privateDataSlot", 24, Ty::Handle(ObjectType::from_raw(1000295000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pData", 32, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetQueryPoolResults, name: "vkGetQueryPoolResults", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 60, inputs: &[
+CommandDef { command: Command::GetQueryPoolResults, name: "vkGetQueryPoolResults", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 65, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("queryCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
-  f("dataSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
+  f("dataSize", 32, Ty::Size, Shape::Inline, Live::Always, false, false),
   f("stride", 48, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("flags", 56, Ty::Flags(EnumId::QueryResultFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::GetQueueCheckpointData2NV, name: "vkGetQueueCheckpointData2NV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetQueueCheckpointData2NV, name: "vkGetQueueCheckpointData2NV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCheckpointDataCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pCheckpointData", 16, Ty::Struct(StructId::CheckpointData2NV), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetQueueCheckpointDataNV, name: "vkGetQueueCheckpointDataNV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetQueueCheckpointDataNV, name: "vkGetQueueCheckpointDataNV", aliases: &[], providers: &["VK_NV_device_diagnostic_checkpoints"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCheckpointDataCount", 8, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pCheckpointData", 16, Ty::Struct(StructId::CheckpointDataNV), Shape::Pointer(Len::Behind(8, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetRandROutputDisplayEXT, name: "vkGetRandROutputDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_xlib_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetRandROutputDisplayEXT, name: "vkGetRandROutputDisplayEXT", aliases: &[], providers: &["VK_EXT_acquire_xlib_display"], level: Level::Instance, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDisplay", 24, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetRayTracingCaptureReplayShaderGroupHandlesKHR, name: "vkGetRayTracingCaptureReplayShaderGroupHandlesKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
+CommandDef { command: Command::GetRayTracingCaptureReplayShaderGroupHandlesKHR, name: "vkGetRayTracingCaptureReplayShaderGroupHandlesKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 64, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
   f("firstGroup", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
-  f("dataSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetRayTracingShaderGroupHandlesKHR, name: "vkGetRayTracingShaderGroupHandlesKHR", aliases: &["vkGetRayTracingShaderGroupHandlesNV"], providers: &["VK_KHR_ray_tracing_pipeline", "VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
+  f("dataSize", 32, Ty::Size, Shape::Inline, Live::Always, false, false),], outputs: &[] },
+CommandDef { command: Command::GetRayTracingShaderGroupHandlesKHR, name: "vkGetRayTracingShaderGroupHandlesKHR", aliases: &["vkGetRayTracingShaderGroupHandlesNV"], providers: &["VK_KHR_ray_tracing_pipeline", "VK_NV_ray_tracing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 64, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
   f("firstGroup", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),
-  f("dataSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[
+  f("dataSize", 32, Ty::Size, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pData", 40, Ty::U8, Shape::Pointer(Len::Count64(32)), Live::Always, false, false),] },
-CommandDef { command: Command::GetRayTracingShaderGroupStackSizeKHR, name: "vkGetRayTracingShaderGroupStackSizeKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
+CommandDef { command: Command::GetRayTracingShaderGroupStackSizeKHR, name: "vkGetRayTracingShaderGroupStackSizeKHR", aliases: &[], providers: &["VK_KHR_ray_tracing_pipeline"], level: Level::Device, class: Class::Query, returns: Returns::U64, hot: false, outputs_survive_errors: false, signature: 59, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
   f("group", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("groupShader", 24, Ty::Enum(EnumId::ShaderGroupShaderKHR), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetRefreshCycleDurationGOOGLE, name: "vkGetRefreshCycleDurationGOOGLE", aliases: &[], providers: &["VK_GOOGLE_display_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetRefreshCycleDurationGOOGLE, name: "vkGetRefreshCycleDurationGOOGLE", aliases: &[], providers: &["VK_GOOGLE_display_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pDisplayTimingProperties", 16, Ty::Struct(StructId::RefreshCycleDurationGOOGLE), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetRenderAreaGranularity, name: "vkGetRenderAreaGranularity", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetRenderAreaGranularity, name: "vkGetRenderAreaGranularity", aliases: &[], providers: &[], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("renderPass", 8, Ty::Handle(ObjectType::from_raw(18)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pGranularity", 16, Ty::Struct(StructId::Extent2D), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetRenderingAreaGranularity, name: "vkGetRenderingAreaGranularity", aliases: &["vkGetRenderingAreaGranularityKHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetRenderingAreaGranularity, name: "vkGetRenderingAreaGranularity", aliases: &["vkGetRenderingAreaGranularityKHR"], providers: &["VK_KHR_maintenance5", "VK_VERSION_1_4"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pRenderingAreaInfo", 8, Ty::Struct(StructId::RenderingAreaInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pGranularity", 16, Ty::Struct(StructId::Extent2D), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetSamplerOpaqueCaptureDescriptorDataEXT, name: "vkGetSamplerOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetSamplerOpaqueCaptureDescriptorDataEXT, name: "vkGetSamplerOpaqueCaptureDescriptorDataEXT", aliases: &[], providers: &["VK_EXT_descriptor_buffer"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::SamplerCaptureDescriptorDataInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetSemaphoreCounterValue, name: "vkGetSemaphoreCounterValue", aliases: &["vkGetSemaphoreCounterValueKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetSemaphoreCounterValue, name: "vkGetSemaphoreCounterValue", aliases: &["vkGetSemaphoreCounterValueKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("semaphore", 8, Ty::Handle(ObjectType::from_raw(5)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pValue", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetSemaphoreFdKHR, name: "vkGetSemaphoreFdKHR", aliases: &[], providers: &["VK_KHR_external_semaphore_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetSemaphoreFdKHR, name: "vkGetSemaphoreFdKHR", aliases: &[], providers: &["VK_KHR_external_semaphore_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pGetFdInfo", 8, Ty::Struct(StructId::SemaphoreGetFdInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFd", 16, Ty::I32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetShaderBinaryDataEXT, name: "vkGetShaderBinaryDataEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetShaderBinaryDataEXT, name: "vkGetShaderBinaryDataEXT", aliases: &[], providers: &["VK_EXT_shader_object"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("shader", 8, Ty::Handle(ObjectType::from_raw(1000482000)), Shape::Inline, Live::Always, false, false),], outputs: &[
-  f("pDataSize", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetShaderInfoAMD, name: "vkGetShaderInfoAMD", aliases: &[], providers: &["VK_AMD_shader_info"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
+  f("pDataSize", 16, Ty::Size, Shape::Pointer(Len::One), Live::Always, false, false),] },
+CommandDef { command: Command::GetShaderInfoAMD, name: "vkGetShaderInfoAMD", aliases: &[], providers: &["VK_AMD_shader_info"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 64, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pipeline", 8, Ty::Handle(ObjectType::from_raw(19)), Shape::Inline, Live::Always, false, false),
   f("shaderStage", 16, Ty::Flags(EnumId::ShaderStageFlagBits), Shape::Inline, Live::Always, false, false),
   f("infoType", 24, Ty::Enum(EnumId::ShaderInfoTypeAMD), Shape::Inline, Live::Always, false, false),], outputs: &[
-  f("pInfoSize", 32, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetShaderModuleCreateInfoIdentifierEXT, name: "vkGetShaderModuleCreateInfoIdentifierEXT", aliases: &[], providers: &["VK_EXT_shader_module_identifier"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+  f("pInfoSize", 32, Ty::Size, Shape::Pointer(Len::One), Live::Always, false, false),] },
+CommandDef { command: Command::GetShaderModuleCreateInfoIdentifierEXT, name: "vkGetShaderModuleCreateInfoIdentifierEXT", aliases: &[], providers: &["VK_EXT_shader_module_identifier"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pCreateInfo", 8, Ty::Struct(StructId::ShaderModuleCreateInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pIdentifier", 16, Ty::Struct(StructId::ShaderModuleIdentifierEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetShaderModuleIdentifierEXT, name: "vkGetShaderModuleIdentifierEXT", aliases: &[], providers: &["VK_EXT_shader_module_identifier"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetShaderModuleIdentifierEXT, name: "vkGetShaderModuleIdentifierEXT", aliases: &[], providers: &["VK_EXT_shader_module_identifier"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 88, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("shaderModule", 8, Ty::Handle(ObjectType::from_raw(15)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pIdentifier", 16, Ty::Struct(StructId::ShaderModuleIdentifierEXT), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetSwapchainCounterEXT, name: "vkGetSwapchainCounterEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::GetSwapchainCounterEXT, name: "vkGetSwapchainCounterEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("counter", 16, Ty::Flags(EnumId::SurfaceCounterFlagBitsEXT), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pCounterValue", 24, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetSwapchainImagesKHR, name: "vkGetSwapchainImagesKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetSwapchainImagesKHR, name: "vkGetSwapchainImagesKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSwapchainImageCount", 16, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSwapchainImages", 24, Ty::Handle(ObjectType::from_raw(10)), Shape::Pointer(Len::Behind(16, 0)), Live::Always, true, false),] },
-CommandDef { command: Command::GetSwapchainStatusKHR, name: "vkGetSwapchainStatusKHR", aliases: &[], providers: &["VK_KHR_shared_presentable_image"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::GetSwapchainStatusKHR, name: "vkGetSwapchainStatusKHR", aliases: &[], providers: &["VK_KHR_shared_presentable_image"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetSwapchainTimeDomainPropertiesEXT, name: "vkGetSwapchainTimeDomainPropertiesEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetSwapchainTimeDomainPropertiesEXT, name: "vkGetSwapchainTimeDomainPropertiesEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSwapchainTimeDomainProperties", 16, Ty::Struct(StructId::SwapchainTimeDomainPropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pTimeDomainsCounter", 24, Ty::U64, Shape::Pointer(Len::One), Live::Always, true, false),] },
-CommandDef { command: Command::GetSwapchainTimingPropertiesEXT, name: "vkGetSwapchainTimingPropertiesEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetSwapchainTimingPropertiesEXT, name: "vkGetSwapchainTimingPropertiesEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pSwapchainTimingProperties", 16, Ty::Struct(StructId::SwapchainTimingPropertiesEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("pSwapchainTimingPropertiesCounter", 24, Ty::U64, Shape::Pointer(Len::One), Live::Always, true, false),] },
-CommandDef { command: Command::GetTensorMemoryRequirementsARM, name: "vkGetTensorMemoryRequirementsARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
+CommandDef { command: Command::GetTensorMemoryRequirementsARM, name: "vkGetTensorMemoryRequirementsARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 102, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::TensorMemoryRequirementsInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pMemoryRequirements", 16, Ty::Struct(StructId::MemoryRequirements2), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::GetTensorOpaqueCaptureDataARM, name: "vkGetTensorOpaqueCaptureDataARM", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::GetTensorOpaqueCaptureDataARM, name: "vkGetTensorOpaqueCaptureDataARM", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("tensorCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pTensors", 16, Ty::Handle(ObjectType::from_raw(1000460000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetTensorOpaqueCaptureDescriptorDataARM, name: "vkGetTensorOpaqueCaptureDescriptorDataARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetTensorOpaqueCaptureDescriptorDataARM, name: "vkGetTensorOpaqueCaptureDescriptorDataARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::TensorCaptureDescriptorDataInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetTensorViewOpaqueCaptureDescriptorDataARM, name: "vkGetTensorViewOpaqueCaptureDescriptorDataARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::GetTensorViewOpaqueCaptureDescriptorDataARM, name: "vkGetTensorViewOpaqueCaptureDescriptorDataARM", aliases: &[], providers: &["VK_ARM_tensors"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::TensorViewCaptureDescriptorDataInfoARM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::GetValidationCacheDataEXT, name: "vkGetValidationCacheDataEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::GetValidationCacheDataEXT, name: "vkGetValidationCacheDataEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 91, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("validationCache", 8, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Inline, Live::Always, false, false),], outputs: &[
-  f("pDataSize", 16, Ty::U64, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::ImportFenceFdKHR, name: "vkImportFenceFdKHR", aliases: &[], providers: &["VK_KHR_external_fence_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+  f("pDataSize", 16, Ty::Size, Shape::Pointer(Len::One), Live::Always, false, false),] },
+CommandDef { command: Command::ImportFenceFdKHR, name: "vkImportFenceFdKHR", aliases: &[], providers: &["VK_KHR_external_fence_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pImportFenceFdInfo", 8, Ty::Struct(StructId::ImportFenceFdInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::ImportSemaphoreFdKHR, name: "vkImportSemaphoreFdKHR", aliases: &[], providers: &["VK_KHR_external_semaphore_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::ImportSemaphoreFdKHR, name: "vkImportSemaphoreFdKHR", aliases: &[], providers: &["VK_KHR_external_semaphore_fd"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pImportSemaphoreFdInfo", 8, Ty::Struct(StructId::ImportSemaphoreFdInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::InvalidateMappedMemoryRanges, name: "vkInvalidateMappedMemoryRanges", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::InvalidateMappedMemoryRanges, name: "vkInvalidateMappedMemoryRanges", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memoryRangeCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pMemoryRanges", 16, Ty::Struct(StructId::MappedMemoryRange), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::MapMemory, name: "vkMapMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 79, inputs: &[
+CommandDef { command: Command::MapMemory, name: "vkMapMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 82, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memory", 8, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("offset", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("size", 24, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("flags", 32, Ty::Flags(EnumId::MemoryMapFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::MapMemory2, name: "vkMapMemory2", aliases: &["vkMapMemory2KHR"], providers: &["VK_KHR_map_memory2", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::MapMemory2, name: "vkMapMemory2", aliases: &["vkMapMemory2KHR"], providers: &["VK_KHR_map_memory2", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pMemoryMapInfo", 8, Ty::Struct(StructId::MemoryMapInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::MergePipelineCaches, name: "vkMergePipelineCaches", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::MergePipelineCaches, name: "vkMergePipelineCaches", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("dstCache", 8, Ty::Handle(ObjectType::from_raw(16)), Shape::Inline, Live::Always, false, false),
   f("srcCacheCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pSrcCaches", 24, Ty::Handle(ObjectType::from_raw(16)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::MergeValidationCachesEXT, name: "vkMergeValidationCachesEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::MergeValidationCachesEXT, name: "vkMergeValidationCachesEXT", aliases: &[], providers: &["VK_EXT_validation_cache"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("dstCache", 8, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Inline, Live::Always, false, false),
   f("srcCacheCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pSrcCaches", 24, Ty::Handle(ObjectType::from_raw(1000160000)), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueueBeginDebugUtilsLabelEXT, name: "vkQueueBeginDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::QueueBeginDebugUtilsLabelEXT, name: "vkQueueBeginDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("pLabelInfo", 8, Ty::Struct(StructId::DebugUtilsLabelEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueueBindSparse, name: "vkQueueBindSparse", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::QueueBindSparse, name: "vkQueueBindSparse", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("bindInfoCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pBindInfo", 16, Ty::Struct(StructId::BindSparseInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("fence", 24, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
 CommandDef { command: Command::QueueEndDebugUtilsLabelEXT, name: "vkQueueEndDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueueInsertDebugUtilsLabelEXT, name: "vkQueueInsertDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::QueueInsertDebugUtilsLabelEXT, name: "vkQueueInsertDebugUtilsLabelEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 93, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("pLabelInfo", 8, Ty::Struct(StructId::DebugUtilsLabelEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueuePresentKHR, name: "vkQueuePresentKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::QueuePresentKHR, name: "vkQueuePresentKHR", aliases: &[], providers: &["VK_KHR_swapchain"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("pPresentInfo", 8, Ty::Struct(StructId::PresentInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueueSetPerfHintQCOM, name: "vkQueueSetPerfHintQCOM", aliases: &[], providers: &["VK_QCOM_queue_perf_hint"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::QueueSetPerfHintQCOM, name: "vkQueueSetPerfHintQCOM", aliases: &[], providers: &["VK_QCOM_queue_perf_hint"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("pPerfHintInfo", 8, Ty::Struct(StructId::PerfHintInfoQCOM), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::QueueSubmit, name: "vkQueueSubmit", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::QueueSubmit, name: "vkQueueSubmit", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("submitCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pSubmits", 16, Ty::Struct(StructId::SubmitInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("fence", 24, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::QueueSubmit2, name: "vkQueueSubmit2", aliases: &["vkQueueSubmit2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::QueueSubmit2, name: "vkQueueSubmit2", aliases: &["vkQueueSubmit2KHR"], providers: &["VK_KHR_synchronization2", "VK_VERSION_1_3"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),
   f("submitCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pSubmits", 16, Ty::Struct(StructId::SubmitInfo2), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("fence", 24, Ty::Handle(ObjectType::from_raw(7)), Shape::Inline, Live::Always, true, false),], outputs: &[] },
 CommandDef { command: Command::QueueWaitIdle, name: "vkQueueWaitIdle", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 1, inputs: &[
   f("queue", 0, Ty::Handle(ObjectType::from_raw(4)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::RegisterCustomBorderColorEXT, name: "vkRegisterCustomBorderColorEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 62, inputs: &[
+CommandDef { command: Command::RegisterCustomBorderColorEXT, name: "vkRegisterCustomBorderColorEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 99, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pBorderColor", 8, Ty::Struct(StructId::SamplerCustomBorderColorCreateInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),
   f("requestIndex", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[
   f("pIndex", 24, Ty::U32, Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::RegisterDeviceEventEXT, name: "vkRegisterDeviceEventEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::RegisterDeviceEventEXT, name: "vkRegisterDeviceEventEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 105, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pDeviceEventInfo", 8, Ty::Struct(StructId::DeviceEventInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFence", 24, Ty::Handle(ObjectType::from_raw(7)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::RegisterDisplayEventEXT, name: "vkRegisterDisplayEventEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 82, inputs: &[
+CommandDef { command: Command::RegisterDisplayEventEXT, name: "vkRegisterDisplayEventEXT", aliases: &[], providers: &["VK_EXT_display_control"], level: Level::Device, class: Class::Create, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 92, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),
   f("pDisplayEventInfo", 16, Ty::Struct(StructId::DisplayEventInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[
   f("pFence", 32, Ty::Handle(ObjectType::from_raw(7)), Shape::Pointer(Len::One), Live::Always, false, false),] },
-CommandDef { command: Command::ReleaseCapturedPipelineDataKHR, name: "vkReleaseCapturedPipelineDataKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::ReleaseCapturedPipelineDataKHR, name: "vkReleaseCapturedPipelineDataKHR", aliases: &[], providers: &["VK_KHR_pipeline_binary"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 103, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pInfo", 8, Ty::Struct(StructId::ReleaseCapturedPipelineDataInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::ReleaseDisplayEXT, name: "vkReleaseDisplayEXT", aliases: &[], providers: &["VK_EXT_direct_mode_display"], level: Level::Instance, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::ReleaseDisplayEXT, name: "vkReleaseDisplayEXT", aliases: &[], providers: &["VK_EXT_direct_mode_display"], level: Level::Instance, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("physicalDevice", 0, Ty::Handle(ObjectType::from_raw(2)), Shape::Inline, Live::Always, false, false),
   f("display", 8, Ty::Handle(ObjectType::from_raw(1000002000)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::ReleaseProfilingLockKHR, name: "vkReleaseProfilingLockKHR", aliases: &[], providers: &["VK_KHR_performance_query"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 0, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::ReleaseSwapchainImagesKHR, name: "vkReleaseSwapchainImagesKHR", aliases: &["vkReleaseSwapchainImagesEXT"], providers: &["VK_EXT_swapchain_maintenance1", "VK_KHR_swapchain_maintenance1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::ReleaseSwapchainImagesKHR, name: "vkReleaseSwapchainImagesKHR", aliases: &["vkReleaseSwapchainImagesEXT"], providers: &["VK_EXT_swapchain_maintenance1", "VK_KHR_swapchain_maintenance1"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pReleaseInfo", 8, Ty::Struct(StructId::ReleaseSwapchainImagesInfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::ResetCommandBuffer, name: "vkResetCommandBuffer", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 6, inputs: &[
   f("commandBuffer", 0, Ty::Handle(ObjectType::from_raw(6)), Shape::Inline, Live::Always, false, false),
   f("flags", 8, Ty::Flags(EnumId::CommandBufferResetFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::ResetCommandPool, name: "vkResetCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 52, inputs: &[
+CommandDef { command: Command::ResetCommandPool, name: "vkResetCommandPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 57, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("commandPool", 8, Ty::Handle(ObjectType::from_raw(25)), Shape::Inline, Live::Always, false, false),
   f("flags", 16, Ty::Flags(EnumId::CommandPoolResetFlagBits), Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::ResetDescriptorPool, name: "vkResetDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 52, inputs: &[
+CommandDef { command: Command::ResetDescriptorPool, name: "vkResetDescriptorPool", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 57, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorPool", 8, Ty::Handle(ObjectType::from_raw(22)), Shape::Inline, Live::Always, false, false),
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::ResetEvent, name: "vkResetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::ResetEvent, name: "vkResetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::ResetFences, name: "vkResetFences", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::ResetFences, name: "vkResetFences", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("fenceCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pFences", 16, Ty::Handle(ObjectType::from_raw(7)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::ResetQueryPool, name: "vkResetQueryPool", aliases: &["vkResetQueryPoolEXT"], providers: &["VK_EXT_host_query_reset", "VK_VERSION_1_2"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
+CommandDef { command: Command::ResetQueryPool, name: "vkResetQueryPool", aliases: &["vkResetQueryPoolEXT"], providers: &["VK_EXT_host_query_reset", "VK_VERSION_1_2"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 58, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("queryPool", 8, Ty::Handle(ObjectType::from_raw(12)), Shape::Inline, Live::Always, false, false),
   f("firstQuery", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("queryCount", 24, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetDebugUtilsObjectNameEXT, name: "vkSetDebugUtilsObjectNameEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::SetDebugUtilsObjectNameEXT, name: "vkSetDebugUtilsObjectNameEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pNameInfo", 8, Ty::Struct(StructId::DebugUtilsObjectNameInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetDebugUtilsObjectTagEXT, name: "vkSetDebugUtilsObjectTagEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::SetDebugUtilsObjectTagEXT, name: "vkSetDebugUtilsObjectTagEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pTagInfo", 8, Ty::Struct(StructId::DebugUtilsObjectTagInfoEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetDeviceMemoryPriorityEXT, name: "vkSetDeviceMemoryPriorityEXT", aliases: &[], providers: &["VK_EXT_pageable_device_local_memory"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 50, inputs: &[
+CommandDef { command: Command::SetDeviceMemoryPriorityEXT, name: "vkSetDeviceMemoryPriorityEXT", aliases: &[], providers: &["VK_EXT_pageable_device_local_memory"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 55, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memory", 8, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),
   f("priority", 16, Ty::F32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetEvent, name: "vkSetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::SetEvent, name: "vkSetEvent", aliases: &[], providers: &[], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 54, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("event", 8, Ty::Handle(ObjectType::from_raw(11)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetHdrMetadataEXT, name: "vkSetHdrMetadataEXT", aliases: &[], providers: &["VK_EXT_hdr_metadata"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 41, inputs: &[
+CommandDef { command: Command::SetHdrMetadataEXT, name: "vkSetHdrMetadataEXT", aliases: &[], providers: &["VK_EXT_hdr_metadata"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchainCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pSwapchains", 16, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("pMetadata", 24, Ty::Struct(StructId::HdrMetadataEXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetLocalDimmingAMD, name: "vkSetLocalDimmingAMD", aliases: &[], providers: &["VK_AMD_display_native_hdr"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::SetLocalDimmingAMD, name: "vkSetLocalDimmingAMD", aliases: &[], providers: &["VK_AMD_display_native_hdr"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapChain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("localDimmingEnable", 16, Ty::Bool, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetPrivateData, name: "vkSetPrivateData", aliases: &["vkSetPrivateDataEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
+CommandDef { command: Command::SetPrivateData, name: "vkSetPrivateData", aliases: &["vkSetPrivateDataEXT"], providers: &["VK_EXT_private_data", "VK_VERSION_1_3"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 34, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("objectType", 8, Ty::Enum(EnumId::ObjectType), Shape::Inline, Live::Always, false, false),
   f("objectHandle", 16, Ty::AnyHandle(8), Shape::Inline, Live::Always, false, false),
   f("privateDataSlot", 24, Ty::Handle(ObjectType::from_raw(1000295000)), Shape::Inline, Live::Always, false, false),
   f("data", 32, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SetSwapchainPresentTimingQueueSizeEXT, name: "vkSetSwapchainPresentTimingQueueSizeEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 52, inputs: &[
+CommandDef { command: Command::SetSwapchainPresentTimingQueueSizeEXT, name: "vkSetSwapchainPresentTimingQueueSizeEXT", aliases: &[], providers: &["VK_EXT_present_timing"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 57, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("size", 16, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SignalSemaphore, name: "vkSignalSemaphore", aliases: &["vkSignalSemaphoreKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::SignalSemaphore, name: "vkSignalSemaphore", aliases: &["vkSignalSemaphoreKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Early, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pSignalInfo", 8, Ty::Struct(StructId::SemaphoreSignalInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::SubmitDebugUtilsMessageEXT, name: "vkSubmitDebugUtilsMessageEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 19, inputs: &[
+CommandDef { command: Command::SubmitDebugUtilsMessageEXT, name: "vkSubmitDebugUtilsMessageEXT", aliases: &[], providers: &["VK_EXT_debug_utils"], level: Level::Instance, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 21, inputs: &[
   f("instance", 0, Ty::Handle(ObjectType::from_raw(1)), Shape::Inline, Live::Always, false, false),
   f("messageSeverity", 8, Ty::Flags(EnumId::DebugUtilsMessageSeverityFlagBitsEXT), Shape::Inline, Live::Always, false, false),
   f("messageTypes", 16, Ty::Flags(EnumId::DebugUtilsMessageTypeFlagBitsEXT), Shape::Inline, Live::Always, false, false),
   f("pCallbackData", 24, Ty::Struct(StructId::DebugUtilsMessengerCallbackDataEXT), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::TransitionImageLayout, name: "vkTransitionImageLayout", aliases: &["vkTransitionImageLayoutEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 28, inputs: &[
+CommandDef { command: Command::TransitionImageLayout, name: "vkTransitionImageLayout", aliases: &["vkTransitionImageLayoutEXT"], providers: &["VK_EXT_host_image_copy", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("transitionCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pTransitions", 16, Ty::Struct(StructId::HostImageLayoutTransitionInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::TrimCommandPool, name: "vkTrimCommandPool", aliases: &["vkTrimCommandPoolKHR"], providers: &["VK_KHR_maintenance1", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 51, inputs: &[
+CommandDef { command: Command::TrimCommandPool, name: "vkTrimCommandPool", aliases: &["vkTrimCommandPoolKHR"], providers: &["VK_KHR_maintenance1", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 56, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("commandPool", 8, Ty::Handle(ObjectType::from_raw(25)), Shape::Inline, Live::Always, false, false),
   f("flags", 16, Ty::U32, Shape::Inline, Live::Always, true, false),], outputs: &[] },
-CommandDef { command: Command::UnmapMemory, name: "vkUnmapMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 47, inputs: &[
+CommandDef { command: Command::UnmapMemory, name: "vkUnmapMemory", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 53, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("memory", 8, Ty::Handle(ObjectType::from_raw(8)), Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::UnmapMemory2, name: "vkUnmapMemory2", aliases: &["vkUnmapMemory2KHR"], providers: &["VK_KHR_map_memory2", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 48, inputs: &[
+CommandDef { command: Command::UnmapMemory2, name: "vkUnmapMemory2", aliases: &["vkUnmapMemory2KHR"], providers: &["VK_KHR_map_memory2", "VK_VERSION_1_4"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 94, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pMemoryUnmapInfo", 8, Ty::Struct(StructId::MemoryUnmapInfo), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
 CommandDef { command: Command::UnregisterCustomBorderColorEXT, name: "vkUnregisterCustomBorderColorEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 5, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("index", 8, Ty::U32, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::UpdateDescriptorSetWithTemplate, name: "vkUpdateDescriptorSetWithTemplate", aliases: &["vkUpdateDescriptorSetWithTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 76, inputs: &[
+CommandDef { command: Command::UpdateDescriptorSetWithTemplate, name: "vkUpdateDescriptorSetWithTemplate", aliases: &["vkUpdateDescriptorSetWithTemplateKHR"], providers: &["VK_KHR_descriptor_update_template", "VK_VERSION_1_1"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 87, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorSet", 8, Ty::Handle(ObjectType::from_raw(23)), Shape::Inline, Live::Always, false, false),
   f("descriptorUpdateTemplate", 16, Ty::Handle(ObjectType::from_raw(1000085000)), Shape::Inline, Live::Always, false, false),
   f("pData", 24, Ty::Struct(StructId::WriteDescriptorSet), Shape::Template(16), Live::Always, false, true),], outputs: &[] },
-CommandDef { command: Command::UpdateDescriptorSets, name: "vkUpdateDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 37, inputs: &[
+CommandDef { command: Command::UpdateDescriptorSets, name: "vkUpdateDescriptorSets", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 45, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("descriptorWriteCount", 8, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pDescriptorWrites", 16, Ty::Struct(StructId::WriteDescriptorSet), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("descriptorCopyCount", 24, Ty::U32, Shape::Inline, Live::Always, true, false),
   f("pDescriptorCopies", 32, Ty::Struct(StructId::CopyDescriptorSet), Shape::Pointer(Len::Count(24)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::UpdateIndirectExecutionSetPipelineEXT, name: "vkUpdateIndirectExecutionSetPipelineEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 61, inputs: &[
+CommandDef { command: Command::UpdateIndirectExecutionSetPipelineEXT, name: "vkUpdateIndirectExecutionSetPipelineEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("indirectExecutionSet", 8, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Inline, Live::Always, false, false),
   f("executionSetWriteCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pExecutionSetWrites", 24, Ty::Struct(StructId::WriteIndirectExecutionSetPipelineEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::UpdateIndirectExecutionSetShaderEXT, name: "vkUpdateIndirectExecutionSetShaderEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 61, inputs: &[
+CommandDef { command: Command::UpdateIndirectExecutionSetShaderEXT, name: "vkUpdateIndirectExecutionSetShaderEXT", aliases: &[], providers: &["VK_EXT_device_generated_commands"], level: Level::Device, class: Class::Action, returns: Returns::Nothing, hot: false, outputs_survive_errors: false, signature: 69, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("indirectExecutionSet", 8, Ty::Handle(ObjectType::from_raw(1000572001)), Shape::Inline, Live::Always, false, false),
   f("executionSetWriteCount", 16, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pExecutionSetWrites", 24, Ty::Struct(StructId::WriteIndirectExecutionSetShaderEXT), Shape::Pointer(Len::Count(16)), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WaitForFences, name: "vkWaitForFences", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 38, inputs: &[
+CommandDef { command: Command::WaitForFences, name: "vkWaitForFences", aliases: &[], providers: &[], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 43, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("fenceCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pFences", 16, Ty::Handle(ObjectType::from_raw(7)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("waitAll", 24, Ty::Bool, Shape::Inline, Live::Always, false, false),
   f("timeout", 32, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WaitForPresent2KHR, name: "vkWaitForPresent2KHR", aliases: &[], providers: &["VK_KHR_present_wait2"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::WaitForPresent2KHR, name: "vkWaitForPresent2KHR", aliases: &[], providers: &["VK_KHR_present_wait2"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 89, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("pPresentWait2Info", 16, Ty::Struct(StructId::PresentWait2InfoKHR), Shape::Pointer(Len::One), Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WaitForPresentKHR, name: "vkWaitForPresentKHR", aliases: &[], providers: &["VK_KHR_present_wait"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 77, inputs: &[
+CommandDef { command: Command::WaitForPresentKHR, name: "vkWaitForPresentKHR", aliases: &[], providers: &["VK_KHR_present_wait"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 80, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("swapchain", 8, Ty::Handle(ObjectType::from_raw(1000001000)), Shape::Inline, Live::Always, false, false),
   f("presentId", 16, Ty::U64, Shape::Inline, Live::Always, false, false),
   f("timeout", 24, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WaitSemaphores, name: "vkWaitSemaphores", aliases: &["vkWaitSemaphoresKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 70, inputs: &[
+CommandDef { command: Command::WaitSemaphores, name: "vkWaitSemaphores", aliases: &["vkWaitSemaphoresKHR"], providers: &["VK_KHR_timeline_semaphore", "VK_VERSION_1_2"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 100, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("pWaitInfo", 8, Ty::Struct(StructId::SemaphoreWaitInfo), Shape::Pointer(Len::One), Live::Always, false, false),
   f("timeout", 16, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WriteAccelerationStructuresPropertiesKHR, name: "vkWriteAccelerationStructuresPropertiesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 40, inputs: &[
+CommandDef { command: Command::WriteAccelerationStructuresPropertiesKHR, name: "vkWriteAccelerationStructuresPropertiesKHR", aliases: &[], providers: &["VK_KHR_acceleration_structure"], level: Level::Device, class: Class::Action, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 46, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("accelerationStructureCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pAccelerationStructures", 16, Ty::Handle(ObjectType::from_raw(1000150000)), Shape::Pointer(Len::Count(8)), Live::Always, false, false),
   f("queryType", 24, Ty::Enum(EnumId::QueryType), Shape::Inline, Live::Always, false, false),
-  f("dataSize", 32, Ty::U64, Shape::Inline, Live::Always, false, false),
-  f("stride", 48, Ty::U64, Shape::Inline, Live::Always, false, false),], outputs: &[] },
-CommandDef { command: Command::WriteResourceDescriptorsEXT, name: "vkWriteResourceDescriptorsEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+  f("dataSize", 32, Ty::Size, Shape::Inline, Live::Always, false, false),
+  f("stride", 48, Ty::Size, Shape::Inline, Live::Always, false, false),], outputs: &[] },
+CommandDef { command: Command::WriteResourceDescriptorsEXT, name: "vkWriteResourceDescriptorsEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("resourceCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pResources", 16, Ty::Struct(StructId::ResourceDescriptorInfoEXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[
   f("pDescriptors", 24, Ty::Struct(StructId::HostAddressRangeEXT), Shape::Pointer(Len::Count(8)), Live::Always, false, false),] },
-CommandDef { command: Command::WriteSamplerDescriptorsEXT, name: "vkWriteSamplerDescriptorsEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 42, inputs: &[
+CommandDef { command: Command::WriteSamplerDescriptorsEXT, name: "vkWriteSamplerDescriptorsEXT", aliases: &[], providers: &["VK_EXT_descriptor_heap"], level: Level::Device, class: Class::Query, returns: Returns::Result, hot: false, outputs_survive_errors: false, signature: 49, inputs: &[
   f("device", 0, Ty::Handle(ObjectType::from_raw(3)), Shape::Inline, Live::Always, false, false),
   f("samplerCount", 8, Ty::U32, Shape::Inline, Live::Always, false, false),
   f("pSamplers", 16, Ty::Struct(StructId::SamplerCreateInfo), Shape::Pointer(Len::Count(8)), Live::Always, false, false),], outputs: &[

@@ -52,6 +52,11 @@ mod prelude {
     pub use crate::dispatch::{Args, Function, Slot};
     pub use crate::schema::*;
 
+    /// A size or an offset that depends on the size of pointers.
+    pub const fn a(wide: usize, narrow: usize) -> u16 {
+        crate::typed::abi(wide, narrow) as u16
+    }
+
     pub const fn f(
         name: &'static str,
         offset: u16,

@@ -1,7 +1,8 @@
 //! Descriptions of Vulkan's commands, structures and enums.
 //!
 //! A command is described like a structure whose members are its arguments, each in a slot of eight bytes. One field
-//! refers to another by that field's offset.
+//! refers to another by that field's offset. Sizes and offsets are those of the machine that is built for, and nothing
+//! in a trace depends on them.
 
 mod facts;
 
@@ -40,6 +41,8 @@ pub enum Ty {
     F32,
     Bool,
     U64,
+    /// `size_t`, which has 64 bits in a trace.
+    Size,
     I64,
     F64,
     Address,
@@ -80,6 +83,7 @@ pub enum Len {
     One,
     Fixed(u16),
     Count(u16),
+    /// A `size_t` or a `VkDeviceSize`.
     Count64(u16),
     /// A size in bytes of an array of words.
     Words(u16),
@@ -190,7 +194,7 @@ pub struct CommandDef {
     /// Has straight-line code beside its tables.
     pub hot: bool,
     pub outputs_survive_errors: bool,
-    pub(crate) signature: u8,
+    pub(crate) signature: u16,
     pub inputs: &'static [Field],
     pub outputs: &'static [Field],
 }
@@ -269,6 +273,13 @@ impl EnumId {
     }
 }
 
+/// Whether handles of this type are pointers. The others have 64 bits on every machine.
+#[inline(always)]
+pub fn is_dispatchable(ty: vk::ObjectType) -> bool {
+    use vk::ObjectType as Type;
+    matches!(ty, Type::INSTANCE | Type::PHYSICAL_DEVICE | Type::DEVICE | Type::QUEUE | Type::COMMAND_BUFFER)
+}
+
 impl Ty {
     /// Bytes of one element in C.
     #[inline]
@@ -278,7 +289,9 @@ impl Ty {
             Self::U16 => 2,
             Self::U32 | Self::I32 | Self::F32 | Self::Bool | Self::Enum(_) | Self::Flags(_) => 4,
             Self::U64 | Self::I64 | Self::F64 | Self::Address | Self::Flags64(_) => 8,
-            Self::Handle(_) | Self::AnyHandle(_) | Self::String => 8,
+            Self::Handle(ty) if is_dispatchable(ty) => size_of::<usize>(),
+            Self::Handle(_) | Self::AnyHandle(_) => 8,
+            Self::Size | Self::String => size_of::<usize>(),
             Self::ClearValue => 16,
             Self::Struct(id) => id.def().size.into(),
         }
@@ -289,6 +302,7 @@ impl Ty {
     pub fn stored_size(self) -> Option<usize> {
         match self {
             Self::Handle(_) | Self::AnyHandle(_) => Some(4),
+            Self::Size => Some(8),
             Self::String | Self::Struct(_) => None,
             _ => Some(self.size()),
         }

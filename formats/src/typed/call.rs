@@ -7,6 +7,7 @@ use super::source::{Decoded, InMemory, Native, Source, member};
 use super::{Call, walk};
 use crate::codec::arena::Arena;
 use crate::codec::native::NativeCall;
+use crate::codec::raw;
 use crate::codec::value::Kind;
 use crate::dispatch::Args;
 use crate::schema::Ty;
@@ -123,13 +124,14 @@ impl<'a> Call<Decoded<'a>> {
     /// The type and the handle of the object, if the command creates exactly one.
     pub fn created(self) -> Option<(ash::vk::ObjectType, u64)> {
         // SAFETY: the output is null or has room for one handle.
-        self.only_output().map(|(ty, place)| (ty, unsafe { super::Place::bits(place, size_of::<u64>()) }))
+        self.only_output().map(|(ty, place)| (ty, unsafe { super::Place::bits(place, Ty::Handle(ty).size()) }))
     }
 
     /// Gives the handle that [`Call::created`] reads.
     pub fn set_created(self, handle: u64) {
-        // SAFETY: the output is null or has room for one handle.
-        self.only_output().inspect(|(_, place)| unsafe { place.store(handle) });
+        let output = self.only_output().filter(|(_, place)| !place.as_ptr().is_null());
+        // SAFETY: the output has room for one handle.
+        output.inspect(|(ty, place)| unsafe { raw::write_handle(*ty, place.as_ptr(), handle) });
     }
 
     /// A copy with inputs of its own, which shares the outputs. `arena` must not be reset while it is in use.

@@ -52,10 +52,11 @@ impl Issuer for &mut Recorder {
         // SAFETY: the arguments are the command's, so each output has room for as many handles as its count says.
         unsafe {
             for field in def.outputs.iter().filter(|_| def.class == Class::Create) {
-                let (Ty::Handle(_), Shape::Pointer(len)) = (field.ty, field.shape) else { continue };
+                let (Ty::Handle(ty), Shape::Pointer(len)) = (field.ty, field.shape) else { continue };
                 for index in 0..raw::count(len, base).unwrap_or(0) {
                     self.last_id += 1;
-                    raw::read::<*mut u64>(base, field.offset).add(index).write(self.last_id.into());
+                    let place = raw::read::<*mut u8>(base, field.offset).add(index * field.ty.size());
+                    raw::write_handle(ty, place, self.last_id.into());
                 }
             }
             encode::call(command, &args, 0, &mut HandlesAreIds, &mut words)?;

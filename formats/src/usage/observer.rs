@@ -157,7 +157,7 @@ impl Members {
                 }),
                 (Ty::Flags(_) | Ty::Flags64(_), _) => value.iter().for_each(|flags| seen.peak |= flags.u64()),
                 (Ty::Bool | Ty::Handle(_), _) => seen.peak |= u64::from(value.iter().any(Value::bool)),
-                (Ty::U16 | Ty::U32 | Ty::U64, Shape::Inline) => seen.peak = seen.peak.max(value.u64()),
+                (Ty::U16 | Ty::U32 | Ty::U64 | Ty::Size, Shape::Inline) => seen.peak = seen.peak.max(value.u64()),
                 (Ty::F32, Shape::Inline) => seen.peak = seen.peak.max(value.f32().abs().to_bits().into()),
                 _ => {}
             }

@@ -7,17 +7,18 @@ use vkreplay_formats::pages;
 
 use super::state::{Backing, Shadow};
 use crate::memory::compare::{Grain, differences, merge, replace};
+use crate::memory::mapping::Reach;
 use crate::memory::method::Method;
 use crate::memory::spans::{Span, Spans, cut, pages_around};
 
 impl Shadow {
-    /// Gives the address to copy `span` from; `None` if the program cannot reach it any more.
-    pub fn begin_pull(&mut self, span: &Span) -> Option<usize> {
-        self.mapped.covers(span).then_some(())?;
+    /// Gives the bytes to copy `span` from; `None` if the program cannot reach it any more.
+    pub fn begin_pull(&mut self, span: &Span) -> Option<Reach> {
+        let reach = self.mapped.covers(span).then(|| self.driver.reach())??;
         self.results.stale.remove(span);
         (self.results.reading, self.overtaken) = (span.clone().into(), Spans::default());
         self.driver.invalidate(span);
-        Some(self.driver.start + span.start)
+        Some(reach)
     }
 
     /// `copy` has the driver's bytes, from the multiple of 8 at or before `span`. A byte that the program has changed
@@ -56,11 +57,14 @@ impl Shadow {
         Ok(was_overwritten)
     }
 
-    /// Asks the kernel about imported pages. The layer has no other way to them than the program's, so what it finds
+    /// Asks the kernel about imported or private pages. The layer has no other way to them than the program's, so what it finds
     /// after a pull may be its own writes. False if the kernel cannot tell.
     pub fn poll_import(&mut self, span: &Span, method: Method, are_programs: bool) -> bool {
         let (Some(contents), Method::Protect(_, pagemap)) = (&mut self.contents, method) else { return false };
-        let Backing::Imported { is_watched: true, .. } = contents.backing else { return false };
+        let (Backing::Imported { is_watched: true, .. } | Backing::Private { is_watched: true, .. }) = contents.backing
+        else {
+            return false;
+        };
         pagemap.take_unprotected(contents.addresses(&pages_around(span)), |addresses| {
             let pages = contents.offsets(&addresses);
             if are_programs { contents.report(pages, false) } else { contents.doubt(pages) }

@@ -146,6 +146,7 @@ impl Shadow {
         /// Quicker than a copy by the device.
         const MOST_UNCACHED: usize = 64 << 10;
         let span = offset..offset + bytes.len();
+        let Some(_mapped) = self.driver.try_reach() else { return false };
         if self.driver.is_cached {
             self.driver.read(offset, bytes);
             return true;

@@ -32,8 +32,11 @@ pub enum Use {
 /// Where the program's bytes are.
 pub enum Backing {
     Arena(Slot),
-    /// Where the kernel is not asked.
-    Private(Pages),
+    /// Where the kernel is not asked, or the arena has no room.
+    Private {
+        pages: Pages,
+        is_watched: bool,
+    },
     /// The program's own memory, at this address.
     Imported {
         start: usize,
@@ -107,13 +110,13 @@ impl Contents {
     pub fn new(backing: Backing, size: usize) -> Self {
         let (program, own) = match &backing {
             Backing::Arena(slot) => (slot.view.start, slot.alias),
-            Backing::Private(pages) => (pages.start, pages.start),
+            Backing::Private { pages, .. } => (pages.start, pages.start),
             Backing::Imported { start, .. } => (*start, *start),
         };
         let pages = pages_around(&(0..size));
         let [exact, mut protected, mut unverified, written] = <[Spans; 4]>::default();
-        if let Backing::Imported { is_watched, .. } = backing {
-            unverified.add(pages.clone());
+        unverified.extend(matches!(backing, Backing::Imported { .. }).then(|| pages.clone()));
+        if let Backing::Imported { is_watched, .. } | Backing::Private { is_watched, .. } = backing {
             protected.extend(is_watched.then(|| pages.clone()));
         }
         let (digests, reference, reported, resident) = (Digests::new(pages.end), None, Vec::new(), None);

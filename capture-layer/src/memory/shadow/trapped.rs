@@ -16,8 +16,8 @@ impl Shadow {
         let Some(contents) = self.contents.as_mut().filter(|it| matches!(it.backing, Backing::Arena(_))) else {
             return false;
         };
-        // Invalidating may take the driver's descriptors, which the thread that serves faults does not have.
-        if !self.driver.is_coherent() || !faults.trap(addresses) {
+        // Invalidating and mapping may take the driver's descriptors, which the thread that serves faults does not have.
+        if !self.driver.is_coherent() || self.driver.fix().is_none() || !faults.trap(addresses) {
             return false;
         }
         pagemap.take_written(addresses.clone(), |pages| contents.report(contents.offsets(&pages), false));

@@ -23,12 +23,12 @@ impl Tracker {
     /// What the driver is to import in place of the program's `addresses`.
     pub fn stand_in(&mut self, addresses: &Span) -> Result<usize, String> {
         let pages = pages_around(addresses);
-        let (views, shadows) = (self.views_in(&pages), &self.shadows);
+        let (views, shadows) = (self.views_in(&pages), &mut self.shadows);
         // Where the driver has the first page, if it is to share this view's.
         let known = views.iter().filter_map(|(key, part)| {
-            let shadow = shadows.get(key)?;
+            let shadow = shadows.get_mut(key)?;
             let contents = shadow.contents.as_ref()?;
-            let start = (shadow.driver.start + contents.offsets(part).start).wrapping_sub(part.start - pages.start);
+            let start = (shadow.driver.fix()? + contents.offsets(part).start).wrapping_sub(part.start - pages.start);
             Some((start, !matches!(contents.backing, Backing::Imported { .. }) && *part == pages))
         });
         let known: Vec<(usize, bool)> = known.collect();
@@ -51,7 +51,7 @@ impl Tracker {
             // Another mapping of shared memory can be written to unseen.
             let watch = faults.filter(|faults| pages::are_private(pages.clone()) && faults.watch(&pages));
             let is_watched = watch.is_some_and(|faults| faults.protect(&pages));
-            let start = (stand_in + pages.start).wrapping_sub(addresses.start);
+            let start = moved(&pages, addresses.start, stand_in).start;
             // SAFETY: stand-ins stay mapped for good.
             let key = self.add(id, device, unsafe { Mapping::new(start, pages.len(), true, None) }, true).shadow;
             if let Some(shadow) = self.shadows.get_mut(&key) {

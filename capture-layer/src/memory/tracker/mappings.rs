@@ -2,6 +2,7 @@
 
 use super::piece::{Key, Piece};
 use super::state::{SharedTracker, Tracker};
+use crate::memory::address_space::MOST_ARENA_BYTES;
 use crate::memory::arena::Pages;
 use crate::memory::method::Method;
 use crate::memory::shadow::{Backing, Contents, Publish, Use};
@@ -15,6 +16,13 @@ pub struct MapRequest {
     /// Whether it may name the address, now or later.
     pub may_place: bool,
     pub address: Option<usize>,
+}
+
+fn private_pages(size: usize, alignment: usize, method: Method) -> Option<Backing> {
+    let pages = Pages::new(size, alignment)?;
+    let addresses = pages_around(&(pages.start..pages.start + size));
+    let is_watched = method.faults().is_some_and(|faults| faults.watch(&addresses) && faults.protect(&addresses));
+    Some(Backing::Private { pages, is_watched })
 }
 
 impl Tracker {
@@ -31,8 +39,13 @@ impl Tracker {
         let (size, span) = (shadow.driver.size, shadow.span(request.offset, request.size));
         if shadow.contents.is_none() {
             let is_scanned = !matches!(method, Method::Compare);
-            let slot = (is_scanned || request.may_place).then(|| self.arena.allocate(size, request.alignment, method));
-            let private = || Pages::new(size, request.alignment).map(Backing::Private);
+            // Both sides must have room at once, or the program's writes could never be pushed.
+            let Some(_mapped) = shadow.driver.try_reach() else { return Ok(None) };
+            // Only the arena's pages can be placed.
+            let most = if request.may_place { usize::MAX } else { MOST_ARENA_BYTES };
+            let slot =
+                (is_scanned || request.may_place).then(|| self.arena.allocate(size, request.alignment, method, most));
+            let private = || private_pages(size, request.alignment, method);
             shadow.contents = slot.flatten().map(Backing::Arena).or_else(private).map(|it| Contents::new(it, size));
         }
         let Some(contents) = &mut shadow.contents else { return Ok(None) };
@@ -50,7 +63,7 @@ impl Tracker {
                 self.contents(key).into_iter().for_each(|it| it.move_to(address.wrapping_sub(span.start)));
             }
             (_, Some(_)) => return Ok(None),
-            (Backing::Private(_), None) => _ = self.polled.insert(key),
+            (Backing::Private { .. }, None) => _ = self.polled.insert(key),
             _ => {}
         }
         self.views.insert(view.start, (view.end, key));

@@ -6,8 +6,8 @@ use super::piece::Key;
 use super::state::{SharedTracker, Tracker};
 use crate::locks::lock;
 use crate::log::say;
-use crate::memory::compare::copy_uncached;
 use crate::memory::spans::{Span, Spans, cut};
+use crate::memory::vector::copy_uncached;
 
 /// Merging this much is as long as a submission can be held up.
 const SLICE: usize = 128 << 10;
@@ -43,7 +43,8 @@ impl SharedTracker {
         for slice in spans.iter().flat_map(|span| cut(span, SLICE)) {
             let _only_reader = lock(&reader);
             let source = self.lock().shadows.get_mut(&key).and_then(|shadow| shadow.begin_pull(&slice));
-            let Some(source) = source else { continue };
+            let Some(reach) = source else { continue };
+            let source = reach.start + slice.start;
             // SAFETY: the allocation cannot be freed while its reader is held, and the copy has room.
             unsafe { copy_uncached(source as _, copy.as_mut_ptr().cast::<u8>().add(slice.start % 8), slice.len()) };
             let tracker = &mut *self.lock();

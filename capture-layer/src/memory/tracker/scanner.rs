@@ -115,7 +115,7 @@ impl Scanner {
             self.tables.remove(&start);
             return Some(start..start + table_span());
         }
-        let mut directories = self.directories.iter().map(|start| *start..start + directory_span());
+        let mut directories = self.directories.iter().map(|start| *start..start.saturating_add(directory_span()));
         let empty = directories.find(|addresses| self.tables.range(addresses.clone()).next().is_none())?;
         self.directories.remove(&empty.start);
         Some(empty)

@@ -11,7 +11,7 @@ use crate::api::Api;
 use crate::fields::{Field, Len, Shape, Ty};
 use crate::layout;
 
-/// A function type in machine terms, where every pointer and handle is a `u64`.
+/// A function type in machine terms, where pointers, dispatchable handles and `size_t` are `usize`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Signature {
     params: Vec<&'static str>,
@@ -24,6 +24,7 @@ fn machine_type(api: &Api, name: &str) -> &'static str {
         ("float", _) => "f32",
         (_, 2) => "u16",
         (_, 4) => "u32",
+        _ if layout::narrow(api.registry, name).size == 4 => "usize",
         _ => "u64",
     }
 }
@@ -33,7 +34,7 @@ impl Signature {
         let command = &api.registry.commands[name];
         let params = command.params.iter();
         let params =
-            params.map(|p| if p.decoration.contains(['*', '[']) { "u64" } else { machine_type(api, &p.type_name) });
+            params.map(|p| if p.decoration.contains(['*', '[']) { "usize" } else { machine_type(api, &p.type_name) });
         Self { params: params.collect(), returns: machine_type(api, &command.returns) }
     }
 
@@ -58,7 +59,7 @@ pub fn signatures(api: &Api) -> Vec<Signature> {
 
 pub fn thunks(api: &Api) -> Result<String> {
     let mut text = String::from(
-        "use super::prelude::*;\npub unsafe fn call(signature: u8, function: Function, args: &Args) -> u64 { unsafe { match signature {\n",
+        "use super::prelude::*;\npub unsafe fn call(signature: u16, function: Function, args: &Args) -> u64 { unsafe { match signature {\n",
     );
     for (index, signature) in signatures(api).iter().enumerate() {
         let (names, values) =
@@ -97,6 +98,9 @@ fn hot_params(api: &Api, name: &str) -> Result<Vec<Hot>> {
     for field in &api.commands[name][1..] {
         let index = field.offset / 8;
         params.push(match (&field.shape, &field.ty) {
+            (_, Ty::Handle(_)) if machine_type(api, &field.type_name) != "u64" => {
+                bail!("{name}.{} is a dispatchable handle, which a hot command cannot take", field.name)
+            }
             (Shape::Inline, Ty::Handle(ty)) => Hot::Handle(index, *ty),
             (Shape::Inline, Ty::Plain("U64")) => Hot::Long(index),
             (Shape::Inline, ty) if is_word(ty) => Hot::Word(index),
@@ -128,20 +132,22 @@ fn hot_capture(api: &Api, name: &str, signature: &Signature) -> Result<String> {
             Hot::Word(i) => ("1".to_owned(), format!("word(a{i}.into_slot() as u32)")),
             Hot::Long(i) => ("2".to_owned(), format!("long(a{i})")),
             Hot::Handle(i, ty) => ("1".to_owned(), format!("handle(ObjectType::from_raw({ty}), a{i})")),
-            Hot::Array(i, n, Element::Bytes) => (format!("2 + a{n} as usize / 4"), format!("bytes(a{i}, a{n})")),
+            Hot::Array(i, n, Element::Bytes) => (format!("2 + a{n} as usize / 4"), format!("bytes(a{i} as u64, a{n})")),
             Hot::Array(i, n, Element::Words(each)) => {
-                (format!("1 + a{n} as usize * {each}"), format!("words(a{i}, a{n}, {each})"))
+                (format!("1 + a{n} as usize * {each}"), format!("words(a{i} as u64, a{n}, {each})"))
             }
-            Hot::Array(i, n, Element::Longs) => (format!("1 + a{n} as usize * 2"), format!("words(a{i}, a{n}, 2)")),
+            Hot::Array(i, n, Element::Longs) => {
+                (format!("1 + a{n} as usize * 2"), format!("words(a{i} as u64, a{n}, 2)"))
+            }
             Hot::Array(i, n, Element::Handles(ty)) => {
-                (format!("1 + a{n} as usize"), format!("handles(ObjectType::from_raw({ty}), a{i}, a{n})"))
+                (format!("1 + a{n} as usize"), format!("handles(ObjectType::from_raw({ty}), a{i} as u64, a{n})"))
             }
         };
         write!(size, " + {words}")?;
         write!(body, " call.{step};")?;
     }
     Ok(format!(
-        "if let Some(mut call) = HotCall::begin(a0, Command::{}, {size}) {{\n   {body}\n    {};\n    return call.end();\n  }}\n  ",
+        "if let Some(mut call) = HotCall::begin(a0 as u64, Command::{}, {size}) {{\n   {body}\n    {};\n    return call.end();\n  }}\n  ",
         variant(name),
         signature.call("call.enter_driver()"),
     ))
@@ -172,7 +178,7 @@ pub fn entry_points(api: &Api) -> Result<String> {
 pub fn hot_replay(api: &Api) -> Result<String> {
     let mut text = String::from(
         "use super::prelude::*;\n#[inline(always)]\n\
-         pub unsafe fn issue(command: Command, mut call: HotReader<'_, impl Resolver>, function: Function, a0: u64) -> Option<()> { unsafe { match command {\n",
+         pub unsafe fn issue(command: Command, mut call: HotReader<'_, impl Resolver>, function: Function, a0: usize) -> Option<()> { unsafe { match command {\n",
     );
     for name in &api.rules.hot {
         let mut body = String::new();

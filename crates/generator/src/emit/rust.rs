@@ -73,7 +73,7 @@ impl Rust<'_> {
             Ty::AnyHandle(_) => "Handle<0>".to_owned(),
             Ty::Enum(_) => ash.unwrap_or("i32".to_owned()),
             Ty::Flags(_, wide) => ash.unwrap_or(if *wide { "u64" } else { "u32" }.to_owned()),
-            Ty::Plain(_) if field.type_name == "size_t" => "usize".to_owned(),
+            Ty::Plain("Size") => "usize".to_owned(),
             Ty::Plain("ClearValue") => format!("vk::{}", variant(&field.type_name)),
             Ty::Plain("Address") => "u64".to_owned(),
             Ty::Plain("String" | "Char") => "Text".to_owned(),

@@ -8,28 +8,61 @@ use anyhow::Result;
 use super::calls;
 use super::names::{providers, variant};
 use crate::api::Api;
-use crate::fields::{Field, Live, Shape, Ty};
+use crate::fields::{Field, Len, Live, Shape, Ty};
 use crate::layout;
 
-fn field_list<'a>(fields: impl IntoIterator<Item = &'a Field>) -> Result<String> {
-    let mut text = String::from("&[");
-    for field in fields {
+/// The expression for a size or an offset, given its values with 64-bit pointers and on 32-bit x86.
+fn either(wide: usize, narrow: usize) -> String {
+    if wide == narrow { wide.to_string() } else { format!("a({wide}, {narrow})") }
+}
+
+/// The expression for an offset in a structure, or with `None` in a command's slots, which are the same everywhere.
+fn offset_in(api: &Api, structure: Option<&str>, wide: usize) -> String {
+    either(wide, structure.map_or(wide, |name| layout::narrow_offset(api.registry, name, wide)))
+}
+
+fn shape(api: &Api, structure: Option<&str>, siblings: &[Field], shape: Shape) -> String {
+    let at = |offset| offset_in(api, structure, offset);
+    let pointer = |name: &str, count| format!("Pointer(Len::{name}({}))", at(count));
+    match shape {
+        Shape::Inline | Shape::Variant | Shape::Array(_, None) => format!("{shape:?}"),
+        Shape::Array(count, Some(used)) => format!("Array({count}, Some({}))", at(used)),
+        Shape::Pointer(len @ (Len::One | Len::Fixed(_) | Len::Texels)) => format!("Pointer(Len::{len:?})"),
+        Shape::Pointer(Len::Count(count)) => pointer("Count", count),
+        Shape::Pointer(Len::Count64(count)) => pointer("Count64", count),
+        Shape::Pointer(Len::Words(bytes)) => pointer("Words", bytes),
+        Shape::Pointer(Len::SampleMask(samples)) => pointer("SampleMask", samples),
+        Shape::Pointer(Len::Behind(pointer, count)) => {
+            let target = siblings.iter().find_map(|field| match &field.ty {
+                Ty::Struct(name) if field.offset == pointer => Some(name.as_str()),
+                _ => None,
+            });
+            format!("Pointer(Len::Behind({}, {}))", at(pointer), offset_in(api, target, count))
+        }
+        Shape::Strided(count, stride) => format!("Strided({}, {})", at(count), at(stride)),
+        Shape::Pointers(count) => format!("Pointers({})", at(count)),
+        Shape::PerGeometry(count, infos) => format!("PerGeometry({}, {})", at(count), at(infos)),
+        Shape::Template(handle) => format!("Template({})", at(handle)),
+    }
+}
+
+/// The inputs or the outputs among `fields`, or with a structure all of them.
+fn field_list(api: &Api, structure: Option<&str>, fields: &[Field], outputs: bool) -> Result<String> {
+    let (mut text, at) = (String::from("&["), |offset: &usize| offset_in(api, structure, *offset));
+    for field in fields.iter().filter(|field| structure.is_some() || field.output == outputs) {
         let ty = match &field.ty {
             Ty::Plain(name) => (*name).to_owned(),
             Ty::Enum(name) => format!("Enum(EnumId::{})", variant(name)),
             Ty::Flags(name, wide) => format!("Flags{}(EnumId::{})", if *wide { "64" } else { "" }, variant(name)),
             Ty::Handle(object_type) => format!("Handle(ObjectType::from_raw({object_type}))"),
-            Ty::AnyHandle(offset) => format!("AnyHandle({offset})"),
+            Ty::AnyHandle(offset) => format!("AnyHandle({})", at(offset)),
             Ty::Struct(name) => format!("Struct(StructId::{})", variant(name)),
         };
-        let shape = match &field.shape {
-            Shape::Pointer(len) => format!("Pointer(Len::{len:?})"),
-            shape => format!("{shape:?}"),
-        };
-        let Field { name, offset, nullable, unchecked, .. } = field;
+        let (shape, offset) = (shape(api, structure, fields, field.shape), at(&field.offset));
+        let Field { name, nullable, unchecked, .. } = field;
         let live = match &field.live {
             Live::Always => "Always".to_owned(),
-            Live::When(selector, values) => format!("When({selector}, &{values:?})"),
+            Live::When(selector, values) => format!("When({}, &{values:?})", at(selector)),
             Live::If(condition) => format!("If(Condition::{condition})"),
         };
         write!(text, "\n  f({name:?}, {offset}, Ty::{ty}, Shape::{shape}, Live::{live}, {nullable}, {unchecked}),")?;
@@ -87,8 +120,8 @@ pub fn commands(api: &Api) -> Result<String> {
             api.rules.hot.contains(name),
             api.rules.outputs_survive_errors.contains(name),
             signature.unwrap_or_default(),
-            field_list(fields.iter().filter(|field| !field.output))?,
-            field_list(fields.iter().filter(|field| field.output))?,
+            field_list(api, None, fields, false)?,
+            field_list(api, None, fields, true)?,
         )?;
     }
     text += "];\n/// Every name and alias, sorted.\npub static COMMAND_NAMES: &[(&str, Command)] = &[\n";
@@ -124,10 +157,10 @@ pub fn structs(api: &Api) -> Result<String> {
             text,
             "StructDef {{ id: StructId::{}, name: {name:?}, size: {}, structure_type: {structure_type:?}, extends: &[{}], providers: {}, fields: {} }},",
             variant(name),
-            layout::of_type(api.registry, name).size,
+            either(layout::of_type(api.registry, name).size, layout::narrow(api.registry, name).size),
             bases.map(|base| format!("StructId::{}", variant(base))).collect::<Vec<_>>().join(", "),
             providers(api, name),
-            field_list(fields)?,
+            field_list(api, Some(name), fields, false)?,
         )?;
     }
     Ok(text

@@ -24,11 +24,8 @@ impl Owner<'_> {
     /// The expression for the place of the field at `index`.
     fn place(&self, index: usize) -> String {
         let (registry, wide) = (self.rust.api.registry, self.fields[index].offset);
-        let narrow = || {
-            let position = layout::of_type(registry, self.name).offsets.iter().position(|offset| *offset == wide);
-            layout::narrow(registry, self.name).offsets[position.unwrap_or_default()]
-        };
-        format!("self.0.member_at(member({index}, {wide}, {}))", if self.is_command { wide } else { narrow() })
+        let narrow = if self.is_command { wide } else { layout::narrow_offset(registry, self.name, wide) };
+        format!("self.0.member_at(member({index}, {wide}, {narrow}))")
     }
 
     fn sibling(&self, offset: usize) -> Result<usize> {

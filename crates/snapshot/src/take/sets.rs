@@ -130,6 +130,9 @@ impl Restorer<'_, '_> {
             Content::Object(object) => vec![handle(object)?],
         };
         named.into_iter().for_each(|key| self.plan.link(Need::Contents(set), Need::Contents(key)));
-        Some(bytemuck::cast_slice(&slots).to_vec())
+        // 32-bit x86 has no padding after an image's layout.
+        let is_image = matches!(descriptor.content, Content::Image { .. });
+        let size = if is_image { size_of::<vk::DescriptorImageInfo>() } else { size_of_val(&slots[..]) };
+        Some(bytemuck::cast_slice(&slots)[..size].to_vec())
     }
 }
