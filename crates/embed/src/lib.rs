@@ -6,6 +6,8 @@
 //! the two files built side by side, for the right target and profile, before its user is compiled, and the compiler is
 //! told where the `rlib` is. A macro runs inside the compiler, so it can read that argument. This needs no nested
 //! build, and works the same under `cargo install`.
+//!
+//! Cargo builds for one processor at a time, so a library for another is built first and named by a variable.
 
 use std::path::PathBuf;
 use std::{env, fs};
@@ -23,6 +25,20 @@ pub fn shared_library(name: TokenStream) -> TokenStream {
         _ => "&[]".to_owned(),
     };
     code.parse().expect("both forms are expressions")
+}
+
+/// `file_named_by!(VARIABLE)` is the bytes of the file that this environment variable names while the crate is compiled.
+/// They are empty if it names none.
+#[proc_macro]
+pub fn file_named_by(variable: TokenStream) -> TokenStream {
+    let variable = variable.to_string();
+    let bytes = match env::var(&variable).ok().filter(|path| !path.is_empty()) {
+        Some(path) if PathBuf::from(&path).is_absolute() => format!("include_bytes!({path:?})"),
+        Some(_) => format!("compile_error!(\"{variable} must be an absolute path\")"),
+        None => "&[]".to_owned(),
+    };
+    // `option_env!` has Cargo compile the crate again when the variable changes.
+    format!("{{ let _ = option_env!({variable:?}); {bytes} }}").parse().expect("each form is an expression")
 }
 
 /// The path in the compiler's `--extern NAME=PATH`. A long command line comes in a file, as `@FILE`.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, path};
 
 use crate::exit::{self, Failure, Outcome};
-use crate::layer::{self, INSTALLED, LIBRARY_FILE};
+use crate::layer::{self, INSTALLED, Width};
 use crate::terminal::shown;
 
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
             (layer::user_folder("XDG_DATA_HOME", ".local/share").ok_or(Failure::usage(advice))?, "", "vkreplay")
         }
     };
-    let (manifest, library) = (INSTALLED.manifest_in(&base.join(data)), format!("{library_folder}/{LIBRARY_FILE}"));
+    let manifest = |width| INSTALLED.manifest_in(&base.join(data), width);
     let failure = |error| {
         let advice = "check that the folder is yours to write, or choose another with --prefix";
         Failure::usage(format_args!("cannot change the layer under {} ({error}); {advice}", shown(&base)))
@@ -37,8 +37,11 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let mut out = io::stdout().lock();
     if arguments.uninstall {
         let mut removed = false;
-        for file in [manifest, INSTALLED.explicit_manifest_in(&base.join(data)), base.join(library)] {
-            removed |= remove(&file).map_err(failure)?;
+        for width in Width::ALL {
+            let library = base.join(library_folder).join(width.library_file());
+            for file in [manifest(width), INSTALLED.explicit_manifest_in(&base.join(data), width), library] {
+                removed |= remove(&file).map_err(failure)?;
+            }
         }
         // It stays if the user keeps anything else there.
         let _ = fs::remove_dir(base.join(library_folder));
@@ -47,8 +50,15 @@ pub fn run(arguments: &Arguments) -> Outcome {
             false => writeln!(out, "{} is not installed in {}", INSTALLED.name, shown(&base))?,
         }
     } else {
-        INSTALLED.place(&base, data, &library).map_err(failure)?;
-        writeln!(out, "Installed {} as {}", INSTALLED.name, shown(&manifest))?;
+        let libraries = layer::libraries().map_err(Failure::usage)?;
+        for library in &libraries {
+            INSTALLED.place(&base, data, library_folder, library).map_err(failure)?;
+            let programs = if library.width == Width::Own { "" } else { " for 32-bit programs" };
+            writeln!(out, "Installed {}{programs} as {}", INSTALLED.name, shown(&manifest(library.width)))?;
+        }
+        if layer::lacks_32_bit(&libraries) {
+            writeln!(out, "This build has no layer for 32-bit programs. {}", layer::GETTING_32_BIT)?;
+        }
         writeln!(out, "To capture a program: {}=1 VKREPLAY_OUTPUT=trace.bin PROGRAM", layer::ENABLE)?;
     }
     Ok(exit::DONE)

@@ -10,14 +10,14 @@ use std::{env, fs, io};
 use tempfile::TempDir;
 
 use crate::exit::Failure;
-use crate::layer::{self, CARRIED, INSTALLED, LIBRARY_FILE, MANIFEST_FOLDER, variable};
+use crate::layer::{self, CARRIED, INSTALLED, Library, MANIFEST_FOLDER, Width, variable};
 
 /// How long the cache keeps the layer of a build that is no longer run.
 const UNUSED_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Sets the command's environment. What it gives must be kept while the program runs.
-pub fn load_layer(command: &mut Command) -> Result<Option<TempDir>, Failure> {
-    let (folder, temporary) = unpack().map_err(|error| {
+pub fn load_layer(command: &mut Command, libraries: &[Library]) -> Result<Option<TempDir>, Failure> {
+    let (folder, temporary) = unpack(libraries).map_err(|error| {
         let advice = "set XDG_CACHE_HOME to a writable folder that programs may be run from";
         Failure::usage(format_args!("cannot unpack the capture layer ({error}); {advice}"))
     })?;
@@ -51,11 +51,12 @@ fn before(first: &OsStr, separator: &str, list: OsString) -> OsString {
 }
 
 /// The cache comes first, since a launcher's game may start after the launcher has ended.
-fn unpack() -> io::Result<(PathBuf, Option<TempDir>)> {
+fn unpack(libraries: &[Library]) -> io::Result<(PathBuf, Option<TempDir>)> {
     if let Some(cache) = layer::user_folder("XDG_CACHE_HOME", ".cache").filter(|cache| cache.is_absolute()) {
         let layers = cache.join("vkreplay/layers");
-        let folder = layers.join(format!("{:016x}", xxhash_rust::xxh3::xxh3_64(layer::LIBRARY)));
-        if unpack_into(&folder).is_ok() {
+        let hash = libraries.iter().fold(0, |seed, it| xxhash_rust::xxh3::xxh3_64_with_seed(&it.bytes, seed));
+        let folder = layers.join(format!("{hash:016x}"));
+        if unpack_into(&folder, libraries).is_ok() {
             let _ = fs::File::open(&folder).and_then(|used| used.set_modified(SystemTime::now()));
             remove_unused(&layers);
             return Ok((folder, None));
@@ -63,16 +64,16 @@ fn unpack() -> io::Result<(PathBuf, Option<TempDir>)> {
     }
     let in_temporary = |parent: PathBuf| {
         let folder = TempDir::with_prefix_in("vkreplay-layer-", parent)?;
-        unpack_into(folder.path()).map(|()| (folder.path().to_owned(), Some(folder)))
+        unpack_into(folder.path(), libraries).map(|()| (folder.path().to_owned(), Some(folder)))
     };
     in_temporary(env::temp_dir()).or_else(|error| in_temporary(variable("XDG_RUNTIME_DIR").ok_or(error)?.into()))
 }
 
-fn unpack_into(folder: &Path) -> io::Result<()> {
+fn unpack_into(folder: &Path, libraries: &[Library]) -> io::Result<()> {
     if folder.as_os_str().as_bytes().contains(&b':') {
         return Err(io::Error::other("the loader cannot search a folder with a colon in its name"));
     }
-    CARRIED.place(folder, "", LIBRARY_FILE)?;
+    libraries.iter().try_for_each(|library| CARRIED.place(folder, "", "", library))?;
     let path = CString::new(folder.as_os_str().as_bytes())?;
     // SAFETY: the path is a C string, and all zeros is a `statvfs`.
     let forbids_programs = unsafe {
@@ -86,7 +87,7 @@ fn remove_unused(layers: &Path) {
     for entry in fs::read_dir(layers).into_iter().flatten().flatten() {
         let used = entry.metadata().and_then(|found| found.modified());
         let is_old = used.is_ok_and(|used| used.elapsed().is_ok_and(|age| age > UNUSED_FOR));
-        if is_old && entry.path().join(LIBRARY_FILE).is_file() {
+        if is_old && entry.path().join(Width::Own.library_file()).is_file() {
             let _ = fs::remove_dir_all(entry.path());
         }
     }

@@ -4,6 +4,7 @@ mod child;
 pub mod environment;
 mod idle;
 mod traces;
+mod width;
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -16,7 +17,7 @@ use vkreplay_profile::Profile;
 
 use self::traces::{Reach, Traces};
 use crate::exit::{self, Failure, Outcome};
-use crate::layer::variable;
+use crate::layer::{self, variable};
 use crate::terminal::shown;
 
 const FRAME_ENDS: [&str; 2] = ["present", "submit"];
@@ -123,13 +124,16 @@ pub fn run(arguments: &Arguments) -> Outcome {
     command.args(program_arguments);
     command.envs(arguments.settings(&output)?.into_iter().filter_map(|(name, value)| Some((name, value?))));
     check_output(&output, program.as_ref())?;
-    let unpacked = environment::load_layer(&mut command)?;
+    let libraries = layer::libraries().map_err(Failure::usage)?;
+    let unpacked = environment::load_layer(&mut command, &libraries)?;
+    let if_32_bit = width::warn(program.as_ref(), &libraries);
     let mut traces = Traces::watch(&output, &mut command)?;
 
     let status =
         child::run(&mut command, || traces.read_news()).map_err(|error| cannot_start(program.as_ref(), &error))?;
     if traces.finish(child::crashed(status)) == 0 {
         exit::say(format_args!("no trace was written: {}", arguments.cause(traces.reach)));
+        if_32_bit.into_iter().for_each(exit::say);
     }
     drop(unpacked);
     Ok(child::end_alike(status))

@@ -16,7 +16,7 @@ use vkreplay_model::text::safe;
 use self::probe::Vulkan;
 use super::capture::environment::load_layer;
 use crate::exit::{self, Outcome};
-use crate::layer::{self, INSTALLED, variable};
+use crate::layer::{self, INSTALLED, Library, Width, variable};
 use crate::terminal::{print_json, shown};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -84,7 +84,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
 }
 
 fn examine() -> Vec<Check> {
-    let mut checks = Vec::new();
+    let (mut checks, libraries) = (Vec::new(), layer::libraries());
     match ask(|command| Ok(command.env_remove(layer::ENABLE))) {
         Ok(Vulkan { loader: None, .. }) => {
             checks.push(Check::problem("loader", "there is no libvulkan.so.1", "Install the package libvulkan1."));
@@ -93,7 +93,8 @@ fn examine() -> Vec<Check> {
             checks.extend(vulkan.loader.iter().map(|version| Check::ok("loader", format_args!("Vulkan {version}"))));
             checks.extend(drivers(&vulkan));
             if vulkan.devices.iter().any(|device| device.fault.is_none()) {
-                checks.extend([display(&vulkan), carried_layer()]);
+                checks.push(display(&vulkan));
+                checks.extend(libraries.as_deref().map(carried_layer));
             }
         }
         Err(cause) => {
@@ -101,7 +102,9 @@ fn examine() -> Vec<Check> {
             checks.push(Check::problem("driver", format_args!("a trial of Vulkan {cause}"), advice));
         }
     }
-    checks.extend([installed_layer(), memory_tracking()]);
+    checks.extend(layer::HAS_32_BIT_PROGRAMS.then(|| layer_for_32_bits(&libraries)));
+    checks.extend(libraries.as_deref().map(installed_layer));
+    checks.push(memory_tracking());
     checks
 }
 
@@ -159,7 +162,7 @@ fn display(vulkan: &Vulkan) -> Check {
 }
 
 /// Captures the probe, as `vkreplay capture` would.
-fn carried_layer() -> Check {
+fn carried_layer(libraries: &[Library]) -> Check {
     let trial = || {
         let folder = tempfile::tempdir().map_err(|error| format!("has no temporary folder ({error})"))?;
         let (trace, mut _unpacked) = (folder.path().join("trial.bin"), None);
@@ -167,7 +170,8 @@ fn carried_layer() -> Check {
             for name in ["VKREPLAY_FRAMES", "VKREPLAY_TRIGGER", "VKREPLAY_PROCESS", "VKREPLAY_FOR"] {
                 command.env_remove(name);
             }
-            _unpacked = load_layer(command).map_err(|failure| format!("could not start: {}", failure.message))?;
+            _unpacked =
+                load_layer(command, libraries).map_err(|failure| format!("could not start: {}", failure.message))?;
             Ok(command.env("VKREPLAY_OUTPUT", &trace).env("VKREPLAY_REPORT", "/dev/null"))
         })?;
         let submitted = Trace::open(&trace).and_then(|trace| trace.summary()).is_ok_and(|it| it.has_submissions());
@@ -180,15 +184,26 @@ fn carried_layer() -> Check {
     }
 }
 
+fn layer_for_32_bits(libraries: &Result<Vec<Library>, String>) -> Check {
+    let name = "32-bit layer";
+    match libraries {
+        Err(cause) => Check::problem(name, cause, "Until then nothing can be captured."),
+        Ok(libraries) if layer::lacks_32_bit(libraries) => {
+            Check::note(name, "this build has none, so 32-bit processes are not captured", layer::GETTING_32_BIT)
+        }
+        Ok(_) => Check::ok(name, "32-bit processes are captured too"),
+    }
+}
+
 /// The manifest that the loader finds first.
-fn find_manifest() -> Option<PathBuf> {
+fn find_manifest(width: Width) -> Option<PathBuf> {
     let list = |name, default: &str| env::split_paths(&variable(name).unwrap_or(default.into())).collect::<Vec<_>>();
     let folders = (layer::user_folder("XDG_CONFIG_HOME", ".config").into_iter())
         .chain(list("XDG_CONFIG_DIRS", "/etc/xdg"))
         .chain(["/etc".into()])
         .chain(layer::user_folder("XDG_DATA_HOME", ".local/share"))
         .chain(list("XDG_DATA_DIRS", "/usr/local/share:/usr/share"));
-    folders.map(|folder| INSTALLED.manifest_in(&folder)).find(|manifest| manifest.is_file())
+    folders.map(|folder| INSTALLED.manifest_in(&folder, width)).find(|manifest| manifest.is_file())
 }
 
 fn read_library(manifest: &Path) -> Option<Vec<u8>> {
@@ -196,19 +211,25 @@ fn read_library(manifest: &Path) -> Option<Vec<u8>> {
     fs::read(manifest.with_file_name("").join(contents["layer"]["library_path"].as_str()?)).ok()
 }
 
-fn installed_layer() -> Check {
+fn installed_layer(libraries: &[Library]) -> Check {
     let (name, again) = ("installed layer", "Run `vkreplay install-layer` again.");
-    let Some(manifest) = find_manifest() else {
+    let Some(own) = find_manifest(Width::Own) else {
         return Check::note(name, "none", "Only VKREPLAY_CAPTURE=1 needs one; `vkreplay install-layer` installs it.");
     };
-    let place = shown(&manifest);
-    match read_library(&manifest) {
-        None => Check::problem(name, format_args!("{place} does not lead to a library"), again),
-        Some(library) if library != layer::LIBRARY => {
-            Check::note(name, format_args!("{place} is of another build"), again)
+    for Library { width, bytes } in libraries {
+        let Some(manifest) = find_manifest(*width) else {
+            return Check::note(name, format_args!("{} has no 32-bit layer beside it", shown(&own)), again);
+        };
+        let place = shown(&manifest);
+        match read_library(&manifest) {
+            None => return Check::problem(name, format_args!("{place} does not lead to a library"), again),
+            Some(found) if found != **bytes => {
+                return Check::note(name, format_args!("{place} is of another build"), again);
+            }
+            Some(_) => {}
         }
-        Some(_) => Check::ok(name, place),
     }
+    Check::ok(name, shown(&own))
 }
 
 fn memory_tracking() -> Check {
