@@ -90,7 +90,7 @@ pub use vk::{BufferUsageFlags as Usage, DescriptorType as Kind, ImageLayout as L
 
 /// An address that faults when it is read, for pointers that the specification says are ignored.
 pub fn garbage<T>() -> *const T {
-    std::ptr::without_provenance(0xdead_0000_0040)
+    std::ptr::without_provenance(0xdead_0000_0040_u64 as usize)
 }
 
 /// A handle that no driver gave out, for handles that the specification says are ignored.

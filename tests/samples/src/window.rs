@@ -16,6 +16,10 @@ struct ScreenIterator {
     index: c_int,
 }
 
+/// A request's number. It must be a structure here as in C: 32-bit x86 returns those by way of memory.
+#[repr(C)]
+struct Cookie(u32);
+
 macro_rules! xcb_functions {
     ($($name:ident($($argument:ty),*) -> $result:ty;)*) => {
         pub(crate) struct Xcb {
@@ -41,12 +45,12 @@ xcb_functions! {
     get_setup(Pointer) -> Pointer;
     setup_roots_iterator(Pointer) -> ScreenIterator;
     generate_id(Pointer) -> u32;
-    create_window(Pointer, u8, u32, u32, i16, i16, u16, u16, u16, u16, u32, u32, *const u32) -> u32;
-    map_window(Pointer, u32) -> u32;
-    configure_window(Pointer, u32, u16, *const u32) -> u32;
+    create_window(Pointer, u8, u32, u32, i16, i16, u16, u16, u16, u16, u32, u32, *const u32) -> Cookie;
+    map_window(Pointer, u32) -> Cookie;
+    configure_window(Pointer, u32, u16, *const u32) -> Cookie;
     flush(Pointer) -> c_int;
-    get_image(Pointer, u8, u32, i16, i16, u16, u16, u32) -> u32;
-    get_image_reply(Pointer, u32, *mut Pointer) -> Pointer;
+    get_image(Pointer, u8, u32, i16, i16, u16, u16, u32) -> Cookie;
+    get_image_reply(Pointer, Cookie, *mut Pointer) -> Pointer;
     get_image_data(Pointer) -> *const u8;
     get_image_data_length(Pointer) -> c_int;
 }

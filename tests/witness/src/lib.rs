@@ -71,7 +71,7 @@ pub unsafe extern "C" fn xcb_put_image(
     depth: u8,
     length: u32,
     data: *const u8,
-) -> u32 {
+) -> xcb::Cookie {
     let xcb = xcb::library();
     let pitch = usize::from(width) * 4;
     if length > 0 && length as usize == pitch * usize::from(height) {

@@ -5,6 +5,10 @@ use std::sync::LazyLock;
 
 type Connection = *mut c_void;
 
+/// A request's number. It must be a structure here as in C: 32-bit x86 returns those by way of memory.
+#[repr(C)]
+pub struct Cookie(u32);
+
 /// The start of `xcb_get_geometry_reply_t`.
 #[repr(C)]
 struct Geometry {
@@ -13,9 +17,9 @@ struct Geometry {
 }
 
 pub struct Library {
-    pub put_image: unsafe extern "C" fn(Connection, u8, u32, u32, u16, u16, i16, i16, u8, u8, u32, *const u8) -> u32,
-    get_geometry: unsafe extern "C" fn(Connection, u32) -> u32,
-    get_geometry_reply: unsafe extern "C" fn(Connection, u32, *mut *mut c_void) -> *mut Geometry,
+    pub put_image: unsafe extern "C" fn(Connection, u8, u32, u32, u16, u16, i16, i16, u8, u8, u32, *const u8) -> Cookie,
+    get_geometry: unsafe extern "C" fn(Connection, u32) -> Cookie,
+    get_geometry_reply: unsafe extern "C" fn(Connection, Cookie, *mut *mut c_void) -> *mut Geometry,
 }
 
 /// # Safety
@@ -29,7 +33,7 @@ unsafe fn function<F>(name: &CStr) -> F {
 }
 
 pub fn library() -> &'static Library {
-    // SAFETY: the field types follow xproto.h, where a cookie is a struct of one `unsigned int`.
+    // SAFETY: the field types follow xproto.h.
     static LIBRARY: LazyLock<Library> = LazyLock::new(|| unsafe {
         Library {
             put_image: function(c"xcb_put_image"),

@@ -38,3 +38,5 @@ mod structures;
 mod survival;
 mod timing;
 mod window;
+#[cfg(target_arch = "x86_64")]
+mod x86_32;

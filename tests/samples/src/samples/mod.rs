@@ -1,6 +1,7 @@
 //! The samples, by group.
 
 mod address_commands;
+mod address_space;
 mod addresses;
 mod api;
 mod caches;
@@ -69,6 +70,7 @@ impl Sample {
 
 const GROUPS: &[(&str, &[Sample])] = &[
     ("memory", memory::SAMPLES),
+    ("address-space", address_space::SAMPLES),
     ("reuse", reuse::SAMPLES),
     ("heaps", heaps::SAMPLES),
     ("threads", threads::SAMPLES),
