@@ -36,11 +36,8 @@ impl Input {
 
     /// For a frame past its end.
     pub fn no_such_frame(&self, frame: u64, frames: u64) -> Failure {
-        let name = &self.name;
-        match frames {
-            0 => Failure::usage(format_args!("{name} has no frame {frame}: it ends before its first frame does")),
-            _ => Failure::usage(format_args!("{name} has no frame {frame}; choose one from 1 to {frames}")),
-        }
+        let why = vkreplay_debugger::no_such_frame(frame, frames, self.trace.header().first_frame);
+        Failure::usage(format_args!("{} {why}", self.name))
     }
 
     pub fn require_frame(&self, frame: u64) -> Result<(), Failure> {

@@ -8,6 +8,7 @@
 
 mod commands;
 mod exit;
+mod help;
 mod input;
 mod layer;
 mod needs;
@@ -16,7 +17,7 @@ mod terminal;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::exit::Outcome;
 
@@ -52,6 +53,10 @@ enum Command {
     Extract(commands::extract::Arguments),
     /// Show which draws, clears and copies changed a pixel
     Pixel(commands::pixel::Arguments),
+    /// Time passes, draws and shaders on the device, or compare two environments
+    Profile(commands::profile::Arguments),
+    /// Replay a trace; `vkreplay TRACE` does the same
+    Replay(commands::replay::Arguments),
     /// Cut a trace down to the one draw that shows a difference, a crash or a hang
     Reduce(commands::reduce::Arguments),
     /// Write each shader of a trace as HASH.spv
@@ -83,18 +88,20 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Bisect(arguments)) => commands::bisect::run(&arguments),
         Some(Command::Capture(arguments)) => commands::capture::run(&arguments),
         Some(Command::Check(arguments)) => commands::check::run(&arguments),
-        Some(Command::Completions(arguments)) => commands::completions::run(&arguments, Cli::command()),
+        Some(Command::Completions(arguments)) => commands::completions::run(&arguments, command()),
         Some(Command::Descriptors(arguments)) => commands::descriptors::run(&arguments),
         Some(Command::Doctor(arguments)) => commands::doctor::run(&arguments),
         Some(Command::Dump(arguments)) => commands::dump::run(&arguments),
         Some(Command::Draws(arguments)) => commands::draws::run(&arguments),
         Some(Command::Extract(arguments)) => commands::extract::run(&arguments),
         Some(Command::Pixel(arguments)) => commands::pixel::run(&arguments),
+        Some(Command::Profile(arguments)) => commands::profile::run(&arguments),
+        Some(Command::Replay(arguments)) => commands::replay::run(&arguments),
         Some(Command::Reduce(arguments)) => commands::reduce::run(&arguments),
         Some(Command::Shaders(arguments)) => commands::shaders::run(&arguments),
         Some(Command::Info(arguments)) => commands::info::run(&arguments),
         Some(Command::InstallLayer(arguments)) => commands::install_layer::run(&arguments),
-        Some(Command::Manual) => commands::manual::run(Cli::command()),
+        Some(Command::Manual) => commands::manual::run(command()),
         Some(Command::Merge(arguments)) => commands::merge::run(&arguments),
         Some(Command::Repair(arguments)) => commands::repair::run(&arguments),
         Some(Command::Trim(arguments)) => commands::trim::run(&arguments),
@@ -106,6 +113,14 @@ fn run(cli: Cli) -> Outcome {
     }
 }
 
+fn command() -> clap::Command {
+    help::complete(Cli::command())
+}
+
 fn main() -> ExitCode {
-    exit::guard(|| run(Cli::parse()))
+    exit::guard(|| {
+        let words = Vec::from_iter(std::env::args_os());
+        help::catch_slip(&words)?;
+        run(Cli::from_arg_matches(&command().get_matches_from(words)).unwrap_or_else(|error| error.exit()))
+    })
 }

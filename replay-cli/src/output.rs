@@ -1,12 +1,12 @@
 //! A new trace that a command makes from another.
 
 use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 use vkreplay_formats::Header;
-use vkreplay_formats::container::{TraceFile, Writer};
+use vkreplay_formats::container::Writer;
 
 use crate::exit::Failure;
 use crate::terminal::shown;
@@ -37,12 +37,7 @@ impl Output {
 
     /// A trace under a temporary name in the same folder, which is removed unless it is kept.
     pub fn draft(&self, header: &Header) -> Result<(Writer, TempPath), Failure> {
-        let mut draft = tempfile::Builder::new();
-        draft.prefix(".vkreplay").permissions(PermissionsExt::from_mode(0o666));
-        let draft = draft.tempfile_in(self.path.with_file_name("")).map_err(|error| self.failure(error))?;
-        let (file, draft) = draft.into_parts();
-        let writer = TraceFile::new(file, &draft).and_then(|file| Writer::new(file, header));
-        Ok((writer.map_err(|error| self.failure(error))?, draft))
+        vkreplay_debugger::trim::draft(&self.path, header).map_err(|error| self.failure(error))
     }
 
     pub fn keep(&self, draft: TempPath) -> Result<(), Failure> {

@@ -63,7 +63,7 @@ impl Memory {
         if holder.mapping.take_if(|_| is_placed).is_some() {
             _ = self.context.unmap_memory(memory);
         }
-        Some(holder.mapping.as_ref().map(|mapping| mapping.start))
+        Some(holder.mapping.as_mut().and_then(|mapping| mapping.fix()))
     }
 
     /// `None` for an allocation with no payload. Else whether its mapping is the layer's.

@@ -2,7 +2,10 @@
 
 use std::str::FromStr;
 
+use vkreplay_formats::Trace;
 use vkreplay_formats::frames::FrameRanges;
+
+use crate::Error;
 
 /// The frames to judge.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -25,8 +28,31 @@ impl FromStr for Frames {
     }
 }
 
+/// Continues a sentence about a trace of `frames` frames, the first of which was `first` in the original run.
+pub fn no_such_frame(frame: u64, frames: u64, first: u64) -> String {
+    match frame.checked_sub(first).filter(|earlier| first > 1 && *earlier < frames) {
+        _ if frames == 0 => format!("has no frame {frame}: it ends before its first frame does"),
+        Some(earlier) => format!(
+            "has no frame {frame}: frames count from 1 in every trace, so frame {frame} of the original run is frame {} here",
+            earlier + 1
+        ),
+        None => format!("has no frame {frame}; choose one from 1 to {frames}"),
+    }
+}
+
 impl Frames {
-    /// The first and last frame of each range, in a trace of `frames` frames.
+    /// The first and last frame of each range.
+    pub fn of(&self, trace: &Trace) -> Result<Vec<(u64, u64)>, Error> {
+        let (frames, first) = (trace.summary()?.frames(), trace.header().first_frame);
+        self.within(frames).map_err(|message| match self {
+            Self::Ranges(ranges) if first > 1 => {
+                Error::Usage(format!("the trace {}", no_such_frame(ranges.last(), frames, first)))
+            }
+            _ => Error::Usage(message),
+        })
+    }
+
+    /// As [`Frames::of`], in a whole trace of `frames` frames.
     pub fn within(&self, frames: u64) -> Result<Vec<(u64, u64)>, String> {
         match self {
             _ if frames == 0 => Err("the trace ends before its first frame does; capture it again".to_owned()),

@@ -51,7 +51,7 @@ pub struct Attachment {
     pub samples: u32,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Shader {
     pub stage: String,
     pub hash: String,

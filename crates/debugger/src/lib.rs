@@ -8,6 +8,7 @@
 //! | [`extract`] | What did a draw read and write? | a probe |
 //! | [`pixel`] | What changed a pixel? | a probe |
 //! | [`bisect`] | Which draw first differs between two environments? | a probe on each side |
+//! | [`profile`] | Where does the device's time go? | timestamps |
 //! | [`trim`] | What do some frames need of the earlier ones? | a snapshot |
 //! | [`reduce`] | What does one draw need? | `bisect`, then a snapshot in the middle of a command buffer |
 //!
@@ -44,6 +45,7 @@ mod picture;
 pub mod pixel;
 mod prescan;
 pub mod probe;
+pub mod profile;
 pub mod reduce;
 mod session;
 pub mod shaders;
@@ -54,7 +56,7 @@ pub mod trim;
 pub mod values;
 pub mod worker;
 
-pub use chosen::{Frames, is_within};
+pub use chosen::{Frames, is_within, no_such_frame};
 pub use device::Device;
 pub use error::Error;
 pub use frame::DrawNumbers;

@@ -1,14 +1,18 @@
 //! Pictures as PNG files, and how far two of them are apart.
 
+use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::Path;
 use std::sync::LazyLock;
 
-use crate::texels::Texels;
 use serde::{Deserialize, Serialize};
 
+use crate::texels::Texels;
+
 const MOST_BYTES: usize = 1 << 30;
+/// The least ΔE that can be seen.
+pub const JUST_NOTICEABLE: f64 = 2.3;
 
 /// Rows of red, green and blue bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +50,40 @@ pub struct Difference {
     pub beyond: u64,
     /// The largest ΔE.
     pub largest: f64,
+    /// The changed pixels that are further apart than is just noticeable.
+    #[serde(default)]
+    pub visible: u64,
+}
+
+impl Difference {
+    /// Counts a changed pixel, which is this far apart.
+    pub(crate) fn add(&mut self, distance: f64, tolerance: Tolerance) {
+        self.changed += 1;
+        self.beyond += u64::from(distance > tolerance.distance);
+        self.visible += u64::from(distance > JUST_NOTICEABLE);
+        self.largest = self.largest.max(distance);
+    }
+
+    /// The more of it can be seen, the worse it is.
+    pub fn cmp_size(&self, other: &Self) -> std::cmp::Ordering {
+        let share = |it: &Self| it.visible as f64 / it.pixels.max(1) as f64;
+        share(self).total_cmp(&share(other)).then(self.largest.total_cmp(&other.largest))
+    }
+
+    /// The least that allows it, in round figures. What can be seen is left to the outliers.
+    pub fn least_tolerance(&self) -> Tolerance {
+        let distance = ((self.largest * 10.0).floor() + 1.0) / 10.0;
+        let outliers = (self.visible as f64 * 1e5 / self.pixels.max(1) as f64).ceil() / 1000.0;
+        Tolerance { distance: distance.min(JUST_NOTICEABLE), outliers }
+    }
+}
+
+/// Such as `45 of 4096 pixels, by up to ΔE 0.6, which cannot be seen`.
+impl Display for Difference {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let unseen = if self.largest <= JUST_NOTICEABLE { ", which cannot be seen" } else { "" };
+        write!(out, "{} of {} pixels, by up to ΔE {:.1}{unseen}", self.beyond, self.pixels, self.largest)
+    }
 }
 
 impl Picture {
@@ -98,10 +136,7 @@ impl Picture {
     pub fn difference(&self, other: &Self, tolerance: Tolerance) -> Option<Difference> {
         let mut difference = Difference { pixels: self.pixels.len() as u64, ..Difference::default() };
         for (one, other) in self.pairs(other)?.filter(|(one, other)| one != other) {
-            let distance = distance(one, other);
-            difference.changed += 1;
-            difference.beyond += u64::from(distance > tolerance.distance);
-            difference.largest = difference.largest.max(distance);
+            difference.add(distance(one, other), tolerance);
         }
         Some(difference)
     }
@@ -171,6 +206,8 @@ mod tests {
         assert!(!allows(&changed, 0.0, 0.0) && allows(&changed, 1.0, 0.0));
         changed.pixels[7] = [255, 0, 0];
         assert!(!allows(&changed, 1.0, 0.9) && allows(&changed, 1.0, 1.0));
+        let least = grey.difference(&changed, Tolerance::default()).unwrap().least_tolerance();
+        assert_eq!(least, Tolerance { distance: JUST_NOTICEABLE, outliers: 1.0 });
         assert_eq!(grey.difference(&Picture { width: 20, height: 5, ..changed }, Tolerance::default()), None);
     }
 }

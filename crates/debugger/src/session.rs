@@ -41,8 +41,7 @@ impl<'a> Session<'a> {
             None => Replacements::from_environment(&trace)?,
         };
         let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
-        let answer = Launch { env: &side.env, timeout, patience: None }.identify(side.gpu.as_deref())?;
-        let device = answer.device.ok_or_else(|| answer.ending.error(answer.ending.to_string()))?;
+        let device = Launch { env: &side.env, timeout, patience: None }.device(side.gpu.as_deref())?;
         Ok(Self {
             path,
             trace,

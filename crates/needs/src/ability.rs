@@ -61,8 +61,14 @@ impl Need {
 impl fmt::Display for Need {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         const NAMED: usize = 2;
-        write!(out, "{}, for {}", self.what(), self.used_by[..self.used_by.len().min(NAMED)].join(", "))?;
-        match self.used_by.len().saturating_sub(NAMED) {
+        let what = self.what();
+        // A member may have the name of the feature that it calls for.
+        let users = Vec::from_iter(self.used_by.iter().map(String::as_str).filter(|user| *user != what));
+        if users.is_empty() {
+            return write!(out, "{what}, which the trace uses");
+        }
+        write!(out, "{what}, for {}", users[..users.len().min(NAMED)].join(", "))?;
+        match users.len().saturating_sub(NAMED) {
             0 => Ok(()),
             more => write!(out, " and {more} more"),
         }

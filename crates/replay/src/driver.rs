@@ -27,10 +27,21 @@ pub fn loader() -> Result<&'static ash::Entry> {
     opened.as_ref().map(|(_, entry)| entry).ok_or_else(|| Cause::NoDriver(missing.into()).into())
 }
 
+/// Such as `VK_DRIVER_FILES names "a.json", which does not exist`. The loader passes over such a file in silence.
+pub fn missing_driver_file() -> Option<String> {
+    ["VK_DRIVER_FILES", "VK_ICD_FILENAMES", "VK_ADD_DRIVER_FILES"].into_iter().find_map(|name| {
+        let paths = std::env::var_os(name)?;
+        let missing = std::env::split_paths(&paths).find(|path| !path.as_os_str().is_empty() && !path.exists())?;
+        Some(format!("{name} names {missing:?}, which does not exist"))
+    })
+}
+
 pub fn no_driver() -> Error {
-    let advice =
-        "no Vulkan driver was found; install one (mesa-vulkan-drivers runs without a GPU) or run `vkreplay doctor`";
-    Cause::NoDriver(advice.into()).into()
+    let advice = match missing_driver_file() {
+        Some(missing) => format!("{missing}; name a driver's manifest, or unset it"),
+        None => "install one (mesa-vulkan-drivers runs without a GPU) or run `vkreplay doctor`".to_owned(),
+    };
+    Cause::NoDriver(format!("no Vulkan driver was found; {advice}")).into()
 }
 
 /// A fixed-size string of a Vulkan structure.

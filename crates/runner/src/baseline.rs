@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use serde::{Deserialize, Serialize};
 pub use vkreplay_debugger::Output;
 
 use crate::text::shown;
@@ -13,6 +14,7 @@ use crate::{Error, files};
 const FILE: &str = "hashes.txt";
 const MAGIC: &str = "vkreplay-baseline";
 const VERSION: u32 = 1;
+const MADE_BY: &str = "# made by ";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Baseline {
@@ -22,6 +24,15 @@ pub struct Baseline {
     pub trace_bytes: Option<u64>,
     pub run_milliseconds: Option<u64>,
     pub frame_milliseconds: Option<f64>,
+    pub made_by: Option<Maker>,
+}
+
+/// It is kept as JSON in a comment, so releases that do not know it still read the file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Maker {
+    pub driver: String,
+    /// Those that chose or tuned the driver.
+    pub variables: BTreeMap<String, String>,
 }
 
 impl Baseline {
@@ -63,7 +74,8 @@ impl Baseline {
             Some(&[MAGIC, _]) => return Err("the baseline is of a later version; install a newer vkreplay".to_owned()),
             _ => return Err(format!("it does not start with `{MAGIC}`; write it anew with --update")),
         }
-        let mut baseline = Self::default();
+        let made_by = text.lines().find_map(|line| serde_json::from_str(line.strip_prefix(MADE_BY)?).ok());
+        let mut baseline = Self { made_by, ..Self::default() };
         for (number, words) in lines {
             let mistake = || format!("line {number} is malformed or repeated; mend it, or write it anew with --update");
             baseline.take_line(&words).ok_or_else(mistake)?;
@@ -91,6 +103,8 @@ impl Baseline {
 impl Display for Baseline {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         writeln!(out, "{MAGIC} {VERSION}")?;
+        let maker = self.made_by.as_ref().and_then(|maker| serde_json::to_string(maker).ok());
+        maker.iter().try_for_each(|maker| writeln!(out, "{MADE_BY}{maker}"))?;
         self.trace_bytes.iter().try_for_each(|bytes| writeln!(out, "trace-bytes {bytes}"))?;
         self.run_milliseconds.iter().try_for_each(|time| writeln!(out, "run-ms {time}"))?;
         self.frame_milliseconds.iter().try_for_each(|time| writeln!(out, "frame-ms {time}"))?;

@@ -27,6 +27,8 @@ pub struct Options<'a> {
     pub title: String,
     /// A shell command that runs this suite in this way, to which `--only` can be added.
     pub command: String,
+    /// Those of the environment that choose or tune a driver.
+    pub variables: BTreeMap<String, String>,
 }
 
 /// A device, or how the attempt to find one ended and what it printed.

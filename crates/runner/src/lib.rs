@@ -30,7 +30,7 @@ mod timing;
 pub use context::Options;
 pub use merge::merge;
 pub use report::{Report, write_junit};
-pub use results::{Case, Results, Verdict};
+pub use results::{Case, Commands, Results, Suggestion, Verdict};
 pub use run::run;
 pub use shard::Shard;
 pub use suite::{Settings, Suite};

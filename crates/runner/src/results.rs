@@ -1,6 +1,8 @@
 //! What a run found. This is the JSON that `--json` prints, that a report keeps and that `merge` reads.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 
@@ -19,8 +21,18 @@ pub struct Mismatch {
     /// `None` if the replay did not produce it.
     pub actual: Option<String>,
     pub difference: Option<Difference>,
-    /// Only for the first few, and only with a report.
+    /// Only for the worst few, and only with a report.
     pub pictures: Pictures,
+}
+
+impl Mismatch {
+    /// Those that were not measured come last.
+    pub(crate) fn worst_first(&self, other: &Self) -> Ordering {
+        match (&self.difference, &other.difference) {
+            (Some(one), Some(other)) => other.cmp_size(one),
+            (one, other) => other.is_some().cmp(&one.is_some()),
+        }
+    }
 }
 
 /// Paths below the report's folder.
@@ -37,6 +49,27 @@ impl Pictures {
     }
 }
 
+/// The settings with which a mismatch would pass.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Suggestion {
+    pub tolerance: f64,
+    pub outliers: f64,
+}
+
+impl Display for Suggestion {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "--tolerance {}", self.tolerance)?;
+        if self.outliers > 0.0 { write!(out, " --outliers {}", self.outliers) } else { Ok(()) }
+    }
+}
+
+/// Shell commands that find the draw behind a failure, from the folder where the run started.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Commands {
+    pub bisect: String,
+    pub reduce: String,
+}
+
 /// The result of one trace.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -45,15 +78,27 @@ pub struct Case {
     pub status: Status,
     pub message: String,
     pub device: Option<Device>,
+    /// The device and the driver that the baseline was made with, if it says.
+    pub baseline_driver: Option<String>,
     pub seconds: f64,
     pub runs: u32,
     pub place: Option<Place>,
+    /// In the order of the frames.
     pub mismatches: Vec<Mismatch>,
+    pub suggestion: Option<Suggestion>,
+    pub commands: Option<Commands>,
     pub frame_times: Option<FrameTimes>,
     /// A shell command that runs this trace alone, from the folder where the run started.
     pub reproduce: String,
     /// The end of what the replay and the driver printed.
     pub log: String,
+}
+
+impl Case {
+    /// The earliest of its largest mismatches.
+    pub fn worst(&self) -> Option<&Mismatch> {
+        self.mismatches.iter().min_by(|one, other| one.worst_first(other))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -31,7 +31,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
-    if !arguments.sides.are_given() {
+    if !arguments.sides.environments.are_given() {
         return Err(Failure::usage("say how the two sides differ, such as with --bad VK_DRIVER_FILES=new.json"));
     }
     let options = arguments.sides.options(&arguments.trace, &arguments.output)?;

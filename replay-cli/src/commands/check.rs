@@ -13,6 +13,8 @@ use crate::terminal::{Progress, print_json};
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The trace to check
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     trace: PathBuf,
     /// How many findings of each rule to list; all are counted
     #[arg(long, value_name = "N", default_value_t = 100)]

@@ -11,6 +11,8 @@ use crate::terminal::{Progress, print_json};
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The trace to read
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     trace: PathBuf,
     /// The frame, from 1
     #[arg(long, value_name = "N", default_value_t = 1)]

@@ -10,7 +10,6 @@ use crate::input::Input;
 use crate::terminal::json_line;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  vkreplay draws game.bin --frame 300")]
 pub struct Arguments {
     /// The trace to read
     #[arg(value_hint = clap::ValueHint::FilePath)]

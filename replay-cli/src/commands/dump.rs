@@ -22,6 +22,8 @@ use crate::terminal::{Progress, json_line};
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The trace to read
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     trace: PathBuf,
     /// Only these frames: 300, 300-310 or 5,300-310
     #[arg(long, value_name = "RANGES")]

@@ -15,9 +15,6 @@ use crate::input::Input;
 use crate::terminal::print_json;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  vkreplay extract game.bin --frame 300 --draw 42 -o draw42\n  vkreplay extract game.bin --frame 300 -o frame300"
-)]
 pub struct Arguments {
     /// The trace to replay
     #[arg(value_hint = clap::ValueHint::FilePath)]

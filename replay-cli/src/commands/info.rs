@@ -22,6 +22,8 @@ const COMMONEST_CALLS: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The trace to describe
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     trace: PathBuf,
     /// Check every checksum, also in a file of over 64 MiB
     #[arg(long)]

@@ -14,11 +14,12 @@ pub fn run(command: clap::Command) -> Outcome {
     page.render_name_section(&mut out)?;
     page.render_synopsis_section(&mut out)?;
     page.render_options_section(&mut out)?;
-    for subcommand in command.get_subcommands() {
+    for subcommand in command.get_subcommands().filter(|it| !it.is_hide_set()) {
         let (mut text, part) = (Vec::new(), Man::new(subcommand.clone()));
         part.render_description_section(&mut text)?;
         part.render_synopsis_section(&mut text)?;
         part.render_options_section(&mut text)?;
+        part.render_extra_section(&mut text)?;
         writeln!(out, ".SH \"VKREPLAY {}\"", subcommand.get_name().to_uppercase())?;
         for line in String::from_utf8_lossy(&text).lines() {
             writeln!(out, "{}", if line.starts_with(".SH") { ".PP" } else { line })?;

@@ -14,6 +14,7 @@ pub mod install_layer;
 pub mod manual;
 pub mod merge;
 pub mod pixel;
+pub mod profile;
 pub mod reduce;
 pub mod repair;
 pub mod replay;

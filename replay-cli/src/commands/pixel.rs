@@ -10,9 +10,6 @@ use crate::exit::{self, Outcome};
 use crate::terminal::print_json;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  vkreplay pixel game.bin --frame 300 --at 640,360\n  vkreplay pixel game.bin --frame 300 --at 64,64 --image 57"
-)]
 pub struct Arguments {
     /// The trace to replay
     #[arg(value_hint = clap::ValueHint::FilePath)]

@@ -14,9 +14,6 @@ use crate::output::Output;
 use crate::terminal::{print_json, size};
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  \
-    vkreplay reduce game.bin --good VK_DRIVER_FILES=good.json --bad VK_DRIVER_FILES=new.json -o small.bin\n  \
-    vkreplay reduce game.bin --frame 300 --draw 42 -o small.bin")]
 pub struct Arguments {
     /// The trace to reduce
     #[arg(value_hint = clap::ValueHint::FilePath)]
@@ -41,8 +38,12 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let (input, frame) = (Input::open(&arguments.trace)?, arguments.frame.unwrap_or(1));
     let goal = match arguments.draw {
         Some(draw) => input.require_frame(frame).map(|()| Goal::Draw(frame, draw))?,
-        None if arguments.sides.are_given() => Goal::Fault,
-        None => return Err(Failure::usage("say what to keep: a fault with --good and --bad, or a draw with --frame and --draw")),
+        None if arguments.sides.environments.are_given() => Goal::Fault,
+        None => {
+            return Err(Failure::usage(
+                "say what to keep: a fault with --good and --bad, or a draw with --frame and --draw",
+            ));
+        }
     };
     let output = Output::new(arguments.output.clone(), &arguments.trace)?;
     let options = arguments.sides.options(&arguments.trace, &output.path)?;
@@ -54,9 +55,15 @@ pub fn run(arguments: &Arguments) -> Outcome {
 fn print(reduced: &Reduced) -> io::Result<()> {
     let (out, frame) = (&mut io::stdout().lock(), reduced.frame);
     if let Some(message) = &reduced.message {
-        writeln!(out, "frame {frame}{}: {}", reduced.draw.map(|draw| format!(", draw {draw}")).unwrap_or_default(), safe(message))?;
+        writeln!(
+            out,
+            "frame {frame}{}: {}",
+            reduced.draw.map(|draw| format!(", draw {draw}")).unwrap_or_default(),
+            safe(message)
+        )?;
     }
-    let [draws, frames] = [(reduced.draws, "draw"), (reduced.frames, "frame")].map(|(count, noun)| counted(count as usize, noun));
+    let [draws, frames] =
+        [(reduced.draws, "draw"), (reduced.frames, "frame")].map(|(count, noun)| counted(count as usize, noun));
     let sizes = format!("{}; frame {frame} alone is {}", size(reduced.bytes), size(reduced.frame_bytes));
     writeln!(out, "wrote {draws} in {frames} to {} ({sizes})", safe(&reduced.output))?;
     reduced.picture.iter().try_for_each(|image| writeln!(out, "its picture is {image}"))?;

@@ -13,6 +13,8 @@ use crate::terminal::{Progress, print_json};
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The damaged or cut-off trace
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     trace: PathBuf,
     /// The new file [default: TRACE with -repaired before its extension]
     #[arg(short, long, value_name = "FILE")]

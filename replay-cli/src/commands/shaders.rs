@@ -14,7 +14,6 @@ use crate::input::Input;
 use crate::terminal::{print_json, shown, size};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  vkreplay shaders game.bin -o shaders\n  vkreplay game.bin --shaders shaders")]
 pub struct Arguments {
     /// The trace to read
     #[arg(value_hint = clap::ValueHint::FilePath)]

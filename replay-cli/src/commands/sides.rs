@@ -12,7 +12,7 @@ use crate::exit::Failure;
 use crate::input::Input;
 
 #[derive(clap::Args)]
-pub struct Sides {
+pub struct Environments {
     /// Variables for the side that is right, such as VK_DRIVER_FILES=old.json
     #[arg(long, value_name = "VAR=VALUE", num_args = 1.., value_parser = variable)]
     good: Vec<(String, String)>,
@@ -30,14 +30,20 @@ pub struct Sides {
     bad_gpu: Option<String>,
     /// The frames to look in
     #[arg(long, value_name = "RANGES|last|all", default_value = "all")]
-    frames: Frames,
-    #[command(flatten)]
-    tolerance: Tolerance,
+    pub frames: Frames,
     /// The time limit of each replay, in seconds [default: 300; a hang is given up on sooner]
     #[arg(long, value_name = "S", value_parser = seconds)]
     timeout: Option<f64>,
     #[command(flatten)]
     edited: Edited,
+}
+
+#[derive(clap::Args)]
+pub struct Sides {
+    #[command(flatten)]
+    pub environments: Environments,
+    #[command(flatten)]
+    tolerance: Tolerance,
 }
 
 fn variable(text: &str) -> Result<(String, String), String> {
@@ -47,27 +53,38 @@ fn variable(text: &str) -> Result<(String, String), String> {
         .ok_or("write VAR=VALUE, and name the trace first".to_owned())
 }
 
-impl Sides {
+impl Environments {
     pub fn are_given(&self) -> bool {
         !(self.good.is_empty() && self.bad.is_empty()) || self.good_gpu.is_some() || self.bad_gpu.is_some()
     }
 
-    pub fn options(&self, trace: &Path, folder: &Path) -> Result<Options, Failure> {
+    /// The good side, then the bad one.
+    pub fn both(&self, trace: &Path) -> Result<[Side; 2], Failure> {
         self.edited.for_trace(&Input::open(trace)?)?;
         let shared = self.edited.environment()?;
-        let side = |env: &[(String, String)], gpu: &Option<String>| Side {
+        Ok([(&self.good, &self.good_gpu), (&self.bad, &self.bad_gpu)].map(|(env, gpu)| Side {
             env: shared.clone().into_iter().chain(env.iter().cloned()).collect(),
             gpu: gpu.clone().or(self.gpu.clone()),
-        };
+        }))
+    }
+
+    pub fn timeout(&self) -> Option<Duration> {
+        self.timeout.map(Duration::from_secs_f64)
+    }
+}
+
+impl Sides {
+    pub fn options(&self, trace: &Path, folder: &Path) -> Result<Options, Failure> {
+        let [good, bad] = self.environments.both(trace)?;
         Ok(Options {
-            good: side(&self.good, &self.good_gpu),
-            bad: side(&self.bad, &self.bad_gpu),
-            frames: self.frames.clone(),
+            good,
+            bad,
+            frames: self.environments.frames.clone(),
             tolerance: vkreplay_debugger::Tolerance {
                 distance: self.tolerance.tolerance.unwrap_or_default(),
                 outliers: self.tolerance.outliers.unwrap_or_default(),
             },
-            timeout: self.timeout.map(Duration::from_secs_f64),
+            timeout: self.environments.timeout(),
             folder: folder.to_owned(),
         })
     }

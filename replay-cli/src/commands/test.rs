@@ -1,5 +1,6 @@
 //! `vkreplay test`.
 
+use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -20,6 +21,11 @@ fn steers_driver(name: &str) -> bool {
     let tunes =
         |(driver, what)| DRIVERS.contains(&driver) && ["DEBUG", "PERF", "PERFTEST", "SHADER_DEBUG"].contains(&what);
     CHOOSING.contains(&name) || name.split_once('_').is_some_and(tunes)
+}
+
+fn driver_variables() -> BTreeMap<String, String> {
+    let all = std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+    all.filter(|(name, _)| steers_driver(name)).collect()
 }
 
 #[derive(clap::Args)]
@@ -144,6 +150,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         report: report.as_ref(),
         title: arguments.suite.to_string_lossy().into_owned(),
         command: arguments.reproducing_command(),
+        variables: driver_variables(),
     };
     let (mut progress, mut done) = (None, 0);
     let results = vkreplay_runner::run(&suite, &options, |case, count| {
@@ -162,10 +169,8 @@ pub fn run(arguments: &Arguments) -> Outcome {
 
 impl Arguments {
     fn reproducing_command(&self) -> String {
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
-        let steering = variables.filter(|(name, _)| steers_driver(name));
-        let mut words: Vec<_> = steering.map(|(name, value)| format!("{name}={}", shell_word(&value))).collect();
+        let mut words: Vec<_> =
+            driver_variables().into_iter().map(|(name, value)| format!("{name}={}", shell_word(&value))).collect();
         words.push(format!("vkreplay test {}", shell_word(&self.suite.to_string_lossy())));
         let text = |number: Option<f64>| number.map(|number| number.to_string());
         let options = [

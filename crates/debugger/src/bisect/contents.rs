@@ -48,23 +48,29 @@ impl Contents {
         count as f64 > allowed
     }
 
-    /// By the measure of `test`, over the blamed texels. `None` for a buffer, and for integers, which are no colours.
+    /// By the measure of `test`, over the blamed texels. `None` for a buffer, depth and integers, which are no colours.
     pub fn difference(&self, tolerance: Tolerance) -> Option<Difference> {
-        let (_, texels) =
-            self.texels().filter(|(_, texels)| !matches!(texels.numeric(), Numeric::Uint | Numeric::Sint))?;
+        let (_, texels) = self.texels().filter(|(image, texels)| {
+            image.aspect() == Aspect::COLOR && !matches!(texels.numeric(), Numeric::Uint | Numeric::Sint)
+        })?;
         let [good, bad] = self.after.each_ref().map(|side| side.chunks(texels.bytes));
         let mut difference = Difference { pixels: good.len() as u64, ..Difference::default() };
         for ((good, bad), _) in good.zip(bad).zip(self.blamed(Tolerance::default())).filter(|(_, is_blamed)| *is_blamed)
         {
-            let distance = distance(texels.colour(good), texels.colour(bad));
-            difference.changed += 1;
-            difference.beyond += u64::from(distance > tolerance.distance);
-            difference.largest = difference.largest.max(distance);
+            difference.add(distance(texels.colour(good), texels.colour(bad)), tolerance);
         }
         Some(difference)
     }
 
-    /// Such as `12 texels of Image#4, …, the first at 3,9`.
+    /// How far apart the blamed texels of a depth image are at most.
+    fn depth_difference(&self) -> Option<f32> {
+        let (_, texels) = self.texels().filter(|(image, _)| image.aspect() == Aspect::DEPTH)?;
+        let [good, bad] = self.after.each_ref().map(|side| side.chunks(texels.bytes).map(|it| texels.levels(it)[0]));
+        let blamed = good.zip(bad).zip(self.blamed(Tolerance::default())).filter(|(_, is_blamed)| *is_blamed);
+        blamed.map(|((good, bad), _)| (good - bad).abs()).reduce(f32::max)
+    }
+
+    /// Such as `12 texels of Image#4, …, the first at 3,9, by up to ΔE 0.6`.
     pub fn describe(&self, tolerance: Tolerance) -> String {
         let blamed = self.blamed(tolerance);
         let (count, first) =
@@ -75,7 +81,12 @@ impl Contents {
                 ("texel", format!("{},{}", first % width as usize, first / width as usize % height as usize))
             }
         };
-        format!("{} of {}, the first at {place}", crate::text::counted(count, noun), self.target)
+        let size = match (self.difference(tolerance), self.depth_difference()) {
+            (Some(colour), _) => format!(", by up to ΔE {:.1}", colour.largest),
+            (_, Some(depth)) => format!(", by up to {depth:.1e} in depth"),
+            _ => String::new(),
+        };
+        format!("{} of {}, the first at {place}{size}", crate::text::counted(count, noun), self.target)
     }
 
     /// Good, bad, and what is blamed, with layers one below the other. `None` for a buffer.

@@ -25,12 +25,12 @@ pub use crate::worker::Side;
 use crate::Output;
 use crate::text::shown;
 use crate::worker::{DEFAULT_TIMEOUT, Ending, Job, Launch, Replayed};
-use crate::{Error, Picture, Status};
+use crate::{Difference, Error, Status};
 
 pub fn bisect(path: &Path, options: &Options, announce: &(dyn Fn(&str) + Sync)) -> Result<Finding, Error> {
     let unreadable = |cause| Error::Usage(format!("{}: {cause}", shown(path)));
     let trace = Trace::open(path).map_err(unreadable)?;
-    let frames = options.frames.within(trace.summary().map_err(unreadable)?.frames()).map_err(Error::Usage)?;
+    let frames = options.frames.of(&trace)?;
     let timeout = options.timeout.unwrap_or(DEFAULT_TIMEOUT);
     let identify = |side: usize| {
         let Side { env, gpu } = [&options.good, &options.bad][side];
@@ -85,6 +85,12 @@ pub(crate) fn shows_again(path: &Path, options: &Options, found: &Finding) -> Re
     Ok(shows.then_some([good, bad]))
 }
 
+fn size_note(output: Output, difference: &Difference) -> String {
+    let tolerance = difference.least_tolerance().distance;
+    let advice = format!("; --tolerance {tolerance} passes over this, and looks for a larger difference");
+    format!("the picture of {output} differs in {difference}{}", if difference.visible == 0 { &advice } else { "" })
+}
+
 impl Bisection<'_> {
     fn find(&mut self, frames: &[(u64, u64)]) -> Result<Finding, Error> {
         (self.announce)("replaying both sides");
@@ -97,7 +103,8 @@ impl Bisection<'_> {
             self.timeouts[BAD] = self.timeouts[BAD].max(Duration::from_secs_f64(20.0 * good.seconds));
             self.patience = Some(Duration::from_secs(20) + 20 * good.slowest_call);
         }
-        job.known = good.hashes.clone().into_iter().collect();
+        // Each side saves the first picture that is not the other's, to be measured.
+        (job.known, job.most_pictures) = (good.hashes.clone().into_iter().collect(), job.most_pictures.max(1));
         let bad = self.replay(BAD, &job)?;
         if let Ending::Unsupported(_) | Ending::Refused(_) = bad.ending {
             return Err(refusal(BAD, &bad.ending));
@@ -108,11 +115,19 @@ impl Bisection<'_> {
 
         let has_ended_early = bad.ending.status().is_some();
         let mut differing = self.differing(&good, &bad);
-        let mut notes = Vec::new();
+        let (mut notes, mut picture_difference) = (Vec::new(), None);
         if !differing.is_empty() {
+            if self.options.tolerance.is_exact() {
+                job.known = bad.hashes.clone().into_iter().collect();
+            }
             let (again, count) = (self.replay_whole(GOOD, &job)?, differing.len());
             let unsteady = self.differing(&good, &again);
             differing.retain(|output| unsteady.binary_search(output).is_err());
+            picture_difference = differing.first().and_then(|output| {
+                let expected = good.picture_of(*output).or_else(|| again.picture_of(*output))?;
+                expected.difference(&bad.picture_of(*output)?, self.options.tolerance).filter(|it| it.changed > 0)
+            });
+            notes.extend(picture_difference.map(|difference| size_note(differing[0], &difference)));
             if differing.len() < count {
                 notes.push(format!(
                     "{} of the outputs differ between two good runs, and were left out",
@@ -140,7 +155,7 @@ impl Bisection<'_> {
             },
         };
         finding.notes.append(&mut notes);
-        Ok(finding)
+        Ok(Finding { picture_difference, ..finding })
     }
 
     /// In order.
@@ -167,8 +182,7 @@ impl Bisection<'_> {
             format!("{output} differs, but no draw's own output does; suspect a clear, a copy or a resolve");
         if output.frame().is_some() {
             let job = Job { frames: vec![(last, last)], most_pictures: usize::MAX, ..Job::default() };
-            let read = |side: &Replayed| Picture::read(&side.picture(*side.hashes.get(&output)?)).ok();
-            if let [Some(good), Some(bad)] = self.replay_both(&job)?.each_ref().map(read) {
+            if let [Some(good), Some(bad)] = self.replay_both(&job)?.map(|side| side.picture_of(output)) {
                 self.save_pictures(&mut finding, &good, &bad, good.marked(&bad, self.options.tolerance))?;
             }
         }

@@ -8,15 +8,14 @@ use std::collections::{HashMap, HashSet};
 
 use super::contents::Contents;
 use super::sides::{Bisection, Finding, GOOD, NAMES};
+use crate::Error;
 use crate::prescan::{Execution, Prescan};
 use crate::probe::{Around, Plan, Probed, Span, Target};
 use crate::worker::{Job, Task};
-use crate::{Difference, Error};
 
 /// What the copies of one command buffer may take of memory, and those of one replay of the disk.
 const MOST_BYTES: u64 = 512 << 20;
 const MOST_PARTS: u64 = 32;
-const JUST_NOTICEABLE: f64 = 2.3;
 
 #[derive(Clone)]
 struct Suspect<'a> {
@@ -188,23 +187,18 @@ impl Search<'_> {
         Ok(each.collect())
     }
 
-    /// Says what a single draw changed, and saves the first of its targets as it is on both sides.
+    /// Says what a single draw changed, and saves the worst of its targets as it is on both sides.
     fn show(&self, suspect: &Suspect, finding: &mut Finding) -> Result<(), Error> {
         let (bisection, tolerance) = (self.bisection, self.bisection.options.tolerance);
-        let contents = self.contents(std::slice::from_ref(suspect))?.concat();
+        let mut contents = self.contents(std::slice::from_ref(suspect))?.concat();
+        // Worst first. A colour that can be seen says more than a depth, and a depth more than one that cannot.
+        contents
+            .sort_by_cached_key(|found| std::cmp::Reverse(found.difference(tolerance).map_or(1, |it| 2 * it.visible)));
         let changes: Vec<_> = contents.iter().map(|found| found.describe(tolerance)).collect();
         finding.message = format!("its output differs in {}", changes.join("; and in "));
         let Some(first) = contents.first() else { return Ok(()) };
         finding.target = Some(first.target);
         finding.difference = first.difference(tolerance);
-        if let Some(Difference { largest, .. }) = finding.difference {
-            finding.notes.push(match (largest * 10.0).ceil() / 10.0 {
-                near if near < JUST_NOTICEABLE => format!(
-                    "no texel is further apart than ΔE {near}, which cannot be seen; --tolerance {JUST_NOTICEABLE} looks for a difference that can"
-                ),
-                far => format!("the texels are up to ΔE {far} apart, and {JUST_NOTICEABLE} is just noticeable"),
-            });
-        }
         match first.pictures(tolerance) {
             Some([good, bad, marked]) => bisection.save_pictures(finding, &good, &bad, Some(marked)),
             None => NAMES

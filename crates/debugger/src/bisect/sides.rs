@@ -49,12 +49,14 @@ pub struct Finding {
     pub bound: Option<Box<report::Report>>,
     /// What each file that was written shows, and its path.
     pub files: BTreeMap<&'static str, String>,
-    /// How far apart the draw's first output is, if that is a picture.
+    /// How far apart the draw's worst output is, if that has colours.
     pub difference: Option<Difference>,
+    /// How far apart the first presented picture that differs is.
+    pub picture_difference: Option<Difference>,
     /// The frame in which the fault first shows, which may be later than that of its draw.
     #[serde(skip)]
     pub last_frame: u64,
-    /// The first output of the draw that differs.
+    /// The worst output of the draw.
     #[serde(skip)]
     pub target: Option<Target>,
     /// After this long in one call, the bad side counts as hung.

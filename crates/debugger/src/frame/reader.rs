@@ -17,9 +17,9 @@ use vkreplay_state::render_pass::RenderPasses;
 use super::attachments::{Attachment, Role, Subpasses};
 use super::objects::{Kind, Object, View};
 use super::steps::{Execution, Frame, Moment, Pass, Step};
-use crate::Error;
 use crate::call::{OwnedCall, dispatched_on};
 use crate::shaders::{Shaders, Stage};
+use crate::{Error, no_such_frame};
 
 /// In one command buffer, and in one frame.
 const MOST_STEPS: usize = 1 << 24;
@@ -45,13 +45,16 @@ pub struct Reader {
     records: Records,
     decoder: Decoder,
     frames: u64,
+    /// In the original run.
+    first_frame: u64,
     state: State,
 }
 
 impl Reader {
     pub fn new(trace: &Trace) -> Result<Self, Error> {
         let state = State { in_snapshot: trace.header().has_snapshot, ..State::default() };
-        Ok(Self { records: trace.records(), decoder: Decoder::default(), frames: trace.summary()?.frames(), state })
+        let (frames, first_frame) = (trace.summary()?.frames(), trace.header().first_frame);
+        Ok(Self { records: trace.records(), decoder: Decoder::default(), frames, first_frame, state })
     }
 
     pub fn frames(&self) -> u64 {
@@ -60,16 +63,8 @@ impl Reader {
 
     /// Reads on to the end of a later frame.
     pub fn read(&mut self, number: u64) -> Result<&Frame, Error> {
-        match self.frames {
-            0 => {
-                return Err(Error::Usage(format!(
-                    "the trace has no frame {number}: it ends before its first frame does"
-                )));
-            }
-            frames if !(1..=frames).contains(&number) => {
-                return Err(Error::Usage(format!("the trace has no frame {number}; choose one from 1 to {frames}")));
-            }
-            _ => {}
+        if !(1..=self.frames).contains(&number) {
+            return Err(Error::Usage(format!("the trace {}", no_such_frame(number, self.frames, self.first_frame))));
         }
         while self.records.frame() <= number {
             let (frame, state) = (self.records.frame(), &mut self.state);

@@ -43,10 +43,7 @@ impl<'a> Trials<'a> {
     ) -> Result<Self, Error> {
         let gpu = match finding {
             Some(finding) => finding.good.index,
-            None => {
-                let answer = launch(options).identify(options.good.gpu.as_deref())?;
-                answer.device.ok_or_else(|| answer.ending.error(answer.ending.to_string()))?.index
-            }
+            None => launch(options).device(options.good.gpu.as_deref())?.index,
         };
         Ok(Self { options, finding, announce, gpu, count: Cell::new(0) })
     }
@@ -77,7 +74,7 @@ impl<'a> Trials<'a> {
             },
             None => (self.run(&trial.path, Job { frames: vec![(1, 1)], ..Job::default() })?, None),
         };
-        let first = |side: &Replayed| Picture::read(&side.picture(*side.hashes.get(&Output::Frame(1, 1))?)).ok();
+        let first = |side: &Replayed| side.picture_of(Output::Frame(1, 1));
         let picture = first(&good);
         let is_blank = picture.as_ref().is_some_and(|it| it.pixels.iter().all(|pixel| *pixel == it.pixels[0]));
         let pictures = picture.zip(bad.as_ref().and_then(first)).map(Into::into);

@@ -13,6 +13,7 @@ use tempfile::TempDir;
 
 use super::progress::Progress;
 use super::protocol::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, WORKER_COMMAND, contents_path, picture_path};
+use super::timings::Work;
 use crate::Output;
 use crate::probe::Probed;
 use crate::{Device, Error, Picture, Place, Tolerance};
@@ -45,6 +46,7 @@ pub struct Replayed {
     pub hashes: BTreeMap<Output, u64>,
     pub frame_milliseconds: Vec<f64>,
     pub probed: BTreeMap<usize, Vec<Probed>>,
+    pub nanoseconds: BTreeMap<Work, u64>,
     pub seconds: f64,
     /// Of those that returned, to the nearest look at the worker.
     pub slowest_call: Duration,
@@ -58,10 +60,14 @@ impl Replayed {
         picture_path(self.folder.path(), hash)
     }
 
+    /// `None` unless the job had it saved.
+    pub fn picture_of(&self, output: Output) -> Option<Picture> {
+        Picture::read(&self.picture(*self.hashes.get(&output)?)).ok()
+    }
+
     /// Whether both replays left a picture of `output`, and the two are within a tolerance.
     pub fn is_near(&self, other: &Self, output: Output, tolerance: Tolerance) -> bool {
-        let read = |replayed: &Self| Picture::read(&replayed.picture(*replayed.hashes.get(&output)?)).ok();
-        let difference = || read(other)?.difference(&read(self)?, tolerance);
+        let difference = || other.picture_of(output)?.difference(&self.picture_of(output)?, tolerance);
         difference().is_some_and(|difference| tolerance.allows(&difference))
     }
 
@@ -77,6 +83,7 @@ impl Replayed {
             Event::Hash(output, hash) => drop(self.hashes.insert(output, hash)),
             Event::Probed(span, outputs) => drop(self.probed.insert(span, outputs)),
             Event::Warning(warning) => self.warnings.push(warning),
+            Event::Timed(times) => self.nanoseconds.extend(times),
             Event::Ended(ending) => self.ending = ending,
         }
     }
@@ -95,6 +102,12 @@ impl Launch<'_> {
         // A short limit is meant for a trace, not for loading the driver.
         let patient = Self { timeout: self.timeout.max(Duration::from_secs(30)), ..self };
         patient.run(None, &Job { gpu: gpu.map(str::to_owned), ..Job::default() })
+    }
+
+    /// As [`Launch::identify`], where there has to be one.
+    pub fn device(self, gpu: Option<&str>) -> Result<Device, Error> {
+        let answer = self.identify(gpu)?;
+        answer.device.ok_or_else(|| answer.ending.error(answer.ending.to_string()))
     }
 
     fn try_run(self, trace: Option<&Path>, job: &Job) -> io::Result<Replayed> {
@@ -116,6 +129,7 @@ impl Launch<'_> {
             hashes: BTreeMap::new(),
             frame_milliseconds: Vec::new(),
             probed: BTreeMap::new(),
+            nanoseconds: BTreeMap::new(),
             seconds: started.elapsed().as_secs_f64(),
             slowest_call,
             warnings: Vec::new(),

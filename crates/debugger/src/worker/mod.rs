@@ -10,7 +10,9 @@ mod launch;
 mod progress;
 mod protocol;
 mod serve;
+mod timings;
 
 pub use launch::{Launch, Replayed, Side};
 pub use protocol::{DEFAULT_TIMEOUT, Ending, Job, Task, WORKER_COMMAND};
 pub use serve::serve;
+pub use timings::{Executions, Work};

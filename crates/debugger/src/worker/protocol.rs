@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::timings::Work;
 use crate::Output;
 use crate::cut::Cut;
 use crate::probe::{Plan, Probed};
@@ -41,6 +42,10 @@ pub enum Task {
     /// Write the one range of frames to this file.
     Trim(PathBuf),
     Cut(Box<Cut>, PathBuf),
+    /// Time the draws and render passes of the frames, which are played this many times.
+    Time {
+        passes: u32,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +58,8 @@ pub enum Event {
     /// The outputs of a span of the plan.
     Probed(usize, Vec<Probed>),
     Warning(String),
+    /// In nanoseconds.
+    Timed(Vec<(Work, u64)>),
     Ended(Ending),
 }
 

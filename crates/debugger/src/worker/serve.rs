@@ -9,12 +9,13 @@ use std::time::Instant;
 
 use vkreplay_formats::{Command, Record, Trace};
 use vkreplay_replay::present::Screen;
-use vkreplay_replay::{Cause, Error, Options, Replayer, Result};
+use vkreplay_replay::{Cause, Error, Options, Replayer, Report, Result};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::identify::identify;
 use super::progress::Progress;
 use super::protocol::{EVENTS_FILE, Ending, Event, JOB_FILE, Job, Task, contents_path, picture_path};
+use super::timings::Fastest;
 use crate::Output;
 use crate::cut::cut;
 use crate::is_within;
@@ -42,8 +43,11 @@ pub fn serve(folder: &Path, trace: Option<&Path>) -> io::Result<()> {
     let mut replayer = None;
     let outcome = match trace {
         None => identify(job.gpu.as_deref()).and_then(|device| worker.tell(&Event::Device(device))),
-        Some(trace) if matches!(job.task, Task::Trim(_) | Task::Cut(..)) => worker.cut(trace),
-        Some(trace) => worker.replay(trace, &mut replayer),
+        Some(trace) => match job.task {
+            Task::Trim(_) | Task::Cut(..) => worker.cut(trace),
+            Task::Time { passes } => worker.time(trace, passes, &mut replayer),
+            Task::Judge | Task::Probe(_) | Task::Omit(_) => worker.replay(trace, &mut replayer),
+        },
     };
     std::mem::forget(replayer);
     worker.tell(&Event::Ended(outcome.map_or_else(ending, |()| Ending::Done))).map_err(io::Error::other)
@@ -97,13 +101,37 @@ impl Worker<'_> {
         warnings.into_iter().try_for_each(|warning| self.tell(&Event::Warning(warning)))
     }
 
+    fn time(&mut self, trace: &Path, passes: u32, slot: &mut Option<Replayer>) -> Result<()> {
+        let (job, trace, fastest) = (self.job, Trace::open(trace)?, Fastest::default());
+        let (last, timings) = (job.frames.last().map_or(0, |(_, last)| *last), Some(fastest.taker(job.frames.clone())));
+        let mut replacements = replacements(&trace)?;
+        let options = Options { gpu: job.gpu.clone(), repeats: passes > 1, timings, ..Options::default() };
+        let replayer = slot.insert(Replayer::new(&trace, options)?);
+        for _ in 0..passes {
+            let mut records = trace.records();
+            while let frame = records.frame()
+                && frame <= last
+                && let Some(record) = records.next()?
+            {
+                if let Record::Call(call) = &record {
+                    self.progress.enter(frame, call.number, call.command);
+                }
+                replayer.play(&replacements.apply(record))?;
+            }
+            self.progress.leave();
+            replayer.rewind()?;
+            fastest.end_pass();
+        }
+        log(&slot.take().map(Replayer::finish).transpose()?.unwrap_or_default())?;
+        self.tell(&Event::Timed(fastest.take()))
+    }
+
     fn replay(&mut self, trace: &Path, slot: &mut Option<Replayer>) -> Result<()> {
         let (job, trace) = (self.job, Trace::open(trace)?);
         let is_chosen = |frame| is_within(&job.frames, frame);
         let last = job.frames.last().map_or(0, |(_, last)| *last);
         let summary = trace.summary()?;
-        let refused = |error: crate::Error| Error::from(Cause::Usage(error.to_string()));
-        let mut replacements = Replacements::from_environment(&trace).map_err(refused)?;
+        let mut replacements = replacements(&trace)?;
         let count = |command: Command| {
             summary.calls_by_command.iter().find(|(name, _)| name == command.name()).map_or(0, |(_, count)| *count)
         };
@@ -118,9 +146,9 @@ impl Worker<'_> {
         let may_wait = prescan.as_ref().is_none_or(|prescan| !prescan.waits_for_later_calls);
         let written = prescan.filter(|prescan| !prescan.has_pictures).map(|prescan| prescan.written(is_chosen));
         let (plan, omitted) = match &job.task {
-            Task::Judge | Task::Trim(_) | Task::Cut(..) => (written.as_ref(), &[][..]),
             Task::Probe(plan) => (Some(plan), &[][..]),
             Task::Omit(calls) => (None, &calls[..]),
+            _ => (written.as_ref(), &[][..]),
         };
         let mut probing = plan.map(|plan| (Prober::new(plan), Seen { plan, folder: self.folder, spans: Vec::new() }));
 
@@ -163,9 +191,7 @@ impl Worker<'_> {
         if frame == 1 {
             self.tell(&Event::Frame { milliseconds: started.elapsed().as_secs_f64() * 1000.0 })?;
         }
-        for (kind, lines) in [("adapted", &report.adaptations), ("warning", &report.warnings)] {
-            lines.iter().try_for_each(|line| writeln!(io::stderr(), "{kind}: {line}")).map_err(unwritable)?;
-        }
+        log(&report)?;
         screen.flush()?;
         self.take_pictures(&screen)
     }
@@ -224,6 +250,17 @@ impl Observer for Seen<'_> {
         self.spans.push((index, outputs));
         Ok(())
     }
+}
+
+fn replacements(trace: &Trace) -> Result<Replacements> {
+    Replacements::from_environment(trace).map_err(|error| Cause::Usage(error.to_string()).into())
+}
+
+fn log(report: &Report) -> Result<()> {
+    for (kind, lines) in [("adapted", &report.adaptations), ("warning", &report.warnings)] {
+        lines.iter().try_for_each(|line| writeln!(io::stderr(), "{kind}: {line}")).map_err(unwritable)?;
+    }
+    Ok(())
 }
 
 fn unwritable(cause: io::Error) -> Error {

@@ -129,7 +129,7 @@ impl File {
         let among = |known: &[(&'static str, Place)]| {
             let found = known.iter().find(|(name, _)| *name == key).map(|(_, place)| *place);
             let names = known.iter().map(|(name, _)| *name);
-            let is_slip = || vkreplay_text::nearest(key, names.clone()).is_some() || matches!(place, Place::Block);
+            let is_slip = || vkreplay_text::nearest(key, names.clone()).is_some();
             found.map_or_else(|| if is_slip() { Err(misspelt(key, names.clone())) } else { Ok(Place::Anything) }, Ok)
         };
         Ok(match place {
@@ -186,8 +186,11 @@ impl File {
         let Some(field) = fields.iter().find(|field| field.name == key) else {
             // The pointers of a structure are not all in the schema, and none is a limit.
             let is_pointer = key.strip_prefix('p').is_some_and(|rest| rest.starts_with(char::is_uppercase));
-            let error = || format!("in {}, {}", id.def().name, misspelt(key, fields.iter().map(|field| field.name)));
-            return if is_pointer { Ok(Place::Anything) } else { Err(error()) };
+            let names = fields.iter().map(|field| field.name);
+            return match vkreplay_text::nearest(key, names.clone()).filter(|_| !is_pointer) {
+                Some(_) => Err(format!("in {}, {}", id.def().name, misspelt(key, names))),
+                None => Ok(Place::Anything),
+            };
         };
         let is_own_name = properties::is_group(id) || !matches!(section, Section::Properties);
         self.key = if is_own_name { properties::key(key).to_owned() } else { format!("{}.{key}", self.member) };

@@ -1,10 +1,10 @@
 use super::*;
 
 const SMALL: &str = r#"{
-"capabilities": {"device": {
+"capabilities": {"device": {"macros": [1],
   "extensions": {"VK_KHR_maintenance5": 1, "VK_KHR_maintenance99": 1, "VK_ACME_teleport": 1},
   "features": {
-    "VkPhysicalDeviceFeatures": {"wideLines": true, "logicOp": false},
+    "VkPhysicalDeviceFeatures": {"wideLines": true, "logicOp": false, "teleport": true},
     "VkPhysicalDeviceMaintenance5FeaturesKHR": {"maintenance5": true},
     "VkPhysicalDeviceVulkan19Features": {"teleport": true}
   },

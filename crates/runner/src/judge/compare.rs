@@ -1,5 +1,6 @@
 //! One replay against a baseline.
 
+use super::advice::suggest;
 use super::{Judge, PICTURED};
 use crate::baseline::{Baseline, Output};
 use crate::results::{Mismatch, Pictures};
@@ -26,6 +27,8 @@ impl Judge<'_> {
         let mut case = self.describe(replayed, baseline.and_then(|baseline| baseline.frame_milliseconds));
         if let Some(baseline) = baseline {
             case.mismatches = self.mismatches(replayed, baseline)?;
+            case.suggestion = suggest(&case.mismatches).filter(|_| case.status == Status::Pass);
+            case.baseline_driver = baseline.made_by.as_ref().map(|maker| maker.driver.clone());
         }
         if case.status == Status::Pass {
             (case.status, case.message) = match baseline {
@@ -33,14 +36,15 @@ impl Judge<'_> {
                 None => (Status::NoBaseline, format!("{} is missing; write it with --update", shown(&self.folder))),
             };
         }
-        Ok(case)
+        Ok(Case { commands: self.commands(&case, baseline), ..case })
     }
 
     fn finding(&self, case: &Case, replayed: &Replayed, baseline: &Baseline) -> (Status, String) {
         if !case.mismatches.is_empty() {
             let is_other_trace = baseline.trace_bytes.is_some_and(|bytes| bytes != self.trace_bytes);
             let hint = if is_other_trace { "; the trace is not the one that the baseline was made from" } else { "" };
-            return (Status::Mismatch, format!("{}{hint}", summary(&case.mismatches)));
+            let advice = case.suggestion.map(|it| format!("; it passes with {it}")).unwrap_or_default();
+            return (Status::Mismatch, format!("{}{advice}{hint}", summary(case)));
         }
         if let Some(output) = replayed.hashes.keys().find(|output| !baseline.hashes.contains_key(output)) {
             return (Status::NoBaseline, format!("the baseline has no {output}; write it anew with --update"));
@@ -67,27 +71,26 @@ impl Judge<'_> {
             let Some(expected) = expected.filter(|expected| actual != Some(*expected) && !was_cut_off) else {
                 continue;
             };
-            let mut mismatch = Mismatch {
-                output: output.to_string(),
-                frame: output.frame(),
-                expected: format!("{expected:016x}"),
-                actual: actual.map(|hash| format!("{hash:016x}")),
-                ..Mismatch::default()
-            };
-            if let Some(actual) = actual.and_then(|hash| Picture::read(&replayed.picture(hash)).ok()) {
-                let expected = Picture::read(&self.folder.join(output.png_name())).ok();
-                mismatch.difference =
-                    expected.as_ref().and_then(|expected| expected.difference(&actual, self.tolerance));
-                if mismatch.difference.is_some_and(|difference| self.tolerance.allows(&difference)) {
-                    continue;
-                }
-                if mismatches.len() < PICTURED {
-                    mismatch.pictures = self.pictures(expected.as_ref(), &actual)?;
-                }
+            let difference =
+                replayed.picture_of(output).and_then(|it| self.expected(output)?.difference(&it, self.tolerance));
+            if difference.is_none_or(|difference| !self.tolerance.allows(&difference)) {
+                let (expected, actual) = (format!("{expected:016x}"), actual.map(|hash| format!("{hash:016x}")));
+                let (name, frame, pictures) = (output.to_string(), output.frame(), Pictures::default());
+                mismatches.push((output, Mismatch { output: name, frame, expected, actual, difference, pictures }));
             }
-            mismatches.push(mismatch);
         }
-        Ok(mismatches)
+        let mut by_size = Vec::from_iter(&mut mismatches);
+        by_size.sort_by(|(_, one), (_, other)| one.worst_first(other));
+        for (output, mismatch) in by_size.into_iter().take(self.run.options.report.map_or(0, |_| PICTURED)) {
+            if let Some(actual) = replayed.picture_of(*output) {
+                mismatch.pictures = self.pictures(self.expected(*output).as_ref(), &actual)?;
+            }
+        }
+        Ok(mismatches.into_iter().map(|(_, mismatch)| mismatch).collect())
+    }
+
+    fn expected(&self, output: Output) -> Option<Picture> {
+        Picture::read(&self.folder.join(output.png_name())).ok()
     }
 
     fn pictures(&self, expected: Option<&Picture>, actual: &Picture) -> Result<Pictures, Error> {
@@ -105,12 +108,13 @@ impl Judge<'_> {
 
 pub(super) const NOTHING_TO_JUDGE: &str = "there is nothing to judge: these frames show no picture, and the device writes nothing that is the same in two runs";
 
-/// Such as `frame 3 differs in 4 of 4096 pixels` or `5 frames differ: 3-6, 9`.
-fn summary(mismatches: &[Mismatch]) -> String {
+/// Such as `frame 3 differs in 4 of 4096 pixels, by up to ΔE 9.0`.
+fn summary(case: &Case) -> String {
+    let mismatches = &case.mismatches[..];
     match mismatches {
         [Mismatch { output, actual: None, .. }] => format!("{output} was not produced"),
         [Mismatch { output, difference: Some(found), .. }] if found.changed > 0 => {
-            format!("{output} differs in {} of {} pixels", found.beyond, found.pixels)
+            format!("{output} differs in {found}")
         }
         [Mismatch { output, .. }] => format!("{output} differs"),
         [Mismatch { frame: None, .. }, ..] => {
@@ -121,7 +125,9 @@ fn summary(mismatches: &[Mismatch]) -> String {
         }
         _ => {
             let frames = frame_list(mismatches.iter().filter_map(|mismatch| mismatch.frame));
-            format!("{} differ, in frames {frames}", counted(mismatches.len(), "picture"))
+            let worst = case.worst().and_then(|it| Some((&it.output, it.difference.filter(|it| it.changed > 0)?)));
+            let worst = worst.map(|(output, found)| format!("; the worst is {output}, in {found}")).unwrap_or_default();
+            format!("{} differ, in frames {frames}{worst}", counted(mismatches.len(), "picture"))
         }
     }
 }

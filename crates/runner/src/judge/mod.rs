@@ -1,5 +1,6 @@
 //! From one trace to its result: replay, compare, and run a failure again.
 
+mod advice;
 mod compare;
 mod update;
 
@@ -19,6 +20,8 @@ use crate::{Case, Device, Error, Status, Tolerance};
 
 /// How many of a trace's mismatches get pictures in the report.
 const PICTURED: usize = 3;
+/// How many are measured, where there is no tolerance that needs them all.
+const MEASURED: usize = 100;
 
 pub(crate) struct Judge<'a> {
     run: &'a Run<'a>,
@@ -57,13 +60,13 @@ impl<'a> Judge<'a> {
         }
         let unreadable = |cause| Error::Usage(format!("{}: {cause}", shown(&entry.path)));
         let trace = Trace::open(&entry.path).map_err(unreadable)?;
-        let frames = trace.summary().map_err(unreadable)?.frames();
+        trace.summary().map_err(unreadable)?;
         let judge = Self {
             run,
             entry,
             device,
             folder: run.baseline_folder(entry, device),
-            frames: settings.frames.clone().unwrap_or_default().within(frames).map_err(Error::Usage)?,
+            frames: settings.frames.clone().unwrap_or_default().of(&trace)?,
             trace_bytes: trace.file_bytes(),
             tolerance: Tolerance {
                 distance: settings.tolerance.unwrap_or_default(),
@@ -118,7 +121,7 @@ impl<'a> Judge<'a> {
 
     /// One replay, compared.
     fn attempt(&self, baseline: Option<&Baseline>, is_alone: bool) -> Result<(Case, Replayed), Error> {
-        let most_pictures = if self.tolerance.is_exact() { PICTURED } else { usize::MAX };
+        let most_pictures = if self.tolerance.is_exact() { MEASURED } else { usize::MAX };
         let known = baseline.iter().flat_map(|baseline| &baseline.hashes);
         let replayed = self.replay(
             known.filter_map(|(output, hash)| Some((*output, (*hash)?))).collect(),

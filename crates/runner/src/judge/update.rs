@@ -2,9 +2,8 @@
 
 use super::Judge;
 use super::compare::{NOTHING_TO_JUDGE, abridged, frame_list, unsteady};
-use crate::baseline::{Baseline, Output};
+use crate::baseline::{Baseline, Maker, Output};
 use crate::text::{counted, shown};
-
 use crate::{Case, Error, Picture, Status};
 
 impl Judge<'_> {
@@ -32,6 +31,7 @@ impl Judge<'_> {
             trace_bytes: Some(self.trace_bytes),
             run_milliseconds: Some((second.seconds * 1000.0) as u64),
             frame_milliseconds: case.frame_times.as_ref().map(|times| times.median),
+            made_by: Some(Maker { driver: self.device.to_string(), variables: self.run.options.variables.clone() }),
         };
         let judged = baseline.hashes.values().flatten().count();
         if judged == 0 {

@@ -20,6 +20,12 @@ pub(super) fn page(results: &Results) -> Markup {
     };
     let devices: BTreeSet<_> =
         results.traces.iter().filter_map(|case| Some(case.device.as_ref()?.to_string())).collect();
+    let makers: BTreeSet<_> = results.traces.iter().filter_map(|case| case.baseline_driver.as_ref()).collect();
+    let mut cases = Vec::from_iter(&results.traces);
+    cases.sort_by(|one, other| {
+        let [one_size, other_size] = [one, other].map(|case| case.worst().cloned().unwrap_or_default());
+        one.status.cmp(&other.status).then_with(|| one_size.worst_first(&other_size))
+    });
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -34,34 +40,64 @@ pub(super) fn page(results: &Results) -> Markup {
                 header {
                     h1 { span class=(tone) { (verdict) } " " (legible(&results.suite)) }
                     p { (results.summary()) (format!(", in {:.1} s", results.seconds)) }
-                    @for device in &devices { p.quiet { (legible(device)) } }
+                    @for device in &devices { p.quiet { "Tested: " (legible(device)) } }
+                    @for maker in &makers { p.quiet.baseline { "Baseline: " (legible(maker)) } }
                 }
-                main { @for case in &results.traces { (trace(case, results, devices.len() > 1)) } }
+                main {
+                    (overview(&cases, results))
+                    @for (place, case) in cases.iter().enumerate() { (trace(place, case, results, devices.len().max(makers.len()) > 1)) }
+                }
                 script { (PreEscaped(include_str!("report.js"))) }
             }
         }
     }
 }
 
-fn trace(case: &Case, results: &Results, names_device: bool) -> Markup {
-    let tone = match case.status {
+fn tone(case: &Case, results: &Results) -> &'static str {
+    match case.status {
         status if results.fails(status) => "bad",
         Status::Flaky | Status::ExpectedFailure => "warn",
         Status::Unsupported | Status::Skipped => "quiet",
         _ => "good",
-    };
-    let (pictured, listed): (Vec<_>, Vec<_>) =
-        case.mismatches.iter().partition(|mismatch| mismatch.pictures.actual.is_some());
+    }
+}
+
+fn overview(cases: &[&Case], results: &Results) -> Markup {
     html! {
-        details.trace open[case.status <= Status::Flaky] {
+        table.overview {
+            tr { th { "Result" } th { "Trace" } th { "Worst difference" } th { "Passes with" } th { "Time" } }
+            @for (place, case) in cases.iter().enumerate() {
+                tr {
+                    td class=(tone(case, results)) { (case.status) }
+                    td { a href={ "#trace" (place) } { (legible(&case.name)) } }
+                    td { @if let Some(worst) = case.worst() { (legible(&worst.output)) @if let Some(size) = worst.difference { ": " (size) } } }
+                    td { @if let Some(suggestion) = case.suggestion { (suggestion) } }
+                    td { (format!("{:.1} s", case.seconds)) }
+                }
+            }
+        }
+    }
+}
+
+fn trace(place: usize, case: &Case, results: &Results, names_device: bool) -> Markup {
+    let mut mismatches = Vec::from_iter(&case.mismatches);
+    mismatches.sort_by(|one, other| one.worst_first(other));
+    let (pictured, listed): (Vec<_>, Vec<_>) = mismatches.into_iter().partition(|it| it.pictures.actual.is_some());
+    html! {
+        details.trace id={ "trace" (place) } open[case.status <= Status::Flaky] {
             summary {
-                span class={ "status " (tone) } { (case.status) }
+                span class={ "status " (tone(case, results)) } { (case.status) }
                 span.name { (legible(&case.name)) }
                 span.time.quiet { (format!("{:.1} s", case.seconds)) }
                 span.message { (legible(&case.message)) }
             }
-            @if let Some(device) = case.device.as_ref().filter(|_| names_device) { p.quiet { (legible(&device.to_string())) } }
+            @if let Some(device) = case.device.as_ref().filter(|_| names_device) { p.quiet { "Tested: " (legible(&device.to_string())) } }
+            @if let Some(maker) = case.baseline_driver.as_ref().filter(|_| names_device) { p.quiet { "Baseline: " (legible(maker)) } }
             @if !case.reproduce.is_empty() { h2 { "Reproduce" } pre.reproduce { (legible(&case.reproduce)) } }
+            @if let Some(commands) = &case.commands {
+                h2 { "Find the draw" } pre.bisect { (legible(&commands.bisect)) }
+                h2 { "Cut it out" } pre.reduce { (legible(&commands.reduce)) }
+            }
             @for mismatch in pictured { (comparison(mismatch)) }
             @if !listed.is_empty() { (hash_table(&listed)) }
             @if let Some(times) = &case.frame_times { (frame_times(times)) }
@@ -107,14 +143,15 @@ fn comparison(mismatch: &Mismatch) -> Markup {
 
 fn hash_table(mismatches: &[&Mismatch]) -> Markup {
     html! {
-        h2 { "Hashes that differ" }
+        h2 { "Other outputs that differ" }
         table {
-            tr { th { "Output" } th { "Expected" } th { "Actual" } }
+            tr { th { "Output" } th { "Expected" } th { "Actual" } th { "Difference" } }
             @for mismatch in mismatches.iter().take(MOST_LISTED) {
                 tr {
                     td { (legible(&mismatch.output)) }
                     td { (legible(&mismatch.expected)) }
                     td { (legible(mismatch.actual.as_deref().unwrap_or("not produced"))) }
+                    td { @if let Some(size) = mismatch.difference { (size) } }
                 }
             }
         }

@@ -35,7 +35,10 @@ fn test_case(case: &Case, results: &Results) -> Markup {
         .as_ref()
         .map_or_else(|| "vkreplay".to_owned(), |device| format!("vkreplay.{}", device.folder_name()));
     let message = legible(&case.message);
-    let details = legible(&format!("{}\n\nTo reproduce: {}", case.message, case.reproduce));
+    let commands =
+        case.commands.iter().map(|it| format!("\nTo find the draw: {}\nTo cut it out: {}", it.bisect, it.reduce));
+    let details =
+        legible(&format!("{}\n\nTo reproduce: {}{}", case.message, case.reproduce, String::from_iter(commands)));
     html! {
         testcase name=(legible(&case.name)) classname=(class) time=(format!("{:.3}", case.seconds)) {
             @if results.fails(case.status) {

@@ -136,7 +136,8 @@ fn drivers(vulkan: &Vulkan) -> Vec<Check> {
             Some(_) => "VK_DRIVER_FILES or VK_ICD_FILENAMES is set: name a working driver's manifest, or unset it.",
             None => "Install your GPU's Vulkan driver; mesa-vulkan-drivers also has one that needs no GPU.",
         };
-        return vec![Check::problem("driver", "no Vulkan driver was found", advice)];
+        let missing = vkreplay_replay::driver::missing_driver_file().map(|it| format!("; {it}")).unwrap_or_default();
+        return vec![Check::problem("driver", format!("no Vulkan driver was found{missing}"), advice)];
     }
     let describe = |(index, device): (usize, &probe::Device)| {
         let kind = if device.is_software { ", in software" } else { "" };

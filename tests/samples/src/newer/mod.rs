@@ -25,8 +25,8 @@ macro_rules! structure {
 }
 
 pub mod address_commands;
-pub mod generated_commands;
 pub mod binaries;
+pub mod generated_commands;
 pub mod heap;
 
 /// `VkDeviceAddressRangeKHR`.

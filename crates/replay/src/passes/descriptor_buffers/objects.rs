@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use ash::vk::{DescriptorSetLayoutCreateFlags as LayoutFlags, Handle};
+use ash::vk::{self, DescriptorSetLayoutCreateFlags as LayoutFlags, Handle};
 use vkreplay_formats::Command;
 use vkreplay_formats::typed::Decoded;
 use vkreplay_state::opaque::{Placement, Request};

@@ -1,8 +1,9 @@
-//! `draws`, `shaders`, `extract`, `pixel` and `reduce`.
+//! `draws`, `shaders`, `extract`, `pixel`, `profile` and `reduce`.
 
 mod draws;
 mod extract;
 mod pixel;
+mod profile;
 mod reduce;
 mod shaders;
 

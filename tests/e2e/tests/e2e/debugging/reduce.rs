@@ -20,7 +20,9 @@ fn reduce(lab: &Lab, fault: &str, options: &str) -> Value {
 /// Puts the reduced trace through `test` on both sides.
 #[track_caller]
 fn assert_only_the_bad_side_fails(lab: &Lab, fault: &str, status: &str) {
-    let test = |lab: &Lab, options: &[&str]| lab.run(&Program::vkreplay(&["test", "suite", "--json", "--retries", "0"]).args(options));
+    let test = |lab: &Lab, options: &[&str]| {
+        lab.run(&Program::vkreplay(&["test", "suite", "--json", "--retries", "0"]).args(options))
+    };
     test(lab, &["--update"]).succeeds();
     test(&lab.fault(NO_FAULT), &[]).succeeds();
     let limit = if status == "hang" { "4" } else { "100" };
@@ -45,7 +47,9 @@ fn one_draw_of_hundreds_is_left_of_a_difference_a_crash_and_a_lost_device() {
         assert_is_valid_and_has_draws(&lab, "suite/small.bin", 1);
         assert_only_the_bad_side_fails(&lab, &fault, status);
     }
-    lab.vkreplay(&["reduce", "t.bin", "--bad", "LP_NUM_THREADS=1", "-o", "none.bin"]).exits_with(2).says("nothing to reduce");
+    lab.vkreplay(&["reduce", "t.bin", "--bad", "LP_NUM_THREADS=1", "-o", "none.bin"])
+        .exits_with(2)
+        .says("nothing to reduce");
     lab.vkreplay(&["reduce", "t.bin", "--draw", "1", "-o", "t.bin"]).exits_with(2).says("the trace itself");
     assert!(!lab.path("none.bin").exists());
 }
@@ -89,7 +93,10 @@ fn a_chosen_draw_stands_alone_and_presents_its_output() {
     ask(&lab, "reduce t.bin --frame 2 --draw 20 -o small.bin");
     assert_is_valid_and_has_draws(&lab, "small.bin", 1);
     let shown = screenshot(&lab, "small.bin", 1, &[]);
-    assert_eq!([0, 19, 20].map(|row| shown.at(0, row)), [1001u32, 1020 + 32 * 19, 0].map(|word| [word as u8, (word >> 8) as u8, 0]));
+    assert_eq!(
+        [0, 19, 20].map(|row| shown.at(0, row)),
+        [1001u32, 1020 + 32 * 19, 0].map(|word| [word as u8, (word >> 8) as u8, 0])
+    );
 }
 
 #[test]
@@ -136,7 +143,8 @@ fn from_a_pixel_to_a_test(game: &Program, frame: u64, places: &[&str]) {
 
     for (lab, out, is_drawn) in [(lab.clone(), "good", true), (lab.fault(&fault), "bad", false)] {
         ask(&lab, &format!("extract t.bin --draw {} -o {out}", draw["draw"]));
-        let [before, after] = ["color0_before", "color0"].map(|name| Pixels::of_png(&lab.path(&format!("{out}/{name}.png"))));
+        let [before, after] =
+            ["color0_before", "color0"].map(|name| Pixels::of_png(&lab.path(&format!("{out}/{name}.png"))));
         assert_eq!(before != after, is_drawn);
     }
     let faults = [("corrupt:draw", "mismatch"), ("crash:draw", "crash"), ("hang:draw", "hang")];

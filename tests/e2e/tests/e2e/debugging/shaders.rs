@@ -10,13 +10,13 @@ use super::{Pixels, ask, captured, each, list, screenshot};
 const OUTPUT: &str = "layout(location = 0) out vec4 colour;";
 
 /// The file for the fragment shader of the first draw.
-fn fragment_file(lab: &Lab) -> String {
+pub fn fragment_file(lab: &Lab) -> String {
     let shaders = ask(lab, "draws t.bin --frame 1")["draws"][0]["shaders"].clone();
     let fragment = list(&shaders).iter().find(|shader| shader["stage"] == "fragment").unwrap();
     format!("edited/{}.spv", fragment["hash"].as_str().unwrap())
 }
 
-fn compile(lab: &Lab, stage: &str, source: &str, file: &str) {
+pub fn compile(lab: &Lab, stage: &str, source: &str, file: &str) {
     fs::write(lab.path("source"), format!("#version 450\n{source}")).unwrap();
     lab.run(&Program::new("glslangValidator").args(["-V", "-S", stage, "source", "-o", file])).succeeds();
 }
