@@ -1,6 +1,6 @@
 //! The device extensions that cannot be captured: kept from the program, and named to a program that asks for one.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_char, c_void};
 
 use ash::vk;
 use vkreplay_formats::schema::ExtensionDef;
@@ -19,8 +19,8 @@ pub fn of_device(instance: &Context, physical: vk::PhysicalDevice) -> Vec<vk::Ex
 ///
 /// The loader checks the program's extensions against that list before any layer gets the call. Only if it sees the
 /// hidden ones does the layer learn which one is asked for. Both callers pass the same arguments, so the stack has to
-/// tell: above the layer's frames come the loader's alone, up to its exported `vkCreateDevice`. Where the stack cannot
-/// be read, the loader refuses the extension.
+/// tell: the program's question comes straight from the loader's exported function of that name, and the check from
+/// below its `vkCreateDevice`. Where the stack ends in another layer, the loader refuses the extension.
 pub fn is_loader_checking() -> bool {
     let mut frames = [std::ptr::null_mut::<c_void>(); 48];
     // SAFETY: the array has room for as many addresses as are asked for.
@@ -33,13 +33,18 @@ pub fn is_loader_checking() -> bool {
             found
         }
     };
-    let own = place(is_loader_checking as *const c_void).dli_fbase;
+    // SAFETY: these are the names of a library on the stack, which is running and so loaded, and of a symbol in it.
+    let text = |name: *const c_char| if name.is_null() { &[][..] } else { unsafe { CStr::from_ptr(name) }.to_bytes() };
+    let is_loader = |it: &libc::Dl_info| {
+        text(it.dli_fname).rsplit(|byte| *byte == b'/').next().is_some_and(|file| file.starts_with(b"libvulkan.so"))
+    };
     let callers = frames[..count.max(0) as usize].iter().map(|address| place(*address));
-    let mut callers = callers.skip_while(|it| it.dli_fbase != own).skip_while(|it| it.dli_fbase == own).peekable();
-    let Some(library) = callers.peek().map(|it| it.dli_fbase) else { return false };
-    let mut names = callers.take_while(|it| it.dli_fbase == library).map(|it| it.dli_sname);
-    // SAFETY: a symbol's name is a string in its library, which is running and so loaded.
-    names.any(|name| !name.is_null() && unsafe { CStr::from_ptr(name) } == c"vkCreateDevice")
+    let callers = Vec::from_iter(callers.skip_while(|it| !is_loader(it)));
+    match &callers[..] {
+        // A loader without unwind tables shows only its innermost function.
+        [only] => text(only.dli_sname) != b"vkEnumerateDeviceExtensionProperties",
+        _ => callers.iter().take_while(|it| is_loader(it)).any(|it| text(it.dli_sname) == b"vkCreateDevice"),
+    }
 }
 
 /// A program may enable an extension without asking first. It gets it, but a trace would then lack calls.

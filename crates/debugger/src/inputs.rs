@@ -70,7 +70,7 @@ pub fn add_members(trace: &Trace, report: &mut Report) -> Result<(), Error> {
     let frame = Frame::read_unfinished(trace, report.frame)?;
     let interfaces = Interfaces::of(&frame.steps[frame.step_of_draw(report.draw)?].stages);
     for descriptor in &mut report.descriptors {
-        let digits = descriptor.contents.as_ref().map(|contents| &contents.bytes);
+        let digits = descriptor.contents.as_ref().filter(|it| it.written.is_some()).map(|it| &it.bytes);
         let digits =
             digits.or(descriptor.data.as_ref().filter(|_| !descriptor.unrecognised && descriptor.element == 0));
         let byte = |pair: &[u8]| u8::from_str_radix(std::str::from_utf8(pair).ok()?, 16).ok();

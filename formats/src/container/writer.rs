@@ -20,6 +20,8 @@ const BLOCK_WORDS: usize = 128 << 10;
 const ZSTD_LEVEL: i32 = 1;
 /// Half as fast again.
 const HURRIED_ZSTD_LEVEL: i32 = -1;
+/// A fifth smaller, at a few MiB a second.
+const THOROUGH_ZSTD_LEVEL: i32 = 19;
 /// A finished file is copied without its rings unless they are a smaller part of it than this.
 const RING_SHARE: u64 = 8;
 
@@ -203,6 +205,12 @@ impl Writer {
     /// Trades a little size for speed, where a running program waits for the writer.
     pub fn hurried(mut self) -> io::Result<Self> {
         self.compressor.set_compression_level(HURRIED_ZSTD_LEVEL)?;
+        Ok(self)
+    }
+
+    /// Trades speed for size, for a small trace that is to be kept.
+    pub fn thorough(mut self) -> io::Result<Self> {
+        self.compressor.set_compression_level(THOROUGH_ZSTD_LEVEL)?;
         Ok(self)
     }
 

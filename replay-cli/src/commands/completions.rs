@@ -6,6 +6,7 @@ use crate::exit::{self, Outcome};
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The shell that will read the script
     shell: clap_complete::Shell,
 }
 

@@ -295,8 +295,8 @@ impl Layer for Fault {
                 hooks! { name;
                     "BeginCommandBuffer" => begin_command_buffer,
                     "CmdPushConstants" => push_constants,
-                    "CmdDrawMultiEXT" => draw_multi,
-                    "CmdDrawMultiIndexedEXT" => draw_multi_indexed,
+                    "CmdDrawMulti" => draw_multi,
+                    "CmdDrawMultiIndexed" => draw_multi_indexed,
                     "QueuePresent" => guarded!(waits "QueuePresent", |d| d.swapchain.queue_present_khr, info: Pointer),
                     $($name => guarded!($kind $name, |d| d.below.$version().$function, $($argument: $type),*),)*
                 }

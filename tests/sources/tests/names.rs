@@ -8,14 +8,14 @@ use vkreplay_sources::{Sources, product_crates};
 /// Names that are not in the schema, and rightly so.
 const OTHERS: &[&str] = &[
     // The loader's variables, and our layers.
-    "VK_DRIVER_FILES VK_ICD_FILENAMES VK_IMPLICIT_LAYER_PATH VK_INSTANCE_LAYERS VK_LOADER_DEBUG",
+    "VK_ADD_DRIVER_FILES VK_DRIVER_FILES VK_ICD_FILENAMES VK_IMPLICIT_LAYER_PATH VK_INSTANCE_LAYERS VK_LOADER_DEBUG",
     "VK_LOADER_LAYERS_DISABLE VK_LOADER_LAYERS_ENABLE VK_LAYER_VKREPLAY_capture VK_LAYER_VKREPLAY_capture_once",
     // What a trace does not record.
     "VK_NULL_HANDLE VK_TRUE VK_VERSION_1_0 VK_WHOLE_SIZE pNext vkGetDeviceProcAddr vkGetInstanceProcAddr",
     // Parts of names.
     "VkPhysicalDevice VkPhysicalDeviceVulkan1 extendedDynamicState3 ubgroupSize",
-    // Keys of `vulkaninfo --json`, and of a trace's index.
-    "queueFamiliesProperties videoProfiles shaderBinaries",
+    // Keys of `vulkaninfo --json`, of a trace's index, and of the Trace Event Format.
+    "queueFamiliesProperties videoProfiles shaderBinaries displayTimeUnit traceEvents",
 ];
 
 /// Every command, structure, enum, enumerant, extension, version and member, and each `Owner.member`.

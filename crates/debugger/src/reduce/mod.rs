@@ -21,7 +21,10 @@ use crate::frame::{Frame, Moment, Reader};
 use crate::probe::Target;
 use crate::session::Session;
 use crate::text::{counted, shown};
-use crate::{Error, Status};
+use crate::{Error, Status, trim};
+
+/// Larger ones would take minutes.
+const MOST_RECOMPRESSED_BYTES: u64 = 16 << 20;
 
 #[derive(Default, Serialize)]
 pub struct Reduced {
@@ -96,15 +99,16 @@ pub fn reduce(
 
     let new = Trace::open(&best.path)?;
     let mut reader = Reader::new(&new)?;
-    (reduced.frames, reduced.bytes, reduced.output) =
-        (reader.frames(), best.bytes, output.to_string_lossy().into_owned());
+    (reduced.frames, reduced.output) = (reader.frames(), output.to_string_lossy().into_owned());
     for frame in 1..=reduced.frames {
         reduced.draws += reader.read(frame)?.draws().count() as u64;
     }
     reduced.notes.extend(best.warnings);
     (reduced.status, reduced.message) = finding.map(|finding| (finding.status, finding.message)).unzip();
-    std::fs::rename(&best.path, output).map_err(|cause| Error::unwritable(output, cause))?;
-    Ok(reduced)
+    if best.bytes > MOST_RECOMPRESSED_BYTES || trim::recompress(&new, output).is_err() {
+        std::fs::rename(&best.path, output).map_err(|cause| Error::unwritable(output, cause))?;
+    }
+    Ok(Reduced { bytes: output.metadata().map_or(best.bytes, |file| file.len()), ..reduced })
 }
 
 /// The frame to keep, and the draw. For a pipeline that cannot be made, that is the first draw with it.

@@ -79,6 +79,17 @@ pub(crate) fn finish(draft: &Path, mut plan: Plan, path: &Path) -> Result<Vec<St
     Ok(plan.warnings)
 }
 
+/// Writes a trace again, as small as zstd can make it.
+pub(crate) fn recompress(trace: &Trace, path: &Path) -> Result<(), Error> {
+    let (writer, draft) = draft(path, trace.header())?;
+    let (mut writer, mut records, mut copier) = (writer.thorough()?, trace.records(), Copier::default());
+    while let Some(record) = records.next()? {
+        copier.copy(record, &mut writer)?;
+    }
+    writer.finish(records.ending())?;
+    draft.persist(path).map_err(|failure| failure.error.into())
+}
+
 /// The header of a trace that starts with a frame of another.
 pub(crate) fn header_from(trace: &Trace, frame: u64) -> Header {
     let original = trace.header();

@@ -245,7 +245,7 @@ impl Replayer {
             Some(result) if command == Command::QueuePresentKHR && result != vk::Result::ERROR_DEVICE_LOST => {}
             Some(result) if result.as_raw() < 0 => {
                 let result = result_name(result);
-                self.report.warn(format_args!("call {call} ({name}) returned {result} in capture, but not here"));
+                self.report.warn(format_args!("call {call} ({name}) failed with {result} in capture, and succeeds in this replay"));
             }
             Some(_) => {}
         }

@@ -133,7 +133,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         child::run(&mut command, || traces.read_news()).map_err(|error| cannot_start(program.as_ref(), &error))?;
     if traces.finish(child::crashed(status)) == 0 {
         exit::say(format_args!("no trace was written: {}", arguments.cause(traces.reach)));
-        if_32_bit.into_iter().for_each(exit::say);
+        if_32_bit.into_iter().filter(|_| traces.reach < Reach::Loaded).for_each(exit::say);
     }
     drop(unpacked);
     Ok(child::end_alike(status))

@@ -138,7 +138,11 @@ fn the_inspector_follows_writes_by_address() {
         ("indirect-copies", "2", "vkCmdCopyMemoryIndirectKHR"),
         ("by-address-transfers", "1", "vkCmdCopyImageToMemoryKHR"),
     ] {
-        let trace = lab.capture(&sample(name), &[]).trace;
+        let mut trace = lab.capture(&sample(name), &[]).trace;
+        if name == "indirect-copies" {
+            // This one comes later, and only the latest writer is named.
+            trace = crate::edited::edit_calls(&trace, vkreplay_formats::Command::CmdCopyImageToBuffer, |_, _| ());
+        }
         lab.vkreplay(&["descriptors", &trace, "--frame", "2", "--draw", draw, "--contents"]).succeeds().prints(writer);
     }
 }

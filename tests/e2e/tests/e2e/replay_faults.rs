@@ -61,7 +61,7 @@ fn a_call_that_crashed_or_lost_the_device_does_so_again() {
         let info = lab.vkreplay(&["info", "t.bin", "--json"]).succeeds().json();
         let place = format!("frame 1, call {} (", info["unfinished_calls"][0]["call"]);
         faulty.replay("t.bin", &[]).exits_with(3).says(&place).says(symptom);
-        lab.replay("t.bin", &[]).succeeds().says("in capture, but");
+        lab.replay("t.bin", &[]).succeeds().says("in this replay");
     }
 }
 

@@ -62,7 +62,11 @@ impl Signals {
                 }
                 return below.wait_for_fences(&others, true, it.timeout()).map(|result| result.as_raw() as u64);
             }
-            _ => return Submission::of(call).map_or(Ok(SUCCESS), |submission| self.submit(submission, below)),
+            _ => {
+                if let Some(submission) = Submission::of(call) {
+                    return self.submit(submission, below);
+                }
+            }
         }
         below.forward(call)
     }

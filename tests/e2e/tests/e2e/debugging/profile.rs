@@ -26,11 +26,11 @@ fn a_planted_slow_draw_is_found_and_put_on_a_timeline() {
         editor.keep_with(call, |it| it.get("instanceCount"), if is_planted { 30_000 } else { 1 });
     });
     let profile = ask(&lab.validated(), "profile t.bin.edited --frames 2 --perfetto timeline.json");
-    assert_eq!(each(&profile["draws"], "draw"), Value::from_iter(1..=256));
+    assert_eq!(each(&profile["draws"], "draw"), Value::from_iter(1..=257));
     let draw = slowest(&profile["draws"]);
     assert_eq!((&draw["frame"], &draw["draw"], &draw["pass"]), (&json!(2), &json!(137), &json!(1)));
     assert!(profile["passes"][0]["gpu_ms"].as_f64() >= draw["gpu_ms"].as_f64());
-    assert_eq!(each(&profile["shaders"], "draws"), json!([256, 256]));
+    assert_eq!(each(&profile["shaders"], "draws"), json!([256, 256, 1]));
 
     let timeline: Value = serde_json::from_slice(&fs::read(lab.path("timeline.json")).unwrap()).unwrap();
     let (mut open, mut around, mut now) = (Vec::new(), Vec::new(), 0.0);
@@ -50,7 +50,7 @@ fn a_planted_slow_draw_is_found_and_put_on_a_timeline() {
 
     lab.vkreplay(&["trim", "t.bin.edited", "--frames", "3", "-o", "cut.bin"]).succeeds();
     let text = lab.driver(Driver::SwiftShader).vkreplay(&["profile", "cut.bin"]).succeeds().stdout;
-    assert!(text.contains("256 draws in 1 frame"), "{text}");
+    assert!(text.contains("257 draws in 1 frame"), "{text}");
     lab.vkreplay(&["profile", "cut.bin", "--frames", "3"]).exits_with(2).says("original run is frame 1 here");
     lab.vkreplay(&["profile", "cut.bin", "--perfetto", "cut.bin"]).exits_with(2).says("the trace itself");
 }

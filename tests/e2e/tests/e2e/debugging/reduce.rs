@@ -160,7 +160,7 @@ fn from_a_pixel_to_a_test(game: &Program, frame: u64, places: &[&str]) {
 
 #[test]
 fn a_fault_in_the_direct3d_sample_goes_from_a_pixel_to_a_test() {
-    from_a_pixel_to_a_test(&Program::windows("d3d11-game").args(["--frames", "10", "--draws", "240"]), 4, &["128,96"]);
+    from_a_pixel_to_a_test(&Program::windows("d3d11-game").args(["--frames", "10", "--draws", "400"]), 4, &["128,96"]);
 }
 
 #[test]

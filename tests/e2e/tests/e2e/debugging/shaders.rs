@@ -82,7 +82,7 @@ fn a_replacement_that_does_not_fit_is_refused_by_name() {
 /// A capture of the replay has what the driver got.
 #[test]
 fn code_is_replaced_in_shader_objects_and_libraries() {
-    for sample in ["shader-objects", "dead-libraries"] {
+    for sample in ["shader-objects", "kept-linked-pipeline"] {
         let lab = captured(sample);
         let own = screenshot(&lab, "t.bin", 3, &[]);
         let saved: Value = ask(&lab, "shaders t.bin -o edited")["shaders"].clone();

@@ -52,7 +52,7 @@ fn the_report_works_from_a_file_and_names_stay_text() {
         "[...document.querySelectorAll('.overview tr')].slice(1).map(it => [...it.cells].map(it => it.textContent))";
     let rows = browser.evaluate(rows);
     assert_eq!((&rows[0][1], &rows[1][1]), (&json!(AWKWARD), &json!("a.bin")));
-    assert!(rows[0][2].as_str().unwrap().starts_with("frame 2: 4 of "), "{rows}");
+    assert!(rows[0][2].as_str().unwrap().starts_with("frame 2: 16 of "), "{rows}");
     assert!(browser.evaluate("document.querySelector('.baseline').textContent").as_str().unwrap().contains("llvmpipe"));
     assert!(!lab.path("ran").exists());
 }
@@ -72,7 +72,7 @@ fn the_commands_of_a_failure_find_its_draw_and_cut_it_out() {
         .run(&shell("bisect"))
         .exits_with(1)
         .prints("frame 1, draw 137")
-        .prints("the picture of frame 1 differs in 4 of");
+        .prints("the picture of frame 1 differs in 16 of");
     with_layer.run(&shell("reduce")).succeeds().prints("wrote 1 draw");
     assert!(!lab.path("ran").exists());
 }
