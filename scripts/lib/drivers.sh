@@ -7,6 +7,7 @@
 #   share/vulkan/       layer manifests, for XDG_DATA_DIRS  ready/    one stamp for each unpacked part
 #   wine/               see wine.sh                        conda/    lavapipe 26, and shader tools that know heaps
 #   registry/           see registry.sh                    egl/      Mesa's EGL, for zink/
+#   renderdoc/          its layer and renderdoccmd
 
 # Raise this when a part's contents change, so that existing labs unpack it again.
 LAB_LAYOUT=1
@@ -198,6 +199,17 @@ unpack_chromium() {
   ]
 }}
 JSON
+}
+
+# The manifest lies apart, so that only the test that asks for RenderDoc finds it.
+unpack_renderdoc() {
+    local from=$downloads/root/usr
+    extract librenderdoc renderdoccmd libstb0 libxcb-keysyms1
+    keep renderdoc "$from"/lib/librenderdoc.so "$from"/lib/*/*.so.* "$from/bin/renderdoccmd"
+    # shellcheck disable=SC2016 # the dynamic linker expands it
+    patchelf --set-rpath '$ORIGIN' "$VKREPLAY_LAB"/renderdoc/{librenderdoc.so,renderdoccmd}
+    sed -i 's|/usr/lib/|../../|' "$from/share/vulkan/implicit_layer.d/renderdoc_capture.json"
+    keep renderdoc/vulkan/implicit_layer.d "$from/share/vulkan/implicit_layer.d/renderdoc_capture.json"
 }
 
 # need_lab PART...: runs unpack_PART for each part that is not there yet.

@@ -167,6 +167,11 @@ impl Lab {
         self.layer(FAULT_LAYER).env("TEST_FAULT", fault)
     }
 
+    /// Installs RenderDoc's implicit layer for the lab's user.
+    pub fn with_renderdoc(&self) -> Self {
+        self.env("XDG_DATA_HOME", unpacked("renderdoc"))
+    }
+
     pub fn env(&self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.with(|lab| lab.env.push((name.into(), value.as_ref().into())))
     }

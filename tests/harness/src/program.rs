@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 
-use crate::built::{built, vkreplay_binary};
+use crate::built::{built, unpacked, vkreplay_binary};
 use crate::{Lab, windows_executable, wine};
 
 /// The names that [`Program::real`] takes, beside `vkcube-wayland`.
@@ -69,6 +69,10 @@ impl Program {
     /// vkcube, ending by itself after `frames` frames. It draws the same pictures on every run.
     pub fn vkcube(frames: usize) -> Self {
         Self::new("vkcube").args(["--c", &frames.to_string()])
+    }
+
+    pub fn renderdoccmd(arguments: &[&str]) -> Self {
+        Self::new(unpacked("renderdoc/renderdoccmd")).args(arguments)
     }
 
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {

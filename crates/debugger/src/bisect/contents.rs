@@ -76,7 +76,7 @@ impl Contents {
         let (count, first) =
             (blamed.iter().filter(|blamed| **blamed).count(), blamed.iter().take_while(|blamed| !**blamed).count());
         let (noun, place) = match self.target {
-            Target::Buffer { .. } => ("word", format!("byte {}", first * WORD)),
+            Target::Buffer { offset, .. } => ("word", format!("byte {}", offset + (first * WORD) as u64)),
             Target::Image(Image { width, height, .. }) => {
                 ("texel", format!("{},{}", first % width as usize, first / width as usize % height as usize))
             }

@@ -21,16 +21,14 @@ use vkreplay_state::objects::dispatched_on;
 use vkreplay_state::order::{Batch, Scheduler, Submission};
 use vkreplay_state::recording::Recordings;
 
-use crate::probe::{Around, Plan, Span, Target};
+use crate::probe::{Around, Plan, Span};
 use objects::Objects;
 use recording::{Recording, Step};
-use resource::{Resource, Resources, Shape, is_defined};
+use resource::{Resource, Resources, Shape, Targets, is_defined, without_tiled_bytes};
 
 const MOST_STEPS: usize = 1 << 24;
 /// How much a replay copies of what the device wrote, before it starts to leave out submissions.
 const WRITTEN_BYTES: u64 = 2 << 30;
-
-type Targets = Vec<(Rc<Resource>, Target)>;
 
 /// One submission of one primary command buffer.
 pub struct Execution {
@@ -217,7 +215,7 @@ impl Reader {
     /// The runs of a recording, and all that it may have written by its end.
     fn execute(&self, recording: &Recording, device: Id) -> (Vec<(Range<u64>, Targets)>, Targets) {
         let (mut storage, mut written, mut sets) = (Resources::new(), Resources::new(), BTreeSet::new());
-        let (mut runs, mut run, mut pass, mut has_descriptor_buffers) = (Vec::new(), 0..0, None::<&[_]>, false);
+        let (mut runs, mut run, mut pass, mut has_opaque_descriptors) = (Vec::new(), 0..0, None::<&[_]>, false);
         for step in recording.steps.iter().chain([&Step::EndPass]) {
             let ends_run = match step {
                 Step::BeginPass(_) | Step::EndPass => true,
@@ -230,7 +228,7 @@ impl Reader {
                     _ if resource.device != device => false,
                     Shape::Buffer { is_addressable, .. } => is_addressable,
                     Shape::Image { info, .. } => {
-                        has_descriptor_buffers && info.usage.contains(ImageUsageFlags::STORAGE)
+                        has_opaque_descriptors && info.usage.contains(ImageUsageFlags::STORAGE)
                     }
                 };
                 let reachable = self.objects.resources.values().take_while(|_| pass.is_none()).filter(is_reachable);
@@ -240,7 +238,7 @@ impl Reader {
                 reached
                     .retain(|_, resource| attachments.iter().all(|(attachment, _)| !Rc::ptr_eq(attachment, resource)));
                 let targets = attachments.iter().cloned().chain(targets(&reached, |layout| layout == Layout::GENERAL));
-                runs.push((run.clone(), targets.collect()));
+                runs.push((run.clone(), without_tiled_bytes(targets.collect())));
                 written.extend(reached);
                 run.start = run.end;
             }
@@ -258,7 +256,7 @@ impl Reader {
                     storage.extend(self.objects.sets.get(set).cloned().unwrap_or_default())
                 }
                 Step::Set(_) | Step::Report => {}
-                Step::DescriptorBuffers => has_descriptor_buffers = true,
+                Step::OpaqueDescriptors => has_opaque_descriptors = true,
             }
         }
         (runs, targets(&written, is_defined))

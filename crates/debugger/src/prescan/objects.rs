@@ -51,13 +51,21 @@ impl Objects {
                 let buffer = self.resource(call.create_info().buffer());
                 replace(&mut self.buffer_views, call.view(), buffer);
             }
-            Call::BindBufferMemory(call) => self.bind(call.buffer(), call.memory(), number),
-            Call::BindImageMemory(call) => self.bind(call.image(), call.memory(), number),
+            Call::BindBufferMemory(call) => self.bind(call.buffer(), (call.memory(), call.memory_offset()), number),
+            Call::BindImageMemory(call) => self.bind(call.image(), (call.memory(), call.memory_offset()), number),
             Call::BindBufferMemory2(call) => {
-                call.bind_infos().iter().for_each(|info| self.bind(info.buffer(), info.memory(), number));
+                call.bind_infos()
+                    .iter()
+                    .for_each(|info| self.bind(info.buffer(), (info.memory(), info.memory_offset()), number));
             }
             Call::BindImageMemory2(call) => {
-                call.bind_infos().iter().for_each(|info| self.bind(info.image(), info.memory(), number));
+                call.bind_infos()
+                    .iter()
+                    .for_each(|info| self.bind(info.image(), (info.memory(), info.memory_offset()), number));
+            }
+            Call::GetImageMemoryRequirements(call) => self.note_size(call.image(), call.memory_requirements()),
+            Call::GetImageMemoryRequirements2(call) => {
+                self.note_size(call.info().image(), call.memory_requirements().memory_requirements());
             }
             Call::DestroyBuffer(call) => end(self.resources.remove(&call.buffer()), number),
             Call::DestroyImage(call) => end(self.resources.remove(&call.image()), number),
@@ -145,18 +153,26 @@ impl Objects {
         for id in call.swapchain_images() {
             if id.is_object() && !self.resources.contains_key(&id) {
                 self.add(call.device(), id, number, Shape::image(info));
-                self.bind(id, call.swapchain(), number);
+                self.bind(id, (call.swapchain(), 0), number);
             }
         }
     }
 
     fn add(&mut self, device: Id, id: Id, created: u64, shape: Shape) {
-        let resource = Resource { id, device, created, bound: u64::MAX.into(), ended: u64::MAX.into(), shape };
+        let (bound, ended, place) = (u64::MAX.into(), u64::MAX.into(), (Id::NULL, 0).into());
+        let resource = Resource { id, device, created, bound, ended, place, shape };
         self.resources.insert(id, Rc::new(resource));
     }
 
-    fn bind(&mut self, resource: Id, memory: Id, number: u64) {
+    fn note_size(&self, image: Id, needs: vk::MemoryRequirements) {
+        if let Some(Shape::Image { size, .. }) = self.resources.get(&image).map(|image| &image.shape) {
+            size.set(needs.size);
+        }
+    }
+
+    fn bind(&mut self, resource: Id, (memory, offset): (Id, u64), number: u64) {
         if let Some(resource) = self.resource(resource) {
+            resource.place.set((memory, offset));
             resource.bound.set(number);
             self.by_memory.entry(memory).or_default().push(resource);
         }

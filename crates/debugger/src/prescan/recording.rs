@@ -28,7 +28,8 @@ pub(super) enum Step {
     /// Later draws may write this.
     Storage(Rc<Resource>),
     Set(Id),
-    DescriptorBuffers,
+    /// A descriptor buffer or a heap, which can hold any storage image.
+    OpaqueDescriptors,
 }
 
 #[derive(Default)]
@@ -57,7 +58,9 @@ impl Recording {
                 let storage = writes.iter().flat_map(|write| objects.storage_in(write).into_values());
                 self.steps.extend(storage.map(Step::Storage));
             }
-            _ if matches!(call, Call::CmdBindDescriptorBuffersEXT(_)) => self.steps.push(Step::DescriptorBuffers),
+            _ if matches!(call, Call::CmdBindDescriptorBuffersEXT(_) | Call::CmdBindResourceHeapEXT(_)) => {
+                self.steps.push(Step::OpaqueDescriptors)
+            }
             _ => {}
         }
         effects::each(call, |effect| match effect.by_buffer(|address, size| objects.addresses.find(address, size)) {

@@ -2,17 +2,22 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 
 use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
+use rangemap::RangeSet;
 use vkreplay_formats::Id;
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_state::image::{ImageInfo, ImageLayouts};
+use vkreplay_state::ranges::sized;
 
 use crate::probe::{Image, Target};
 
 /// By the number of the call that made each.
 pub(super) type Resources = BTreeMap<u64, Rc<Resource>>;
+
+pub(super) type Targets = Vec<(Rc<Resource>, Target)>;
 
 /// A buffer or an image. It outlives its id.
 pub(super) struct Resource {
@@ -22,6 +27,8 @@ pub(super) struct Resource {
     pub created: u64,
     pub bound: Cell<u64>,
     pub ended: Cell<u64>,
+    /// Its allocation, and its offset there.
+    pub place: Cell<(Id, u64)>,
     pub shape: Shape,
 }
 
@@ -34,12 +41,14 @@ pub(super) enum Shape {
         info: ImageInfo,
         /// After the work that has been submitted so far.
         layouts: RefCell<ImageLayouts>,
+        /// The memory that it took in capture.
+        size: Cell<u64>,
     },
 }
 
 impl Shape {
     pub fn image(info: ImageInfo) -> Self {
-        Self::Image { info, layouts: ImageLayouts::new(&info).into() }
+        Self::Image { info, layouts: ImageLayouts::new(&info).into(), size: 0.into() }
     }
 }
 
@@ -61,7 +70,7 @@ impl Resource {
             &Shape::Buffer { size, .. } => {
                 return vec![Target::Buffer { id: self.id.0, created: self.created, offset: 0, size }];
             }
-            Shape::Image { info, layouts } => (info, layouts.borrow()),
+            Shape::Image { info, layouts, .. } => (info, layouts.borrow()),
         };
         let levels = (0..info.levels).filter_map(|level| {
             let layout = layouts.layout_of_level(level).filter(|layout| accepts(*layout))?;
@@ -70,6 +79,31 @@ impl Resource {
         });
         levels.collect()
     }
+
+    /// Where an image of optimal tiling lies in its allocation.
+    fn tiled_bytes(&self, memory: Id) -> Option<Range<u64>> {
+        let Shape::Image { info, size, .. } = &self.shape else { return None };
+        let (own, offset) = self.place.get();
+        (own == memory && !info.is_linear && size.get() > 0).then(|| sized(offset, size.get()))
+    }
+}
+
+/// Cuts the images among `targets` out of the buffers. Translators lay one buffer over a whole allocation, and there
+/// an image's bytes differ between two drivers whose texels agree.
+pub(super) fn without_tiled_bytes(targets: Targets) -> Targets {
+    let mut kept = Targets::new();
+    for (resource, target) in &targets {
+        let &Target::Buffer { id, created, size, .. } = target else {
+            kept.push((resource.clone(), *target));
+            continue;
+        };
+        let (memory, start) = resource.place.get();
+        let images = RangeSet::from_iter(targets.iter().filter_map(|(image, _)| image.tiled_bytes(memory)));
+        let part =
+            |gap: Range<u64>| Target::Buffer { id, created, offset: gap.start - start, size: gap.end - gap.start };
+        kept.extend(images.gaps(&sized(start, size)).map(|gap| (resource.clone(), part(gap))));
+    }
+    kept
 }
 
 impl View {

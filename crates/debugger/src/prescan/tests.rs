@@ -2,6 +2,7 @@ use ash::vk::{self, Handle};
 use vkreplay_formats::typed::{Outgoing, Recorder};
 
 use super::*;
+use crate::probe::Target;
 
 type Outcome = Result<(), Malformed>;
 

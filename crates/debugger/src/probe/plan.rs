@@ -218,7 +218,8 @@ impl Target {
 impl Display for Target {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Buffer { id, size, .. } => write!(out, "Buffer#{id}, {size} bytes"),
+            Self::Buffer { id, offset: 0, size, .. } => write!(out, "Buffer#{id}, {size} bytes"),
+            Self::Buffer { id, offset, size, .. } => write!(out, "Buffer#{id}, {size} bytes from offset {offset}"),
             Self::Image(image @ Image { id, width, height, level, .. }) => {
                 let format = vkreplay_model::text::enumerant(vkreplay_formats::schema::EnumId::Format, image.format);
                 let aspect = format!("{:?}", image.aspect()).to_lowercase();

@@ -323,8 +323,8 @@ impl Memory {
     pub fn device_writer(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {
         let device_writes =
             self.allocation(region).into_iter().flat_map(|known| within(&known.device_writes, region.range.clone()));
-        let latest = device_writes.map(|(_, place)| *place).max_by_key(|place| place.call);
-        latest.or_else(|| self.indirect_writer(buffer, region, has_address))
+        let writers = device_writes.map(|(_, place)| *place).chain(self.indirect_writer(buffer, region, has_address));
+        writers.max_by_key(|place| place.call)
     }
 
     fn indirect_writer(&self, buffer: &Obj, region: &Region, has_address: bool) -> Option<Place> {

@@ -25,6 +25,9 @@ pub struct Arguments {
     /// Where screenshots go [default: the current folder]
     #[arg(long, value_name = "DIR", requires = "screenshots", value_hint = clap::ValueHint::DirPath)]
     pub(super) screenshot_dir: Option<PathBuf>,
+    /// Have RenderDoc capture this frame, into TRACE_frame_N.rdc
+    #[arg(long, value_name = "FRAME")]
+    pub(super) renderdoc: Option<u64>,
     /// Play the frames N times, each pass from the same state
     #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     pub(super) loops: u32,

@@ -3,6 +3,7 @@
 mod arguments;
 pub mod crash;
 mod pictures;
+mod renderdoc;
 mod summary;
 
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ use vkreplay_replay::{Options, Recording, Replayer};
 
 pub use self::arguments::Arguments;
 use self::pictures::Pictures;
+use self::renderdoc::RenderDoc;
 use self::summary::Summary;
 use crate::exit::{self, Failure, Outcome};
 use crate::input::Input;
@@ -25,7 +27,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
 
 pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
     let path = arguments.trace.as_ref();
-    let input = Input::open(path.ok_or_else(|| Failure::usage("name a trace or a command; see `vkreplay --help`"))?)?;
+    let path = path.ok_or_else(|| Failure::usage("name a trace or a command; see `vkreplay --help`"))?;
+    let renderdoc = arguments.renderdoc.map(|frame| RenderDoc::new(path, frame)).transpose()?;
+    let input = Input::open(path)?;
+    arguments.renderdoc.iter().try_for_each(|frame| input.require_frame(*frame))?;
     let contents = input.trace.summary().map_err(|error| input.failure(error))?;
     let pictures = Pictures::new(arguments, &input, &contents)?;
     let options = Options {
@@ -47,11 +52,13 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
     crash::report_crashes(&input.name);
     let start = Instant::now();
     let mut run = Run {
-        replayer: Replayer::new(&input.trace, options).map_err(|error| failure(&input, &error))?,
+        replayer: Replayer::new(&input.trace, options).map_err(|error| input.replay_failure(&error))?,
         progress: Progress::new("Replaying", contents.frame_ends.max(1).saturating_mul(arguments.loops.into())),
         summary: Summary::new(&input, &contents),
         frame_ends: contents.frame_ends,
+        has_snapshot: input.trace.header().has_snapshot,
         input: &input,
+        renderdoc,
         pictures,
         shaders,
     };
@@ -60,19 +67,16 @@ pub fn play(arguments: &Arguments) -> Result<Summary, Failure> {
             run.pass().map_err(|failure| with_advice(failure, arguments))?;
         }
     }
-    let Run { replayer, progress, mut summary, pictures, .. } = run;
+    let Run { replayer, progress, mut summary, pictures, renderdoc, .. } = run;
+    summary.renderdoc = renderdoc.and_then(|it| it.written);
     progress.clear();
     summary.devices = replayer.device_names().to_vec();
     summary.recording_threads = replayer.recording_threads();
     summary.stopped = replayer.screen().is_closed();
-    let report = replayer.finish().map_err(|error| failure(&input, &error))?;
+    let report = replayer.finish().map_err(|error| input.replay_failure(&error))?;
     input.warn_if_cut_short(contents.ending);
     summary.finish(report, pictures, start.elapsed());
     Ok(summary)
-}
-
-fn failure(input: &Input, error: &vkreplay_replay::Error) -> Failure {
-    Failure::new(error.exit_code(), format_args!("{}: {error}", input.name))
 }
 
 fn with_advice(mut failure: Failure, arguments: &Arguments) -> Failure {
@@ -89,7 +93,9 @@ struct Run<'a> {
     shaders: vkreplay_debugger::shaders::Replacements,
     progress: Progress,
     summary: Summary,
+    renderdoc: Option<RenderDoc>,
     frame_ends: u64,
+    has_snapshot: bool,
 }
 
 /// Times the frames of one pass: from the end of the snapshot, or else from the first device, to the last frame's end.
@@ -109,9 +115,12 @@ impl Run<'_> {
     /// Plays the whole trace once, and destroys all that it made.
     fn pass(&mut self) -> Result<(), Failure> {
         let input = self.input;
-        let failed = |error| failure(input, &error);
+        let failed = |error| input.replay_failure(&error);
         let (mut records, mut clock) = (input.trace.records(), Clock::default());
         while let Some(record) = records.next().map_err(|error| input.failure(error))? {
+            if matches!(record, Record::Call(call) if call.command == Command::DestroyDevice) && self.frame_ends == 0 {
+                self.end_frame()?;
+            }
             if let Err(error) = self.replayer.play(&self.shaders.apply(record)) {
                 // The frames before the failure are what the user will want to look at.
                 let _ = self.replayer.rewind();
@@ -121,10 +130,14 @@ impl Run<'_> {
             match record {
                 Record::Call(call) if call.command == Command::CreateDevice => {
                     clock.started.get_or_insert_with(Instant::now);
+                    if !self.has_snapshot {
+                        self.begin_frame()?;
+                    }
                 }
                 Record::SnapshotEnd => {
                     self.replayer.wait_idle().map_err(failed)?;
                     clock.started = Some(Instant::now());
+                    self.begin_frame()?;
                 }
                 Record::FrameEnd(hashes) => {
                     let frame = self.replayer.position().frame - 1;
@@ -133,6 +146,8 @@ impl Run<'_> {
                         self.replayer.wait_idle().map_err(failed)?;
                         clock.stop();
                     }
+                    self.end_frame()?;
+                    self.begin_frame()?;
                     self.take_pictures()?;
                     self.summary.frames_played += 1;
                     self.progress.set(self.summary.frames_played);
@@ -149,14 +164,26 @@ impl Run<'_> {
             self.summary.frames_played += self.summary.frames;
         }
         self.summary.loop_seconds.push(clock.stop().as_secs_f64());
+        self.end_frame()?;
         self.replayer.rewind().map_err(failed)?;
         self.take_pictures()?;
         self.pictures.end_pass();
         Ok(())
     }
 
+    fn begin_frame(&mut self) -> Result<(), Failure> {
+        let (frame, has_device) = (self.replayer.position().frame, || !self.replayer.devices().is_empty());
+        self.renderdoc.as_mut().filter(|_| has_device()).map_or(Ok(()), |renderdoc| renderdoc.begin(frame))
+    }
+
+    fn end_frame(&mut self) -> Result<(), Failure> {
+        let Some(renderdoc) = self.renderdoc.as_mut().filter(|it| it.is_capturing()) else { return Ok(()) };
+        self.replayer.wait_idle().map_err(|error| self.input.replay_failure(&error))?;
+        renderdoc.end()
+    }
+
     fn take_pictures(&mut self) -> Result<(), Failure> {
-        while let Some(picture) = self.replayer.next_picture().map_err(|error| failure(self.input, &error))? {
+        while let Some(picture) = self.replayer.next_picture().map_err(|error| self.input.replay_failure(&error))? {
             self.pictures.take(&picture)?;
         }
         Ok(())

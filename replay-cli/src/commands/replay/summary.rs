@@ -37,6 +37,7 @@ pub struct Summary {
     total_seconds: f64,
     verify: Option<Verification>,
     screenshots: Option<Vec<String>>,
+    pub renderdoc: Option<String>,
     adaptations: Vec<String>,
     /// Those of the adaptations that may change the picture.
     may_differ: Vec<String>,
@@ -122,6 +123,7 @@ impl Summary {
                 writeln!(out, "Wrote {} screenshots, {} to {}.", all.len(), safe(first), safe(last))?
             }
         }
+        self.renderdoc.iter().try_for_each(|file| writeln!(out, "Wrote {}.", safe(file)))?;
         let Some(verify) = &self.verify else { return Ok(()) };
         let checked = plural(verify.frames_checked, "frame");
         if verify.frames_mismatched == 0 {

@@ -29,7 +29,7 @@ impl Signals {
     pub fn follows(command: Command) -> bool {
         Submission::COMMANDS.contains(&command)
             || matches!(command, CreateSemaphore | DestroySemaphore | CreateFence | DestroyFence)
-            || matches!(command, ResetFences | WaitForFences | GetFenceStatus)
+            || matches!(command, ResetFences | WaitForFences | GetFenceStatus | QueuePresentKHR)
     }
 
     pub fn call(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<u64> {
@@ -46,6 +46,10 @@ impl Signals {
                 let returned = below.forward(call)?;
                 if is_signalled { &mut self.busy_fences } else { &mut self.idle_fences }.insert(create.fence());
                 return Ok(returned);
+            }
+            // Replay's own, to its window.
+            Call::QueuePresentKHR(it) => {
+                self.semaphores.extend(it.present_info().wait_semaphores().iter().map(|semaphore| (semaphore, false)));
             }
             Call::DestroySemaphore(it) => _ = self.semaphores.remove(&it.semaphore()),
             Call::DestroyFence(it) => {

@@ -99,8 +99,11 @@ fn what_the_last_dispatch_wrote_is_what_was_seen(sample: &str) {
 }
 
 #[test]
-fn descriptor_buffers_lead_to_their_resources() {
-    what_the_last_dispatch_wrote_is_what_was_seen("db-in-place");
+fn descriptor_buffers_and_heaps_lead_to_their_resources() {
+    for_each(
+        &["db-in-place", "dh-in-place", "dh-indirect-index", "dh-built-ins"].map(String::from),
+        what_the_last_dispatch_wrote_is_what_was_seen,
+    );
 }
 
 /// False if the frame's last draw does not draw to the presented image.

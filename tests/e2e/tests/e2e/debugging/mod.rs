@@ -1,10 +1,11 @@
-//! `draws`, `shaders`, `extract`, `pixel`, `profile` and `reduce`.
+//! `draws`, `shaders`, `extract`, `pixel`, `profile`, `reduce` and `--renderdoc`.
 
 mod draws;
 mod extract;
 mod pixel;
 mod profile;
 mod reduce;
+mod renderdoc;
 mod shaders;
 
 use std::fs::File;

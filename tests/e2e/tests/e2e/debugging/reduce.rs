@@ -152,6 +152,8 @@ fn from_a_pixel_to_a_test(game: &Program, frame: u64, places: &[&str]) {
         let fault = format!("{effect}:{}", words_of(draw));
         let reduced = reduce(&lab, &fault, "");
         assert_eq!((&reduced["draw"], &reduced["draws"]), (&draw["draw"], &json!(1)), "{reduced:#}");
+        // DXVK has a buffer over the memory of its attachments.
+        assert!(!reduced["message"].as_str().unwrap().contains("Buffer#"), "{reduced:#}");
         let [small, whole] = ["suite/small.bin", "t.bin"].map(|trace| fs::metadata(lab.path(trace)).unwrap().len());
         assert!(small < whole / 10, "{small} of {whole} bytes");
         assert_only_the_bad_side_fails(&lab, &fault, status);
@@ -160,7 +162,7 @@ fn from_a_pixel_to_a_test(game: &Program, frame: u64, places: &[&str]) {
 
 #[test]
 fn a_fault_in_the_direct3d_sample_goes_from_a_pixel_to_a_test() {
-    from_a_pixel_to_a_test(&Program::windows("d3d11-game").args(["--frames", "10", "--draws", "400"]), 4, &["128,96"]);
+    from_a_pixel_to_a_test(&Program::windows("d3d11-game").args(["--frames", "10", "--draws", "400"]), 4, &["60,140"]);
 }
 
 #[test]
