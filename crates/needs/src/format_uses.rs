@@ -16,13 +16,16 @@ pub struct LackingFeatures {
     pub possible: Vec<String>,
 }
 
-fn lacking(device: &Profile, (format, tiling): Tiled, wanted: Feature) -> Feature {
-    let [linear, optimal, _] = device.format(format);
-    // These two have no bit in the older query, where a feature of the device stands for them.
-    let unsaid = match device.provides(vkreplay_formats::StructId::FormatProperties3.def().providers) {
+/// These two have no bit in the older query, where a feature of the device stands for them.
+fn unsaid(device: &Profile) -> Feature {
+    match device.provides(vkreplay_formats::StructId::FormatProperties3.def().providers) {
         true => Feature::empty(),
         false => Feature::STORAGE_READ_WITHOUT_FORMAT | Feature::STORAGE_WRITE_WITHOUT_FORMAT,
-    };
+    }
+}
+
+fn lacking(device: &Profile, (format, tiling): Tiled, wanted: Feature) -> Feature {
+    let ([linear, optimal, _], unsaid) = (device.format(format), unsaid(device));
     match tiling {
         vk::ImageTiling::LINEAR => wanted & !linear & !unsaid,
         vk::ImageTiling::OPTIMAL => wanted & !optimal & !unsaid,
@@ -34,6 +37,15 @@ impl Needs {
     /// Whether it takes a [`Survey`](crate::Survey) to say that the device can do all that is done with the formats.
     pub fn may_lack_format_features(&self, device: &Profile) -> bool {
         self.conceivable_features.iter().any(|(tiled, features)| !lacking(device, *tiled, *features).is_empty())
+    }
+
+    /// What the device cannot do with storage texel buffers, and a shader may. A line for each format.
+    pub fn doubtful_texel_buffers(&self, device: &Profile) -> impl Iterator<Item = String> {
+        let stored = self.format_features.iter().filter(|(_, it)| it.contains(Feature::STORAGE_TEXEL_BUFFER));
+        stored.filter_map(|(format, _)| {
+            let lacking = self.formatless_storage & !device.format(*format)[2] & !unsaid(device);
+            (!lacking.is_empty()).then(|| format!("texel buffers of {} with {lacking:?}", format_name(*format)))
+        })
     }
 
     /// `is_excused` picks the formats that are stood in for, or refused already.

@@ -163,6 +163,15 @@ pub(crate) fn of_conversion(info: view::SamplerYcbcrConversionCreateInfo<Value<'
     sited.chain(filtered).fold(Feature::empty(), |all, more| all | more)
 }
 
+/// What shaders do to storage images and texel buffers whose format they do not declare.
+pub(crate) fn formatless_storage(evidence: &Evidence<'_>) -> Feature {
+    let signs = [
+        ("StorageImageReadWithoutFormat", Feature::STORAGE_READ_WITHOUT_FORMAT),
+        ("StorageImageWriteWithoutFormat", Feature::STORAGE_WRITE_WITHOUT_FORMAT),
+    ];
+    signs.into_iter().filter(|(name, _)| evidence.has_capability(name)).fold(Feature::empty(), |all, it| all | it.1)
+}
+
 /// The most that the trace can do with each format of an image or a view, as far as the index tells.
 pub(crate) fn conceivable_features(evidence: &Evidence<'_>) -> BTreeMap<Tiled, Feature> {
     let by_sign = |signs: &str, features| {
@@ -171,8 +180,7 @@ pub(crate) fn conceivable_features(evidence: &Evidence<'_>) -> BTreeMap<Tiled, F
     let filters = by_sign(".magFilter .minFilter .mipmapMode", Feature::SAMPLED_IMAGE_FILTER_LINEAR)
         | by_sign(".reductionMode", Feature::SAMPLED_IMAGE_FILTER_MINMAX);
     let blending = by_sign(".blendEnable .pColorBlendEnables", Feature::COLOR_ATTACHMENT_BLEND);
-    let storage = by_sign("Capability:StorageImageReadWithoutFormat", Feature::STORAGE_READ_WITHOUT_FORMAT)
-        | by_sign("Capability:StorageImageWriteWithoutFormat", Feature::STORAGE_WRITE_WITHOUT_FORMAT);
+    let storage = formatless_storage(evidence);
     // `OpImageTexelPointer`, which only formats of one number take.
     let atomics = by_sign("Op:60", Feature::STORAGE_IMAGE_ATOMIC);
     let takes_atomics = [vk::Format::R32_SFLOAT, vk::Format::R64_UINT, vk::Format::R64_SINT];

@@ -61,6 +61,7 @@ impl Needs {
             },
             limits: limits::of(&evidence),
             images: formats::images(&evidence),
+            formatless_storage: formats::formatless_storage(&evidence),
             format_features: formats::features(&evidence),
             ..Self::default()
         };

@@ -38,6 +38,8 @@ pub struct Needs {
     pub observes_subgroups: bool,
     /// The most that may be done with each format of an image or a view.
     pub(crate) conceivable_features: BTreeMap<Tiled, vk::FormatFeatureFlags2>,
+    /// What shaders do to storage whose format they do not declare.
+    pub(crate) formatless_storage: vk::FormatFeatureFlags2,
     /// The feature for blending, if a dynamic state switches it on, so that no pipeline tells for which format.
     pub(crate) unseen_blending: vk::FormatFeatureFlags2,
     /// Every structure that occurs, even with nothing in it.

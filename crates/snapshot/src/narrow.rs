@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use ash::vk::BufferUsageFlags as Usage;
-use rustc_hash::{FxHashMap, FxHashSet};
+use ash::vk::{BufferUsageFlags as Usage, ImageCreateFlags};
+use rustc_hash::FxHashMap;
 use vkreplay_formats::Id;
 use vkreplay_state::heap;
 use vkreplay_state::ranges::{RangeSet, sized};
@@ -12,6 +12,7 @@ use crate::need::Need;
 use crate::objects::Key;
 use crate::objects::state::State;
 use crate::tracker::Tracker;
+use crate::vulkan::upload::{Piece, Target};
 
 /// What commands and descriptors read of such buffers is not told apart.
 const READ_WHOLE: u32 = Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw()
@@ -22,35 +23,49 @@ const READ_WHOLE: u32 = Usage::RESOURCE_DESCRIPTOR_BUFFER_EXT.as_raw()
 pub struct Narrowed {
     /// By allocation.
     bytes: FxHashMap<Key, RangeSet<u64>>,
-    images: FxHashSet<Key>,
+    /// With the bytes of images that are stored as texels. Those are restored first, and must not be zeroed.
+    unharmed: FxHashMap<Key, RangeSet<u64>>,
+    /// The levels of each image.
+    images: FxHashMap<Key, Vec<Range<u32>>>,
 }
 
 impl Narrowed {
     pub fn new(
         tracker: &Tracker,
         buffers: impl Iterator<Item = (Id, Range<u64>)>,
-        images: impl Iterator<Item = Id>,
+        levels: impl Iterator<Item = (Id, Range<u32>)>,
     ) -> Self {
         let objects = &tracker.objects;
-        let images: FxHashSet<Key> = images.filter_map(|id| objects.key(id)).collect();
+        let mut images = FxHashMap::<Key, Vec<_>>::default();
+        for (key, levels) in levels.filter_map(|(id, levels)| Some((objects.key(id)?, levels))) {
+            images.entry(key).or_default().push(levels);
+        }
         let whole = objects.iter().filter_map(|(key, object)| match &object.state {
             State::Buffer(buffer) if buffer.usage as u32 & READ_WHOLE != 0 => Some((key, 0..buffer.size)),
             _ => None,
         });
         let buffers = buffers.filter_map(|(id, bytes)| Some((objects.key(id)?, bytes))).chain(whole);
         let of_buffers = buffers.filter_map(|(key, bytes)| Some(objects.buffer(key)?.backing(bytes))).flatten();
-        let of_images = images.iter().filter_map(|key| objects.image(*key)).flat_map(|image| image.backing());
-        let mut bytes = FxHashMap::<Key, RangeSet<u64>>::default();
-        for backing in of_buffers.chain(of_images).filter(|backing| !backing.bytes.is_empty()) {
-            bytes.entry(backing.memory).or_default().insert(backing.bytes);
+        let of_images = images.keys().filter_map(|key| objects.image(*key)).flat_map(|image| {
+            let shares_bytes = ImageCreateFlags::ALIAS | ImageCreateFlags::SPARSE_BINDING | ImageCreateFlags::DISJOINT;
+            let is_read = image.info.is_linear || image.info.flags.intersects(shares_bytes);
+            image.backing().into_iter().map(move |backing| (backing, is_read))
+        });
+        let mut narrowed = Self::default();
+        for (backing, is_read) in of_buffers.map(|it| (it, true)).chain(of_images).filter(|it| !it.0.bytes.is_empty()) {
+            narrowed.bytes.entry(backing.memory).or_default().extend(is_read.then(|| backing.bytes.clone()));
+            narrowed.unharmed.entry(backing.memory).or_default().insert(backing.bytes);
         }
-        Self { bytes, images }
+        Self { images, ..narrowed }
     }
 
     /// Whether any of a piece is read.
-    pub fn keeps(&self, need: Need, size: u64) -> bool {
+    pub fn keeps(&self, &Piece { need, target, size, .. }: &Piece) -> bool {
         match need {
-            Need::Contents(image) => self.images.contains(&image),
+            Need::Contents(image) => self.images.get(&image).into_iter().flatten().any(|levels| match target {
+                Target::Image(_, copy) => levels.contains(&copy.image_subresource.mip_level),
+                _ => true,
+            }),
             Need::Chunk(memory, start) => {
                 self.bytes.get(&memory).is_some_and(|read| read.overlaps(&sized(start, size)))
             }
@@ -62,7 +77,7 @@ impl Narrowed {
     pub fn mask(&self, need: Need, bytes: &mut [u8]) {
         let Need::Chunk(memory, start) = need else { return };
         let piece = sized(start, bytes.len() as u64);
-        for unread in self.bytes.get(&memory).into_iter().flat_map(|read| read.gaps(&piece)) {
+        for unread in self.unharmed.get(&memory).into_iter().flat_map(|read| read.gaps(&piece)) {
             bytes[(unread.start - start) as usize..(unread.end - start) as usize].fill(0);
         }
     }

@@ -75,7 +75,7 @@ impl Plan {
         &mut self,
         tracker: &crate::tracker::Tracker,
         buffers: impl Iterator<Item = (Id, Range<u64>)>,
-        images: impl Iterator<Item = Id>,
+        images: impl Iterator<Item = (Id, Range<u32>)>,
     ) {
         self.narrowed = Some(Narrowed::new(tracker, buffers, images));
     }

@@ -61,7 +61,7 @@ pub fn cut(trace: &Trace, cut: &Cut, gpu: Option<String>, path: &Path) -> Result
     let mut plan = player.snapshot(&mut writer)??;
     if let Some(Reach { buffers, images }) = &cut.reach {
         let buffers = buffers.iter().map(|(id, bytes)| (Id(*id), bytes.clone()));
-        plan.narrow(player.tracker(), buffers, images.iter().map(|id| Id(*id)));
+        plan.narrow(player.tracker(), buffers, images.iter().map(|(id, levels)| (Id(*id), levels.clone())));
     }
     let presents = show::frame(&mut maker, handle(Id(cut.queue)), own.pool, own.parts[1], cut.shown)?;
     let beside = Call {

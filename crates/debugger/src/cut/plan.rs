@@ -44,7 +44,8 @@ pub struct Shown {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Reach {
     pub buffers: Vec<(u32, Range<u64>)>,
-    pub images: Vec<u32>,
+    /// Each with the levels that a view of it has.
+    pub images: Vec<(u32, Range<u32>)>,
 }
 
 /// Parts of the attachments whose earlier contents are not stored.

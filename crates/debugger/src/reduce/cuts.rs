@@ -1,7 +1,5 @@
 //! The ways to cut a draw out of its frame, from the plain one to the smallest.
 
-use std::collections::BTreeSet;
-
 use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
 use vkreplay_formats::Trace;
 use vkreplay_state::effects::{Kinds, kinds};
@@ -102,21 +100,24 @@ impl<'a> Cuts<'a> {
         {
             return Ok(None);
         }
-        let (mut buffers, mut images) = (Vec::new(), BTreeSet::new());
+        let (mut buffers, mut images) = (Vec::new(), Vec::new());
+        let levels = |View { image, range, .. }: &View| {
+            (image.id.0, range.base_mip_level..range.base_mip_level.saturating_add(range.level_count))
+        };
         for step in draws {
             let inputs = Inputs::of(self.trace, frame, step, &frame.steps[step].stages)?;
             if !inputs.is_complete {
                 return Ok(None);
             }
-            images.extend(frame.attachments(step).iter().filter(|it| it.is_drawn()).map(|it| it.view.image.id.0));
+            images.extend(frame.attachments(step).iter().filter(|it| it.is_drawn()).map(|it| levels(&it.view)));
             for input in inputs.all.into_iter().filter(|input| input.is_used) {
                 match input.part {
                     Part::Bytes(buffer, bytes) => buffers.push((buffer.id.0, bytes)),
-                    Part::Texels(view) => _ = images.insert(view.image.id.0),
+                    Part::Texels(view) => images.push(levels(&view)),
                 }
             }
         }
-        Ok(Some(Reach { buffers, images: images.into_iter().collect() }))
+        Ok(Some(Reach { buffers, images }))
     }
 
     /// The attachments outside the box in which two pictures of the output differ; without those, all of them.

@@ -32,6 +32,7 @@ mod queues;
 mod shader_code;
 mod sharing;
 mod templates;
+mod topologies;
 mod unknown;
 mod waits;
 
@@ -103,6 +104,7 @@ pub(crate) fn plan(
     chain.extend(depth::plan(plan)?);
     chain.extend(clipping::plan(plan)?);
     chain.extend(idle_states::plan(plan)?);
+    chain.extend(topologies::plan(plan));
 
     chain.extend(queues::plan(plan, memory)?);
     chain.extend(memory::plan(plan, memory, lowering.rebuilds_sets())?);

@@ -13,9 +13,31 @@ pub fn any(trace: &Trace, wanted: impl Fn(Command) -> bool, test: impl FnMut(Cal
 /// As [`any`], without what a sieve takes out of the calls that create objects.
 pub fn any_sifted(
     trace: &Trace,
-    mut sieve: Option<&mut Sieve>,
+    sieve: Option<&mut Sieve>,
     wanted: impl Fn(Command) -> bool,
     mut test: impl FnMut(Call<Value<'_>>) -> bool,
+) -> bool {
+    until(trace, sieve, wanted, |_, call| test(call))
+}
+
+/// Shows all of those calls, each with its number.
+pub fn each(
+    trace: &Trace,
+    sieve: Option<&mut Sieve>,
+    wanted: impl Fn(Command) -> bool,
+    mut see: impl FnMut(u64, Call<Value<'_>>),
+) {
+    until(trace, sieve, wanted, |number, call| {
+        see(number, call);
+        false
+    });
+}
+
+fn until(
+    trace: &Trace,
+    mut sieve: Option<&mut Sieve>,
+    wanted: impl Fn(Command) -> bool,
+    mut test: impl FnMut(u64, Call<Value<'_>>) -> bool,
 ) -> bool {
     let (mut records, mut decoder) = (trace.records(), Decoder::default());
     while let Ok(Some(record)) = records.next() {
@@ -23,9 +45,9 @@ pub fn any_sifted(
             && wanted(call.command)
             && let sifted = sieve.as_mut().map_or(Sifted::Whole, |sieve| sieve.sift(&call))
             && let Some(call) = sifted.of(&call)
-            && let Ok(call) = decoder.typed(&call)
-            && !call.value().failed()
-            && test(call)
+            && let Ok(typed) = decoder.typed(&call)
+            && !typed.value().failed()
+            && test(call.number, typed)
         {
             return true;
         }

@@ -177,7 +177,7 @@ impl Setup {
         if !plan.is_same_device() {
             let features = plan.fit.lacking_format_features();
             features.certain.into_iter().for_each(|line| plan.report.lack_offer(line));
-            for line in features.possible {
+            for line in features.possible.into_iter().chain(plan.fit.needs.doubtful_texel_buffers(&plan.fit.offer)) {
                 plan.report.approximate(format_args!("shaders or blending may rely on what the device lacks: {line}"));
             }
         }

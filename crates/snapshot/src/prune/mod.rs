@@ -112,7 +112,7 @@ impl Pruner<'_> {
             Need::Chunk(memory, start) if plan.narrowed.is_some() => u128::from(memory) << 64 | u128::from(start),
             _ => plan.supplied(piece).map_or(piece.hash, xxh3_128),
         };
-        let is_read = |piece: &&Piece| plan.narrowed.as_ref().is_none_or(|it| it.keeps(piece.need, piece.size));
+        let is_read = |piece: &&Piece| plan.narrowed.as_ref().is_none_or(|it| it.keeps(piece));
         for piece in pieces.iter().filter(|piece| reached.contains(&piece.need)).filter(is_read) {
             targets.entry(hash(piece)).or_default().push(piece.target);
         }

@@ -102,6 +102,10 @@ fn a_device_without_generated_commands_or_indirect_copies_refuses_them() {
     lab.replay(&copies.trace, &[]).exits_with(77).says("indirectMemoryCopy");
     let generated = lab.capture(&sample("dgc-from-host"), &[]);
     lab.driver(Driver::Lavapipe22).replay(&generated.trace, &[]).exits_with(77).says("deviceGeneratedCommands");
+    // RADV crashes at the execution set, which comes before the layout that tells.
+    let rays = lab.for_sample("dgc-rays-from-set").capture(&sample("dgc-rays-from-set"), &[]);
+    let radv = lab.driver(Driver::Radv).for_sample("dgc-rays-from-set");
+    radv.replay(&rays.trace, &["--headless"]).exits_with(77).says("ShaderStagesPipelineBinding");
 }
 
 /// The samples read their results themselves, from a mapping that the layer has to bring up to date.
@@ -136,7 +140,7 @@ fn the_inspector_follows_writes_by_address() {
     let lab = Lab::new().x11().driver(Driver::Lavapipe26);
     for (name, draw, writer) in [
         ("indirect-copies", "2", "vkCmdCopyMemoryIndirectKHR"),
-        ("by-address-transfers", "1", "vkCmdCopyImageToMemoryKHR"),
+        ("by-address-transfers", "1", "vkCmdCopyQueryPoolResultsToMemoryKHR"),
     ] {
         let mut trace = lab.capture(&sample(name), &[]).trace;
         if name == "indirect-copies" {

@@ -86,6 +86,17 @@ fn zink_goes_from_lavapipe_to_the_hardware_drivers_and_back() {
 }
 
 #[test]
+fn a_pipeline_that_draws_lines_and_triangles_is_made_for_each() {
+    let lab = Lab::new().x11();
+    let capture = lab.round_trip(&sample("any-topology"), &[]);
+    let other =
+        validly(&lab.driver(Driver::SwiftShader), &[&capture.trace, "--loop", "2"]).prints("made once for each");
+    assert_eq!(other.frames, capture.run.frames.repeat(2));
+    validly(&lab.driver(Driver::Radv), &[&capture.trace, "--headless"]);
+    trims(&lab, &capture, ("2-3", &capture.run.frames[1..]), &[Driver::Radv]);
+}
+
+#[test]
 fn what_no_command_uses_is_no_reason_to_refuse() {
     let (lab, radv) = (Lab::new().x11(), Driver::Radv);
     let (capture, on_lavapipe) = shows_what_it_expects(&lab, radv, "idle-objects");

@@ -28,7 +28,7 @@ const PAIRS: [(Driver, Driver); 8] = [
     (Lavapipe, Lavapipe22),
     (Lavapipe, SwiftShader),
 ];
-/// What these draw depends on the clock, so a run on another driver is no measure for a replay's pictures.
+/// What these draw depends on the clock, so a run on another driver is a measure only for a replay's first frame.
 const BY_THE_CLOCK: [&str; 5] = ["vkd3d-gears", "mpv", "glxgears", "glmark2", "neverball"];
 const NO_TRACE: &str = "–";
 const FAILED: &str = "**failed**";
@@ -85,16 +85,19 @@ impl Row {
         let cell = |&(from, to): &(Driver, Driver)| {
             let Some((_, Some(trace))) = traces.iter().find(|it| it.0 == from) else { return vec![NO_TRACE.into()] };
             let is_timeless = from == Lavapipe || !BY_THE_CLOCK.iter().any(|name| self.name.starts_with(name));
-            let own = own.filter(|_| is_timeless && !matches!(to, Radv | Nvk));
+            // Its two windows show their frames in any order.
+            let own = own.filter(|_| !matches!(to, Radv | Nvk) && self.name != "two-devices");
             let expected = LazyCell::new(|| self.expected(lab, from));
             let own_errors = LazyCell::new(|| {
                 let source = self.lab(lab, from).validated();
                 source.run(&self.program.clone().on(&source)).validation_errors()
             });
             let judge = |path: &str, skipped: usize| {
+                let own = own.filter(|_| is_timeless || skipped == 0);
+                let frames = if is_timeless { FRAMES - skipped } else { 1 };
                 let (target, pictures) = self.lab(lab, to).validated().keeping_pictures();
                 let run = target.replay(path, if own.is_some() { &[] } else { &["--headless"] });
-                let psnr = |other: &Pictures| pictures.least_psnr_after(other, skipped, FRAMES - skipped);
+                let psnr = |other: &Pictures| pictures.least_psnr_after(other, skipped, frames);
                 let psnr = own.filter(|_| run.status.success()).map(psnr).map(|found| match found {
                     f64::INFINITY => found,
                     _ => expected.as_ref().map_or(found, psnr).max(found),
@@ -124,6 +127,9 @@ impl Row {
             (Some(0), Some(f64::INFINITY)) if is_valid => return "same".into(),
             (Some(0), Some(psnr)) if is_valid && psnr >= LEAST_PSNR && !self.is_sample => {
                 return format!("{psnr:.0} dB");
+            }
+            (Some(0), Some(f64::INFINITY)) if run.stdout.contains("may rely on what the device lacks") => {
+                ("warned", format!(" {errors:?}"))
             }
             (Some(77), _) if run.frames.is_empty() => {
                 ("refused", run.stderr.lines().filter(|line| line.starts_with("  ")).collect::<Vec<_>>().join(";"))

@@ -94,7 +94,9 @@ fn what_the_last_dispatch_wrote_is_what_was_seen(sample: &str) {
     assert!(painted.take(seen.all.len()).eq(seen.all), "{sample}");
 
     let first = ask(&lab.validated(), "extract t.bin --frame 2 --draw 1 -o first");
-    let read = list(&first["items"]).iter().filter(|item| item["name"].as_str().unwrap().starts_with("set"));
+    let read = list(&first["items"])
+        .iter()
+        .filter(|item| ["set", "heap"].iter().any(|it| item["name"].as_str().unwrap().starts_with(it)));
     assert!(read.clone().count() > 0 && read.clone().all(|item| item["raw"].is_string()), "{first:#}");
 }
 

@@ -37,4 +37,5 @@ pub const SAMPLES: &[Sample] = &[
     precision::COARSE_SHADING,
     precision::MULTISAMPLED_TO_SINGLE,
     precision::BLENDED_SNORM,
+    Sample::heavy("any-topology", &[newer_forms::DYNAMIC_TOPOLOGY, LIBRARIES], newer_forms::any_topology),
 ];

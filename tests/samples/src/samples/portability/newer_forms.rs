@@ -127,3 +127,31 @@ pub fn mutable_heap(gpu: &Gpu, screen: &mut Screen) -> Outcome {
     }
     Ok(())
 }
+
+pub const DYNAMIC_TOPOLOGY: Need = Need::new(3, &[ash::ext::extended_dynamic_state3::NAME], &[]);
+
+/// Pipelines that were made for lines draw lines and triangles in turn. The second is linked from libraries.
+pub fn any_topology(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    let properties = gpu.properties::<vk::PhysicalDeviceExtendedDynamicState3PropertiesEXT>();
+    require(properties.dynamic_primitive_topology_unrestricted == vk::TRUE, "dynamicPrimitiveTopologyUnrestricted")?;
+    let (target, layout) = (Target::new(gpu), gpu.pipeline_layout(&[]));
+    let raster = Raster { dynamic: &[vk::DynamicState::PRIMITIVE_TOPOLOGY], ..Raster::plain(gpu, layout, target.pass) };
+    let lines = vk::PipelineInputAssemblyStateCreateInfo::default().topology(vk::PrimitiveTopology::LINE_LIST);
+    let libraries = raster.libraries(gpu, |_, info| info.p_input_assembly_state = &raw const lines);
+    let whole = raster.build_with(gpu, |info| info.p_input_assembly_state = &raw const lines);
+    let pipelines = [whole, raster.link(gpu, &libraries, |_| ())];
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            target.draw(commands, || {
+                commands.bind_graphics(pipelines[frame as usize % 2]);
+                commands.push(layout, &[frame, 0]);
+                for topology in [vk::PrimitiveTopology::TRIANGLE_LIST, lines.topology].repeat(2).into_iter().rev() {
+                    raw!(gpu.device.cmd_set_primitive_topology(commands.raw, topology));
+                    raw!(gpu.device.cmd_draw(commands.raw, 3, 1, 0, 0));
+                }
+            });
+        });
+        screen.show(&target.pixels, &Target::plain(frame))?;
+    }
+    Ok(())
+}

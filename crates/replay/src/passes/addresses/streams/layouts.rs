@@ -5,15 +5,16 @@ use std::rc::Rc;
 use ash::vk::{self, Handle};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command::{self, *};
-use vkreplay_formats::typed::Decoded;
+use vkreplay_formats::typed::{self, Decoded};
 use vkreplay_state::generated_commands::Token;
 
+use crate::Result;
 use crate::pass::{Below, Call, Issuer, view};
 use crate::passes::addresses::groups::Groups;
 use crate::passes::addresses::jobs::Jobs;
+use crate::passes::prescan;
 use crate::setup::DevicePlan;
 use crate::spans::Span;
-use crate::{Report, Result};
 
 /// `VK_INDIRECT_COMMANDS_LAYOUT_USAGE_EXPLICIT_PREPROCESS_BIT_EXT`
 const EXPLICIT_PREPROCESS: u32 = 1;
@@ -44,19 +45,14 @@ pub struct Layout {
 pub struct Layouts {
     /// Whether a layout may keep its explicit preprocessing.
     keeps_preprocessing: bool,
-    /// The bits of those properties of another device that say which layouts it can have.
-    supported: FxHashMap<&'static str, u32>,
     layouts: FxHashMap<u64, Rc<Layout>>,
     /// The members of the sets that hold ray pipelines.
     ray_sets: FxHashMap<u64, Span>,
 }
 
 impl Layouts {
-    pub fn new(plan: &DevicePlan<'_>, keeps_preprocessing: bool) -> Self {
-        let names = [STAGES, INPUT_MODES, DRAW_COUNTS].into_iter().chain(BOUND_STAGES);
-        let supported = names.filter_map(|name| Some((name, plan.fit.offer.property(name)? as u32)));
-        let supported = supported.filter(|_| !plan.is_same_device()).collect();
-        Self { keeps_preprocessing, supported, layouts: FxHashMap::default(), ray_sets: FxHashMap::default() }
+    pub fn new(keeps_preprocessing: bool) -> Self {
+        Self { keeps_preprocessing, layouts: FxHashMap::default(), ray_sets: FxHashMap::default() }
     }
 
     pub fn follows(command: Command) -> bool {
@@ -125,8 +121,6 @@ impl Layouts {
         below: &mut Below<'_>,
     ) -> Result<u64> {
         let (info, flags) = (call.create_info(), call.create_info().flags());
-        self.check(info, below.report);
-        below.report.verdict()?;
         let mut layout = Layout { stride: info.indirect_stride(), ..Layout::default() };
         for token in info.tokens() {
             match Token::of(token) {
@@ -146,23 +140,32 @@ impl Layouts {
         self.layouts.insert(call.indirect_commands_layout().as_raw(), Rc::new(layout));
         Ok(returned)
     }
+}
 
-    /// Says what of a layout the device cannot generate.
-    fn check(&self, info: view::IndirectCommandsLayoutCreateInfoEXT<Decoded<'_>>, report: &mut Report) {
-        let mut require = |name: &str, bits: u32| {
-            if let Some(found) = self.supported.get(name).filter(|found| bits & !**found != 0) {
-                report.lack(format_args!("{name} of {bits:#x} (it has {found:#x})"));
-            }
-        };
-        require(STAGES, info.shader_stages().as_raw());
-        for token in info.tokens() {
-            if let Some(set) = token.execution_set() {
-                require(BOUND_STAGES[usize::from(set.ty() != 0)], set.shader_stages().as_raw());
-            }
-            require(INPUT_MODES, token.index_buffer().map_or(0, |indices| indices.mode()));
-            require(DRAW_COUNTS, u32::from(Token::of(token) == Token::DrawCount));
+/// Says what of the trace's layouts another device cannot generate.
+pub fn check(plan: &mut DevicePlan<'_>) {
+    let (trace, offer, report) = (plan.trace, &plan.fit.offer, &mut *plan.report);
+    let mut require = |name: &str, bits: u32| {
+        if let Some(found) = offer.property(name).map(|it| it as u32).filter(|found| bits & !found != 0) {
+            report.lack(format_args!("{name} of {bits:#x} (it has {found:#x})"));
         }
-    }
+    };
+    prescan::each(
+        trace,
+        None,
+        |command| command == CreateIndirectCommandsLayoutEXT,
+        |_, call| {
+            let typed::Call::CreateIndirectCommandsLayoutEXT(call) = call else { return };
+            require(STAGES, call.create_info().shader_stages().as_raw());
+            for token in call.create_info().tokens() {
+                if let Some(set) = token.execution_set() {
+                    require(BOUND_STAGES[usize::from(set.ty() != 0)], set.shader_stages().as_raw());
+                }
+                require(INPUT_MODES, token.index_buffer().map_or(0, |indices| indices.mode()));
+                require(DRAW_COUNTS, u32::from(Token::of(token) == Token::DrawCount));
+            }
+        },
+    );
 }
 
 fn set_member(members: &mut [u8], index: u32, (table, last_group): (u64, u32)) {

@@ -38,7 +38,7 @@ const PREPROCESS_USAGE: u64 = 1 << 31;
 
 impl Streams {
     /// `keeps_addresses` if the buffers are where they were.
-    pub fn plan(plan: &DevicePlan<'_>, keeps_addresses: bool) -> Option<Self> {
+    pub fn plan(plan: &mut DevicePlan<'_>, keeps_addresses: bool) -> Option<Self> {
         let needs = &plan.fit.needs;
         let copies = needs.uses(CmdCopyMemoryIndirectKHR) || needs.uses(CmdCopyMemoryToImageIndirectKHR);
         let generates = needs.uses(CmdExecuteGeneratedCommandsEXT) || needs.uses(CmdPreprocessGeneratedCommandsEXT);
@@ -47,6 +47,9 @@ impl Streams {
         }
         let has_draw_tokens = DRAW_TOKENS_WITH_ADDRESSES.iter().any(|name| needs.used.contains(name));
         let lacks_compute = |family: &vk::QueueFamilyProperties| !family.queue_flags.contains(vk::QueueFlags::COMPUTE);
+        if generates && !plan.is_same_device() {
+            layouts::check(plan);
+        }
         let may_lack_compute = plan.real.queue_families.iter().any(lacks_compute);
         let usage = vk::BufferUsageFlags::STORAGE_BUFFER | vk::BufferUsageFlags::INDIRECT_BUFFER;
         Some(Self {
@@ -59,7 +62,7 @@ impl Streams {
                 .iter()
                 .map(|it| may_lack_compute && lacks_compute(it))
                 .collect(),
-            layouts: Layouts::new(plan, plan.is_same_device() && !has_descriptors_in_memory(plan)),
+            layouts: Layouts::new(plan.is_same_device() && !has_descriptors_in_memory(plan)),
             copies: Scratch::new(usage.as_raw().into()),
             preprocessing: Scratch::new(PREPROCESS_USAGE),
             recordings: Default::default(),
