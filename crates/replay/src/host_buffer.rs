@@ -25,13 +25,23 @@ pub fn allocate_for_image(driver: &Driver, image: vk::Image) -> Result<vk::Devic
     allocate_as(driver, needs, &[Property::DEVICE_LOCAL, Property::empty()], Default::default())
 }
 
+/// The memory types whose heaps have plenty of room. Without resizable BAR the one that is both local and mappable is
+/// small, and the program needs its share.
+fn roomy_types(memory: &vk::PhysicalDeviceMemoryProperties, size: u64) -> u32 {
+    let heap_size = |ty: &vk::MemoryType| memory.memory_heaps.get(ty.heap_index as usize).map_or(0, |heap| heap.size);
+    let roomy = (0..).zip(memory.memory_types_as_slice()).filter(|(_, ty)| size <= heap_size(ty) / 2);
+    roomy.fold(0, |all, (index, _)| all | 1 << index)
+}
+
 fn allocate_as(
     driver: &Driver,
     Needs { memory: needs, mut dedicated }: Needs,
     choices: &[Property],
     flags: vk::MemoryAllocateFlags,
 ) -> Result<vk::DeviceMemory> {
-    let index = driver.physical.memory_type(needs.memory_type_bits, choices);
+    let roomy = roomy_types(&driver.physical.memory, needs.size);
+    let index =
+        [roomy, !0].into_iter().find_map(|it| driver.physical.memory_type(needs.memory_type_bits & it, choices));
     let index = index.ok_or_else(|| Error::lacking("a memory type for replay's own buffers and images"))?;
     let mut flags_info = vk::MemoryAllocateFlagsInfo::default().flags(flags);
     let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index);
@@ -107,5 +117,18 @@ impl HostBuffer {
         // These fail only where the driver lacks the command, and both are core.
         _ = driver.destroy(self.buffer);
         _ = driver.destroy(self.memory);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_buffer_keeps_out_of_a_small_heap() {
+        let mut memory = vk::PhysicalDeviceMemoryProperties { memory_type_count: 2, ..Default::default() };
+        (memory.memory_heaps[0].size, memory.memory_heaps[1].size) = (256 << 20, 16 << 30);
+        memory.memory_types[1].heap_index = 1;
+        assert_eq!([8 << 20, 200 << 20].map(|size| roomy_types(&memory, size)), [0b11, 0b10]);
     }
 }

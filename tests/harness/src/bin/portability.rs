@@ -14,6 +14,8 @@ use vkreplay_harness::Driver::{self, Lavapipe, Lavapipe22, Nvk, Radv, SwiftShade
 use vkreplay_harness::{Lab, Pictures, Program, REAL_PROGRAMS, Run, sample_names};
 
 const FRAMES: usize = 4;
+/// Mesa may never show this many of a program's last frames.
+const DROPPED: usize = 2;
 /// As the option, and how many frames come before it.
 const RANGE: (&str, usize) = ("3-4", 2);
 const LEAST_PSNR: f64 = 30.0;
@@ -149,7 +151,7 @@ fn rows() -> Vec<Row> {
     rows.push(real("glxgears, descriptor buffers", Program::real("glxgears").zink("db").stop_after(FRAMES)));
     let reading = Lab::new().run(&Program::sample("--list-reading")).succeeds().stdout;
     rows.extend(sample_names().into_iter().map(|name| Row {
-        program: Program::sample(&name).args(["--frames", &FRAMES.to_string(), "--unchecked"]),
+        program: Program::sample(&name).args(["--frames", &(FRAMES + DROPPED).to_string(), "--unchecked"]),
         reads_results: reading.lines().any(|line| line.split('\t').next() == Some(&name)),
         is_sample: true,
         name,
