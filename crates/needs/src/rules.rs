@@ -176,6 +176,8 @@ pub(crate) const DORMANT_UNLESS: &[(&str, &str, Option<&str>)] = &[
         VK_DYNAMIC_STATE_SAMPLE_LOCATIONS_ENABLE_EXT vkCmdSetSampleLocationsEXT vkCmdSetSampleLocationsEnableEXT
         VkSampleLocationsInfoEXT VkPipelineSampleLocationsStateCreateInfoEXT VkRenderPassSampleLocationsBeginInfoEXT",
         ".sampleLocationsEnable", Some("samples lie at the standard places in a pixel, not at the program's own")),
+    ("VK_IMAGE_CREATE_ALIAS_SINGLE_LAYER_DESCRIPTOR_BIT_KHR", "VK_IMAGE_CREATE_ALIAS_SINGLE_LAYER_DESCRIPTOR_BIT_KHR",
+        Some("shaders may rely on what the device lacks: reading a single layer as an array, or the reverse")),
     ("VK_IMAGE_CREATE_MULTISAMPLED_RENDER_TO_SINGLE_SAMPLED_BIT_EXT VkMultisampledRenderToSingleSampledInfoEXT",
         ".multisampledRenderToSingleSampledEnable", None),
     ("VK_PIPELINE_CREATE_RENDERING_FRAGMENT_DENSITY_MAP_ATTACHMENT_BIT_EXT

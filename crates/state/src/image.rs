@@ -16,6 +16,10 @@ const MOST_LEVELS: u32 = 32;
 const MOST_LAYERS: u32 = 1 << 16;
 
 /// What an image was created with. It has at least one level and one layer.
+pub const ZERO_INITIALIZED: Layout = Layout::from_raw(1_000_620_000);
+/// Those that an image can start in, and that no barrier leads back to.
+pub const INITIAL_LAYOUTS: [Layout; 3] = [Layout::UNDEFINED, Layout::PREINITIALIZED, ZERO_INITIALIZED];
+
 #[derive(Clone, Copy, Debug)]
 pub struct ImageInfo {
     pub ty: vk::ImageType,
@@ -103,7 +107,7 @@ impl SubresourceState {
 
     /// Whether the device has contents to keep. No barrier leads back to the other two layouts.
     pub fn is_defined(&self) -> bool {
-        ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&self.layout)
+        !INITIAL_LAYOUTS.contains(&self.layout)
     }
 }
 

@@ -9,7 +9,7 @@ use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
 use rangemap::RangeSet;
 use vkreplay_formats::Id;
 use vkreplay_formats::schema::ImageFormat;
-use vkreplay_state::image::{ImageInfo, ImageLayouts};
+use vkreplay_state::image::{INITIAL_LAYOUTS, ImageInfo, ImageLayouts};
 use vkreplay_state::ranges::sized;
 
 use crate::probe::{Image, Target};
@@ -60,7 +60,7 @@ pub(super) struct View {
 }
 
 pub(super) fn is_defined(layout: Layout) -> bool {
-    ![Layout::UNDEFINED, Layout::PREINITIALIZED].contains(&layout)
+    !INITIAL_LAYOUTS.contains(&layout)
 }
 
 impl Resource {

@@ -89,6 +89,8 @@ pub(crate) fn plan(
     let lowering = Lowering::decide(plan, higher, memory);
     chain.extend(lowering::older_commands::plan(plan, &lowering)?);
     chain.extend(lowering::host_images::plan(plan)?);
+    chain.extend(lowering::zeroed_images::plan(plan));
+    chain.extend(lowering::bare_passes::plan(plan));
     chain.extend(lowering::multi_draw::plan(plan)?);
     chain.extend(lowering::shader_objects::plan(plan)?);
     chain.extend(lowering::maintenance5::plan(plan)?);

@@ -97,6 +97,36 @@ fn a_pipeline_that_draws_lines_and_triangles_is_made_for_each() {
 }
 
 #[test]
+fn memory_that_starts_as_zeros_does_so_on_any_device() {
+    let lab = Lab::new().x11();
+    let newer = lab.driver(Driver::Lavapipe26);
+    let capture = newer.round_trip(&Program::sample("zeroed-memory").args(["--frames", "6"]), &[]);
+    for other in [lab.clone(), lab.discrete(), newer.discrete()] {
+        assert_eq!(validly(&other, &[&capture.trace]).prints("start as zeros").frames[..4], capture.run.frames[..4]);
+    }
+    for cutter in [&lab, &newer] {
+        trims(cutter, &capture, ("3-4", &capture.run.frames[2..4]), &[Driver::Radv, Driver::Nvk]);
+    }
+}
+
+#[test]
+fn a_pass_without_attachments_shrinks_to_the_device() {
+    let lab = Lab::new().x11();
+    for from in [Driver::Lavapipe, Driver::Nvk] {
+        let capture = lab.driver(from).capture(&sample("bare-pass"), &[]);
+        validly(&lab.driver(Driver::Radv), &[&capture.trace, "--headless"]).prints("without attachments");
+    }
+}
+
+#[test]
+fn an_image_whose_layer_can_pass_for_an_array_is_no_reason_to_refuse() {
+    let lab = Lab::new().x11();
+    let capture = lab.driver(Driver::Lavapipe26).capture(&sample("maintenance11"), &[]);
+    lab.replay(&capture.trace, &[]).succeeds().prints("May differ: shaders may rely on what the device lacks: reading");
+    lab.replay(&capture.trace, &["--strict"]).exits_with(77);
+}
+
+#[test]
 fn what_no_command_uses_is_no_reason_to_refuse() {
     let (lab, radv) = (Lab::new().x11(), Driver::Radv);
     let (capture, on_lavapipe) = shows_what_it_expects(&lab, radv, "idle-objects");

@@ -130,7 +130,7 @@ impl Row {
             (Some(0), Some(psnr)) if is_valid && psnr >= LEAST_PSNR && !self.is_sample => {
                 return format!("{psnr:.0} dB");
             }
-            (Some(0), Some(f64::INFINITY)) if run.stdout.contains("may rely on what the device lacks") => {
+            (Some(0), None | Some(f64::INFINITY)) if run.stdout.contains("may rely on what the device lacks") => {
                 ("warned", format!(" {errors:?}"))
             }
             (Some(77), _) if run.frames.is_empty() => {

@@ -1,17 +1,16 @@
 //! Carries out the host's copies to images, and its changes of their layouts, with commands on a queue.
 
-use std::collections::VecDeque;
-
-use ash::vk::{self, AccessFlags as Access, ImageLayout as Layout, ImageUsageFlags as Usage};
+use ash::vk::{self, ImageLayout as Layout, ImageUsageFlags as Usage};
 use rustc_hash::FxHashMap;
 use vkreplay_formats::Command::{self, *};
 use vkreplay_formats::codec::liveness;
 use vkreplay_formats::schema::ImageFormat;
 use vkreplay_formats::typed::Decoded;
 
+use super::errands::{Errands, transition};
 use super::support::lacks;
 use crate::host_buffer::HostBuffer;
-use crate::pass::{Below, Call, Issuer, Outgoing, Pass, SUCCESS, Structure, view};
+use crate::pass::{Below, Call, Outgoing, Pass, SUCCESS, Structure, view};
 use crate::setup::DevicePlan;
 use crate::{Error, Result};
 
@@ -20,57 +19,19 @@ const EXTENSION: &str = "VK_EXT_host_image_copy";
 const REGION_ALIGNMENT: u64 = 96;
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {
-    if !lacks(plan, "hostImageCopy") {
-        return Ok(None);
-    }
-    let queues = plan.info.queue_create_infos().to_raw();
-    let has_graphics = |queue: &&vk::DeviceQueueCreateInfo| {
-        let family = plan.captured.queue_families.get(queue.queue_family_index as usize);
-        queue.flags.is_empty() && family.is_some_and(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS))
-    };
-    let Some(chosen) = queues.iter().find(has_graphics).or(queues.first()) else { return Ok(None) };
-    let (family, is_only_queue) = (chosen.queue_family_index, queues.len() == 1 && chosen.queue_count == 1);
+    let Some(errands) = Errands::plan(plan).filter(|_| lacks(plan, "hostImageCopy")) else { return Ok(None) };
     plan.disable(EXTENSION);
-    Ok(Some(Box::new(HostImages { family, is_only_queue, ..HostImages::default() })))
+    Ok(Some(Box::new(HostImages { errands, images: Images::default() })))
 }
 
-#[derive(Default)]
 pub struct HostImages {
-    family: u32,
-    /// Then all later work comes after a copy without anyone waiting for it.
-    is_only_queue: bool,
-    /// The format and the layers of each image that the host may copy.
-    images: FxHashMap<vk::Image, (vk::Format, u32)>,
-    running: VecDeque<Submission>,
+    errands: Errands,
+    images: Images,
 }
 
-/// The work for one call of the host.
-struct Submission {
-    pool: vk::CommandPool,
-    fence: vk::Fence,
-    staging: Option<HostBuffer>,
-}
-
-/// Changes a layout, after all earlier work and before all later.
-fn transition(
-    commands: vk::CommandBuffer,
-    image: vk::Image,
-    range: vk::ImageSubresourceRange,
-    [old, new]: [Layout; 2],
-    below: &mut Below<'_>,
-) -> Result<()> {
-    let barrier = vk::ImageMemoryBarrier::default()
-        .src_access_mask(Access::MEMORY_WRITE)
-        .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE)
-        .old_layout(old)
-        .new_layout(new)
-        .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-        .image(image)
-        .subresource_range(range);
-    let all = vk::PipelineStageFlags::ALL_COMMANDS;
-    below.cmd_pipeline_barrier(commands, all, all, Default::default(), &[], &[], &[barrier])
-}
+/// The format and the layers of each image that the host may copy.
+#[derive(Default)]
+struct Images(FxHashMap<vk::Image, (vk::Format, u32)>);
 
 impl HostImages {
     /// Carries out one call on a queue of `family`, and waits for it. `shape` is the format and the layers of `image`.
@@ -81,12 +42,15 @@ impl HostImages {
         shape: (vk::Format, u32),
         below: &mut Below<'_>,
     ) -> Result<()> {
-        Self { family, images: FxHashMap::from_iter([(image, shape)]), ..Self::default() }.submit(call, below)
+        let images = Images(FxHashMap::from_iter([(image, shape)]));
+        Errands::on(family).run(below, |commands, below| images.record(call, commands, below))
     }
+}
 
+impl Images {
     fn image(&self, image: vk::Image) -> Result<(vk::Format, u32)> {
         let unknown = || Error::invalid("the host copies an image that lacks VK_IMAGE_USAGE_HOST_TRANSFER_BIT");
-        self.images.get(&image).copied().ok_or_else(unknown)
+        self.0.get(&image).copied().ok_or_else(unknown)
     }
 
     /// Limits the layers of a region to those of the image, and gives the range that a barrier takes for them.
@@ -162,11 +126,8 @@ impl HostImages {
         Ok(())
     }
 
-    fn submit(&mut self, call: Call<'_>, below: &mut Below<'_>) -> Result<()> {
-        let pool = below.create_command_pool(&vk::CommandPoolCreateInfo::default().queue_family_index(self.family))?;
-        let info = vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
-        let (commands, mut staging) = (below.allocate_command_buffers(&info)?[0], None);
-        below.begin_command_buffer(commands, &Default::default())?;
+    fn record(&self, call: Call<'_>, commands: vk::CommandBuffer, below: &mut Below<'_>) -> Result<Option<HostBuffer>> {
+        let mut staging = None;
         match call {
             Call::CopyMemoryToImage(call) => {
                 staging = Some(self.upload(commands, call.copy_memory_to_image_info(), below)?)
@@ -179,24 +140,7 @@ impl HostImages {
             }
             _ => {}
         }
-        below.end_command_buffer(commands)?;
-        let (fence, queue) = (below.create_fence(&Default::default())?, below.get_device_queue(self.family, 0)?);
-        below.queue_submit(queue, &[vk::SubmitInfo::default().command_buffers(&[commands])], fence)?;
-        self.running.push_back(Submission { pool, fence, staging });
-        self.retire(!self.is_only_queue, below)
-    }
-
-    /// Frees the submissions that have finished, or waits for all.
-    fn retire(&mut self, waits: bool, below: &mut Below<'_>) -> Result<()> {
-        while let Some(oldest) = self.running.front()
-            && below.wait_for_fences(&[oldest.fence], true, if waits { u64::MAX } else { 0 })? == vk::Result::SUCCESS
-            && let Some(Submission { pool, fence, staging }) = self.running.pop_front()
-        {
-            below.destroy(fence)?;
-            below.destroy(pool)?;
-            staging.into_iter().for_each(|staging| staging.destroy(below.driver()));
-        }
-        Ok(())
+        Ok(staging)
     }
 }
 
@@ -216,22 +160,25 @@ impl Pass for HostImages {
                     let usage = info.usage() & !Usage::HOST_TRANSFER_EXT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
                     info.edit(|info| info.usage = usage);
                     let (described, returned) = ((info.format(), info.array_layers()), below.forward(call)?);
-                    self.images.insert(call.image(), described);
+                    self.images.0.insert(call.image(), described);
                     return Ok(returned);
                 }
             }
-            Call::DestroyImage(call) if self.images.remove(&call.image()).is_none() => {}
+            Call::DestroyImage(call) if self.images.0.remove(&call.image()).is_none() => {}
             // To the program each copy was over when its call returned.
-            Call::DestroyImage(_) | Call::FreeMemory(_) => self.retire(true, below)?,
+            Call::DestroyImage(_) | Call::FreeMemory(_) => self.errands.retire(true, below)?,
             _ => {
                 below.report.adapt("host image copies: they are made by commands on a queue");
-                return self.submit(call, below).map(|()| SUCCESS);
+                return self
+                    .errands
+                    .run(below, |commands, below| self.images.record(call, commands, below))
+                    .map(|()| SUCCESS);
             }
         }
         below.forward(call)
     }
 
     fn teardown(&mut self, below: &mut Below<'_>) -> Result<()> {
-        self.retire(true, below)
+        self.errands.retire(true, below)
     }
 }

@@ -15,9 +15,11 @@
 //! [`decisions`] says which of them run.
 
 pub mod alignments;
+pub mod bare_passes;
 mod catalog;
 pub mod decisions;
 pub mod draws;
+mod errands;
 mod findings;
 pub mod host_images;
 mod indexing;
@@ -31,4 +33,5 @@ mod shaders;
 mod stale;
 mod support;
 mod writes;
+pub mod zeroed_images;
 mod zeros;

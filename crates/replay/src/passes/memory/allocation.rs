@@ -44,6 +44,8 @@ pub struct Allocation {
     /// Those of its type on the capturing device.
     pub properties: Property,
     pub addressable: bool,
+    /// The program has asked for zeros.
+    pub is_zeroed: bool,
     /// It stands for several of the program's that share bytes.
     pub is_merged: bool,
     /// By file descriptor.
@@ -66,6 +68,7 @@ impl Allocation {
             size,
             properties,
             addressable,
+            is_zeroed: false,
             is_merged: false,
             is_shared: false,
             exports: None,

@@ -43,6 +43,8 @@ use crate::{Error, Result, buffers};
 /// The upper bits of this pass's own handles. No pointer has them.
 const OWN_HANDLES: u64 = 0x7A11 << 48;
 
+const ZERO_INITIALIZE: vk::MemoryAllocateFlags = vk::MemoryAllocateFlags::from_raw(8);
+
 /// With `aliases_are_synchronized`, a higher pass copies between [`AliasedBuffer`]s.
 pub fn plan(
     plan: &mut DevicePlan<'_>,
@@ -143,6 +145,7 @@ impl Memory {
         let flags = info.chained::<view::MemoryAllocateFlagsInfo>().map(|info| info.flags());
         let addressable = flags.unwrap_or_default().contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
         let mut allocation = Allocation::new(size, ty.property_flags, addressable);
+        allocation.is_zeroed = flags.unwrap_or_default().contains(ZERO_INITIALIZE);
         allocation.is_read_back = below.captured.is_none() && ty.property_flags.contains(Property::HOST_CACHED);
         if is_shared {
             (allocation.is_shared, allocation.properties) = (true, allocation.properties | Property::HOST_VISIBLE);

@@ -45,8 +45,9 @@ impl Memory {
         let mut home = None;
         if may_stay && offset.is_multiple_of(needs.memory.alignment.max(1)) {
             // Where some buffers will have to move, the host must be able to carry their bytes there and back.
+            // It is also the host that zeroes a home.
             let stricter = resource.captured.is_none_or(|captured| captured.alignment < needs.memory.alignment);
-            let mapped = allocation.is_host_visible() || stricter;
+            let mapped = allocation.is_host_visible() || stricter || allocation.is_zeroed;
             home = Some(allocation.home(driver, &mut self.heap, needs.memory, mapped)?);
         }
         let stays = home.filter(|home| home.suits(offset, &needs.memory));

@@ -5,6 +5,7 @@ mod memory;
 mod newer_forms;
 mod offsets;
 mod precision;
+mod translated;
 
 use super::Sample;
 use crate::need::*;
@@ -37,5 +38,7 @@ pub const SAMPLES: &[Sample] = &[
     precision::COARSE_SHADING,
     precision::MULTISAMPLED_TO_SINGLE,
     precision::BLENDED_SNORM,
+    translated::ZEROED,
+    translated::BARE_PASS,
     Sample::heavy("any-topology", &[newer_forms::DYNAMIC_TOPOLOGY, LIBRARIES], newer_forms::any_topology),
 ];
