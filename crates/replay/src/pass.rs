@@ -224,8 +224,9 @@ impl<'a> Below<'a> {
         self.is_claimed(command) || self.driver().table.get(command).is_some()
     }
 
+    /// Whether a lower pass takes a command.
     #[inline]
-    fn is_claimed(&self, command: Command) -> bool {
+    pub fn is_claimed(&self, command: Command) -> bool {
         self.shared.routes[command as usize] >> self.depth != 0
     }
 

@@ -15,10 +15,17 @@ use crate::pass::{Below, Call, Pass, SUCCESS, Structure, view};
 use crate::setup::{DevicePlan, Fit};
 
 /// Pipeline stages that exist only with a feature.
-const STAGE_FEATURES: [(&str, Stage); 3] = [
+const STAGE_FEATURES: [(&str, Stage); 10] = [
     ("geometryShader", Stage::GEOMETRY_SHADER),
     ("tessellationShader", Stage::TESSELLATION_CONTROL_SHADER),
     ("tessellationShader", Stage::TESSELLATION_EVALUATION_SHADER),
+    ("accelerationStructure", Stage::ACCELERATION_STRUCTURE_BUILD_KHR),
+    ("rayTracingPipeline", Stage::RAY_TRACING_SHADER_KHR),
+    ("meshShader", Stage::MESH_SHADER_EXT),
+    ("taskShader", Stage::TASK_SHADER_EXT),
+    ("conditionalRendering", Stage::CONDITIONAL_RENDERING_EXT),
+    ("transformFeedback", Stage::TRANSFORM_FEEDBACK_EXT),
+    ("attachmentFragmentShadingRate", Stage::FRAGMENT_SHADING_RATE_ATTACHMENT_KHR),
 ];
 
 pub fn plan(plan: &mut DevicePlan<'_>) -> Result<Option<Box<dyn Pass>>> {

@@ -127,6 +127,13 @@ fn an_image_whose_layer_can_pass_for_an_array_is_no_reason_to_refuse() {
 }
 
 #[test]
+fn descriptors_and_stages_that_nothing_uses_do_not_reach_another_device() {
+    let lab = Lab::new().x11();
+    let (capture, _) = shows_what_it_expects(&lab, Driver::Radv, "idle-features");
+    validly(&lab.driver(Driver::Nvk), &[&capture.trace, "--headless"]);
+}
+
+#[test]
 fn what_no_command_uses_is_no_reason_to_refuse() {
     let (lab, radv) = (Lab::new().x11(), Driver::Radv);
     let (capture, on_lavapipe) = shows_what_it_expects(&lab, radv, "idle-objects");

@@ -247,6 +247,8 @@ impl Pass for Addresses {
                 // A higher pass that asks for itself gets an address that both tables leave alone.
                 return below.captured.map_or_else(|| below.forward(call), |call| Ok(call.result));
             }
+            // No descriptor buffer is ever bound. The driver would write its own size into room for the captured one.
+            Call::GetDescriptorEXT(_) if !below.is_claimed(command) => return Ok(SUCCESS),
             Call::CreateBuffer(call) => return self.create_buffer(call, below),
             Call::AllocateMemory(allocate) => {
                 capture_replay::prepare_memory(allocate.allocate_info(), self.space.keeps_addresses);

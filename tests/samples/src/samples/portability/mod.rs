@@ -40,5 +40,6 @@ pub const SAMPLES: &[Sample] = &[
     precision::BLENDED_SNORM,
     translated::ZEROED,
     translated::BARE_PASS,
+    translated::IDLE_FEATURES,
     Sample::heavy("any-topology", &[newer_forms::DYNAMIC_TOPOLOGY, LIBRARIES], newer_forms::any_topology),
 ];

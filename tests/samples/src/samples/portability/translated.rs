@@ -18,6 +18,11 @@ const ZEROED_MEMORY: Need = Need {
 
 pub const ZEROED: Sample = Sample::heavy("zeroed-memory", &[ZEROED_MEMORY], zeroed);
 pub const BARE_PASS: Sample = Sample::heavy("bare-pass", &[need::DYNAMIC_RENDERING], bare_pass);
+pub const IDLE_FEATURES: Sample = Sample::heavy(
+    "idle-features",
+    &[need::SYNCHRONIZATION_2, need::DESCRIPTOR_BUFFER, need::ACCELERATION_STRUCTURE, need::RAY_PIPELINE],
+    idle_features,
+);
 
 const WORDS: usize = 64;
 
@@ -96,6 +101,31 @@ fn bare_pass(gpu: &Gpu, screen: &mut Screen) -> Outcome {
             raw!(gpu.device.cmd_begin_rendering(commands.raw, &info));
             raw!(gpu.device.cmd_end_rendering(commands.raw));
             kernel.run_with(commands, &[frame]);
+        });
+        screen.show(&results, &noise(frame, WORDS))?;
+    }
+    Ok(())
+}
+
+/// It gets a descriptor that no descriptor buffer ever holds, and its barriers name stages that never run.
+fn idle_features(gpu: &Gpu, screen: &mut Screen) -> Outcome {
+    use vk::PipelineStageFlags2 as Stage;
+    let sampler = gpu.own(raw!(gpu.device.create_sampler(&Default::default(), None)));
+    let size = gpu.properties::<vk::PhysicalDeviceDescriptorBufferPropertiesEXT>().sampler_descriptor_size;
+    let info =
+        vk::DescriptorGetInfoEXT::default().ty(Kind::SAMPLER).data(vk::DescriptorDataEXT { p_sampler: &sampler });
+    raw!(gpu.extension(ash::ext::descriptor_buffer::Device::new).get_descriptor(&info, &mut vec![0; size]));
+    let results = gpu.buffer_for(WORDS, Memory::Device, Usage::SHADER_DEVICE_ADDRESS);
+    gpu.address(&results);
+    let stages = Stage::COMPUTE_SHADER | Stage::RAY_TRACING_SHADER_KHR | Stage::ACCELERATION_STRUCTURE_BUILD_KHR;
+    let (kernel, barrier) = (Kernel::noise(gpu, &results), [vk::MemoryBarrier2::default().src_stage_mask(stages)]);
+    for frame in screen.frames() {
+        gpu.run(|commands| {
+            kernel.run_with(commands, &[frame]);
+            raw!(
+                gpu.device
+                    .cmd_pipeline_barrier2(commands.raw, &vk::DependencyInfo::default().memory_barriers(&barrier))
+            );
         });
         screen.show(&results, &noise(frame, WORDS))?;
     }
