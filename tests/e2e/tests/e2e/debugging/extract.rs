@@ -128,7 +128,9 @@ fn the_last_draws_attachment_is_what_the_witness_saw() {
     assert!(last_draw_shows_what_was_seen(&Lab::new().validated(), &Program::vkcube(8)));
     assert!(last_draw_shows_what_was_seen(&Lab::new(), &Program::real("glxgears").zink("db").stop_after(6)));
     if std::env::var_os("EVERY_PROGRAM").is_some() {
-        let names = Vec::from_iter(REAL_PROGRAMS.map(str::to_owned).into_iter().chain(sample_names()));
+        let mut names = Vec::from_iter(REAL_PROGRAMS.map(str::to_owned).into_iter().chain(sample_names()));
+        // These put nothing on the screen.
+        names.retain(|name| !["bind-chained-layout", "windowless-compute", "frame-boundary"].contains(&name.as_str()));
         for_each(&names, |name| {
             let is_real = REAL_PROGRAMS.contains(&name);
             let program =
