@@ -7,9 +7,10 @@ use vkreplay_sources::{Sources, product_crates};
 
 /// Names that are not in the schema, and rightly so.
 const OTHERS: &[&str] = &[
-    // The loader's variables, and our layers.
+    // The loader's variables, and layers.
     "VK_ADD_DRIVER_FILES VK_DRIVER_FILES VK_ICD_FILENAMES VK_IMPLICIT_LAYER_PATH VK_INSTANCE_LAYERS VK_LOADER_DEBUG",
     "VK_LOADER_LAYERS_DISABLE VK_LOADER_LAYERS_ENABLE VK_LAYER_VKREPLAY_capture VK_LAYER_VKREPLAY_capture_once",
+    "VK_LAYER_RENDERDOC_Capture",
     // What a trace does not record.
     "VK_NULL_HANDLE VK_TRUE VK_VERSION_1_0 VK_WHOLE_SIZE pNext vkGetDeviceProcAddr vkGetInstanceProcAddr",
     // Parts of names.
