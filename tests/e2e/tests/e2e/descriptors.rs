@@ -31,8 +31,9 @@ impl Inspected {
 fn find(report: &Value, [set, binding, element]: [u64; 3]) -> &Value {
     let mut descriptors = report["descriptors"].as_array().unwrap().iter();
     let covers = |found: &Value| {
-        let (first, count) =
-            (found["element"].as_u64().unwrap(), found["data"].as_str().map_or(1, |data| data.len() as u64 / 2));
+        // Each byte of an inline block is an element. Those of an unrecognised descriptor are one.
+        let block = found["data"].as_str().filter(|_| found["unrecognised"] != true);
+        let (first, count) = (found["element"].as_u64().unwrap(), block.map_or(1, |data| data.len() as u64 / 2));
         (first..first + count).contains(&element)
     };
     let found = descriptors.find(|found| found["set"] == set && found["binding"] == binding && covers(found));
