@@ -32,6 +32,12 @@ impl Device {
 const REFUSALS: &[(&str, &[Device], &str)] = &[
     ("ray-", &[SwiftShader, Lavapipe22], "accelerationStructure"),
     ("dh-", &[SwiftShader, Lavapipe22], "descriptorHeap"),
+    ("dgc-", &[SwiftShader, Lavapipe22], "deviceGeneratedCommands"),
+    ("indirect-copies", &[SwiftShader, Lavapipe22], "indirectMemoryCopy"),
+    ("by-address-draws", &[SwiftShader], "conditionalRendering"),
+    ("by-address-feedback", &[SwiftShader], "transformFeedback"),
+    ("by-address-mesh", &[SwiftShader, Lavapipe22], "meshShader"),
+    ("by-address-structures", &[SwiftShader, Lavapipe22], "accelerationStructure"),
     ("kept-structures", &[SwiftShader, Lavapipe22], "accelerationStructure"),
     ("kept-sets", &[SwiftShader, Lavapipe22], "maxPerStageDescriptorSamplers of 100"),
     ("kept-planes", &[Lavapipe22], "VK_FORMAT_G8_B8R8_2PLANE_420_UNORM"),
@@ -40,6 +46,12 @@ const REFUSALS: &[(&str, &[Device], &str)] = &[
 
 /// Where the driver computes something else, so that the sample fails its own check there with no replay involved.
 const DIFFERENCES: &[(&str, Device)] = &[("kept-queries", SwiftShader)];
+
+/// Where a shader does what the device lacks, so that replay can only say that it may.
+const WARNED: &[(&str, Device)] = &[("maintenance11", SwiftShader), ("maintenance11", Lavapipe22)];
+
+/// It needs lavapipe 26, and the stand-in's descriptor buffers are those of lavapipe 25.
+const NOT_FOR_THE_STAND_IN: &str = "by-address-descriptors";
 
 /// It needs an extension that none of these devices has.
 const RUNS_NOWHERE: &str = "bind-chained-layout";
@@ -156,12 +168,14 @@ fn cross(lab: &Lab, name: &str, from: Device, targets: &[Device]) -> [usize; 2] 
     }
     for ranged in [false, true] {
         let capture = capture(&from.lab(lab), name, ranged);
-        for to in targets {
+        for to in targets.iter().filter(|to| (name, **to) != (NOT_FOR_THE_STAND_IN, Discrete)) {
             let refusal = REFUSALS.iter().find(|(start, devices, _)| name.starts_with(start) && devices.contains(to));
             if let Some((.., lacking)) = refusal {
                 let run = to.lab(lab).replay(&capture.trace, &[]).exits_with(77).says(lacking);
                 assert!(run.frames.is_empty(), "the refusal came after a frame\n{run}");
                 counts[1] += 1;
+            } else if WARNED.contains(&(name, *to)) {
+                to.lab(lab).replay(&capture.trace, &[]).succeeds().prints("may rely on what the device lacks");
             } else if DIFFERENCES.contains(&(name, *to)) {
                 to.lab(lab).run(&sample(name)).exits_with(1);
             } else {
